@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+BUILD_INPUTS := setup.py pyproject.toml $(wildcard cdcnet/*.pyx cdcnet/*.pxd cdcnet/*.h)
+
+.PHONY: run test lint clean
+
+run: .venv/built
+	$(BIN)/cdcctl sort --scheme flcd --r 7 --local 16
+
+test: .venv/built-test
+	$(BIN)/pytest -n 3 --dist loadfile
+
+# mypy needs the installed shape, with proto/ and daemon/ inside cdcnet/.
+lint: .venv/built-test .venv/built-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/typed
+	$(BIN)/python setup.py -q build_py -d build/typed
+	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy cdcnet
+
+clean:
+	rm -rf .venv build dist *.egg-info cdcnet/*.so
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/built: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/built-%: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@ .venv/built

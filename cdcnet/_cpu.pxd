@@ -1,0 +1,12 @@
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+
+
+cdef extern from "_cpu.h" nogil:
+    uint64_t load_le64(const uint8_t *bytes)
+    uint32_t load_le32(const uint8_t *bytes)
+    void xor_sources(uint8_t *target, const uint8_t **sources, int64_t count, int64_t length)
+    uint32_t crc_zlib(uint32_t state, const uint8_t *bytes, int64_t length)
+    uint32_t crc_castagnoli(uint32_t state, const uint8_t *bytes, int64_t length)
+    uint64_t byte_swap "__builtin_bswap64"(uint64_t word)
+    int leading_zeros "__builtin_clzll"(uint64_t word)
+    void prefetch "__builtin_prefetch"(const void *address)

@@ -1,0 +1,16 @@
+from collections.abc import Sequence
+
+from cdcnet._records import Layout
+from cdcnet.arrays import Buffer, Bytes, Ints
+
+class Partitioner:
+    def __init__(self, layout: Layout, splitters: Sequence[tuple[bytes, int]]) -> None: ...
+    def split(
+        self,
+        data: Buffer,
+        position: int,
+        input_bytes: int,
+        keep: Bytes,
+        target: Bytes,
+        lengths: Ints,
+    ) -> int: ...

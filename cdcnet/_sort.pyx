@@ -1,0 +1,285 @@
+"""Stable radix sort, and the stable merge of sorted runs."""
+
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdlib cimport free
+from libc.string cimport memcpy, memset
+
+from cdcnet._cpu cimport leading_zeros, prefetch
+from cdcnet._records cimport (
+    FIXED, WORD_KEY_BYTES, Key, Layout, Shape, compare, copy_record, count_records, key_goes_on,
+    key_of, record_bytes, word_of,
+)
+from cdcnet._spans cimport Spans, allocate
+
+import numpy as np
+
+from cdcnet._spans import gather
+from cdcnet.errors import KernelError
+
+
+cdef enum:
+    INSERTION_MAX = 40
+    WIDE_DIGIT_BITS = 11
+    LOOKAHEAD = 12
+
+
+cdef struct Entry:
+    uint64_t word
+    uint32_t offset
+    uint32_t size
+
+
+cdef struct Bucket:
+    # Entries whose keys agree on their first `depth` bytes.
+    uint32_t start
+    uint32_t count
+    uint32_t depth
+
+
+cdef inline bint has_short_key(const Shape *shape) noexcept nogil:
+    return shape.framing == FIXED and shape.key_length == 2
+
+
+def workspace_bytes(Layout layout not None, size, records):
+    """The memory that `sort` takes for this many bytes and records, its target included."""
+    if has_short_key(&layout.shape):
+        return size
+    return 2 * size + records * <int>(2 * sizeof(Entry) + sizeof(Bucket) // 2)
+
+
+def sort(Layout layout not None, Spans pieces not None, uint8_t[::1] target not None):
+    """Fill the target with the records of the pieces, ordered by key and then as they came."""
+    cdef int64_t records = layout.count(pieces).sum()
+    if target.shape[0] != pieces.total_bytes or pieces.total_bytes >= <int64_t>1 << 32:
+        raise KernelError("a run is 4 GiB or more, or its target is of another size")
+    if not records:
+        return
+    cdef int64_t index
+    for index in range(pieces.count):
+        if (pieces.items[index].start < &target[0] + target.shape[0]
+                and &target[0] < pieces.items[index].start + pieces.items[index].length):
+            raise KernelError("the target of a sort overlaps its data")
+    if has_short_key(&layout.shape):
+        sort_by_counting(layout.shape, pieces, &target[0])
+    else:
+        sort_by_entries(layout.shape, gather(pieces), records, &target[0])
+
+
+cdef int sort_by_counting(Shape shape, Spans pieces, uint8_t *target) except -1:
+    cdef uint32_t[::1] cursors = np.zeros(1 << 16, np.uint32)
+    cdef int64_t high = shape.key_offset + shape.little_endian
+    cdef int64_t low = shape.key_offset + 1 - shape.little_endian
+    cdef int64_t index, key, size = shape.size
+    cdef uint32_t total = 0
+    cdef const uint8_t *at
+    cdef const uint8_t *end
+    with nogil:
+        for index in range(pieces.count):
+            at = pieces.items[index].start
+            end = at + pieces.items[index].length
+            while at < end:
+                cursors[at[high] << 8 | at[low]] += size
+                at += size
+        for index in range(1 << 16):
+            key = index ^ (shape.invert & 0xFFFF)
+            cursors[key], total = total, total + cursors[key]
+        for index in range(pieces.count):
+            at = pieces.items[index].start
+            end = at + pieces.items[index].length
+            while at < end:
+                key = at[high] << 8 | at[low]
+                copy_record(target + cursors[key], at, size)
+                cursors[key] += size
+                # Thousands of streams are more than the hardware prefetcher follows.
+                prefetch(target + cursors[key] + 64)
+                at += size
+    return 0
+
+
+cdef uint8_t[::1] sorted_entries(Shape shape, const uint8_t[::1] data, int64_t records):
+    """Memory that starts with an entry for each record, in order."""
+    # From numpy, which asks for huge pages. Buckets on the stack are disjoint and hold two or more.
+    cdef uint8_t[::1] memory = np.empty(
+        2 * records * sizeof(Entry) + (records // 2 + 1) * sizeof(Bucket), np.uint8
+    )
+    cdef Entry *entries = <Entry *>&memory[0]
+    cdef int64_t index, size, at = 0
+    with nogil:
+        for index in range(records):
+            size = record_bytes(&shape, &data[at], data.shape[0] - at)
+            entries[index] = Entry(word_of(&shape, key_of(&shape, &data[at], size), 0), at, size)
+            at += size
+        sort_entries(&shape, &data[0], entries, entries + records,
+                     <Bucket *>(entries + 2 * records), records)
+    return memory
+
+
+cdef int sort_by_entries(Shape shape, const uint8_t[::1] data, int64_t records,
+                         uint8_t *target) except -1:
+    cdef uint8_t[::1] memory = sorted_entries(shape, data, records)
+    cdef Entry *entries = <Entry *>&memory[0]
+    cdef int64_t index
+    with nogil:
+        for index in range(records):
+            if index + LOOKAHEAD < records:
+                prefetch(&data[entries[index + LOOKAHEAD].offset])
+            copy_record(target, &data[entries[index].offset], entries[index].size)
+            target += entries[index].size
+    return 0
+
+
+def order(Layout layout not None, const uint8_t[::1] data not None):
+    """A row (offset, size) for each record, in the order that `sort` would give."""
+    if data.shape[0] >= <int64_t>1 << 32:
+        raise KernelError("a run is 4 GiB or more")
+    cdef int64_t index, records = count_records(&layout.shape, &data[0], data.shape[0])
+    cdef uint8_t[::1] memory = sorted_entries(layout.shape, data, records)
+    cdef Entry *entries = <Entry *>&memory[0]
+    result = np.empty((records, 2), np.int64)
+    cdef int64_t[:, ::1] rows = result
+    for index in range(records):
+        rows[index, 0], rows[index, 1] = entries[index].offset, entries[index].size
+    return result
+
+
+cdef void sort_entries(const Shape *shape, const uint8_t *data, Entry *entries, Entry *spare,
+                       Bucket *stack, int64_t records) noexcept nogil:
+    """Most significant digit first. The stack is explicit, as keys may share megabytes."""
+    cdef Bucket *top = stack + 1
+    cdef Bucket bucket
+    cdef Entry *first
+    cdef uint64_t differing
+    cdef int64_t index
+    stack[0] = Bucket(0, records, 0)
+    while top > stack:
+        top -= 1
+        bucket, first, differing = top[0], entries + top.start, 0
+        for index in range(bucket.count):
+            differing |= first[index].word ^ first.word
+        if differing and bucket.count <= INSERTION_MAX:
+            top = insert(first, bucket, top)
+        elif differing:
+            top = distribute(first, spare, bucket, differing, top)
+        elif bucket.count > 1 and key_goes_on(shape, first.word):
+            top.depth += WORD_KEY_BYTES
+            for index in range(bucket.count):
+                if index + LOOKAHEAD < bucket.count:
+                    prefetch(data + first[index + LOOKAHEAD].offset + top.depth)
+                first[index].word = word_of(
+                    shape, key_of(shape, data + first[index].offset, first[index].size), top.depth
+                )
+            top += 1
+
+
+cdef inline Bucket *insert(Entry *entries, Bucket bucket, Bucket *top) noexcept nogil:
+    """Order a few entries by word, and push each run of equal words."""
+    cdef int64_t index, hole, start = 0
+    cdef Entry moving
+    for index in range(1, bucket.count):
+        moving, hole = entries[index], index
+        while hole and entries[hole - 1].word > moving.word:
+            entries[hole] = entries[hole - 1]
+            hole -= 1
+        entries[hole] = moving
+    for index in range(1, bucket.count + 1):
+        if index == bucket.count or entries[index].word != entries[start].word:
+            if index - start > 1:
+                top[0] = Bucket(bucket.start + start, index - start, bucket.depth)
+                top += 1
+            start = index
+    return top
+
+
+cdef inline Bucket *distribute(Entry *entries, Entry *spare, Bucket bucket, uint64_t differing,
+                               Bucket *top) noexcept nogil:
+    """Order entries by the first bits in which their words differ, and push each digit's."""
+    cdef uint32_t cursors[1 << WIDE_DIGIT_BITS]
+    cdef int bits = WIDE_DIGIT_BITS if bucket.count > 4096 else 8
+    cdef int shift = max(0, 64 - leading_zeros(differing) - bits)
+    cdef uint32_t index, digit, total = 0, mask = (1 << bits) - 1
+    memset(cursors, 0, sizeof(uint32_t) << bits)
+    for index in range(bucket.count):
+        cursors[entries[index].word >> shift & mask] += 1
+    for digit in range(mask + 1):
+        if cursors[digit] > 1:
+            top[0] = Bucket(bucket.start + total, cursors[digit], bucket.depth)
+            top += 1
+        cursors[digit], total = total, total + cursors[digit]
+    for index in range(bucket.count):
+        digit = entries[index].word >> shift & mask
+        spare[cursors[digit]] = entries[index]
+        cursors[digit] += 1
+    memcpy(entries, spare, bucket.count * sizeof(Entry))
+    return top
+
+
+cdef struct Head:
+    # The next record of a run.
+    uint64_t word
+    Key key
+    const uint8_t *record
+    int64_t size
+    int64_t left
+    int64_t run
+
+
+cdef inline bint read_head(const Shape *shape, Head *head) noexcept nogil:
+    head.size = record_bytes(shape, head.record, head.left)
+    if head.size:
+        head.key = key_of(shape, head.record, head.size)
+        head.word = word_of(shape, head.key, 0)
+    return head.size != 0
+
+
+cdef inline bint precedes(const Shape *shape, Head *left, Head *right) noexcept nogil:
+    cdef int sign = compare(shape, left.word, left.key, right.word, right.key)
+    return sign < 0 or (sign == 0 and left.run < right.run)
+
+
+cdef inline void sift(const Shape *shape, Head **heap, int64_t count, int64_t at) noexcept nogil:
+    cdef int64_t child = 2 * at + 1
+    while child < count:
+        if child + 1 < count and precedes(shape, heap[child + 1], heap[child]):
+            child += 1
+        if not precedes(shape, heap[child], heap[at]):
+            return
+        heap[at], heap[child] = heap[child], heap[at]
+        at, child = child, 2 * child + 1
+
+
+def merge(Layout layout not None, Spans runs not None, uint8_t[::1] target not None):
+    """Merge until the target is full or a run has no whole record left; ties go to earlier runs.
+
+    Returns the bytes taken from each run.
+    """
+    result = np.zeros(runs.count, np.int64)
+    cdef int64_t[::1] taken = result
+    cdef Shape shape = layout.shape
+    cdef int64_t index, written = 0, count = runs.count
+    cdef Head *heads = <Head *>allocate(count, sizeof(Head) + sizeof(Head *))
+    cdef Head **heap = <Head **>(heads + count)
+    cdef Head *least
+    cdef uint64_t word
+    cdef bint going = count > 0
+    with nogil:
+        for index in range(count):
+            heap[index] = heads + index
+            heads[index].record, heads[index].run = runs.items[index].start, index
+            heads[index].left = runs.items[index].length
+            going &= read_head(&shape, heads + index)
+        if going:
+            for index in range(count // 2, -1, -1):
+                sift(&shape, heap, count, index)
+        while going and heap[0].size <= target.shape[0] - written:
+            least, word = heap[0], heap[0].word
+            copy_record(&target[written], least.record, least.size)
+            written += least.size
+            least.record += least.size
+            least.left -= least.size
+            going = read_head(&shape, least)
+            if going and (least.word != word or key_goes_on(&shape, word)):
+                sift(&shape, heap, count, 0)
+        for index in range(count):
+            taken[index] = runs.items[index].length - heads[index].left
+    free(heads)
+    return result

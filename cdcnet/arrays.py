@@ -1,0 +1,28 @@
+"""Names and small helpers for the arrays that the kernels work on."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Ints: TypeAlias = NDArray[np.int64]
+Flags: TypeAlias = NDArray[np.bool_]
+Bytes: TypeAlias = NDArray[np.uint8]
+Buffer: TypeAlias = bytes | bytearray | memoryview | Bytes
+
+
+def starts_of(lengths: Ints) -> Ints:
+    """Where each item starts when they are laid end to end, followed by the total."""
+    starts = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=starts[1:])
+    return starts
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """The concatenation of `arange(start, start + length)` for each pair."""
+    packed = starts_of(lengths)
+    return np.repeat(starts - packed[:-1], lengths) + np.arange(packed[-1])
+
+
+def view_of(buffer: Buffer) -> memoryview:
+    return buffer.data if isinstance(buffer, np.ndarray) else memoryview(buffer)

@@ -1,0 +1,1 @@
+"""cdcctl: one module per command, which parses, calls and prints."""

@@ -1,0 +1,1 @@
+"""The Python API and the clusters that it can start."""

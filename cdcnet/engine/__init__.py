@@ -1,0 +1,1 @@
+"""What a worker computes: map, encode, decode and sort. No network."""

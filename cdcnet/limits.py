@@ -1,0 +1,24 @@
+"""Every stated limit. docs/limits.md lists them for users."""
+
+MIB = 1 << 20
+
+MAX_WORKERS = 256
+MAX_PLANNED_WORKERS = 10_000
+MAX_DESIGN_CELLS = 4_000_000  # files times workers
+MAX_SEGMENTS = 8_000_000  # in all the messages of one round
+MAX_SHARE = 10_000
+
+MAX_RECORD_BYTES = 16 * MIB
+MAX_SPLITTER_BYTES = 4096
+MAX_INPUT_FILES = 50_000
+MIN_MEMORY_BYTES = 64_000_000
+
+MAX_HEADER_BYTES = 32 * MIB
+MAX_BODY_BYTES = 512 * MIB
+MAX_ARRAY_ITEMS = 4_000_000
+MAX_STRANGERS = 64  # connections that have not yet proved that they hold the key
+HANDSHAKE_TIMEOUT_S = 10.0
+MAX_QUEUED_JOBS = 256
+
+MAX_MULTICAST_WORKERS = 128
+MAX_MULTICAST_GROUPS = 4000  # a Linux bridge stops snooping beyond 4096

@@ -1,0 +1,1 @@
+"""Authenticated connections, shared by the client and the daemon."""

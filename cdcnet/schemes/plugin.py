@@ -1,0 +1,47 @@
+"""A researcher's own scheme: a function `(workers, r) -> Design`, installed by entry point."""
+
+from functools import lru_cache
+from importlib.metadata import EntryPoint
+
+from cdcnet.errors import InputError
+from cdcnet.limits import MAX_WORKERS
+from cdcnet.schemes.design import Design
+from cdcnet.schemes.scheme import DesignSpec, Figures, Scheme, counted_figures
+
+
+@lru_cache(maxsize=16)
+def _checked_design(entry: EntryPoint, workers: int, r: int) -> Design | None:
+    """None where the function refuses (workers, r) by raising ValueError."""
+    scheme = f"the scheme {entry.name} ({entry.value}) at K = {workers}, r = {r}"
+    try:
+        design = entry.load()(workers, r)
+        if not isinstance(design, Design) or design.workers != workers:
+            raise InputError(f"it must return a cdcnet.Design for {workers} workers")
+        design.check()
+    except ValueError:
+        return None
+    except InputError as error:
+        raise InputError(f"{scheme}: {error}") from error
+    except Exception as error:
+        raise InputError(f"{scheme} raised {error!r}") from error
+    return design
+
+
+class Plugin(Scheme):
+    rule = "a (K, r) that its function accepts"
+
+    def __init__(self, entry: EntryPoint) -> None:
+        self._entry = entry
+
+    def accepts(self, workers: int, r: int) -> bool:
+        in_range = 1 <= r <= workers <= MAX_WORKERS
+        return in_range and _checked_design(self._entry, workers, r) is not None
+
+    def figures(self, spec: DesignSpec) -> Figures:
+        return counted_figures(self.build(spec))
+
+    def build(self, spec: DesignSpec) -> Design:
+        design = _checked_design(self._entry, spec.workers, spec.r)
+        if design is None:
+            raise InputError(f"{spec.scheme} refuses K = {spec.workers}, r = {spec.r}")
+        return design

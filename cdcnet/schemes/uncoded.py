@@ -1,0 +1,32 @@
+"""The ordinary shuffle: one file for each worker, and a group for each pair."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cdcnet.schemes.design import Design
+from cdcnet.schemes.lmya import Lmya
+from cdcnet.schemes.scheme import DesignSpec, Figures, counted_figures
+
+
+class Uncoded(Lmya):
+    rule = "r = 1"
+
+    def accepts(self, workers: int, r: int) -> bool:
+        return r == 1
+
+    def accepts_shares(self, workers: int, r: int) -> bool:
+        return workers == 3
+
+    def figures(self, spec: DesignSpec) -> Figures:
+        return counted_figures(self.build(spec)) if spec.shares else super().figures(spec)
+
+    def build(self, spec: DesignSpec) -> Design:
+        design = super().build(spec)
+        if spec.shares is None:
+            return design
+        # The baseline for FLCD's K = 3 case: each worker maps half of what it would hold there.
+        shares = np.array(spec.shares)
+        lacked = shares.prod() // shares
+        weights = lacked.sum() - lacked
+        return replace(design, weights=weights // np.gcd.reduce(weights), shares=shares)

@@ -1,0 +1,1 @@
+"""cdcnetd. Nothing outside this package imports it."""

@@ -1,0 +1,1 @@
+"""The wire protocol and the stored manifest: bytes in, events out, no I/O."""

@@ -1,0 +1,38 @@
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, find_packages, setup
+
+# `daemon` and `proto` are the import names of other packages, so these install under cdcnet.
+NESTED = {"cdcnet.daemon": "daemon", "cdcnet.proto": "proto", "cdcnet.deploy": "deploy"}
+
+kernels = [
+    Extension(
+        f"cdcnet.{source.stem}",
+        [str(source)],
+        include_dirs=["cdcnet"],
+        depends=["cdcnet/_cpu.h"],
+        extra_compile_args=["-O3", "-g0"],
+    )
+    for source in sorted(Path("cdcnet").glob("*.pyx"))
+]
+
+setup(
+    packages=[*find_packages(include=["cdcnet*"]), *NESTED, "cdcnet.daemon.transports"],
+    package_dir={"cdcnet": "cdcnet", **NESTED},
+    package_data={"cdcnet": ["py.typed", "*.pyi"], "cdcnet.deploy": ["*/*"]},
+    include_package_data=False,
+    ext_modules=cythonize(
+        kernels,
+        build_dir="build/cython",
+        compiler_directives={
+            "language_level": 3,
+            # The kernels check each table once, before their loops.
+            "boundscheck": False,
+            "wraparound": False,
+            "initializedcheck": False,
+            "cdivision": True,
+        },
+    ),
+    options={"build_ext": {"parallel": True}},
+)
