@@ -18,7 +18,10 @@ kernels = [
 ]
 
 setup(
-    packages=[*find_packages(include=["cdcnet*"]), *NESTED, "cdcnet.daemon.transports"],
+    packages=[
+        *find_packages(include=["cdcnet*"]),
+        *(f"cdcnet.{name}" for name in find_packages(include=["daemon*", "proto", "deploy"])),
+    ],
     package_dir={"cdcnet": "cdcnet", **NESTED},
     package_data={"cdcnet": ["py.typed", "*.pyi"], "cdcnet.deploy": ["*/*"]},
     include_package_data=False,

@@ -1,0 +1,45 @@
+"""A coded shuffle that you can run. The names here are the whole public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from cdcnet._version import VERSION as __version__
+from cdcnet.errors import CdcError, ClusterError, InputError, JobError
+
+if TYPE_CHECKING:
+    from cdcnet.client.cluster import Cluster
+    from cdcnet.client.connect import connect, local
+    from cdcnet.report import Report
+    from cdcnet.schemes import design
+    from cdcnet.schemes.model import Design
+
+__all__ = [
+    "CdcError",
+    "Cluster",
+    "ClusterError",
+    "Design",
+    "InputError",
+    "JobError",
+    "Report",
+    "__version__",
+    "connect",
+    "design",
+    "local",
+]
+
+# Loaded on first use, so that a daemon does not import the client.
+_MODULES = {
+    "Cluster": "client.cluster",
+    "connect": "client.connect",
+    "local": "client.connect",
+    "Report": "report",
+    "design": "schemes",
+    "Design": "schemes.model",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'cdcnet' has no attribute {name!r}")
+        return getattr(import_module(f"cdcnet.{_MODULES[name]}"), name)

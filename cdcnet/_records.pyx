@@ -53,6 +53,10 @@ cdef class Layout:
                 ends[index] = at
         return result
 
+    def starts_whole(self, const uint8_t[::1] data not None):
+        """Whether all of the first record is there."""
+        return record_bytes(&self.shape, &data[0], data.shape[0]) != 0
+
     def key(self, const uint8_t[::1] data not None):
         """The key of the first record."""
         cdef int64_t size = record_bytes(&self.shape, &data[0], data.shape[0])

@@ -26,3 +26,9 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
 
 def view_of(buffer: Buffer) -> memoryview:
     return buffer.data if isinstance(buffer, np.ndarray) else memoryview(buffer)
+
+
+def proportional_cuts(total: int, weights: Ints) -> Ints:
+    """Where to cut `total` into parts of these weights, with both ends."""
+    marks: list[int] = starts_of(weights).tolist()
+    return np.array([total * mark // marks[-1] for mark in marks], np.int64)

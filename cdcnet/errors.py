@@ -84,7 +84,9 @@ def first_error() -> Iterator[None]:
     try:
         yield
     except BaseExceptionGroup as group:
-        error: BaseException = group.subgroup(KeyboardInterrupt) or group.subgroup(Exception) or group
+        error: BaseException = (
+            group.subgroup(KeyboardInterrupt) or group.subgroup(Exception) or group
+        )
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
         raise error from error.__cause__

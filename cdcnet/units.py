@@ -4,6 +4,7 @@ import re
 from decimal import Decimal
 
 from cdcnet.errors import InputError
+from cdcnet.limits import MIN_MEMORY_BYTES
 
 _QUANTITY = re.compile(r"\s*(\d{1,20}(?:\.\d{1,20})?)\s*(?:([kmgt])(i?))?([a-z/]*)\s*", re.I | re.A)
 
@@ -21,6 +22,13 @@ def parse_size(size: str | int) -> int:
     parsed = _parse(str(size), {"", "b"})
     if parsed is None or parsed >= 1 << 60:
         raise InputError(f"{size!r} is not a size; write it like 240MB, 1.2GB or 64MiB")
+    return parsed
+
+
+def parse_memory(size: str | int) -> int:
+    parsed = parse_size(size)
+    if parsed < MIN_MEMORY_BYTES:
+        raise InputError(f"--memory is {show_size(MIN_MEMORY_BYTES)} or more, not {size}")
     return parsed
 
 

@@ -1,16 +1,17 @@
 """Find a scheme by name, settle its parameters and build its design."""
 
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from decimal import Decimal
 from functools import cache, lru_cache
 from math import gcd
 
 from cdcnet import limits
 from cdcnet.errors import InputError
-from cdcnet.schemes.design import Design
 from cdcnet.schemes.flcd import Flcd
 from cdcnet.schemes.kr import Kr
 from cdcnet.schemes.lmya import Lmya
+from cdcnet.schemes.model import Design
 from cdcnet.schemes.scheme import DesignSpec, Figures, Scheme
 from cdcnet.schemes.uncoded import Uncoded
 
@@ -95,9 +96,13 @@ def choose(
     if shares is None:
         return DesignSpec(name, workers, r)
     if not scheme.accepts_shares(workers, r):
-        raise InputError("--shares is for flcd or uncoded on 3 workers; elsewhere the design sets them")
+        raise InputError(
+            "--shares is for flcd or uncoded on 3 workers; elsewhere the design sets them"
+        )
     if len(shares) != workers or not all(1 <= share <= limits.MAX_SHARE for share in shares):
-        raise InputError(f"--shares takes {workers} numbers from 1 to {limits.MAX_SHARE}, like 1:2:2")
+        raise InputError(
+            f"--shares takes {workers} numbers from 1 to {limits.MAX_SHARE}, like 1:2:2"
+        )
     return DesignSpec(name, workers, r, tuple(share // gcd(*shares) for share in shares))
 
 
@@ -126,3 +131,10 @@ def build(spec: DesignSpec) -> Design:
     spec = choose(spec.workers, spec.scheme, spec.r, spec.shares)
     require_buildable(spec)
     return _find(spec.scheme).build(spec)
+
+
+def design(
+    scheme: str, workers: int, r: int | None = None, *, shares: Sequence[int] | None = None
+) -> Design:
+    """The design of a built-in or installed scheme. Raises InputError for an invalid (K, r)."""
+    return deepcopy(build(choose(workers, scheme, r, shares)))

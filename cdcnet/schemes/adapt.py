@@ -3,7 +3,7 @@
 import numpy as np
 
 from cdcnet.arrays import Flags, Ints
-from cdcnet.schemes.design import HELD, NOBODY, Design
+from cdcnet.schemes.model import HELD, NOBODY, Design
 
 
 def adapt(design: Design, survivors: Ints, holds: Flags) -> Design:
@@ -25,7 +25,9 @@ def adapt(design: Design, survivors: Ints, holds: Flags) -> Design:
     groups = design.routes[files, survivors[receivers]]
     intact = groups != HELD
     group = members[groups[intact]]
-    able = holds[files[intact, None], group] | (group == NOBODY) | (group == receivers[intact, None])
+    able = (
+        holds[files[intact, None], group] | (group == NOBODY) | (group == receivers[intact, None])
+    )
     intact[intact] = able.all(axis=1) & (group[:, 1] != NOBODY)
 
     stranded, to = files[~intact], receivers[~intact]

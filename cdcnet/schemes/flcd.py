@@ -11,8 +11,8 @@ from math import lcm, prod
 
 import numpy as np
 
-from cdcnet.schemes.design import HELD, Design
 from cdcnet.schemes.lmya import Lmya
+from cdcnet.schemes.model import HELD, Design
 from cdcnet.schemes.scheme import DesignSpec, Figures, Scheme, counted_figures
 
 

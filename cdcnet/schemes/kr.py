@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cdcnet.schemes.design import HELD, Design
+from cdcnet.schemes.model import HELD, Design
 from cdcnet.schemes.scheme import DesignSpec, Figures, Scheme, symmetric_figures
 
 

@@ -5,7 +5,7 @@ from math import comb
 
 import numpy as np
 
-from cdcnet.schemes.design import HELD, Design
+from cdcnet.schemes.model import HELD, Design
 from cdcnet.schemes.scheme import DesignSpec, Figures, Scheme, symmetric_figures
 
 
@@ -28,7 +28,10 @@ class Lmya(Scheme):
         # A subset's file is its colexicographic rank, the sum of C(member, place) from place 1.
         # No term of a rank exceeds the number of files, so the rest are clipped to fit int64.
         choose = np.array(
-            [[min(comb(worker, place), files) for place in range(r + 2)] for worker in range(workers)]
+            [
+                [min(comb(worker, place), files) for place in range(r + 2)]
+                for worker in range(workers)
+            ]
         )
         places = np.arange(r + 1)
         staying, shifted = choose[members, places + 1], choose[members, places]

@@ -5,7 +5,7 @@ from importlib.metadata import EntryPoint
 
 from cdcnet.errors import InputError
 from cdcnet.limits import MAX_WORKERS
-from cdcnet.schemes.design import Design
+from cdcnet.schemes.model import Design
 from cdcnet.schemes.scheme import DesignSpec, Figures, Scheme, counted_figures
 
 

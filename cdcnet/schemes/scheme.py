@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import msgspec
 
-from cdcnet.schemes.design import Design
+from cdcnet.schemes.model import Design
 
 
 class DesignSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

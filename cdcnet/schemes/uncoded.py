@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cdcnet.schemes.design import Design
 from cdcnet.schemes.lmya import Lmya
+from cdcnet.schemes.model import Design
 from cdcnet.schemes.scheme import DesignSpec, Figures, counted_figures
 
 

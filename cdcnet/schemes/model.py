@@ -87,6 +87,13 @@ class Design:
         return np.asarray(self.routes == HELD)
 
     @cached_property
+    def first_holders(self) -> Ints:
+        """One holder of each file, spread evenly, for the work that only one needs to do."""
+        # A scrambled turn, since a file's number correlates with its holders in every scheme.
+        turn = (np.arange(self.files) * 2654435761 >> 12) % self.holds.sum(axis=1)
+        return (self.holds.cumsum(axis=1) > turn[:, None]).argmax(axis=1)
+
+    @cached_property
     def load(self) -> Fraction:
         """The bytes of all messages over those of all IVs, counted message by message."""
         file, worker = np.nonzero(~self.holds)

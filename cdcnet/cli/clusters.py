@@ -1,0 +1,66 @@
+"""From the flags to a cluster."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any
+
+import click
+
+from cdcnet import schemes
+from cdcnet.client.cluster import Cluster
+from cdcnet.client.connect import DEFAULT_LOCAL_WORKERS, connect, find_peers, local
+from cdcnet.errors import ClusterError, InputError
+
+_DASK_TIMEOUT_S = 15
+
+
+@contextmanager
+def open_cluster(flags: dict[str, Any], lasting: bool = False) -> Iterator[Cluster]:
+    """Takes the cluster's flags out of `flags`. A `lasting` cluster must outlive this command."""
+    peers, key = flags.pop("peers"), flags.pop("cluster_key")
+    workers, memory = flags.pop("local", None), flags.pop("memory", None)
+    share, jobs = flags.pop("share", ()), flags.pop("jobs", ())
+    dask = flags.pop("dask", None) or click.get_current_context().find_root().params.get("dask")
+    if sum(choice is not None for choice in (peers, workers, dask)) > 1:
+        raise InputError("--peers, --local and --dask each name a cluster; give one")
+    with ExitStack() as stack:
+        if dask and lasting:
+            raise InputError(
+                "a cluster on Dask ends with each command; keep one with cdcnet.connect()"
+            )
+        if dask:
+            cluster = connect(
+                stack.enter_context(_dask_client(dask)), share=share, jobs=jobs, memory=memory
+            )
+        elif lasting or (workers is None and (peers or find_peers())):
+            cluster = connect(peers, cluster_key=key, share=share, jobs=jobs, memory=memory)
+        else:
+            workers = DEFAULT_LOCAL_WORKERS if workers is None else workers
+            cluster = local(workers, memory=memory, jobs=jobs)
+            _check_before_starting(workers, flags)
+            click.echo(f"Using an embedded cluster of {workers} workers on loopback.", err=True)
+        yield stack.enter_context(closing(cluster))
+
+
+def _check_before_starting(workers: int, flags: dict[str, Any]) -> None:
+    if "shares" in flags and flags["scheme"] != "auto":
+        schemes.require_buildable(
+            schemes.choose(workers, flags["scheme"], flags["r"], flags["shares"])
+        )
+    if str(flags.get("output")).startswith("cdc:"):
+        raise InputError(
+            "an embedded cluster is removed with its datasets; give --peers, or write to a file"
+        )
+
+
+def _dask_client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--dask needs the package distributed; install cdcnet's `dask` extra"
+        ) from None
+    try:
+        return Client(address, timeout=_DASK_TIMEOUT_S)  # type: ignore[no-untyped-call]
+    except (OSError, ValueError) as error:
+        raise ClusterError(f"cannot reach the Dask scheduler at {address}: {error}") from None

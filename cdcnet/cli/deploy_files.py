@@ -1,0 +1,21 @@
+import shutil
+from importlib.resources import files
+from pathlib import Path
+
+import click
+
+from cdcnet.cli import flags
+from cdcnet.errors import InputError
+
+
+@click.command(
+    "deploy-files",
+    epilog="Example: cdcctl deploy-files deploy && sudo deploy/tc/cdcnet-tc apply eth0",
+)
+@click.argument("folder", type=flags.PATH)
+def command(folder: str) -> None:
+    """Copy out the tc script, systemd units, playbook and EC2 template."""
+    if Path(folder).exists():
+        raise InputError(f"{folder} exists; name a new folder")
+    shutil.copytree(str(files("cdcnet.deploy")), folder, ignore=shutil.ignore_patterns("__*"))
+    Path(folder, "tc", "cdcnet-tc").chmod(0o755)

@@ -1,0 +1,97 @@
+"""Tables, JSON, progress and the report of a job."""
+
+import json
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+import click
+import msgspec
+
+from cdcnet.client.conversation import OnProgress
+from cdcnet.report import Progress, Report
+from cdcnet.text import printable
+from cdcnet.units import show_size
+
+
+def print_json(value: object, err: bool = False) -> None:
+    click.echo(json.dumps(msgspec.to_builtins(value), indent=2), err=err)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Plain columns that no terminal width cuts short. Columns of numbers align on the right."""
+    cells = [[printable(str(cell), keep="") for cell in row] for row in (headings, *rows)]
+    columns = [
+        [
+            (cell.rjust if all(c[:1] in "0123456789-" for c in column[1:]) else cell.ljust)(
+                max(map(len, column))
+            )
+            for cell in column
+        ]
+        for column in zip(*cells, strict=True)
+    ]
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+@contextmanager
+def progress_bar() -> Iterator[OnProgress | None]:
+    """On a terminal only. It appears with the first news, so that it never covers typed input."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    task = bar.add_task("", total=1.01)
+
+    def show(news: Progress) -> None:
+        bar.update(task, description=f"job {news.job}  {news.stage:8}", completed=news.fraction)
+        bar.start()
+
+    try:
+        yield show
+    finally:
+        bar.stop()
+
+
+def _gain(report: Report) -> str:
+    if report.r == 1 or not report.plain_bytes:
+        return "none from coding: no message has several receivers"
+    lacked = report.plain_bytes / sum(report.partition_bytes)
+    replication = (
+        f"{(1 - 1 / report.workers) / lacked:.2f}x fewer bytes than uncoded from replication"
+    )
+    if not report.coding:
+        return f"{replication}; coding is off"
+    if report.transport == "multicast":
+        return f"{replication}, and {report.plain_bytes / report.wire_bytes:.2f}x from coding"
+    return f"{replication}; none from coding, as {report.transport} sends a copy to each receiver"
+
+
+def print_report(report: Report, as_json: bool, err: bool) -> None:
+    for note in report.notes:
+        click.echo(f"note: {printable(note)}", err=True)
+    if as_json:
+        return print_json(report, err)
+    seconds = msgspec.structs.asdict(report.seconds)
+    shown = [name for name in seconds if name not in ("queued", "probe") or seconds[name] >= 0.01]
+    overlap = " (map to decode overlap)" if report.schedule == "pipelined" else ""
+    lines = [
+        f"{report.scheme}, r = {report.r}, {report.workers} workers, {report.transport}, "
+        f"{report.schedule}: {report.records:,} records, {show_size(report.bytes)}, verified",
+        "",
+        table(["", *shown], [["seconds", *(f"{seconds[name]:.2f}" for name in shown)]]) + overlap,
+        "",
+        f"load  {report.load.theory:.4f} in theory, {report.load.measured:.4f} as counted",
+        f"wire  {show_size(report.wire_bytes)} between workers",
+        f"gain  {_gain(report)}",
+    ]
+    click.echo("\n".join(lines), err=err)

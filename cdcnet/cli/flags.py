@@ -1,0 +1,168 @@
+"""The flags that several commands share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from cdcnet.formats import NAMES
+from cdcnet.schemes.cost import NETWORKS, TRANSPORTS
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+PATH = click.Path(readable=False, allow_dash=True)
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _shares(
+    context: click.Context, option: click.Parameter, text: str | None
+) -> tuple[int, ...] | None:
+    try:
+        return None if text is None else tuple(map(int, text.split(":")))
+    except ValueError:
+        raise click.BadParameter("write whole numbers, like 1:2:2") from None
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+cluster = _together(
+    click.option(
+        "--peers",
+        type=PATH,
+        metavar="FILE",
+        help="The hosts list. Default: $CDCNET_PEERS, ./hosts.txt, /etc/cdcnet/hosts.txt.",
+    ),
+    click.option(
+        "--cluster-key",
+        type=PATH,
+        metavar="FILE",
+        help="Default: $CDCNET_CLUSTER_KEY, or cluster.pem beside the hosts list.",
+    ),
+)
+
+any_cluster = _together(
+    cluster,
+    click.option(
+        "--local",
+        type=int,
+        metavar="K",
+        help="Start K workers on this machine. With no hosts list, 16.",
+    ),
+    click.option(
+        "--dask", metavar="ADDRESS", help="Start a worker on each of this Dask scheduler's."
+    ),
+    click.option("--memory", metavar="SIZE", help="Of each worker that --local or --dask starts."),
+    click.option(
+        "--share",
+        type=PATH,
+        multiple=True,
+        metavar="DIR",
+        help="A folder that the workers on Dask may use in place.",
+    ),
+)
+
+design = _together(
+    click.option(
+        "--scheme",
+        metavar="NAME",
+        help="flcd (the default from 3 workers), kr, lmya, uncoded, an installed one, or auto.",
+    ),
+    click.option(
+        "--r", type=int, help="How many workers hold each file. Default: the valid one nearest 3."
+    ),
+    click.option(
+        "--shares", metavar="A:B:C", callback=_shares, help="Each worker's share, for 3 workers."
+    ),
+)
+
+link = _together(
+    click.option(
+        "--network",
+        type=click.Choice(NETWORKS),
+        help="What is capped: each host in and out, each host out, or one link for all.",
+    ),
+    click.option("--rate", metavar="RATE", help="The cap, like 100mbit."),
+)
+
+max_r = click.option(
+    "--max-r",
+    type=click.IntRange(1),
+    help="The most copies that the planner may store. Default: K/2.",
+)
+
+table = _together(
+    click.option("--format", metavar="FORMAT", help=f"{NAMES}. Default: by the extension."),
+    click.option(
+        "--encoding", metavar="NAME", help="csv: a code page, like cp1252. Unicode is detected."
+    ),
+    click.option(
+        "--delimiter", metavar="CHAR", help="csv: the separator, where it is not detected."
+    ),
+    click.option(
+        "--header-row",
+        type=click.IntRange(0, 10_000),
+        metavar="N",
+        help="csv: the header's row, from 1; 0 if there is none.",
+    ),
+)
+
+order = _together(
+    click.option(
+        "--by",
+        multiple=True,
+        metavar="COLUMN[:TYPE][:desc]",
+        help="csv, npy: a key, by name or position; TYPE is text, number or date. Repeatable.",
+    ),
+    click.option("--reverse", is_flag=True, help="Descending order. Equal keys keep their order."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="csv: the decimal mark."),
+    click.option(
+        "--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="csv: how dates are written."
+    ),
+)
+
+schedule = click.option(
+    "--schedule",
+    type=click.Choice(["pipelined", "staged", "serial"]),
+    default="pipelined",
+    help="Overlap the stages (the default), time each apart, or also send one at a time.",
+)
+
+job = _together(
+    click.option(
+        "-o",
+        "--output",
+        type=PATH,
+        metavar="OUTPUT",
+        help="FILE, DIR/ or cdc:NAME. Default: stdout.",
+    ),
+    click.option(
+        "--copies", type=click.IntRange(1, 1000), help="Of a cdc:NAME output. Default: 2."
+    ),
+    design,
+    click.option(
+        "--no-coding",
+        "coding",
+        flag_value=False,
+        default=True,
+        help="Keep the placement, and send plain segments.",
+    ),
+    click.option(
+        "--transport",
+        type=click.Choice([*TRANSPORTS, "auto"]),
+        help="Default: fanout, or auto with --scheme auto.",
+    ),
+    schedule,
+    link,
+    max_r,
+    click.option("--multicast-rate", metavar="RATE", help="A ceiling for each multicast sender."),
+    click.option("--multicast-ttl", type=click.IntRange(1, 255), default=1, help="Default: 1."),
+    any_cluster,
+    as_json,
+)

@@ -1,0 +1,34 @@
+import sys
+
+import click
+
+from cdcnet.cli import flags
+from cdcnet.client.offline import write_generated
+from cdcnet.errors import InputError
+from cdcnet.formats import format_by_extension, generate
+from cdcnet.units import parse_size
+
+
+@click.command("gen", epilog="Example: cdcctl gen input.dat --format terasort --records 1000000")
+@click.argument("output", type=flags.PATH)
+@click.option(
+    "--format",
+    "name",
+    metavar="FORMAT",
+    help="kv16 (the default), terasort or fixed:SIZE:KEY_OFFSET:KEY_LENGTH.",
+)
+@click.option("--records", type=click.IntRange(0), help="How many records.")
+@click.option("--size", metavar="SIZE", help="Or how many bytes, rounded down to whole records.")
+@click.option(
+    "--seed", type=int, default=0, help="Default: 0, with which terasort is TeraGen's output."
+)
+def command(
+    output: str, name: str | None, records: int | None, size: str | None, seed: int
+) -> None:
+    """Write benchmark records."""
+    name = name or format_by_extension(output) or "kv16"
+    if size is not None and records is None:
+        records = parse_size(size) // generate.record_bytes(name)
+    elif size is not None or records is None:
+        raise InputError("give either --records or --size")
+    write_generated(sys.stdout.buffer if output == "-" else output, name, records, seed)

@@ -1,0 +1,22 @@
+import sys
+from typing import Any
+
+import click
+
+from cdcnet.cli import flags
+from cdcnet.cli.clusters import open_cluster
+from cdcnet.errors import InputError
+
+
+@click.command("get", epilog="Example: cdcctl get sales sales.csv")
+@click.argument("name")
+@click.argument("file", required=False, type=flags.PATH)
+@click.option("-o", "--output", type=flags.PATH, metavar="FILE", help="The same as FILE.")
+@flags.cluster
+def command(name: str, file: str | None, output: str | None, **given: Any) -> None:
+    """Write a dataset to FILE, or to stdout."""
+    if file and output:
+        raise InputError("give either FILE or -o")
+    target = file or output or "-"
+    with open_cluster(given, lasting=True) as cluster:
+        cluster.get(name, sys.stdout.buffer if target == "-" else target)

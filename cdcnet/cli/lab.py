@@ -1,0 +1,82 @@
+import os
+import re
+
+import click
+
+from cdcnet.client import fleet
+from cdcnet.errors import InputError
+from cdcnet.lab.launch import run_lab
+from cdcnet.lab.network import Topology
+from cdcnet.schemes.cost import NETWORKS, Network
+from cdcnet.units import parse_rate
+
+
+def _parse_loss(text: str) -> float:
+    if text != "0" and not re.fullmatch(r"\d{1,2}(\.\d{1,4})?%", text, re.ASCII):
+        raise InputError(f"--loss is a percentage below 100, like 1% or 0.5%, not {text!r}")
+    return float(text.removesuffix("%")) / 100
+
+
+@click.command(
+    "lab",
+    context_settings={"allow_interspersed_args": False},
+    epilog="""\b
+Examples:
+  cdcctl lab --workers 16 -- cdcctl bench --paper
+  cdcctl lab --network shared --loss 1% -- cdcctl sort --r 7 --transport multicast""",
+)
+@click.option("--workers", type=int, default=16, metavar="K", help="Default: 16.")
+@click.option(
+    "--network",
+    type=click.Choice(NETWORKS),
+    default="switched",
+    help="Cap each host in and out (the default), each host out, or one link for all.",
+)
+@click.option("--rate", default="100mbit", metavar="RATE", help="Default: 100mbit.")
+@click.option(
+    "--loss", default="0", metavar="PERCENT", help="Drop this share of frames at each receiver."
+)
+@click.option("--no-multicast", is_flag=True, help="Drop multicast, as a default AWS VPC does.")
+@click.option(
+    "--memory", metavar="SIZE", help="Of each worker. Default: a share of this machine's."
+)
+@click.option(
+    "--timeout",
+    type=click.FloatRange(0.5, 3600),
+    default=10.0,
+    metavar="SECONDS",
+    help="As cdcnetd's.",
+)
+@click.option(
+    "--jobs",
+    type=click.Path(exists=True, file_okay=False, resolve_path=True),
+    multiple=True,
+    metavar="DIR",
+    help="As cdcnetd's.",
+)
+@click.argument("words", nargs=-1, metavar="[-- COMMAND...]")
+def command(
+    workers: int,
+    network: Network,
+    rate: str,
+    loss: str,
+    no_multicast: bool,
+    memory: str | None,
+    timeout: float,
+    jobs: tuple[str, ...],
+    words: tuple[str, ...],
+) -> int:
+    """Run a command, or a shell, against a cluster on an emulated network.
+
+    Each daemon has a network namespace of its own, with no link to the outside, and shares the
+    current folder. Exits with the command's status.
+    """
+    fleet.check_workers(workers)
+    topology = Topology(workers, network, parse_rate(rate), _parse_loss(loss), not no_multicast)
+    arguments = [f"--share={os.getcwd()}", f"--memory={fleet.memory_for_each(workers, memory)}"]
+    arguments += [f"--timeout={timeout}", *(f"--jobs={folder}" for folder in jobs)]
+    if not words:
+        click.echo(
+            f"A shell in the lab: {workers} workers, {network}, {rate}. Exit to end it.", err=True
+        )
+    return run_lab(topology, arguments, words or [os.environ.get("SHELL") or "/bin/sh"])

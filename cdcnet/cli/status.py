@@ -1,0 +1,49 @@
+from typing import Any
+
+import click
+
+from cdcnet.cli import display, flags
+from cdcnet.cli.clusters import open_cluster
+from cdcnet.report import NodeStatus
+from cdcnet.text import printable
+from cdcnet.units import show_size
+
+
+def _row(node: NodeStatus) -> list[object]:
+    if node.state == "down":
+        return [node.node, node.address, node.state, *"-----"]
+    memory = f"{show_size(node.memory_bytes)} of {show_size(node.memory_limit_bytes)}"
+    disk = show_size(node.disk_free_bytes)
+    return [
+        node.node,
+        node.address,
+        node.state,
+        node.version,
+        node.peers,
+        memory,
+        disk,
+        node.job or "",
+    ]
+
+
+@click.command("status", epilog="Example: cdcctl status --peers hosts.txt")
+@flags.any_cluster
+@flags.as_json
+def command(as_json: bool, **given: Any) -> int:
+    """Show every node. Exits 0 when all are up."""
+    starts_one = (
+        given["local"] is not None
+        or given["dask"]
+        or click.get_current_context().find_root().params["dask"]
+    )
+    with open_cluster(given, lasting=not starts_one) as cluster:
+        nodes = cluster.status()
+    down = [node for node in nodes if node.state == "down"]
+    if as_json:
+        display.print_json({"up": not down, "nodes": nodes})
+    else:
+        headings = ["node", "address", "state", "version", "peers", "memory", "free disk", "job"]
+        click.echo(display.table(headings, map(_row, nodes)))
+    for node in down:
+        click.echo(f"cdcctl: {printable(node.reason)}", err=True)
+    return 1 if down else 0

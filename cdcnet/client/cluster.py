@@ -1,0 +1,195 @@
+"""The Python API. Every method blocks, and is safe to call from a running event loop."""
+
+import logging
+import os
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import Any, BinaryIO, Self, Unpack, overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cdcnet.client import options, stored
+from cdcnet.client.conversation import Conversation, OnProgress
+from cdcnet.client.inputs import open_input
+from cdcnet.client.options import JobArguments, PutArguments, SortArguments
+from cdcnet.client.outputs import open_destination
+from cdcnet.client.scratch import scratch_folder
+from cdcnet.client.session import call_master, read_status
+from cdcnet.client.submission import Submission
+from cdcnet.errors import InputError
+from cdcnet.formats import UNDECLARED
+from cdcnet.net.connect import Identity
+from cdcnet.net.link import Reply
+from cdcnet.proto import messages
+from cdcnet.report import Dataset, JobStatus, NodeStatus, Repair, Report
+
+PathName = str | os.PathLike[str]
+Source = PathName | Sequence[PathName]
+Output = PathName | BinaryIO
+
+
+def _names(source: Source | None) -> list[str]:
+    if isinstance(source, str | os.PathLike):
+        return [os.fspath(source)]
+    if source is not None and not source:
+        raise InputError("the list of inputs is empty; name at least one")
+    return [os.fspath(name) for name in source or ()]
+
+
+def _target(output: Output) -> str | BinaryIO:
+    return os.fspath(output) if isinstance(output, os.PathLike) else output
+
+
+class Cluster:
+    """From `cdcnet.connect` or `cdcnet.local`. Closing it stops the daemons that it started."""
+
+    def __init__(self, start: Callable[[ExitStack], Identity]) -> None:
+        self._start = start
+        self._stack = ExitStack()
+        self._starting = threading.Lock()
+        self._started: Identity | None = None
+
+    def __enter__(self) -> Self:
+        self._identity()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._started = None
+        self._stack.close()
+
+    @overload
+    def sort(
+        self,
+        source: NDArray[Any],
+        *,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[SortArguments],
+    ) -> NDArray[Any]: ...
+
+    @overload
+    def sort(
+        self,
+        source: Source | None = None,
+        output: Output | None = None,
+        *,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[SortArguments],
+    ) -> Report: ...
+
+    def sort(
+        self,
+        source: Source | NDArray[Any] | None = None,
+        output: Output | None = None,
+        *,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[SortArguments],
+    ) -> Report | NDArray[Any]:
+        """Sort files, folders or a `cdc:NAME` dataset stably, or return a sorted copy of an array.
+
+        With no source, the workers generate `size` bytes. With no output, the result is verified
+        and dropped.
+        """
+        options.refuse_unknown(arguments, SortArguments, "sort")
+        if not isinstance(source, np.ndarray):
+            target = None if output is None else _target(output)
+            return Submission(self._identity, None, _names(source), arguments).run(target, progress)
+        if output is not None:
+            raise InputError(
+                "sorting an array returns an array; leave out the output, or sort a .npy file"
+            )
+        if source.dtype.hasobject:
+            raise InputError(
+                "cannot sort Python objects; convert them to numbers or fixed-width strings"
+            )
+        with scratch_folder() as scratch:
+            path = scratch / "array.npy"
+            np.save(path, source)
+            self.sort(path, path, progress=progress, **arguments)
+            result: NDArray[Any] = np.load(path)
+            return result
+
+    def run(
+        self,
+        job: str,
+        source: Source,
+        output: Output | None = None,
+        *,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[JobArguments],
+    ) -> Report:
+        """Run a MapReduce job that the workers have, by its name."""
+        options.refuse_unknown(arguments, JobArguments, "run")
+        target = None if output is None else _target(output)
+        return Submission(self._identity, job, _names(source), arguments).run(target, progress)
+
+    def put(
+        self,
+        source: Source,
+        name: str,
+        *,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[PutArguments],
+    ) -> Dataset:
+        """Store files as a dataset, placed by a design. It replaces any dataset of that name."""
+        options.refuse_unknown(arguments, PutArguments, "put")
+        name, settings = stored.dataset_name(name), options.job_settings(arguments)
+        with scratch_folder() as scratch:
+            files = open_input(
+                _names(source), options.format_options(arguments), scratch, UNDECLARED
+            )
+            conversation = Conversation(files, None, progress)
+            request = messages.Put(name, files.format.spec, conversation.files(), settings)
+            reply = conversation.hold(self._identity(), request, messages.Datasets)
+        _warn(reply.notes)
+        return reply.datasets[0]
+
+    def get(self, name: str, output: Output) -> None:
+        """Write a dataset to a file, a folder or a binary stream."""
+        name = stored.dataset_name(name)
+        with open_destination(_target(output)) as destination:
+            contents = stored.lookup(self._identity(), name)
+            _warn(stored.save(self._identity(), name, contents, destination))
+
+    def datasets(self) -> list[Dataset]:
+        return call_master(self._identity(), messages.ListDatasets(), messages.Datasets).datasets
+
+    def remove(self, name: str) -> None:
+        self._queue(messages.Remove(stored.dataset_name(name)), messages.Done)
+
+    def repair(self, name: str) -> Repair:
+        """Check every replica of a dataset, and restore those that are missing or corrupt."""
+        return self._queue(
+            messages.RepairDataset(stored.dataset_name(name)), messages.Repaired
+        ).repair
+
+    def status(self) -> list[NodeStatus]:
+        return read_status(self._identity())
+
+    def jobs(self) -> list[JobStatus]:
+        return call_master(self._identity(), messages.ListJobs(), messages.Jobs).jobs
+
+    def cancel(self, job: str) -> None:
+        call_master(self._identity(), messages.Cancel(job), messages.Done)
+
+    def _queue(self, request: messages.Message, expected: type[Reply]) -> Reply:
+        return Conversation(None, None, None).hold(self._identity(), request, expected)
+
+    def _identity(self) -> Identity:
+        with self._starting:
+            self._started = self._started or self._start(self._stack)
+            return self._started
+
+
+def _warn(notes: list[str]) -> None:
+    for note in notes:
+        logging.getLogger("cdcnet").warning("%s", note)
+
+
+def probe(cluster: Cluster) -> messages.Findings:
+    """What the planner's probe finds. For cdcctl; not part of the public interface."""
+    return cluster._queue(messages.Probe(), messages.Findings)

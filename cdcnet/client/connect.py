@@ -1,0 +1,105 @@
+"""The ways to a cluster: a hosts list, this machine, or a Dask cluster's machines."""
+
+import os
+import secrets
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cdcnet.client import fleet
+from cdcnet.client.cluster import Cluster, PathName
+from cdcnet.client.scratch import scratch_folder
+from cdcnet.errors import InputError
+from cdcnet.hosts import read_hosts
+from cdcnet.net.connect import Identity
+from cdcnet.net.keys import find_key, load_key, new_key
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+DEFAULT_LOCAL_WORKERS = 16
+_USUAL_PEERS = (Path("hosts.txt"), Path("/etc/cdcnet/hosts.txt"))
+
+
+def find_peers() -> Path | None:
+    if named := os.environ.get("CDCNET_PEERS"):
+        return Path(named)
+    return next((path for path in _USUAL_PEERS if os.path.lexists(path)), None)
+
+
+def connect(
+    peers: "PathName | Client | None" = None,
+    *,
+    cluster_key: PathName | None = None,
+    share: Sequence[PathName] = (),
+    jobs: Sequence[PathName] = (),
+    memory: str | int | None = None,
+) -> Cluster:
+    """The cluster of a hosts list, or daemons started on the workers of a Dask client.
+
+    With no `peers`: $CDCNET_PEERS, ./hosts.txt or /etc/cdcnet/hosts.txt. `share`, `jobs` and
+    `memory` set up the daemons on Dask, as cdcnetd's flags do.
+    """
+    if peers is not None and not isinstance(peers, str | os.PathLike):
+        if not hasattr(peers, "register_plugin"):
+            raise InputError("connect takes the path of a hosts list, or a Dask client")
+        from cdcnet.client.dask import start_on_dask
+
+        client = peers
+        return Cluster(
+            lambda stack: start_on_dask(stack, client, _folder_flags(share, jobs), memory)
+        )
+    if share or jobs or memory:
+        raise InputError(
+            "running daemons keep their own --share, --jobs and --memory; set them there"
+        )
+    path = Path(peers) if peers is not None else find_peers()
+    if path is None:
+        raise InputError(
+            "found no hosts list; give --peers, set CDCNET_PEERS, or write ./hosts.txt"
+        )
+    identity = Identity(read_hosts(path), load_key(find_key(cluster_key, path)))
+    return Cluster(lambda _: identity)
+
+
+def local(
+    workers: int = DEFAULT_LOCAL_WORKERS,
+    *,
+    memory: str | int | None = None,
+    jobs: Sequence[PathName] = (),
+) -> Cluster:
+    """A master and `workers` daemons on loopback, removed on close with all that they store."""
+    fleet.check_workers(workers)
+    # They run as this user, under a key that only this process has, so they may see all it sees.
+    arguments = [
+        *_folder_flags(["/"], jobs),
+        "--memory",
+        str(fleet.memory_for_each(workers, memory)),
+    ]
+
+    def start(stack: ExitStack) -> Identity:
+        with ExitStack() as undo:
+            folder = undo.enter_context(scratch_folder())
+            # On an address of its own, no outgoing connection can take a port before its daemon does.
+            address = f"127.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}.1"
+            hosts = [f"{address}:{port}" for port in fleet.free_ports(address, workers + 1)]
+            identity = fleet.write_cluster_files(folder, hosts, new_key())
+            daemons = undo.enter_context(closing(fleet.Fleet(folder)))
+            for node in range(workers + 1):
+                daemons.start(node, arguments)
+            fleet.await_mesh(identity, daemons.check_alive)
+            stack.push(undo.pop_all())
+        return identity
+
+    return Cluster(start)
+
+
+def _folder_flags(share: Sequence[PathName], jobs: Sequence[PathName]) -> list[str]:
+    def each(folders: Sequence[PathName]) -> list[str]:
+        single = isinstance(folders, str | os.PathLike)
+        return [os.path.abspath(folder) for folder in ([folders] if single else folders)]  # type: ignore[list-item]
+
+    return [f"--share={folder}" for folder in each(share)] + [
+        f"--jobs={folder}" for folder in each(jobs)
+    ]

@@ -1,0 +1,131 @@
+"""The client's side of a job: while it waits, it cuts, uploads and collects as the master asks."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import trio
+
+from cdcnet.arrays import proportional_cuts
+from cdcnet.client import transfer
+from cdcnet.client.blocking import run_blocking
+from cdcnet.client.inputs import Input
+from cdcnet.client.session import Session, open_session
+from cdcnet.errors import (
+    BadRecordError,
+    InputError,
+    JobError,
+    ReplicaError,
+    first_error,
+    os_errors_as,
+)
+from cdcnet.extents import ExtentReader
+from cdcnet.net.connect import Identity
+from cdcnet.net.link import Link, Reply
+from cdcnet.proto import messages
+from cdcnet.proto.messages import Message
+from cdcnet.report import Progress
+
+OnProgress = Callable[[Progress], None]
+
+
+class Conversation:
+    def __init__(
+        self, source: Input | None, staging: Path | None, on_progress: OnProgress | None
+    ) -> None:
+        self._source = source
+        self._reader = ExtentReader(source.extents if source else [])
+        self._staging = staging
+        self._on_progress = on_progress
+        self._news_in, self._news_out = trio.open_memory_channel[tuple[Progress, trio.Event]](
+            math.inf
+        )
+        self.parts: list[Path] = []
+
+    def files(self) -> messages.Files:
+        with self._reading(), self._reader:
+            return messages.Files(list(self._reader.extents), self._reader.fingerprint())
+
+    def hold(self, identity: Identity, request: Message, expected: type[Reply]) -> Reply:
+        """Make the request, and serve the master until it answers."""
+
+        async def converse() -> Reply:
+            async with open_session(identity) as self._session, trio.open_nursery() as nursery:
+                self._session.listeners[messages.Announce] = self._note
+                self._session.handlers |= {
+                    messages.Announce: self._announce,
+                    messages.Cut: self._cut,
+                    messages.Upload: self._upload,
+                    messages.Collect: self._collect,
+                }
+                nursery.start_soon(self._tell_progress)
+                reply = await self._session.call(request, expected)
+                nursery.cancel_scope.cancel()
+            return reply
+
+        self._session: Session
+        try:
+            with self._reader:
+                return run_blocking(converse)
+        except BadRecordError as error:
+            raise (self._source.locate(error) if self._source else error) from None
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            with os_errors_as(InputError, "cannot read the input"), first_error():
+                yield
+        except ReplicaError as error:
+            raise JobError(f"on {os.uname().nodename}: {error}") from None
+
+    def _note(self, news: messages.Announce) -> trio.Event:
+        told = trio.Event()
+        self._news_in.send_nowait((news.progress, told))
+        return told
+
+    async def _announce(self, master: Link, news: messages.Announce) -> None:
+        await self._note(news).wait()
+
+    async def _tell_progress(self) -> None:
+        """In a thread, so that a slow callback does not make the client look dead."""
+        async for progress, told in self._news_out:
+            if self._on_progress:
+                await trio.to_thread.run_sync(self._on_progress, progress)
+            told.set()
+
+    async def _cut(self, master: Link, request: messages.Cut) -> Message:
+        assert self._source
+        targets = proportional_cuts(self._reader.size, np.array(request.weights))
+        with self._reading():
+            cuts = await trio.to_thread.run_sync(self._source.format.cuts, self._reader, targets)
+        return messages.Cuts(cuts.tolist())
+
+    async def _upload(self, master: Link, request: messages.Upload) -> Message:
+        with self._reading():
+            hashes = await transfer.upload(self._session, self._reader, request)
+            await trio.to_thread.run_sync(self._reader.check_unchanged)
+        return messages.Hashes(hashes)
+
+    async def _collect(self, master: Link, request: messages.Collect) -> None:
+        assert self._staging
+        paths = [
+            self._staging / messages.staged_part_name(request.attempt, p.number)
+            for p in request.parts
+        ]
+        async with trio.open_nursery() as nursery:
+            for part, path, is_there in zip(request.parts, paths, request.in_staging, strict=True):
+                if not is_there:
+                    nursery.start_soon(
+                        transfer.fetch, self._session, request.attempt, part, part.holders[0], path
+                    )
+        for part, path in zip(request.parts, paths, strict=True):
+            if path.stat().st_size != part.size:
+                raise JobError(
+                    f"{path} is not as long as its worker wrote it; check that file system"
+                )
+        with self._reading():
+            await trio.to_thread.run_sync(self._reader.check_unchanged)
+        self.parts = paths

@@ -1,0 +1,119 @@
+"""Daemons on the machines of a running Dask cluster, one worker beside each of Dask's."""
+
+import secrets
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+
+import psutil
+from distributed import Client, Worker, WorkerPlugin
+from distributed.diagnostics.plugin import SchedulerPlugin
+from distributed.scheduler import Scheduler
+
+from cdcnet.client import fleet
+from cdcnet.client.scratch import scratch_folder
+from cdcnet.errors import ClusterError
+from cdcnet.hosts import MASTER, Host
+from cdcnet.limits import MIN_MEMORY_BYTES
+from cdcnet.net.connect import Identity
+from cdcnet.net.keys import new_key
+from cdcnet.units import parse_memory
+
+
+class _Daemons(WorkerPlugin):
+    """Starts the nodes that `places` gives to a Dask worker. Workers that join later get none."""
+
+    def __init__(
+        self,
+        places: Mapping[str, list[int]],
+        hosts: list[str],
+        key: bytes,
+        arguments: list[str],
+        memory: int | None,
+    ) -> None:
+        self._places = places
+        self._hosts = hosts
+        self._key = key
+        self._arguments = arguments
+        self._memory = memory
+
+    def setup(self, worker: Worker) -> None:
+        self._running = ExitStack()
+        if worker.address not in self._places:
+            return
+        folder = self._running.enter_context(scratch_folder(Path(worker.local_directory)))
+        fleet.write_cluster_files(folder, self._hosts, self._key)
+        self.daemons = self._running.enter_context(closing(fleet.Fleet(folder)))
+        limit = worker.memory_manager.memory_limit or psutil.virtual_memory().total
+        memory = self._memory or max(limit // 2, MIN_MEMORY_BYTES)
+        for node in self._places[worker.address]:
+            self.daemons.start(node, [*self._arguments, f"--memory={memory}"])
+
+    def teardown(self, worker: Worker) -> None:
+        self._running.close()
+
+
+class _Reaper(SchedulerPlugin):
+    """Removes the daemons when their client goes away without doing so."""
+
+    def __init__(self, owner: str, plugin: str) -> None:
+        self._owner = owner
+        self._plugin = plugin
+
+    def remove_client(self, scheduler: Scheduler, client: str) -> None:
+        async def reap() -> None:
+            scheduler.remove_plugin(self._plugin)
+            await scheduler.unregister_worker_plugin(None, self._plugin)  # type: ignore[arg-type]
+
+        if client == self._owner:
+            scheduler.loop.add_callback(reap)
+
+
+def _offer(dask_worker: Worker) -> tuple[str, list[int]]:
+    return dask_worker.ip, fleet.free_ports(dask_worker.ip, 2)
+
+
+def _check(name: str, dask_worker: Worker) -> None:
+    if daemons := getattr(dask_worker.plugins.get(name), "daemons", None):
+        daemons.check_alive()
+
+
+def start_on_dask(
+    stack: ExitStack, client: Client, arguments: Sequence[str], memory: str | int | None
+) -> Identity:
+    name, key = f"cdcnet-{secrets.token_hex(4)}", new_key()
+    memory_bytes = None if memory is None else parse_memory(memory)
+    with ExitStack() as undo:
+        try:
+            offers = sorted(client.run(_offer).items())
+        except Exception as error:
+            raise ClusterError(
+                f"cannot use the Dask workers ({error!r}); install cdcnet on each"
+            ) from None
+        fleet.check_workers(len(offers))
+        # The master shares the first worker's machine.
+        addresses = [
+            (offers[0][1][0], offers[0][1][1][1]),
+            *((ip, ports[0]) for _, (ip, ports) in offers),
+        ]
+        hosts = [str(Host(*address)) for address in addresses]
+        places = {worker: [node] for node, (worker, _) in enumerate(offers, 1)}
+        places[offers[0][0]].append(MASTER)
+        identity = fleet.write_cluster_files(undo.enter_context(scratch_folder()), hosts, key)
+
+        def remove() -> None:
+            with suppress(Exception):  # the client or the scheduler may be gone already
+                client.unregister_worker_plugin(name)
+                client.unregister_scheduler_plugin(name)
+
+        undo.callback(remove)
+        try:
+            client.register_plugin(_Reaper(client.id, name), name)
+        except Exception as error:
+            raise ClusterError(
+                f"cannot use the Dask scheduler ({error!r}); install cdcnet there"
+            ) from None
+        client.register_plugin(_Daemons(places, hosts, key, list(arguments), memory_bytes), name)
+        fleet.await_mesh(identity, lambda: client.run(_check, name) and None)
+        stack.push(undo.pop_all())
+    return identity

@@ -1,0 +1,88 @@
+"""The keyword arguments of the API. They are cdcctl's flags, with underscores."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any, TypedDict
+
+import msgspec
+
+from cdcnet.errors import InputError
+from cdcnet.formats.base import Options
+from cdcnet.proto.messages import Settings
+from cdcnet.units import parse_rate
+
+
+class FormatArguments(TypedDict, total=False):
+    format: str | None
+    encoding: str | None
+    delimiter: str | None
+    header_row: int | None
+
+
+class DesignArguments(TypedDict, total=False):
+    scheme: str | None
+    r: int | None
+    shares: Sequence[int] | None
+
+
+class PutArguments(FormatArguments, DesignArguments, total=False):
+    pass
+
+
+class JobArguments(PutArguments, total=False):
+    coding: bool
+    transport: str | None
+    schedule: str
+    network: str | None
+    rate: str | int | None
+    max_r: int | None
+    multicast_rate: str | int | None
+    multicast_ttl: int
+    copies: int | None
+
+
+class SortArguments(JobArguments, total=False):
+    by: str | Sequence[str]
+    reverse: bool
+    decimal: str | None
+    date_order: str | None
+    size: str | int | None
+    seed: int
+
+
+def refuse_unknown(given: Mapping[str, object], known: type, method: str) -> None:
+    for name in given.keys() - known.__annotations__.keys():
+        raise TypeError(f"{method}() got an unexpected keyword argument {name!r}")
+
+
+def format_options(given: Mapping[str, Any]) -> Options:
+    chosen = {field.name: given[field.name] for field in fields(Options) if field.name in given}
+    by = chosen.pop("by", None) or ()
+    return Options(by=(by,) if isinstance(by, str) else tuple(map(str, by)), **chosen)
+
+
+def job_settings(given: Mapping[str, Any]) -> Settings:
+    chosen = {
+        name: given[name] for name in Settings.__struct_fields__ if given.get(name) is not None
+    }
+    for name in chosen.keys() & {"rate", "multicast_rate"}:
+        chosen[name] = parse_rate(chosen[name])
+    if ("network" in chosen) != ("rate" in chosen):
+        raise InputError(
+            "--network and --rate go together; give both, or neither to probe the cluster"
+        )
+    for name in chosen.keys() & {"r", "max_r"}:
+        if not (isinstance(chosen[name], int) and 0 <= chosen[name] < 1 << 31):
+            raise InputError(
+                f"--{name.replace('_', '-')} is a whole number from 1 to the number of workers"
+            )
+    if not all(
+        isinstance(share, int) and 0 <= share < 1 << 31 for share in chosen.get("shares", ())
+    ):
+        raise InputError("--shares takes small whole numbers, like 1:2:2")
+    try:
+        return msgspec.convert(chosen, Settings)
+    except msgspec.ValidationError as error:
+        raise InputError(
+            f"a setting is wrong: {error}; `cdcctl sort --help` lists the choices"
+        ) from None

@@ -1,0 +1,144 @@
+"""Where a result goes. It is put together in a hidden folder, and appears whole or not at all."""
+
+import ctypes
+import os
+import re
+import shutil
+import stat
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import BinaryIO
+
+from cdcnet import files
+from cdcnet.client.scratch import scratch_folder
+from cdcnet.errors import InputError, JobError, os_errors_as
+from cdcnet.formats.base import Format
+from cdcnet.limits import MIB
+
+_RESULT_FILE = re.compile(r"part-[\w.-]*\d[\w.-]*|_SUCCESS|\..*\.crc")
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+
+
+def _chunks(parts: Sequence[Path]) -> Iterator[bytes]:
+    """Each part is removed once read, so that joining them needs little more disk."""
+    for part in parts:
+        with part.open("rb") as file:
+            yield from iter(partial(file.read, MIB), b"")
+        part.unlink()
+
+
+def _saved(output_format: Format, parts: Sequence[Path]) -> Iterator[bytes]:
+    header = output_format.header(sum(part.stat().st_size for part in parts))
+    return output_format.saved(chain([header], _chunks(parts)))
+
+
+def _join(output_format: Format, parts: Sequence[Path], target: Path) -> None:
+    is_bare = not output_format.spec.header and "encoding" not in output_format.spec.settings
+    if is_bare and parts[0].stat().st_uid == os.geteuid():
+        parts[0].rename(target)
+        parts = parts[1:]
+    with target.open("ab") as file:
+        file.writelines(_saved(output_format, parts))
+    files.sync(target)
+
+
+class Destination(ABC):
+    def __init__(self, name: str, staging: Path) -> None:
+        self.name = name
+        self.staging = staging
+
+    def commit(self, output_format: Format, parts: Sequence[Path]) -> None:
+        with os_errors_as(JobError, f"cannot write {self.name} on {os.uname().nodename}"):
+            self._commit(output_format, parts)
+
+    @abstractmethod
+    def _commit(self, output_format: Format, parts: Sequence[Path]) -> None: ...
+
+
+class _File(Destination):
+    def _commit(self, output_format: Format, parts: Sequence[Path]) -> None:
+        path, whole = Path(self.name).resolve(), self.staging / "whole"
+        _join(output_format, parts, whole)
+        if path.exists():
+            shutil.copymode(path, whole)
+        whole.replace(path)
+        files.sync(path.parent)
+
+
+class _Folder(Destination):
+    def _commit(self, output_format: Format, parts: Sequence[Path]) -> None:
+        path, whole = Path(self.name).resolve(), self.staging / "whole"
+        whole.mkdir()
+        for number, part in enumerate(parts):
+            _join(output_format, [part], whole / f"part-{number:05}")
+        (whole / "_SUCCESS").touch()
+        files.sync(whole)
+        if not path.exists():
+            whole.rename(path)
+        else:
+            _check_replaceable(path)
+            shutil.copymode(path, whole)
+            _exchange(whole, path)
+        files.sync(path.parent)
+
+
+class _Stream(Destination):
+    def __init__(self, name: str, staging: Path, stream: BinaryIO) -> None:
+        super().__init__(name, staging)
+        self._stream = stream
+
+    def _commit(self, output_format: Format, parts: Sequence[Path]) -> None:
+        self._stream.writelines(_saved(output_format, parts))
+        self._stream.flush()
+
+
+def _exchange(new: Path, old: Path) -> None:
+    """In one step where the file system can; NFS cannot."""
+    exchange = getattr(ctypes.CDLL(None), "renameat2", None)
+    if exchange and exchange(_AT_FDCWD, bytes(new), _AT_FDCWD, bytes(old), _RENAME_EXCHANGE) == 0:
+        return
+    # Set aside beside the output, not in staging, where an interruption would delete it.
+    aside = old.with_name(f"{old.name}.replaced{new.parent.name}")
+    old.rename(aside)
+    new.rename(old)
+    aside.rename(new)
+
+
+def _check_replaceable(folder: Path) -> None:
+    for entry in folder.iterdir():
+        if entry.is_dir() or not _RESULT_FILE.fullmatch(entry.name):
+            raise InputError(
+                f"{folder} holds {entry.name}, which is no earlier output and would be lost; choose "
+                "a new or empty folder"
+            )
+
+
+@contextmanager
+def open_destination(output: str | BinaryIO) -> Iterator[Destination]:
+    """A name that ends in a slash, or is a folder already, gets parts. Bad ones fail at once."""
+    with ExitStack() as stack:
+        with os_errors_as(InputError, "cannot write the output"):
+            destination = _open(output, stack)
+        yield destination
+
+
+def _open(output: str | BinaryIO, stack: ExitStack) -> Destination:
+    if not isinstance(output, str):
+        return _Stream("the output", stack.enter_context(scratch_folder()), output)
+    path = Path(output)
+    is_folder = output.endswith("/") or path.is_dir()
+    if path.exists() and is_folder:
+        _check_replaceable(path)
+    elif path.exists() and (not path.is_file() or re.match("/dev/(std|fd/)", output)):
+        stream = stack.enter_context(path.open("ab", buffering=0))
+        return _Stream(output, stack.enter_context(scratch_folder()), stream)
+    parent = path.resolve().parent
+    mode = parent.stat().st_mode
+    staging = stack.enter_context(scratch_folder(parent))
+    # Daemons that run as another user write here through the group, as they would in the parent.
+    staging.chmod(stat.S_IRWXU | mode & (stat.S_IRWXG | stat.S_ISGID))
+    return (_Folder if is_folder else _File)(output, staging)

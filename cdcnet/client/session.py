@@ -1,0 +1,92 @@
+"""The client's links to a cluster, for the length of one call."""
+
+from collections import defaultdict
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+
+import msgspec
+import trio
+
+from cdcnet.client.blocking import run_blocking
+from cdcnet.errors import ClusterError, NodeLostError, first_error
+from cdcnet.hosts import MASTER
+from cdcnet.net.connect import Identity, dial
+from cdcnet.net.link import Handler, Link, Listener, Reply, Service
+from cdcnet.proto import messages
+from cdcnet.proto.messages import Message
+from cdcnet.report import NodeStatus
+
+_DIAGNOSIS_S = 1.0
+
+
+class Session:
+    def __init__(self, identity: Identity, nursery: trio.Nursery) -> None:
+        self.identity = identity
+        self.handlers: dict[type[Message], Handler] = {}
+        self.listeners: dict[type[Message], Listener] = {}
+        self._nursery = nursery
+        self._links: dict[int, Link] = {}
+        self._dialling: Mapping[int, trio.Lock] = defaultdict(trio.Lock)
+
+    async def link(self, node: int) -> Link:
+        async with self._dialling[node]:
+            if node not in self._links or self._links[node].closed.is_set():
+                self._links[node] = link = await dial(self.identity, node)
+                self._nursery.start_soon(
+                    link.run, Service("the client", self.handlers, self.listeners)
+                )
+            return self._links[node]
+
+    async def call(self, request: Message, expected: type[Reply]) -> Reply:
+        master = await self.link(MASTER)
+        try:
+            return await master.call(request, expected)
+        except NodeLostError:
+            if not master.closed.is_set():
+                raise
+            raise ClusterError(
+                f"{master.lost()}. Start it again if it is down, then retry"
+            ) from None
+
+    async def status(self) -> list[NodeStatus]:
+        nodes = (await self.call(messages.GetStatus(), messages.Status)).nodes
+
+        async def diagnose(node: NodeStatus) -> None:
+            """The master only knows that a node has not come. The node's own answer says why."""
+            try:
+                with trio.move_on_after(_DIAGNOSIS_S):
+                    await self.link(node.node)
+            except NodeLostError as error:
+                nodes[node.node] = msgspec.structs.replace(node, reason=str(error))
+
+        async with trio.open_nursery() as nursery:
+            for node in nodes:
+                if node.state == "down":
+                    nursery.start_soon(diagnose, node)
+        return nodes
+
+
+@asynccontextmanager
+async def open_session(identity: Identity) -> AsyncIterator[Session]:
+    with first_error():
+        async with trio.open_nursery() as nursery:
+            yield Session(identity, nursery)
+            nursery.cancel_scope.cancel()
+
+
+def call_master(identity: Identity, request: Message, expected: type[Reply]) -> Reply:
+    async def call() -> Reply:
+        async with open_session(identity) as session:
+            reply = await session.call(request, expected)
+        return reply
+
+    return run_blocking(call)
+
+
+def read_status(identity: Identity) -> list[NodeStatus]:
+    async def read() -> list[NodeStatus]:
+        async with open_session(identity) as session:
+            nodes = await session.status()
+        return nodes
+
+    return run_blocking(read)

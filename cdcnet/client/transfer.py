@@ -1,0 +1,103 @@
+"""Bulk data between the client and the workers. None of it passes through the master."""
+
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import accumulate
+from pathlib import Path
+
+import trio
+import xxhash
+
+from cdcnet import files
+from cdcnet.client.session import Session
+from cdcnet.errors import JobError, NodeLostError, ReplicaError, first_error, os_errors_as
+from cdcnet.extents import ExtentReader
+from cdcnet.net.files import CHUNK_BYTES, download
+from cdcnet.proto import messages
+from cdcnet.proto.manifest import Contents, StoredFile
+
+_CONCURRENT_DOWNLOADS = 8
+
+
+async def upload(session: Session, reader: ExtentReader, order: messages.Upload) -> list[int]:
+    """Send each file to its one target, and return the files' hashes."""
+    hashes = [0] * len(order.targets)
+    reading = trio.CapacityLimiter(1)
+    by_node = defaultdict(list)
+    for number, node in enumerate(order.targets):
+        by_node[node].append(number)
+
+    async def send(node: int) -> None:
+        link = await session.link(node)
+        for number in by_node[node]:
+            start, end = order.cuts[number : number + 2]
+            digest = xxhash.xxh3_64()
+            for position in range(start, max(end, start + 1), CHUNK_BYTES):
+                length = min(CHUNK_BYTES, end - position)
+                chunk = await trio.to_thread.run_sync(
+                    reader.read, position, length, limiter=reading
+                )
+                digest.update(chunk)
+                write = messages.Write(
+                    order.folder, number, position - start, body=memoryview(chunk)
+                )
+                await link.call(write, messages.Done)
+            hashes[number] = digest.intdigest()
+
+    async with trio.open_nursery() as nursery:
+        for node in by_node:
+            nursery.start_soon(send, node)
+    return hashes
+
+
+async def fetch(
+    session: Session, folder: str, file: StoredFile, node: int, path: Path, offset: int = 0
+) -> None:
+    link = await session.link(node)
+    with os_errors_as(JobError, f"cannot write the output on {os.uname().nodename}"), first_error():
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
+        try:
+            await download(
+                link,
+                folder,
+                file,
+                lambda chunk, at: files.write_at(
+                    descriptor, chunk, offset + at, path.parent.parent
+                ),
+            )
+        finally:
+            os.close(descriptor)
+
+
+async def fetch_dataset(session: Session, name: str, contents: Contents, path: Path) -> list[str]:
+    """Write its records to a file, each file from any holder that has it whole. Returns notes."""
+    unreachable: dict[int, str] = {}
+    notes: dict[int, str] = {}
+    offsets = accumulate((file.size for file in contents.files), initial=0)
+    waiting = zip(contents.files, offsets, strict=False)
+
+    async def fetch_from_any(file: StoredFile, offset: int, holders: Sequence[int]) -> None:
+        reasons = []
+        for node in holders:
+            try:
+                if node not in unreachable:
+                    return await fetch(session, contents.folder, file, node, path, offset)
+            except NodeLostError as error:
+                unreachable[node] = notes[node] = str(error)
+            except ReplicaError as error:
+                notes[node] = f"{error}; run `cdcctl repair {name}`"
+            reasons.append(notes[node])
+        raise JobError(
+            f"dataset {name} has no intact replica of file {file.number}: {'; '.join(reasons)}"
+        )
+
+    async def fetch_some() -> None:
+        for file, offset in waiting:
+            turn = file.number % len(file.holders)
+            await fetch_from_any(file, offset, file.holders[turn:] + file.holders[:turn])
+
+    async with trio.open_nursery() as nursery:
+        for _ in range(_CONCURRENT_DOWNLOADS):
+            nursery.start_soon(fetch_some)
+    return list(notes.values())

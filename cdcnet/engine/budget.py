@@ -1,0 +1,61 @@
+"""How a worker divides its --memory, and the rounds that keep a job within it."""
+
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+
+from cdcnet.arrays import Ints
+from cdcnet.limits import MIB
+from cdcnet.schemes.model import Design
+
+WINDOW_ROUNDS = 3  # in flight at once, when pipelined
+
+_MAX_ROUND_BYTES = 48 * MIB
+_MAX_SLICE_BYTES = 4 * MIB
+_MAX_WORKSPACE_BYTES = 192 * MIB
+_OVERLAP_ROUNDS = 12
+# Padding falls with the square root of a V's records, to about 4% at this many.
+_RECORDS_PER_VALUE = 900
+_LEAST_ROUND_BYTES = 256 * 1024
+
+
+def overlap_rounds(held_bytes: int, value_records: float, group_size: int) -> int:
+    """The rounds worth having so that the stages overlap, given the records of a whole V(S,k)."""
+    rounds = min(_OVERLAP_ROUNDS, held_bytes // _LEAST_ROUND_BYTES)
+    return min(rounds, int(value_records / _RECORDS_PER_VALUE)) if group_size > 2 else rounds
+
+
+@dataclass(frozen=True)
+class Budget:
+    memory_bytes: int
+
+    @property
+    def spool_bytes(self) -> int:
+        return self.memory_bytes // 2
+
+    @property
+    def workspace_bytes(self) -> int:
+        """For sorting one run. Reading it back from disk may take as much again."""
+        return min(self.memory_bytes // 5, _MAX_WORKSPACE_BYTES)
+
+    def rounds(self, design: Design, sizes: Ints, record_bytes: int, pipelined: bool) -> list[int]:
+        """The relative size of each round, for files of these sizes."""
+        total, held = int(sizes.sum()), int((sizes @ design.holds).max())
+        # A round exists as IVs, as messages, as bundles going out, and as bundles coming in.
+        round_bytes = min(self.memory_bytes // (8 * WINDOW_ROUNDS), _MAX_ROUND_BYTES)
+        allowance = 1 if pipelined else WINDOW_ROUNDS
+        needed = max(
+            held / round_bytes,
+            # Sorted input can send a whole round, from every file, to one worker.
+            total / (self.memory_bytes / 12),
+            int(sizes.max()) / _MAX_SLICE_BYTES,
+        )
+        count = max(1, ceil(needed / allowance))
+        if not pipelined:
+            return [1] * count
+        lacked = float((sizes @ ~design.holds) @ design.shares) / int(design.shares.sum())
+        value_records = lacked / max(int(np.count_nonzero(design.members >= 0)), 1) / record_bytes
+        count = max(count, overlap_rounds(held, value_records, design.members.shape[1]))
+        # A short first round puts the link to work sooner.
+        return [1] if count == 1 else [1] + [4] * count

@@ -1,0 +1,97 @@
+"""Blocks of bytes, kept in memory up to a budget and on disk beyond it."""
+
+import mmap
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Protocol
+
+import numpy as np
+
+from cdcnet.arrays import Bytes
+from cdcnet.errors import JobError
+from cdcnet.files import read_into, write_at
+from cdcnet.limits import MIB
+
+_HUGE_PAGE_BYTES = 2 * MIB
+
+
+class Block(Protocol):
+    size: int
+
+    def read(self, offset: int, length: int) -> Bytes: ...
+
+    def release(self, offset: int) -> None:
+        """Nothing before `offset` will be read again."""
+
+
+class Spool:
+    """For one thread at a time. Its file has no name, so not even a crash leaves it behind."""
+
+    def __init__(self, folder: Path, budget_bytes: int) -> None:
+        self.free_bytes = budget_bytes
+        self.spilled_bytes = 0
+        self._folder = folder
+        self._file: IO[bytes] | None = None
+        self._staging = np.empty(0, np.uint8)
+
+    def store(self, size: int, fill: Callable[[Bytes], None], *, must_fit: bool = False) -> Block:
+        """A block that `fill` writes. With `must_fit`, the caller has counted its memory."""
+        if must_fit or size <= self.free_bytes or not size:
+            block = _MemoryBlock(self, size)
+            fill(block.read(0, size))
+            return block
+        if size > len(self._staging):
+            self._staging = np.empty(size * 9 // 8, np.uint8)
+        fill(self._staging[:size])
+        self._file = self._file or tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
+        write_at(self._file.fileno(), self._staging[:size], self.spilled_bytes, self._folder)
+        self.spilled_bytes += size
+        return _DiskBlock(self._file.fileno(), self.spilled_bytes - size, size)
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+
+class _MemoryBlock:
+    """Mapped directly, so that the part that has been read can be given back."""
+
+    def __init__(self, spool: Spool, size: int) -> None:
+        self.size = size
+        self._spool = spool
+        self._released = 0
+        # The kernel aligns a mapping for huge pages only if its length is a multiple of theirs.
+        self._pages = mmap.mmap(-1, size - size % -_HUGE_PAGE_BYTES or 1, mmap.MAP_PRIVATE)
+        if size >= _HUGE_PAGE_BYTES:
+            with suppress(OSError):
+                self._pages.madvise(mmap.MADV_HUGEPAGE, 0, size - size % _HUGE_PAGE_BYTES)
+        self._array = np.frombuffer(self._pages, np.uint8, size)
+        spool.free_bytes -= size
+
+    def read(self, offset: int, length: int) -> Bytes:
+        return self._array[offset : offset + length]
+
+    def release(self, offset: int) -> None:
+        whole_pages = offset - offset % mmap.PAGESIZE
+        if whole_pages > self._released:
+            self._pages.madvise(mmap.MADV_DONTNEED, self._released, whole_pages - self._released)
+            self._spool.free_bytes += whole_pages - self._released
+            self._released = whole_pages
+
+
+class _DiskBlock:
+    def __init__(self, descriptor: int, start: int, size: int) -> None:
+        self.size = size
+        self._descriptor = descriptor
+        self._start = start
+
+    def read(self, offset: int, length: int) -> Bytes:
+        data = np.empty(min(length, self.size - offset), np.uint8)
+        if not read_into(self._descriptor, data.data, self._start + offset):
+            raise JobError("the spill file is shorter than what was written to it; check the disk")
+        return data
+
+    def release(self, offset: int) -> None:
+        pass

@@ -1,0 +1,46 @@
+"""File operations that finish whole, and survive a power cut where they say so."""
+
+import os
+from pathlib import Path
+
+from cdcnet.arrays import Buffer, view_of
+
+
+def write_at(descriptor: int, data: Buffer, offset: int, path: str | Path) -> None:
+    pending = view_of(data)
+    try:
+        while pending:
+            written = os.pwrite(descriptor, pending, offset)
+            pending, offset = pending[written:], offset + written
+    except OSError as error:
+        error.filename = str(path)
+        raise
+
+
+def read_into(descriptor: int, target: memoryview, offset: int) -> bool:
+    """False if the file ends first."""
+    while target:
+        count = os.preadv(descriptor, [target], offset)
+        if not count:
+            return False
+        target, offset = target[count:], offset + count
+    return True
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def replace_durably(path: Path, content: bytes) -> None:
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        draft.write_bytes(content)
+        sync(draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    sync(path.parent)

@@ -1,0 +1,82 @@
+"""Records of one size: `kv16`, `terasort` and `fixed:SIZE:KEY_OFFSET:KEY_LENGTH`."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cdcnet._records import Layout
+from cdcnet.arrays import Buffer, Ints
+from cdcnet.errors import InputError
+from cdcnet.extents import Extent, ExtentReader
+from cdcnet.formats.base import Format, FormatSpec, InputFile, Options
+from cdcnet.limits import MAX_RECORD_BYTES
+
+_NAMED = {"kv16": (20, 0, 2), "terasort": (100, 0, 10), "bytes": (1, 0, 1)}
+
+
+def _shape(name: str) -> tuple[int, int, int]:
+    if name in _NAMED:
+        return _NAMED[name]
+    if match := re.fullmatch(r"fixed:(\d{1,12}):(\d{1,12}):(\d{1,12})", name, re.ASCII):
+        size, offset, length = map(int, match.groups())
+        if offset < offset + length <= size <= MAX_RECORD_BYTES:
+            return size, offset, length
+    raise InputError(
+        f"cannot use the format {name!r}; write fixed:SIZE:KEY_OFFSET:KEY_LENGTH, with a key of one "
+        f"byte or more inside a record of up to {MAX_RECORD_BYTES} bytes"
+    )
+
+
+class SameSize(Format):
+    """Formats whose record boundaries follow from arithmetic."""
+
+    def cuts(self, reader: ExtentReader, targets: Ints) -> Ints:
+        return targets // self.record_bytes * self.record_bytes
+
+    def whole_bytes(self, data: memoryview, final: bool) -> int:
+        return len(data) - len(data) % self.record_bytes
+
+    def sample(self, reader: ExtentReader, start: int, end: int) -> tuple[int, Buffer]:
+        start, end = start + -start % self.record_bytes, end + -end % self.record_bytes
+        return start, self.keyed(reader.read(start, end - start))
+
+
+class Fixed(SameSize):
+    def __init__(self, spec: FormatSpec) -> None:
+        super().__init__(spec)
+        self.record_bytes, offset, length = _shape(spec.name)
+        self.layout = Layout(
+            "fixed",
+            self.record_bytes,
+            offset,
+            length,
+            little_endian=spec.name == "kv16",
+            descending=spec.reverse,
+        )
+
+    @classmethod
+    def inspect(
+        cls, name: str, files: Sequence[InputFile], options: Options, scratch: Path
+    ) -> tuple[FormatSpec, list[Extent]]:
+        size = _shape(name)[0]
+        for file in files:
+            if file.size % size:
+                raise InputError(
+                    f"{file.label}: the last record is truncated: it has {file.size % size} of the "
+                    f"{size} bytes of a {name} record; check --format, or copy the file again"
+                )
+        return FormatSpec(name), [Extent(str(file.path), file.size) for file in files]
+
+    def records(self, data: bytes) -> Sequence[Any]:
+        size = self.record_bytes
+        return [data[start : start + size] for start in range(0, len(data), size)]
+
+
+class Undeclared(Fixed):
+    """`bytes`: a dataset stored with no format, cut so that kv16 and terasort both fit it."""
+
+    def cuts(self, reader: ExtentReader, targets: Ints) -> Ints:
+        return np.where(targets == reader.size, targets, targets // 100 * 100)

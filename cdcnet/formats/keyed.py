@@ -1,0 +1,36 @@
+"""Records of any size with a key of any size: two little-endian 32-bit lengths, then both."""
+
+import struct
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from cdcnet._records import Layout
+from cdcnet._spans import Spans, gather
+from cdcnet.arrays import Buffer, Bytes
+
+LAYOUT = Layout("keyed")
+_LENGTHS = struct.Struct("<II")
+
+
+def pack(pairs: Iterable[tuple[bytes, bytes]]) -> bytes:
+    lengths = _LENGTHS.pack
+    return b"".join([lengths(len(key), len(payload)) + key + payload for key, payload in pairs])
+
+
+def unpack(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    end = 0
+    while end < len(data):
+        key_bytes, payload_bytes = _LENGTHS.unpack_from(data, end)
+        start = end + _LENGTHS.size
+        end = start + key_bytes + payload_bytes
+        yield data[start : start + key_bytes], data[start + key_bytes : end]
+
+
+def payloads(data: Buffer) -> Bytes:
+    """The payloads alone, end to end."""
+    ends = LAYOUT.ends(data)
+    starts = np.concatenate([[0], ends])[:-1]
+    fields = gather(Spans([data], starts + 4, np.full(len(ends), 4)))
+    lengths = fields.view("<u4").astype(np.int64)
+    return gather(Spans([data], ends - lengths, lengths))

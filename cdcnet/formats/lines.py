@@ -1,0 +1,85 @@
+"""Lines of any bytes, in the order of `LC_ALL=C sort -s`."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cdcnet._records import Layout
+from cdcnet.arrays import Buffer, Ints
+from cdcnet.extents import Extent, ExtentReader
+from cdcnet.formats.base import Format, FormatSpec, InputFile, Options, too_long
+from cdcnet.limits import MAX_RECORD_BYTES
+
+_NEWLINE = re.compile(b"\n")
+_PEEK_BYTES = 256
+
+
+def line_start(
+    reader: ExtentReader, position: int, stop: int, line_end: re.Pattern[bytes] = _NEWLINE
+) -> int:
+    """The first start of a line at or after `position`, or `stop` if there is none before it."""
+    if position == 0:
+        return 0
+    at, step = position - 1, _PEEK_BYTES
+    while at < stop:
+        if found := line_end.search(reader.read(at, min(step, stop - at))):
+            return at + found.end()
+        at, step = at + step, step * 4
+    return stop
+
+
+def last_bytes(path: Path, size: int) -> bytes:
+    with path.open("rb") as file:
+        file.seek(max(0, size - 1))
+        return file.read(1)
+
+
+class Lines(Format):
+    def __init__(self, spec: FormatSpec) -> None:
+        super().__init__(spec)
+        self.layout = Layout("lines", descending=spec.reverse)
+
+    @classmethod
+    def inspect(
+        cls, name: str, files: Sequence[InputFile], options: Options, scratch: Path
+    ) -> tuple[FormatSpec, list[Extent]]:
+        def extent(file: InputFile) -> Extent:
+            ended = last_bytes(file.path, file.size) in (b"", b"\n")
+            return Extent(str(file.path), file.size, suffix=b"" if ended else b"\n")
+
+        return FormatSpec(name), [extent(file) for file in files]
+
+    def cuts(self, reader: ExtentReader, targets: Ints) -> Ints:
+        cuts, cut = [], 0
+        for target in targets.tolist():
+            if target > cut:
+                cut = self._next_line(reader, target)
+            cuts.append(cut)
+        return np.array(cuts, np.int64)
+
+    def whole_bytes(self, data: memoryview, final: bool) -> int:
+        end, step = len(data), _PEEK_BYTES
+        while end and (found := bytes(data[max(0, end - step) : end]).rfind(b"\n")) < 0:
+            end, step = max(0, end - step), step * 4
+        whole = end and max(0, end - step) + found + 1
+        if len(data) > MAX_RECORD_BYTES:
+            starts = np.concatenate([[0], self.layout.ends(data[:whole]), [len(data)]])
+            for line in np.flatnonzero(np.diff(starts) > MAX_RECORD_BYTES)[:1]:
+                raise too_long(int(starts[line]))
+        return whole
+
+    def sample(self, reader: ExtentReader, start: int, end: int) -> tuple[int, Buffer]:
+        start = line_start(reader, start, end)
+        return start, reader.read(start, self._next_line(reader, end) - start if start < end else 0)
+
+    def records(self, data: bytes) -> Sequence[Any]:
+        return data.decode(errors="surrogateescape").split("\n")[:-1]
+
+    def _next_line(self, reader: ExtentReader, position: int) -> int:
+        found = line_start(reader, position, min(reader.size, position + MAX_RECORD_BYTES))
+        if found - position >= MAX_RECORD_BYTES:
+            raise too_long(position)
+        return found

@@ -1,0 +1,169 @@
+"""One-dimensional numpy arrays, plain or structured, in the order of numpy's stable sort."""
+
+import io
+import struct
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy_format
+from numpy.typing import NDArray
+
+from cdcnet._records import Layout
+from cdcnet.arrays import Buffer, Bytes, view_of
+from cdcnet.errors import InputError
+from cdcnet.extents import Extent
+from cdcnet.formats.base import FormatSpec, InputFile, Options
+from cdcnet.formats.fixed import SameSize
+from cdcnet.limits import MAX_RECORD_BYTES, MIB
+
+
+def _read_header(file: BinaryIO, label: str) -> tuple[np.dtype[Any], int]:
+    """The item type and the number of items."""
+    try:
+        version = npy_format.read_magic(file)
+        if version == (1, 0):
+            shape, _, dtype = npy_format.read_array_header_1_0(file, MIB)
+        else:
+            text = file.read(min(int.from_bytes(file.read(4), "little"), MIB))
+            if version >= (3, 0):
+                # numpy exposes no reader for version 3, which differs only in being UTF-8.
+                text = text.decode().encode("latin1", "backslashreplace")
+            older = io.BytesIO(struct.pack("<I", len(text)) + text)
+            shape, _, dtype = npy_format.read_array_header_2_0(older, MIB)
+    except (ValueError, SyntaxError, TypeError, TokenError, RecursionError) as error:
+        raise InputError(
+            f"{label} is not a .npy file ({error}); write it with numpy.save"
+        ) from None
+    if dtype.hasobject:
+        raise InputError(
+            f"{label} holds Python objects, which cdcnet never unpickles; convert them to numbers "
+            "or fixed-width strings"
+        )
+    if len(shape) != 1 or not 0 < dtype.itemsize <= MAX_RECORD_BYTES:
+        raise InputError(
+            f"{label} has the shape {shape} of {dtype}; cdcnet sorts one dimension of items of up "
+            f"to {MAX_RECORD_BYTES >> 20} MiB, so flatten it, or view its rows as a structured array"
+        )
+    return dtype, shape[0]
+
+
+def _big_endian(values: NDArray[Any]) -> Bytes:
+    swapped = np.ascontiguousarray(values, values.dtype.newbyteorder(">"))
+    return swapped.view(np.uint8).reshape(len(values), values.itemsize)
+
+
+def _key_columns(values: NDArray[Any], descending: bool) -> Iterator[Bytes]:
+    """Columns of bytes that order as the values do. NaN and NaT go last in either direction."""
+    kind, last = values.dtype.kind, None
+    if values.dtype.names is not None:
+        for name in values.dtype.names:
+            yield from _key_columns(values[name], descending)
+        return
+    if values.ndim != 1 or (kind == "f" and values.itemsize > 8):
+        raise InputError("a subarray or a long double cannot be a key; choose fields with --by")
+    if kind == "c":
+        yield (2 * np.isnan(values.real) + np.isnan(values.imag)).astype(np.uint8)[:, None]
+        yield from _key_columns(values.real, descending)
+        yield from _key_columns(values.imag, descending)
+        return
+    if kind == "f":
+        last = np.isnan(values)
+        key = _big_endian(np.where(values == 0, values.dtype.type(0), values))  # -0.0 equals 0.0
+        key = np.where(key[:, :1] >= 128, ~key, key | _sign_bit(key))
+    elif kind in "imM":
+        last = np.isnat(values) if kind != "i" else None
+        key = _big_endian(values if kind == "i" else values.astype(np.int64))
+        key = key ^ _sign_bit(key)
+        if last is not None:
+            yield last.astype(np.uint8)[:, None]
+    else:
+        key = _big_endian(values)
+    key = ~key if descending else key
+    if last is not None:
+        key[last] = 255
+    yield key
+
+
+def _sign_bit(key: Bytes) -> Bytes:
+    return np.array([128] + [0] * (key.shape[1] - 1), np.uint8)
+
+
+class Npy(SameSize):
+    options = ("reverse", "by")
+    expansion = 2
+
+    def __init__(self, spec: FormatSpec) -> None:
+        super().__init__(spec)
+        self._dtype, _ = _read_header(io.BytesIO(spec.header), "the array")
+        self.record_bytes = self._dtype.itemsize
+        self._fields = [self._field(text) for text in spec.by]
+
+    @property
+    def layout(self) -> Layout:  # type: ignore[override]
+        # Not settled in __init__, as a type that cannot be a key can still be stored or mapped.
+        key_bytes = self._keys(np.empty(0, self._dtype)).shape[1]
+        return Layout("fixed", key_bytes + self.record_bytes, 0, key_bytes)
+
+    @classmethod
+    def inspect(
+        cls, name: str, files: Sequence[InputFile], options: Options, scratch: Path
+    ) -> tuple[FormatSpec, list[Extent]]:
+        extents, dtypes = [], []
+        for file in files:
+            with file.path.open("rb") as stream:
+                dtype, count = _read_header(stream, file.label)
+                extents.append(Extent(str(file.path), file.size, stream.tell()))
+            dtypes.append(dtype)
+            if extents[-1].length != count * dtype.itemsize:
+                raise InputError(
+                    f"{file.label} is truncated or has extra bytes: its header announces "
+                    f"{count * dtype.itemsize} and it has {extents[-1].length}; save it again"
+                )
+            if dtype != dtypes[0]:
+                raise InputError(
+                    f"{file.label} holds {dtype}, but {files[0].label} holds {dtypes[0]}; convert "
+                    "them to one type"
+                )
+        with files[0].path.open("rb") as stream:
+            return FormatSpec(name, header=stream.read(extents[0].offset)), extents
+
+    def keyed(self, data: Buffer) -> Buffer:
+        rows = np.frombuffer(view_of(data), np.uint8).reshape(-1, self.record_bytes)
+        return np.hstack([self._keys(np.frombuffer(view_of(data), self._dtype)), rows]).ravel()
+
+    def unkeyed(self, data: Buffer) -> Buffer:
+        rows = np.frombuffer(view_of(data), np.uint8).reshape(-1, self.layout.size)
+        return rows[:, -self.record_bytes :].flatten()
+
+    def records(self, data: bytes) -> Sequence[Any]:
+        return np.frombuffer(data, self._dtype)  # type: ignore[return-value]
+
+    def header(self, size: int) -> bytes:
+        count = size // self.record_bytes
+        if count == _read_header(io.BytesIO(self.spec.header), "the array")[1]:
+            return self.spec.header
+        descr = npy_format.dtype_to_descr(self._dtype)
+        text = ascii({"descr": descr, "fortran_order": False, "shape": (count,)}).encode()
+        text += b" " * (-(len(text) + 13) % 64) + b"\n"
+        return npy_format.magic(2, 0) + struct.pack("<I", len(text)) + text
+
+    def _field(self, text: str) -> tuple[str, bool]:
+        names = self._dtype.names or ()
+        name = text if text in names else text.removesuffix(":desc")
+        if name not in names:
+            known = f"its fields are {', '.join(names)}" if names else "leave out --by"
+            raise InputError(f"the array has no field {name!r}; {known}")
+        return name, name != text
+
+    def _keys(self, items: NDArray[Any]) -> Bytes:
+        keys = [(items[name], descending) for name, descending in self._fields] or [(items, False)]
+        return np.hstack(
+            [
+                column
+                for values, descending in keys
+                for column in _key_columns(values, descending != self.spec.reverse)
+            ]
+        )

@@ -1,0 +1,13 @@
+"""The map/reduce interface. Sorting is one job; a user's program is the other kind."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from cdcnet.jobs.base import Job, JobSpec
+from cdcnet.jobs.sort import Sort
+from cdcnet.jobs.user import UserJob
+
+
+def open_job(spec: JobSpec, folders: Sequence[Path] = ()) -> Job:
+    """`folders` are where the operator allows programs to be loaded from."""
+    return Sort(spec) if spec.program is None else UserJob(spec, folders)

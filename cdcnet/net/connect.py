@@ -1,0 +1,86 @@
+"""From a TCP connection to a link: mutual TLS, then a greeting that both ends check."""
+
+import socket
+import ssl
+from dataclasses import dataclass
+
+import trio
+
+from cdcnet.errors import CdcError, NodeLostError, ProtocolError, explain
+from cdcnet.hosts import MASTER, Hosts
+from cdcnet.limits import HANDSHAKE_TIMEOUT_S
+from cdcnet.net.keys import ClusterKey
+from cdcnet.net.link import Link, receive_frame
+from cdcnet.net.tls import TlsStream
+from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
+from cdcnet.proto.messages import Hello
+
+CLIENT = -1
+# Links that carry bulk data can stall behind congestion, and a client may be paused for a moment.
+_SLOW_PATIENCE = 3
+
+
+@dataclass(frozen=True)
+class Identity:
+    hosts: Hosts
+    key: ClusterKey
+    node: int = CLIENT
+    timeout_s: float = 3600  # the shorter of the two ends' counts, so a client takes the daemon's
+
+
+async def dial(me: Identity, node: int) -> Link:
+    host = me.hosts.nodes[node]
+    try:
+        with trio.fail_after(HANDSHAKE_TIMEOUT_S):
+            stream = await trio.open_tcp_stream(host.name, host.port)
+            return await _greet(me, socket.socket(fileno=stream.socket.detach()), node)
+    except trio.TooSlowError:
+        why = f"no answer in {HANDSHAKE_TIMEOUT_S:.0f} s; check the host and its firewall"
+    except CdcError as error:
+        why = str(error)
+    except OSError as error:
+        # trio wraps the errors of all the addresses that it tried.
+        group = error.__cause__
+        cause = group.exceptions[0] if isinstance(group, ExceptionGroup) else error
+        why = f"{explain(cause).lower()}; check that cdcnetd runs there"
+    raise NodeLostError(f"cannot reach {me.hosts.label(node)}: {why}", node)
+
+
+async def accept(me: Identity, connection: socket.socket) -> Link:
+    try:
+        with trio.fail_after(HANDSHAKE_TIMEOUT_S):
+            return await _greet(me, connection, None)
+    except trio.TooSlowError:
+        raise ProtocolError("it did not finish its handshake in time") from None
+    except OSError as error:
+        raise ProtocolError(explain(error).lower()) from None
+
+
+async def _greet(me: Identity, connection: socket.socket, dialled: int | None) -> Link:
+    stream = TlsStream(connection, me.key.server if dialled is None else me.key.client)
+    try:
+        await stream.handshake()
+        await stream.send(*encode_frame(Frame(Hello(me.node, me.hosts.digest, me.timeout_s))))
+        hello = (await receive_frame(stream, FrameDecoder())).message
+        return _link(me, stream, hello, dialled)
+    except BaseException as error:
+        stream.close()
+        if not isinstance(error, ssl.SSLError):
+            raise
+        if isinstance(error, ssl.SSLCertVerificationError) or "ALERT" in (error.reason or ""):
+            raise ProtocolError("it has another cluster key; copy one key to every host") from None
+        raise ProtocolError("it does not speak cdcnet's TLS; check the port") from None
+
+
+def _link(me: Identity, stream: TlsStream, hello: object, dialled: int | None) -> Link:
+    if not isinstance(hello, Hello):
+        raise ProtocolError("it did not greet")
+    if hello.hosts != me.hosts.digest:
+        raise ProtocolError("it has another hosts list; copy one hosts.txt to every host")
+    callers = (CLIENT, *range(me.node + 1, len(me.hosts.nodes)))
+    if hello.node not in (callers if dialled is None else (dialled,)):
+        raise ProtocolError(f"it says that it is node {hello.node}; check its --node")
+    label = "the client" if hello.node == CLIENT else me.hosts.label(hello.node)
+    watchful = me.node == CLIENT or (hello.node != CLIENT and MASTER in (me.node, hello.node))
+    timeout_s = min(me.timeout_s, hello.timeout_s)
+    return Link(stream, hello.node, label, timeout_s, 1 if watchful else _SLOW_PATIENCE)

@@ -1,0 +1,133 @@
+"""TLS over a TCP socket, tuned for bulk data on many connections at once.
+
+trio.SSLStream passes through the scheduler and allocates for each 16 kB record. This decrypts
+straight into the caller's buffer, and sleeps until a good part of that buffer can be filled.
+"""
+
+import fcntl
+import socket
+import ssl
+import termios
+from contextlib import suppress
+
+import trio
+
+_IP_MTU = 14  # from the Linux headers
+_CHUNK_BYTES = 256 * 1024
+_WAKE_BYTES = 96 * 1024
+_RECORD_BYTES = 17 * 1024
+
+
+def _tune(connection: socket.socket) -> None:
+    connection.setblocking(False)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _CHUNK_BYTES)
+    # BBR overruns a link that hundreds of flows share. Unprivileged users may have only reno.
+    for algorithm in (b"cubic", b"reno"):
+        with suppress(OSError):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, algorithm)
+            return
+
+
+class TlsStream:
+    """For one reading task and one writing task. Every failure is an OSError."""
+
+    def __init__(self, connection: socket.socket, context: ssl.SSLContext) -> None:
+        self._socket = connection
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(
+            self._incoming, self._outgoing, server_side=context.protocol == ssl.PROTOCOL_TLS_SERVER
+        )
+        self._wake_bytes = 1
+        self.local_address = ""
+        self.is_local = False  # the peer is on this machine
+        self.mtu = 0
+        self.sent_bytes = 0
+        self.received_bytes = 0
+
+    async def handshake(self) -> None:
+        _tune(self._socket)
+        self.local_address = self._socket.getsockname()[0]
+        peer_address = self._socket.getpeername()[0]
+        self.is_local = peer_address == self.local_address or peer_address.startswith("127.")
+        if self._socket.family == socket.AF_INET:
+            self.mtu = self._socket.getsockopt(socket.IPPROTO_IP, _IP_MTU)
+        while True:
+            try:
+                self._tls.do_handshake()
+            except ssl.SSLWantReadError:
+                await self._flush()
+                await self._fill(1)
+            except ssl.SSLError:
+                with suppress(OSError):
+                    await self._flush()  # the alert tells the peer why
+                raise
+            else:
+                return await self._flush()
+
+    async def send(self, *parts: memoryview) -> None:
+        for part in parts:
+            for start in range(0, len(part), _CHUNK_BYTES):
+                self._tls.write(part[start : start + _CHUNK_BYTES])
+                if self._outgoing.pending >= _CHUNK_BYTES:
+                    await self._flush()
+                    await trio.lowlevel.checkpoint()
+        await self._flush()
+
+    async def receive_exactly(self, target: memoryview) -> None:
+        while target:
+            try:
+                count: int = self._tls.read(len(target), target)  # type: ignore[arg-type, assignment]
+            except ssl.SSLWantReadError:
+                # OpenSSL may hold most of a record already, and the peer owes only the rest.
+                await self._fill(max(1, min(len(target) - _RECORD_BYTES, _WAKE_BYTES)))
+                continue
+            if not count:
+                raise ConnectionResetError("the connection was closed")
+            target = target[count:]
+
+    def arrived_bytes(self) -> int:
+        """All that has come from the peer, including what is too little to wake the reader."""
+        waiting = fcntl.ioctl(self._socket, termios.FIONREAD, bytes(4))
+        return self.received_bytes + memoryview(waiting).cast("i")[0]
+
+    def close(self) -> None:
+        self._socket.close()
+
+    async def _fill(self, wake_bytes: int) -> None:
+        if wake_bytes != self._wake_bytes:
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, wake_bytes)
+            self._wake_bytes = wake_bytes
+        await trio.lowlevel.wait_readable(self._socket)
+        try:
+            count = self._socket.recv_into(_staging())
+        except BlockingIOError:
+            return
+        if not count:
+            raise ConnectionResetError("the connection was closed")
+        self.received_bytes += count
+        self._incoming.write(_staging()[:count])
+
+    async def _flush(self) -> None:
+        pending = memoryview(self._outgoing.read())
+        while pending:
+            try:
+                count = self._socket.send(pending, socket.MSG_NOSIGNAL)
+            except BlockingIOError:
+                count = 0
+            self.sent_bytes += count
+            pending = pending[count:]
+            if pending:
+                await trio.lowlevel.wait_writable(self._socket)
+
+
+_STAGING = trio.lowlevel.RunVar[memoryview]("staging")
+
+
+def _staging() -> memoryview:
+    """One receive buffer for all the connections of an event loop, so that it stays in cache."""
+    try:
+        return _STAGING.get()
+    except LookupError:
+        _STAGING.set(memoryview(bytearray(_CHUNK_BYTES)))
+        return _STAGING.get()

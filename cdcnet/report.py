@@ -1,0 +1,100 @@
+"""What the cluster tells its users. The field names are the keys of cdcctl's --json."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+Stage = Literal["place", "codegen", "map", "encode", "shuffle", "decode", "reduce"]
+
+
+class Load(Struct, frozen=True):
+    """The bytes of all messages, each counted once, over the bytes of all IVs."""
+
+    theory: float
+    measured: float
+
+
+class Seconds(Struct, frozen=True):
+    """When pipelined, map to decode overlap, and each is the longest of any worker."""
+
+    place: float = 0.0
+    codegen: float = 0.0
+    map: float = 0.0
+    encode: float = 0.0
+    shuffle: float = 0.0
+    decode: float = 0.0
+    reduce: float = 0.0
+    total: float = 0.0
+    queued: float = 0.0
+    probe: float = 0.0
+
+
+class Report(Struct, frozen=True):
+    job: str
+    scheme: str
+    r: int
+    workers: int
+    transport: str
+    schedule: str
+    coding: bool
+    records: int
+    bytes: int
+    load: Load
+    wire_bytes: int
+    plain_bytes: int
+    partition_bytes: list[int]
+    seconds: Seconds
+    rounds: int
+    attempts: int
+    repairs: int
+    spilled_bytes: int
+    verified: bool
+    lost_workers: list[int]
+    notes: list[str]
+
+
+class Progress(Struct, frozen=True):
+    job: str
+    stage: Stage | Literal["queued"]
+    fraction: float
+
+
+class Dataset(Struct, frozen=True):
+    name: str
+    format: str
+    bytes: int
+    scheme: str
+    r: int
+    workers: int
+    copies: int
+
+
+class Repair(Struct, frozen=True):
+    name: str
+    restored: int
+    missing: int
+    notes: list[str]
+
+
+class JobStatus(Struct, frozen=True):
+    job: str
+    description: str
+    state: Literal["queued", "running", "done", "failed", "cancelled"]
+    stage: str
+    seconds: float
+
+
+class NodeStatus(Struct, frozen=True):
+    node: int
+    address: str
+    state: Literal["idle", "busy", "down"]
+    reason: str = ""
+    version: str = ""
+    pid: int = 0
+    peers: int = 0
+    job: str | None = None
+    memory_bytes: int = 0
+    memory_limit_bytes: int = 0
+    disk_free_bytes: int = 0
+    interface_sent_bytes: int = 0
+    interface_received_bytes: int = 0

@@ -1,0 +1,57 @@
+"""What the operator told this daemon."""
+
+import socket
+from dataclasses import dataclass
+from pathlib import Path
+
+from cdcnet.errors import InputError
+from cdcnet.hosts import Host, Hosts
+from cdcnet.net.connect import Identity
+
+
+@dataclass(frozen=True)
+class Config:
+    identity: Identity
+    data_dir: Path
+    shares: tuple[Path, ...]
+    job_folders: tuple[Path, ...]
+    memory_bytes: int
+
+    @property
+    def label(self) -> str:
+        return self.identity.hosts.label(self.identity.node)
+
+
+def local_addresses(host: Host) -> list[str]:
+    """Those of a host's addresses that belong to this machine."""
+    try:
+        found = socket.getaddrinfo(host.name, 0, type=socket.SOCK_STREAM)
+    except OSError:
+        return []
+    addresses = []
+    for family, kind, _, _, address in found:
+        try:
+            with socket.socket(family, kind) as trial:
+                trial.bind(address)
+        except OSError:
+            continue
+        addresses.append(str(address[0]))
+    return list(dict.fromkeys(addresses))
+
+
+def find_node(hosts: Hosts, given: int | None, origin: Path) -> int:
+    if given is not None:
+        if not 0 <= given < len(hosts.nodes):
+            raise InputError(f"--node is from 0 to {len(hosts.nodes) - 1}, the hosts of {origin}")
+        return given
+    matching = [node for node, host in enumerate(hosts.nodes) if local_addresses(host)]
+    if not matching:
+        raise InputError(
+            f"no host of {origin} has an address of this machine; add it, or give --node"
+        )
+    if len(matching) > 1:
+        raise InputError(
+            f"nodes {', '.join(map(str, matching))} of {origin} are all on this machine; say which "
+            "this is with --node"
+        )
+    return matching[0]

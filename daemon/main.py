@@ -1,0 +1,157 @@
+"""cdcnetd: parse the command line, and run as the master or as a worker until told to stop."""
+
+import os
+
+# Before numpy loads: the daemon does no linear algebra, and idle BLAS threads spin at start.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import gc
+import logging
+import resource
+import signal
+import sys
+from pathlib import Path
+
+import click
+import psutil
+import trio
+
+from cdcnet._version import VERSION
+from cdcnet.daemon import systemd
+from cdcnet.daemon.config import Config, find_node
+from cdcnet.daemon.mesh import Mesh, listen
+from cdcnet.daemon.node import Node
+from cdcnet.daemon.store import Store
+from cdcnet.errors import CdcError, InputError, first_error
+from cdcnet.hosts import MASTER, read_hosts
+from cdcnet.net.connect import Identity
+from cdcnet.net.keys import find_key, load_key
+from cdcnet.text import printable
+from cdcnet.units import parse_memory
+
+_EXIT_GRACE_S = 5
+_FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
+_PATH = click.Path(path_type=Path, readable=False)
+
+log = logging.getLogger("cdcnet")
+
+
+@click.command(
+    context_settings={"help_option_names": ["-h", "--help"], "auto_envvar_prefix": "CDCNET"},
+    epilog="""Each option can be set in the environment, as CDCNET_DATA_DIR for --data-dir.
+
+\b
+Examples:
+  cdcnetd --peers hosts.txt
+  cdcnetd --peers hosts.txt --node 3 --share /mnt/data --memory 4GB --metrics 9460""",
+)
+@click.option("--peers", type=_PATH, required=True, metavar="FILE", help="The hosts list.")
+@click.option(
+    "--node", type=int, help="This node's place in it, from 0. Found by address if left out."
+)
+@click.option(
+    "--cluster-key", type=_PATH, metavar="FILE", help="Default: cluster.pem beside --peers."
+)
+@click.option(
+    "--data-dir", type=_PATH, metavar="DIR", help="Default: ~/.local/state/cdcnet/node-N."
+)
+@click.option(
+    "--share", type=_FOLDER, multiple=True, help="Jobs may read and write here. Repeatable."
+)
+@click.option(
+    "--jobs", type=_FOLDER, multiple=True, help="Jobs may be loaded from here. Repeatable."
+)
+@click.option("--memory", metavar="SIZE", help="For a job's data. Default: half of this machine's.")
+@click.option(
+    "--timeout",
+    type=click.FloatRange(0.5, 3600),
+    default=10.0,
+    metavar="SECONDS",
+    help="Give up on a silent node after this long. Default: 10.",
+)
+@click.option(
+    "--metrics", metavar="[ADDRESS:]PORT", help="Serve Prometheus metrics, on loopback by default."
+)
+@click.option("--until-stdin-closes", is_flag=True, hidden=True)
+@click.version_option(VERSION, prog_name="cdcnetd")
+def main(
+    peers: Path,
+    node: int | None,
+    cluster_key: Path | None,
+    data_dir: Path | None,
+    share: tuple[Path, ...],
+    jobs: tuple[Path, ...],
+    memory: str | None,
+    timeout: float,
+    metrics: str | None,
+    until_stdin_closes: bool,
+) -> None:
+    """Run one node of a cdcnet cluster: the master if it is first in the list, else a worker."""
+    systemd.start_logging()
+    hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
+    try:
+        hosts = read_hosts(peers)
+        node = find_node(hosts, node, peers)
+        state = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"))
+        config = Config(
+            Identity(hosts, load_key(find_key(cluster_key, peers)), node, timeout),
+            (data_dir or state / "cdcnet" / f"node-{node}").absolute(),
+            share,
+            jobs,
+            parse_memory(memory) if memory else psutil.virtual_memory().total // 2,
+        )
+        with first_error():
+            trio.run(_serve, config, metrics, until_stdin_closes)
+    except CdcError as error:
+        click.echo(f"cdcnetd: {printable(str(error))}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+async def _serve(config: Config, metrics: str | None, until_stdin_closes: bool) -> None:
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+        listeners = await listen(config.identity)
+        node = Node(config, Mesh(config.identity), Store(config.data_dir))
+        if metrics:
+            _start_metrics(node, metrics)
+        # Each role imports only its own code, as many daemons may start at once on one machine.
+        if config.identity.node == MASTER:
+            from cdcnet.daemon.master.service import Master
+
+            serve = Master(node).serve
+        else:
+            from cdcnet.daemon.worker.service import Worker
+
+            serve = Worker(node).serve
+        gc.freeze()
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(node.mesh.run, listeners, serve)
+            nursery.start_soon(systemd.feed_watchdog)
+            if until_stdin_closes:
+                nursery.start_soon(_stop_with_stdin)
+            log.info("%s is ready", config.label)
+            systemd.notify("READY=1")
+            await anext(signals)
+            log.info("stopping")
+            systemd.notify("STOPPING=1")
+            # A thread stuck on a dead disk cannot be cancelled; the next start clears its files.
+            signal.alarm(_EXIT_GRACE_S)
+            nursery.cancel_scope.cancel()
+
+
+async def _stop_with_stdin() -> None:
+    await trio.lowlevel.wait_readable(sys.stdin)
+    signal.raise_signal(signal.SIGTERM)
+
+
+def _start_metrics(node: Node, where: str) -> None:
+    from cdcnet.daemon.metrics import serve_metrics
+
+    address, _, port = where.rpartition(":")
+    if not (port.isascii() and port.isdigit() and len(port) < 6 and 0 < int(port) < 65536):
+        raise InputError(f"--metrics takes a port or ADDRESS:PORT, not {where!r}")
+    serve_metrics(node, address.strip("[]") or "127.0.0.1", int(port))
+
+
+if __name__ == "__main__":
+    main()

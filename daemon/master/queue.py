@@ -1,0 +1,103 @@
+"""Jobs run one at a time, in the order in which they came."""
+
+import logging
+import secrets
+from collections import deque
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Literal
+
+import trio
+
+from cdcnet.daemon.node import Totals
+from cdcnet.errors import ClusterError, InputError, JobError, first_error
+from cdcnet.limits import MAX_QUEUED_JOBS
+from cdcnet.net.link import Link
+from cdcnet.proto import messages
+from cdcnet.report import JobStatus, Progress, Stage
+
+_REMEMBERED_JOBS = 50
+
+log = logging.getLogger("cdcnet")
+
+
+class Ticket:
+    """A job's identity, its state and the way to its client."""
+
+    def __init__(self, description: str, client: Link) -> None:
+        self.id = secrets.token_hex(6)
+        self.client = client
+        self.scope = trio.CancelScope()
+        self.state: Literal["queued", "running", "done", "failed", "cancelled"] = "queued"
+        self.submitted_at = trio.current_time()
+        self._description = description[:200]
+        self._stage = ""
+        self._folders = 0
+
+    def new_folder(self) -> str:
+        self._folders += 1
+        return f"{self.id}-{self._folders}"
+
+    async def announce(self, stage: Stage | Literal["queued"], fraction: float = 0.0) -> None:
+        """Returns once the client has seen it."""
+        await self.client.call(self._progress(stage, fraction), messages.Done)
+
+    def advance(self, stage: Stage | Literal["queued"], fraction: float) -> None:
+        self.client.post(self._progress(stage, fraction))
+
+    def status(self) -> JobStatus:
+        stage = self._stage if self.state == "running" else ""
+        seconds = trio.current_time() - self.submitted_at
+        return JobStatus(self.id, self._description, self.state, stage, seconds)
+
+    def _progress(self, stage: Stage | Literal["queued"], fraction: float) -> messages.Announce:
+        self._stage = stage
+        return messages.Announce(Progress(self.id, stage, fraction))
+
+
+class JobQueue:
+    def __init__(self, totals: Totals) -> None:
+        self._totals = totals
+        self._turn = trio.StrictFIFOLock()
+        self._open: dict[str, Ticket] = {}
+        self._ended: deque[JobStatus] = deque(maxlen=_REMEMBERED_JOBS)
+
+    @property
+    def running(self) -> str | None:
+        return next((job for job, ticket in self._open.items() if ticket.state == "running"), None)
+
+    def statuses(self) -> list[JobStatus]:
+        return [*self._ended, *(ticket.status() for ticket in self._open.values())]
+
+    def cancel(self, job: str) -> None:
+        if job not in self._open:
+            raise InputError(f"no job {job!r} is queued or running; `cdcctl jobs` lists them")
+        self._open[job].scope.cancel()
+
+    @asynccontextmanager
+    async def turn(self, description: str, client: Link) -> AsyncIterator[Ticket]:
+        if len(self._open) >= MAX_QUEUED_JOBS:
+            raise ClusterError(f"{MAX_QUEUED_JOBS} jobs are waiting already; try again later")
+        ticket = Ticket(description, client)
+        self._open[ticket.id] = ticket
+        log.info("job %s: %s", ticket.id, description)
+        try:
+            with ticket.scope, first_error():
+                if self._turn.locked():
+                    ticket.advance("queued", 0.0)
+                async with self._turn:
+                    ticket.state = "running"
+                    yield ticket
+                    ticket.state = "done"
+        except Exception as error:
+            ticket.state = "failed"
+            log.error("job %s: %s", ticket.id, error)
+            raise
+        finally:
+            if ticket.state in ("queued", "running"):
+                ticket.state = "cancelled"
+            log.info("job %s: %s", ticket.id, ticket.state)
+            self._totals.jobs[ticket.state] += 1
+            self._ended.append(self._open.pop(ticket.id).status())
+        if ticket.state == "cancelled":
+            raise JobError(f"job {ticket.id} was cancelled")

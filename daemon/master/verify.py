@@ -1,0 +1,57 @@
+"""The checks that every job must pass before its output is committed."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from cdcnet.arrays import Flags
+from cdcnet.errors import JobError, ReplicaError
+from cdcnet.jobs.base import Job
+from cdcnet.proto.messages import Outcome, StoredFile
+
+
+def verify(
+    job: Job,
+    outcomes: Sequence[Outcome],
+    labels: Sequence[str],
+    holds: Flags,
+    stored: Sequence[StoredFile],
+) -> None:
+    _check_replicas(job, outcomes, labels, holds, stored)
+    for index, name in enumerate(("record count", "checksum", "size")):
+        mapped = sum(outcome.mapped[index] for outcome in outcomes) % 2**64
+        reduced = sum(outcome.reduced[index] for outcome in outcomes) % 2**64
+        if mapped != reduced:
+            raise JobError(
+                f"verification failed: the {name} is {mapped} in the input and {reduced} in the "
+                "output, so nothing was committed; check the hosts' memory and disks"
+            )
+    keys = [key for one in outcomes for key in (one.first_key, one.last_key) if key is not None]
+    in_order = all(job.layout.compare(left, right) <= 0 for left, right in pairwise(keys))
+    if not (in_order and all(outcome.ordered for outcome in outcomes)):
+        raise JobError("verification failed: the output is out of order, so nothing was committed")
+
+
+def _check_replicas(
+    job: Job,
+    outcomes: Sequence[Outcome],
+    labels: Sequence[str],
+    holds: Flags,
+    stored: Sequence[StoredFile],
+) -> None:
+    """Segment hashes miss a difference in an IV that no message carries, so whole files count too."""
+    agreed = np.zeros((len(holds), 2), np.uint64)
+    witness = np.full(len(holds), -1)
+    hashes = np.array([file.hash for file in stored], np.uint64)
+    for worker, outcome in enumerate(outcomes):
+        held = np.flatnonzero(holds[:, worker])
+        digests = np.frombuffer(outcome.digests, "<u8").reshape(-1, 2)
+        for file in held[digests[:, 0] != hashes[held]][:1] if stored else ():
+            raise ReplicaError(f"the replica of file {file} on {labels[worker]} is corrupt")
+        for file in held[(witness[held] >= 0) & (agreed[held] != digests).any(axis=1)][:1]:
+            raise ReplicaError(
+                f"{labels[witness[file]]} and {labels[worker]} disagree on file {file}: "
+                f"{job.mismatch_cause}"
+            )
+        agreed[held], witness[held] = digests, worker

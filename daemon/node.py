@@ -1,0 +1,63 @@
+"""What the master and a worker have in common."""
+
+import os
+import shutil
+from collections import Counter
+from dataclasses import dataclass, field
+
+import psutil
+
+from cdcnet._version import VERSION
+from cdcnet.daemon.config import Config
+from cdcnet.daemon.mesh import Mesh
+from cdcnet.daemon.store import Store
+from cdcnet.report import NodeStatus
+
+
+@dataclass
+class Totals:
+    """Since the daemon started."""
+
+    jobs: Counter[str] = field(default_factory=Counter)  # by outcome
+    stage_seconds: dict[str, float] = field(default_factory=dict)
+    multicast_bytes: int = 0
+    datagram_repairs: int = 0
+    replica_repairs: int = 0
+
+    def add_seconds(self, stage: str, seconds: float) -> None:
+        self.stage_seconds[stage] = self.stage_seconds.get(stage, 0.0) + seconds
+
+
+@dataclass(frozen=True)
+class Node:
+    config: Config
+    mesh: Mesh
+    store: Store
+    totals: Totals = field(default_factory=Totals)
+
+    def status(self, job: str | None) -> NodeStatus:
+        me = self.config.identity
+        sent, received = self._interface_bytes()
+        return NodeStatus(
+            node=me.node,
+            address=str(me.hosts.nodes[me.node]),
+            state="busy" if job else "idle",
+            version=VERSION,
+            pid=os.getpid(),
+            peers=len(self.mesh.links),
+            job=job,
+            memory_bytes=psutil.Process().memory_info().rss,
+            memory_limit_bytes=self.config.memory_bytes,
+            disk_free_bytes=shutil.disk_usage(self.store.root).free,
+            interface_sent_bytes=sent,
+            interface_received_bytes=received,
+        )
+
+    def _interface_bytes(self) -> tuple[int, int]:
+        """The kernel's counters for the interface that the mesh uses."""
+        used = {link.stream.local_address for link in self.mesh.links.values()}
+        counters = psutil.net_io_counters(pernic=True, nowrap=False)
+        for name, addresses in psutil.net_if_addrs().items():
+            if name in counters and used & {address.address for address in addresses}:
+                return counters[name].bytes_sent, counters[name].bytes_recv
+        return 0, 0

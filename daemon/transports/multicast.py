@@ -1,0 +1,136 @@
+"""IP multicast: each message crosses the network once. The protocol is in proto/multicast.py."""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+import trio
+
+from cdcnet.daemon.transports.base import Sending, Wiring
+from cdcnet.daemon.transports.fanout import Fanout
+from cdcnet.daemon.transports.udp import GroupSocket, group_addresses
+from cdcnet.engine.coder import Batch
+from cdcnet.errors import MulticastError, os_errors_as
+from cdcnet.hosts import MASTER
+from cdcnet.proto.multicast import EVERYONE, Endpoint
+from cdcnet.proto.rate import Pacer
+from cdcnet.schemes.model import NOBODY
+
+_IP_UDP_BYTES = 28
+_PROBE_S = 3.0
+_STALL_TIMEOUTS = 2  # longer than the master takes to notice a dead worker
+# Polling reads many datagrams for each wake-up. It quickens before a default buffer could fill.
+_LONGEST_TICK_S = 0.012
+_SHORTEST_TICK_S = 0.0005
+_BYTES_PER_TICK = 80_000
+_REMEDY = "use --transport fanout, or auto"
+
+
+class Multicast(Fanout):
+    """Messages with a single receiver gain nothing from multicast, and go over TCP."""
+
+    def __init__(self, wiring: Wiring) -> None:
+        plan, settings = wiring.itinerary, wiring.order.multicast
+        assert settings
+        single = np.diff(plan.outgoing.starts) == 1
+        super().__init__(wiring, single)
+        self._messages = np.flatnonzero(~single)
+        self._groups: list[int] = plan.outgoing.groups[self._messages].tolist()
+        self._addresses = group_addresses(settings.key, [*self._groups, EVERYONE])
+        table = wiring.design.members
+        weight = len(self._groups) * plan.workers / max(np.count_nonzero(table != NOBODY), 1)
+        self._endpoint = Endpoint(
+            settings.key,
+            plan.me,
+            plan.workers,
+            {group: table[group][table[group] != NOBODY].tolist() for group in self._groups},
+            settings.mtu - _IP_UDP_BYTES,
+            Pacer(max(weight, 0.1), settings.max_rate and settings.max_rate / 8),
+        )
+        mesh = wiring.node.mesh
+        self._interface = mesh.links[MASTER].stream.local_address
+        shared_host = any(link.stream.is_local for link in wiring.links.values())
+        port = mesh.me.hosts.nodes[MASTER].port
+        self._socket = GroupSocket(self._interface, port, settings.ttl, shared_host)
+
+    @property
+    def wire_bytes(self) -> int:
+        return super().wire_bytes + self._socket.sent_bytes
+
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        if ":" in self._interface:
+            raise MulticastError(f"multicast needs IPv4 addresses in the hosts list; {_REMEDY}")
+        totals = self.wiring.node.totals
+        try:
+            with os_errors_as(MulticastError, f"cannot multicast ({_REMEDY})"), self._socket:
+                # The reports' group comes last, so hearing a report shows that the joins are through.
+                for address in self._addresses.values():
+                    self._socket.join(address)
+                task_status.started()
+                tick_s = _LONGEST_TICK_S
+                while True:
+                    moved = self._receive() + self._transmit()
+                    tick_s = min(_LONGEST_TICK_S, tick_s * min(_BYTES_PER_TICK / max(moved, 1), 2))
+                    tick_s = max(tick_s, _SHORTEST_TICK_S)
+                    await trio.sleep(tick_s)
+        finally:
+            totals.multicast_bytes += self._socket.sent_bytes
+            totals.datagram_repairs += self.repairs
+
+    async def probe(self) -> None:
+        with trio.move_on_after(_PROBE_S):
+            return await self._until(lambda: not self._endpoint.unheard())
+        if unheard := self._endpoint.unheard():
+            raise MulticastError(
+                f"multicast does not get through: nothing came from {self._label(unheard[0])} in "
+                f"{_PROBE_S:.0f} s. A switch, a firewall or a cloud network such as a default AWS "
+                f"VPC drops it; {_REMEDY}"
+            )
+
+    def prepare(self, round_number: int, batch: Batch) -> Sending:
+        over_tcp = super().prepare(round_number, batch)
+        starts = batch.starts.tolist()
+        by_group = {
+            group: batch.data.data[starts[message] : starts[message + 1]]
+            for group, message in zip(self._groups, self._messages.tolist(), strict=True)
+        }
+
+        async def send() -> None:
+            if by_group:
+                self._endpoint.offer(round_number, by_group)
+            await over_tcp()
+
+        return send
+
+    async def flush(self) -> None:
+        await super().flush()
+        await self._until(lambda: self._endpoint.is_delivered)
+
+    def _receive(self) -> int:
+        now, received = trio.current_time(), 0
+        completed = defaultdict(list)
+        for datagram, arrived in self._socket.receive():
+            received += len(datagram)
+            if message := self._endpoint.receive(datagram, arrived, now):
+                completed[message[0]].append(message[1])
+        for round_number, whole in completed.items():
+            self.wiring.inbox.add(round_number, memoryview(b"".join(whole)))
+        patience_s = _STALL_TIMEOUTS * self.wiring.node.mesh.me.timeout_s
+        for worker in self._endpoint.stalled(now, patience_s)[:1]:
+            raise MulticastError(f"multicast from {self._label(worker)} has stopped; {_REMEDY}")
+        return received
+
+    def _transmit(self) -> int:
+        before = self._socket.sent_bytes
+        for group, burst in self._endpoint.transmit(trio.current_time()):
+            self._socket.send(self._addresses[group], burst)
+        self.repairs = self._endpoint.repairs
+        return self._socket.sent_bytes - before
+
+    def _label(self, worker: int) -> str:
+        return self.wiring.node.mesh.me.hosts.label(self.wiring.order.nodes[worker])
+
+    @staticmethod
+    async def _until(condition: Callable[[], bool]) -> None:
+        while not condition():
+            await trio.sleep(_LONGEST_TICK_S / 2)

@@ -1,0 +1,73 @@
+"""A pipelined chain through each group, as MPI broadcasts: the origin sends each message once."""
+
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+import trio
+
+from cdcnet._spans import gather
+from cdcnet.arrays import Ints
+from cdcnet.daemon.transports.base import Sending, Transport, Wiring
+from cdcnet.engine.coder import Arrivals, Batch
+from cdcnet.engine.itinerary import Messages
+from cdcnet.proto import messages
+
+_BUNDLE_BYTES = 96 * 1024  # small enough for the chain to fill early
+_GATHER_S = 0.004  # chains branch, so bundles would shrink at each hop if sent on at once
+_END = -1
+
+
+def _next_hops(table: Messages, me: int, workers: int) -> Ints:
+    """A message visits its receivers in rising order from its origin, wrapping around."""
+    origins = table.senders[table.message]
+    distances = (table.receivers - origins) % workers
+    ahead = np.where(distances > (me - origins) % workers, distances, workers)
+    nearest = np.minimum.reduceat(ahead, table.starts[:-1])
+    return np.where(nearest == workers, _END, (table.senders + nearest) % workers)
+
+
+class Relay(Transport):
+    def __init__(self, wiring: Wiring) -> None:
+        super().__init__(wiring)
+        plan = wiring.itinerary
+        self._first_hops = _next_hops(plan.outgoing, plan.me, plan.workers)
+        self._onward_hops = _next_hops(plan.incoming, plan.me, plan.workers)
+        self._waiting: dict[tuple[int, Arrivals], list[Ints]] = defaultdict(list)
+        self._some_waiting = trio.Event()
+
+    def prepare(self, round_number: int, batch: Batch) -> Sending:
+        bundles = {}
+        for peer in np.unique(self._first_hops).tolist():
+            chosen = np.flatnonzero(self._first_hops == peer)
+            bundle_of = np.diff(batch.starts)[chosen].cumsum() // _BUNDLE_BYTES
+            parts = np.split(chosen, np.flatnonzero(np.diff(bundle_of)) + 1)
+            bundles[peer] = [batch.whole(part) for part in parts]
+        return partial(self.send_bundles, round_number, bundles)
+
+    def receive(self, bundle: messages.Bundle) -> None:
+        arrivals, found = self.wiring.inbox.add(bundle.round, bundle.body)
+        onward = found[self._onward_hops[found] != _END]
+        if len(onward):
+            self._waiting[bundle.round, arrivals].append(onward)
+            self._some_waiting.set()
+
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        task_status.started()
+        while True:
+            await self._some_waiting.wait()
+            await trio.sleep(_GATHER_S)
+            self._some_waiting = trio.Event()
+            while self._waiting:
+                self._forward(*self._waiting.popitem())
+
+    def _forward(self, source: tuple[int, Arrivals], parts: list[Ints]) -> None:
+        round_number, arrivals = source
+        chosen = np.concatenate(parts)
+        hops = self._onward_hops[chosen]
+        for peer in set(hops.tolist()):
+            body = gather(arrivals.spans(chosen[hops == peer])).data
+            # Posted and not awaited: the origins' windows bound what can pile up here.
+            self.wiring.links[peer].post(
+                messages.Bundle(self.wiring.order.attempt, round_number, body=body)
+            )

@@ -1,0 +1,119 @@
+"""The sockets of one attempt's IP multicast."""
+
+import errno
+import hashlib
+import socket
+import struct
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
+from typing import Self
+
+# From the Linux headers; Python's socket module lacks them.
+_UDP_SEGMENT, _UDP_GRO, _SO_TIMESTAMPNS = 103, 104, 35
+_TIMESPEC = struct.Struct("@ll")
+_ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size) + socket.CMSG_SPACE(4)
+_BUFFER_BYTES = 4 << 20  # the kernel lowers this to what the host allows
+_MAX_READS = 512
+
+
+def group_addresses(key: bytes, groups: Iterable[int]) -> dict[int, str]:
+    """Addresses in 239.192.0.0/14, the organisation-local scope, from a base that the key picks.
+
+    Two clusters thus rarely share an address, and where they do, each drops the other's datagrams.
+    """
+    base = int.from_bytes(hashlib.sha256(b"cdcnet groups" + key).digest()[:4])
+    first = 239 << 24 | 192 << 16
+    return {
+        group: socket.inet_ntoa((first + (base + group) % (1 << 18)).to_bytes(4))
+        for group in groups
+    }
+
+
+class GroupSocket:
+    """Sends to any group, and receives from those that it has joined. It never blocks."""
+
+    def __init__(self, interface: str, port: int, ttl: int, shared_host: bool) -> None:
+        self._interface = interface
+        self._port = port
+        self._ttl = ttl
+        self._shared_host = shared_host
+        self._stack = ExitStack()
+        self._segments = True
+        self._buffer = memoryview(bytearray(1 << 16))
+        self.sent_bytes = 0
+
+    def __enter__(self) -> Self:
+        with ExitStack() as undo:
+            undo.push(self._stack)
+            self._socket = self._member = main = self._open()
+            main.setblocking(False)
+            for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+                main.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
+            main.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            main.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+            with suppress(OSError):
+                main.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
+            main.setsockopt(
+                socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(self._interface)
+            )
+            main.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, self._ttl)
+            main.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, self._shared_host)
+            main.bind(("", self._port))
+            undo.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+
+    def join(self, address: str) -> None:
+        """A socket may join only 20 groups by default, so idle ones hold the rest.
+
+        The main socket receives for them all, as IP_MULTICAST_ALL is on by default. One queue keeps
+        datagrams in order, which finding losses depends on.
+        """
+        request = socket.inet_aton(address) + socket.inet_aton(self._interface)
+        try:
+            self._member.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+        except OSError as error:
+            if error.errno != errno.ENOBUFS:
+                raise
+            self._member = self._open()
+            self._member.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+
+    def send(self, address: str, burst: list[bytes]) -> None:
+        """In one system call where the kernel can cut it up. What does not fit counts as lost."""
+        target = (address, self._port)
+        try:
+            if self._segments and len(burst) > 1:
+                size = [(socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("@H", len(burst[0])))]
+                self.sent_bytes += self._socket.sendmsg(burst, size, 0, target)
+            else:
+                for datagram in burst:
+                    self.sent_bytes += self._socket.sendto(datagram, target)
+        except OSError as error:
+            if error.errno in (errno.EIO, errno.EINVAL) and self._segments:
+                self._segments = False
+                self.send(address, burst)
+            elif error.errno not in (errno.EAGAIN, errno.ENOBUFS, errno.EPERM):
+                raise
+
+    def receive(self) -> Iterator[tuple[memoryview, float]]:
+        """The waiting datagrams, each valid until the next, with the kernel's time of arrival."""
+        for _ in range(_MAX_READS):
+            try:
+                count, ancillary, _, _ = self._socket.recvmsg_into([self._buffer], _ANCILLARY_BYTES)
+            except BlockingIOError:
+                return
+            step, arrived = max(count, 1), time.time()
+            for level, _, value in ancillary:
+                if level == socket.IPPROTO_UDP:
+                    (step,) = struct.unpack_from("@i", value)
+                else:
+                    seconds, nanoseconds = _TIMESPEC.unpack_from(value)
+                    arrived = seconds + nanoseconds / 1e9
+            for start in range(0, count, step):
+                yield self._buffer[start : min(start + step, count)], arrived
+
+    def _open(self) -> socket.socket:
+        return self._stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))

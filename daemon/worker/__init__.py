@@ -1,0 +1,1 @@
+"""A worker: it stores files and runs its part of each attempt."""

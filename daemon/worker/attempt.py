@@ -1,0 +1,164 @@
+"""One worker's part in one attempt at a job, from the design to its part of the output."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from functools import partial
+
+import numpy as np
+import trio
+
+from cdcnet import schemes
+from cdcnet._records import Tally
+from cdcnet.arrays import Buffer
+from cdcnet.daemon.node import Node
+from cdcnet.daemon.shares import Shares
+from cdcnet.daemon.store import file_name
+from cdcnet.daemon.transports import TRANSPORTS
+from cdcnet.daemon.transports.base import Inbox, Transport, Wiring
+from cdcnet.daemon.worker.output import Part
+from cdcnet.daemon.worker.shuffle import Shuffle
+from cdcnet.engine.budget import Budget
+from cdcnet.engine.coder import Coder
+from cdcnet.engine.itinerary import Itinerary
+from cdcnet.engine.mapper import Mapper
+from cdcnet.engine.sorter import Sorter
+from cdcnet.engine.spool import Spool
+from cdcnet.errors import KernelError, ReplicaError, explain, first_error
+from cdcnet.extents import Extent, ExtentReader, open_for_reading
+from cdcnet.jobs import open_job
+from cdcnet.limits import MAX_SPLITTER_BYTES
+from cdcnet.net.link import Link
+from cdcnet.proto import messages
+from cdcnet.schemes.adapt import adapt
+from cdcnet.schemes.model import Design
+
+
+def _open_replica(path: str) -> int:
+    try:
+        return open_for_reading(path)
+    except OSError as error:
+        raise ReplicaError(explain(error)) from None
+
+
+class Attempt:
+    def __init__(
+        self, node: Node, shares: Shares, master: Link, order: messages.RunAttempt
+    ) -> None:
+        self._node = node
+        self._shares = shares
+        self._master = master
+        self._order = order
+        self._me = order.nodes.index(node.config.identity.node)
+        self._cuts = np.frombuffer(order.cuts, "<i8").astype(np.int64)
+        self._job = open_job(order.job, node.config.job_folders)
+        self._budget = Budget(node.config.memory_bytes)
+        self.part = Part(node.store, shares, order, self._me)
+        self.transport: Transport | None = None
+
+    async def run(self) -> messages.Outcome:
+        with ExitStack() as stack, first_error():
+            reader = stack.enter_context(await trio.to_thread.run_sync(self._open_input))
+            spool = stack.enter_context(
+                closing(Spool(self._node.store.scratch, self._budget.spool_bytes))
+            )
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._close_job_at_the_end)
+                outcome = await self._run_stages(nursery, reader, spool)
+                nursery.cancel_scope.cancel()
+        return outcome
+
+    async def _close_job_at_the_end(self) -> None:
+        """From a task of its own, which frees a thread that waits for the user's code."""
+        try:
+            await trio.sleep_forever()
+        finally:
+            self._job.close()
+
+    async def _run_stages(
+        self, nursery: trio.Nursery, reader: ExtentReader, spool: Spool
+    ) -> messages.Outcome:
+        order, job = self._order, self._job
+        design, itinerary, coder = await trio.to_thread.run_sync(self._codegen)
+        links = {peer: await self._node.mesh.link_to(order.nodes[peer]) for peer in itinerary.peers}
+        inbox = Inbox(itinerary.incoming, len(order.rounds))
+        wiring = Wiring(self._node, order, design, itinerary, links, inbox)
+        transport = self.transport = TRANSPORTS[order.transport](wiring)
+        await nursery.start(transport.run)
+        for link in links.values():
+            nursery.start_soon(link.watch)
+
+        counted = itinerary.held_files[itinerary.counts_file]
+        ranges = np.stack([self._cuts[counted], self._cuts[counted + 1]], axis=1)
+        points = await trio.to_thread.run_sync(job.sample, reader, ranges, self._me, design.workers)
+        reply = await self._master.call(messages.Sampled(order.attempt, points), messages.Splitters)
+        await transport.probe()
+
+        mapper = Mapper(job, itinerary, reader, self._cuts, reply.splitters, order.rounds)
+        sorter = Sorter(job.layout, spool, self._budget.workspace_bytes)
+        shuffle = Shuffle(self._master, transport, mapper, coder, sorter)
+        try:
+            with first_error():
+                await shuffle.run()
+        except (ReplicaError, KernelError) as error:
+            await trio.to_thread.run_sync(reader.check_unchanged)
+            raise ReplicaError(f"{error}: {job.mismatch_cause}") from None
+        await trio.to_thread.run_sync(reader.check_unchanged)
+        mapper.release()
+
+        reduced = Tally(job.layout)
+        await shuffle.compute("reduce", partial(self._reduce, sorter, reduced))
+        # Until all are done, a peer may still need this worker to relay or to repair.
+        await self._master.call(messages.Barrier(order.attempt, "reduce", None), messages.Done)
+        first_key, last_key = (
+            key and key[:MAX_SPLITTER_BYTES] for key in (reduced.first_key, reduced.last_key)
+        )
+        return messages.Outcome(
+            digests=mapper.digests(),
+            mapped=(mapper.tally.records, mapper.tally.checksum % 2**64, mapper.mapped_bytes),
+            reduced=(reduced.records, reduced.checksum % 2**64, sorter.size),
+            ordered=reduced.ordered,
+            first_key=first_key,
+            last_key=last_key,
+            part=messages.StoredFile(
+                self._me, self.part.size, self.part.hash, (order.nodes[self._me],)
+            ),
+            in_staging=self.part.in_staging,
+            payload_bytes=shuffle.payload_bytes,
+            plain_bytes=shuffle.plain_bytes,
+            wire_bytes=transport.wire_bytes,
+            repairs=transport.repairs,
+            spilled_bytes=spool.spilled_bytes,
+            seconds=dict(shuffle.seconds),
+        )
+
+    def _open_input(self) -> ExtentReader:
+        source = self._order.source
+        if not isinstance(source, str):
+            return ExtentReader(source, self._shares.open_file)
+        folder = self._node.store.folder(source)
+        sizes = enumerate(np.diff(self._cuts).tolist())
+        return ExtentReader(
+            [Extent(f"{folder}/{file_name(n)}", size) for n, size in sizes], _open_replica
+        )
+
+    def _codegen(self) -> tuple[Design, Itinerary, Coder]:
+        order = self._order
+        design = schemes.build(order.design)
+        if order.holds is not None:
+            bits = np.unpackbits(
+                np.frombuffer(order.holds, np.uint8), count=design.files * len(order.nodes)
+            )
+            holds = bits.reshape(design.files, -1).astype(bool)
+            design = adapt(design, np.array(order.survivors), holds)
+        itinerary = Itinerary(design, self._me, order.coding)
+        return design, itinerary, Coder(itinerary)
+
+    def _reduce(self, sorter: Sorter, tally: Tally) -> None:
+        check_cancelled = trio.from_thread.check_cancelled
+
+        def tallied() -> Iterator[Buffer]:
+            for chunk in sorter.sorted_chunks(check_cancelled):
+                tally.add(chunk)
+                yield chunk
+
+        self.part.write(self._job.reduce(tallied()), check_cancelled)

@@ -1,0 +1,62 @@
+"""A worker's part of the output: in the client's staging folder where it may, else in scratch."""
+
+import os
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import xxhash
+
+from cdcnet import files
+from cdcnet.arrays import Buffer, view_of
+from cdcnet.daemon.shares import Shares
+from cdcnet.daemon.store import Store
+from cdcnet.proto.messages import RunAttempt, staged_part_name
+
+
+class Part:
+    """Its name holds the attempt, and only the winning attempt's parts are ever collected.
+
+    A worker that was given up on therefore cannot write into the result.
+    """
+
+    def __init__(self, store: Store, shares: Shares, order: RunAttempt, number: int) -> None:
+        self._store = store
+        self._shares = shares
+        self._order = order
+        self._number = number
+        self._digest = xxhash.xxh3_64()
+        self.size = 0
+        self.in_staging = False
+
+    @property
+    def hash(self) -> int:
+        return self._digest.intdigest()
+
+    def write(self, chunks: Iterable[Buffer], check_cancelled: Callable[[], None]) -> None:
+        opened = self._open() if self._order.keep_output else None
+        try:
+            for chunk in chunks:
+                check_cancelled()
+                if opened:
+                    files.write_at(opened[0], chunk, self.size, opened[1])
+                    self._digest.update(view_of(chunk))
+                self.size += len(chunk)
+        finally:
+            if opened:
+                os.close(opened[0])
+
+    def _open(self) -> tuple[int, Path]:
+        if staging := self._order.staging:
+            with suppress(OSError):
+                folder = self._shares.open_folder(staging)
+                try:
+                    name = staged_part_name(self._order.attempt, self._number)
+                    descriptor = os.open(
+                        name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666, dir_fd=folder
+                    )
+                finally:
+                    os.close(folder)
+                self.in_staging = True
+                return descriptor, Path(staging).parent
+        return self._store.create(self._order.attempt, self._number)

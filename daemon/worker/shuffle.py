@@ -1,0 +1,102 @@
+"""Map, encode, shuffle and decode, round after round, under any schedule and transport."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import trio
+
+from cdcnet.daemon.transports.base import Sending, Transport
+from cdcnet.engine.budget import WINDOW_ROUNDS
+from cdcnet.engine.coder import Arrivals, Coder
+from cdcnet.engine.mapper import Mapped, Mapper
+from cdcnet.engine.sorter import Sorter
+from cdcnet.net.link import Link
+from cdcnet.proto import messages
+from cdcnet.report import Stage
+
+Result = TypeVar("Result")
+
+
+class Shuffle:
+    def __init__(
+        self, master: Link, transport: Transport, mapper: Mapper, coder: Coder, sorter: Sorter
+    ) -> None:
+        self._master = master
+        self._transport = transport
+        self._order = transport.wiring.order
+        self._mapper = mapper
+        self._coder = coder
+        self._sorter = sorter
+        self._pipelined = self._order.schedule == "pipelined"
+        self._window = trio.Semaphore(WINDOW_ROUNDS if self._pipelined else 1)
+        self._decoding = trio.Lock()
+        self._first_sent_at: float | None = None
+        self._rounds_done = 0
+        self.seconds: dict[Stage, float] = defaultdict(float)
+        self.payload_bytes = 0
+        self.plain_bytes = 0
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            for number in range(len(self._order.rounds)):
+                await self._window.acquire()
+                nursery.start_soon(self._exchange, number, *await self._produce(number))
+
+    async def compute(self, stage: Stage, work: Callable[[], Result]) -> Result:
+        """In a thread, so that a busy worker still moves data and answers heartbeats."""
+        began = time.perf_counter()
+        result = await trio.to_thread.run_sync(work)
+        self.seconds[stage] += time.perf_counter() - began
+        return result
+
+    async def _produce(self, number: int) -> tuple[Mapped, list[Sending]]:
+        mapped = await self.compute(
+            "map", partial(self._mapper.map, number, trio.from_thread.check_cancelled)
+        )
+        await self._barrier("map", "encode")
+        sending = await self.compute("encode", partial(self._encode, number, mapped))
+        await self._barrier("encode", "shuffle")
+        # In a list that the sender empties, so that the bytes are freed once they are sent.
+        return mapped, [sending]
+
+    def _encode(self, number: int, mapped: Mapped) -> Sending:
+        batch = self._coder.encode(mapped)
+        self.payload_bytes += batch.payload_bytes
+        self.plain_bytes += int(batch.segment_bytes.sum())
+        return self._transport.prepare(number, batch)
+
+    async def _exchange(self, number: int, mapped: Mapped, sending: list[Sending]) -> None:
+        attempt = self._order.attempt
+        self._first_sent_at = self._first_sent_at or time.perf_counter()
+        if self._order.schedule == "serial":
+            await self._master.call(messages.TakeTurn(attempt), messages.Done)
+            await sending.pop()()
+            await self._transport.flush()
+            self._master.post(messages.EndTurn(attempt))
+        else:
+            await sending.pop()()
+        arrivals = await self._transport.wiring.inbox.take(number)
+        self.seconds["shuffle"] = time.perf_counter() - self._first_sent_at
+        await self._barrier("shuffle", "decode")
+        async with self._decoding:
+            await self.compute("decode", partial(self._decode, number, mapped, arrivals))
+        self._mapper.recycle(mapped)
+        self._rounds_done += 1
+        me = self._transport.wiring.node.mesh.me.node
+        self._master.post(messages.Advanced(attempt, me, self._rounds_done))
+        await self._barrier("decode", "map" if number + 1 < len(self._order.rounds) else "reduce")
+        self._window.release()
+
+    def _decode(self, number: int, mapped: Mapped, arrivals: Arrivals) -> None:
+        words, lengths = self._coder.read_notes(mapped, arrivals)
+        self._sorter.add(
+            number, lengths, partial(self._coder.decode, mapped, arrivals, words, lengths)
+        )
+
+    async def _barrier(self, finished: Stage, following: Stage) -> None:
+        if not self._pipelined:
+            request = messages.Barrier(self._order.attempt, finished, following)
+            await self._master.call(request, messages.Done)

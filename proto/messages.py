@@ -1,0 +1,422 @@
+"""Every message of the TCP mesh. docs/protocol.md says who sends which, and when."""
+
+from typing import Annotated, Literal, Self
+
+from msgspec import Meta, Struct
+
+from cdcnet import errors
+from cdcnet.engine.sampling import Point, Splitter
+from cdcnet.extents import Extent, Size
+from cdcnet.formats.base import FormatSpec
+from cdcnet.jobs.base import JobSpec
+from cdcnet.proto.manifest import Contents, Folder, Hash, Manifest, Name, Node
+from cdcnet.proto.manifest import StoredFile as StoredFile
+from cdcnet.report import Dataset, JobStatus, NodeStatus, Progress, Repair, Report, Stage
+from cdcnet.schemes.cost import Network, TransportName
+from cdcnet.schemes.scheme import DesignSpec
+
+JobId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{12}\Z")]
+Attempt = Folder  # the job's id and a number
+Schedule = Literal["pipelined", "staged", "serial"]
+NO_BODY = memoryview(b"")
+
+
+def staged_part_name(attempt: str, number: int) -> str:
+    return f"{attempt}-{number}"
+
+
+class Record(Struct, frozen=True, forbid_unknown_fields=True):
+    """A part of a message."""
+
+
+class Message(Record, frozen=True, tag=True):
+    pass
+
+
+class Bulk(Message, frozen=True, kw_only=True):
+    """Its body travels beside the header, and is never copied into it."""
+
+    body: memoryview = NO_BODY
+
+
+# On any link.
+
+
+class Hello(Message, frozen=True):
+    node: int
+    hosts: str
+    timeout_s: Annotated[float, Meta(ge=0.1, le=86400)]
+
+
+class Heartbeat(Message, frozen=True):
+    pass
+
+
+class Abandon(Message, frozen=True):
+    call: int
+
+
+class Done(Message, frozen=True):
+    pass
+
+
+class Failure(Message, frozen=True):
+    kind: str
+    text: str
+    number: int = 0
+
+    @classmethod
+    def of(cls, error: errors.CdcError) -> Self:
+        kind = next(kind for kind in type(error).__mro__ if kind.__module__ == errors.__name__)
+        return cls(kind.__name__, str(error), getattr(error, "offset", getattr(error, "node", 0)))
+
+    def error(self) -> errors.CdcError:
+        kind = getattr(errors, self.kind, None)
+        if not (isinstance(kind, type) and issubclass(kind, errors.CdcError)):
+            return errors.JobError(self.text)
+        if kind in (errors.BadRecordError, errors.NodeLostError):
+            return kind(self.text, self.number)
+        return kind(self.text)
+
+
+class GetStatus(Message, frozen=True):
+    pass
+
+
+class Status(Message, frozen=True):
+    nodes: list[NodeStatus]
+
+
+# From a client to the master.
+
+
+class Settings(Record, frozen=True):
+    scheme: str | None = None
+    r: int | None = None
+    shares: tuple[int, ...] | None = None
+    coding: bool = True
+    transport: TransportName | Literal["auto"] | None = None
+    schedule: Schedule = "pipelined"
+    network: Network | None = None
+    rate: Size | None = None
+    max_r: int | None = None
+    multicast_rate: Size | None = None
+    multicast_ttl: Annotated[int, Meta(ge=1, le=255)] = 1
+
+
+class Files(Record, frozen=True, tag=True):
+    extents: list[Extent]
+    fingerprint: str
+
+    @property
+    def size(self) -> int:
+        return sum(extent.length for extent in self.extents)
+
+
+class Generated(Record, frozen=True, tag=True):
+    size: Size
+    seed: Size
+
+
+class Stored(Record, frozen=True, tag=True):
+    name: Name
+    folder: Folder  # of the version that the client saw
+
+
+class ToFiles(Record, frozen=True, tag=True):
+    staging: str
+
+
+class ToDataset(Record, frozen=True, tag=True):
+    name: Name
+    copies: int | None
+
+
+class Submit(Message, frozen=True):
+    description: str
+    job: JobSpec
+    source: Files | Generated | Stored
+    output: ToFiles | ToDataset | None
+    settings: Settings
+
+
+class Finished(Message, frozen=True):
+    report: Report
+
+
+class Put(Message, frozen=True):
+    name: Name
+    format: FormatSpec
+    source: Files
+    settings: Settings
+
+
+class Datasets(Message, frozen=True):
+    datasets: list[Dataset]
+    notes: list[str] = []
+
+
+class ListDatasets(Message, frozen=True):
+    pass
+
+
+class Lookup(Message, frozen=True):
+    name: Name
+
+
+class Found(Message, frozen=True):
+    contents: Contents
+
+
+class Remove(Message, frozen=True):
+    name: Name
+
+
+class RepairDataset(Message, frozen=True):
+    name: Name
+
+
+class Repaired(Message, frozen=True):
+    repair: Repair
+
+
+class Probe(Message, frozen=True):
+    pass
+
+
+class Findings(Message, frozen=True):
+    network: Network
+    goodput: float  # bytes per second of one link
+    map_rate: float  # bytes per second of one worker
+
+
+class ListJobs(Message, frozen=True):
+    pass
+
+
+class Jobs(Message, frozen=True):
+    jobs: list[JobStatus]
+
+
+class Cancel(Message, frozen=True):
+    job: str
+
+
+# From the master to a client, during its job.
+
+
+class Announce(Message, frozen=True):
+    progress: Progress
+
+
+class Cut(Message, frozen=True):
+    weights: list[int]
+
+
+class Cuts(Message, frozen=True):
+    cuts: list[Size]
+
+
+class Upload(Message, frozen=True):
+    folder: Folder
+    cuts: list[Size]
+    targets: list[Node]
+
+
+class Hashes(Message, frozen=True):
+    hashes: list[Hash]
+
+
+class Collect(Message, frozen=True):
+    attempt: Attempt
+    parts: list[StoredFile]
+    in_staging: list[bool]
+
+
+# From the master to a worker.
+
+
+class OpenJob(Message, frozen=True):
+    job: JobId
+
+
+class Opened(Message, frozen=True):
+    memory_bytes: Size
+    mtu: Size
+    loopback: bool
+
+
+class CloseJob(Message, frozen=True):
+    job: JobId
+
+
+class CheckShared(Message, frozen=True):
+    source: Files
+
+
+class Answer(Message, frozen=True):
+    yes: bool
+
+
+class Generate(Message, frozen=True):
+    folder: Folder
+    format: str
+    seed: Size
+    files: list[tuple[Size, Size, Size]]  # number, start, end
+
+
+class Pull(Message, frozen=True):
+    """Copy files from the holders that each names."""
+
+    source: Folder
+    target: Folder
+    files: list[StoredFile]
+
+
+class Inventory(Message, frozen=True):
+    folder: Folder
+    files: list[StoredFile]
+    scrub: bool
+
+
+class Present(Message, frozen=True):
+    numbers: list[Size]
+
+
+class Seal(Message, frozen=True):
+    source: Folder
+    target: Folder
+
+
+class ListManifests(Message, frozen=True):
+    pass
+
+
+class Generations(Message, frozen=True):
+    generations: dict[Name, Size]
+
+
+class GetManifest(Message, frozen=True):
+    name: Name
+
+
+class Adopt(Message, frozen=True):
+    manifest: Manifest
+
+
+class Prune(Message, frozen=True):
+    spared: list[JobId]
+
+
+class Measure(Message, frozen=True):
+    """Send to a worker for a moment; with no target, map for a moment."""
+
+    target: Node | None
+    seconds: Annotated[float, Meta(gt=0, le=5)]
+
+
+class Rate(Message, frozen=True):
+    bytes_per_s: float
+
+
+class Multicast(Record, frozen=True):
+    key: bytes
+    mtu: Size
+    ttl: int
+    max_rate: Size | None
+
+
+class RunAttempt(Message, frozen=True):
+    attempt: Attempt
+    job: JobSpec
+    design: DesignSpec
+    nodes: list[Node]
+    survivors: list[Size]  # which of the design's workers those nodes are
+    holds: bytes | None  # packed bits by file and node, where they differ from the design's
+    cuts: bytes
+    source: list[Extent] | Folder
+    rounds: list[Size]
+    coding: bool
+    transport: TransportName
+    schedule: Schedule
+    multicast: Multicast | None
+    keep_output: bool
+    staging: str | None
+
+
+class Outcome(Message, frozen=True):
+    digests: bytes
+    mapped: tuple[Size, Hash, Size]  # records, checksum, bytes
+    reduced: tuple[Size, Hash, Size]
+    ordered: bool
+    first_key: bytes | None
+    last_key: bytes | None
+    part: StoredFile
+    in_staging: bool
+    payload_bytes: Size
+    plain_bytes: Size
+    wire_bytes: Size
+    repairs: Size
+    spilled_bytes: Size
+    seconds: dict[Stage, float]
+
+
+# From a worker to the master, during an attempt.
+
+
+class Sampled(Message, frozen=True):
+    attempt: Attempt
+    points: list[Point]
+
+
+class Splitters(Message, frozen=True):
+    splitters: list[Splitter]
+
+
+class Barrier(Message, frozen=True):
+    attempt: Attempt
+    finished: Stage
+    next: Stage | None
+
+
+class TakeTurn(Message, frozen=True):
+    attempt: Attempt
+
+
+class EndTurn(Message, frozen=True):
+    attempt: Attempt
+
+
+class Advanced(Message, frozen=True):
+    attempt: Attempt
+    node: Node
+    rounds: Size
+
+
+# To a worker, from another or from a client.
+
+
+class Bundle(Bulk, frozen=True):
+    attempt: Attempt
+    round: Size
+
+
+class Ping(Bulk, frozen=True):
+    pass
+
+
+class Write(Bulk, frozen=True):
+    folder: Folder
+    number: Size
+    offset: Size
+
+
+class Read(Message, frozen=True):
+    folder: Folder
+    number: Size
+    offset: Size
+    length: Annotated[int, Meta(ge=0, le=1 << 24)]
+
+
+class Chunk(Bulk, frozen=True):
+    pass

@@ -1,0 +1,229 @@
+"""One worker's end of reliable multicast: datagrams and time in, datagrams and messages out.
+
+Each worker multicasts a small report to all at a fixed interval. It says how far its own sending
+has got, how each peer's traffic arrives, and what it misses. Reports carry state and not events, so
+losing one costs only time.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice, zip_longest
+
+from cdcnet.proto import datagrams
+from cdcnet.proto.datagrams import CLOCK_MODULUS, Fragment, Nack, Place, Report, Sealer, View
+from cdcnet.proto.rate import REPORT_INTERVAL_S, Pacer
+from cdcnet.proto.reassembly import Path, Reassembly
+
+EVERYONE = -1  # the group of the reports
+_BURST_BYTES = 60_000  # what one system call can carry
+_BURST_DATAGRAMS = 40
+_HEADER_BYTES = 42  # Ethernet, IP and UDP
+_REPORTS_AT_ONCE = 4
+_SILENCE_S = 1.0
+
+
+@dataclass
+class _Message:
+    round: int
+    group: int
+    data: memoryview
+    last_sent_as: list[int]  # each fragment's datagram number; 0 while it is waiting to be sent
+
+
+@dataclass
+class _Peer:
+    reassembly: Reassembly
+    path: Path
+    is_receiver: bool
+    heard_at: float | None = None
+    progress_at: float = 0.0
+    last_report: int = 0
+    view: View = View(0, 0, 0, 0)  # noqa: RUF009
+    rounds: int = 0
+    sent: int = 0
+
+
+class Endpoint:
+    def __init__(
+        self,
+        key: bytes,
+        me: int,
+        workers: int,
+        members: Mapping[int, Sequence[int]],
+        datagram_bytes: int,
+        pacer: Pacer,
+    ) -> None:
+        """`members` are those of each group that this worker is in."""
+        self._sealer = Sealer(key, me)
+        self._me = me
+        self._workers = workers
+        self._pacer = pacer
+        self._payload_bytes = datagram_bytes - datagrams.FRAGMENT_OVERHEAD_BYTES
+        self._burst = max(1, min(_BURST_BYTES // datagram_bytes, _BURST_DATAGRAMS))
+        self._nack_room = datagrams.nack_room(datagram_bytes, workers)
+        self._peers: dict[int, _Peer] = {}
+        for worker in set(range(workers)) - {me}:
+            groups = sorted(group for group in members if worker in members[group])
+            self._peers[worker] = _Peer(Reassembly(worker, groups), Path(), bool(groups))
+        self._receivers = {
+            group: [self._peers[worker] for worker in members[group] if worker != me]
+            for group in members
+        }
+        self._kept: dict[int, dict[int, _Message]] = {}
+        self._next_round = 0
+        self._fresh: deque[_Message] = deque()
+        self._fresh_fragment = 0
+        self._repairs: deque[tuple[_Message, int]] = deque()
+        self._report_due = 0.0
+        self.repairs = 0
+
+    @property
+    def is_sending(self) -> bool:
+        return bool(self._fresh or self._repairs)
+
+    @property
+    def is_delivered(self) -> bool:
+        return not self._kept
+
+    def unheard(self) -> list[int]:
+        return [worker for worker, peer in self._peers.items() if peer.heard_at is None]
+
+    def stalled(self, now: float, patience_s: float) -> list[int]:
+        """Peers that have gone silent, or whose data does not come though it is asked for."""
+        return [
+            worker
+            for worker, peer in self._peers.items()
+            if peer.heard_at is not None and now - peer.progress_at > patience_s
+        ]
+
+    def offer(self, round_number: int, messages: Mapping[int, memoryview]) -> None:
+        """Queue one round's message for each group. Rounds may be offered in any order."""
+        self._kept[round_number] = {
+            group: _Message(round_number, group, data, [0] * -(len(data) // -self._payload_bytes))
+            for group, data in sorted(messages.items())
+        }
+        while self._next_round in self._kept:
+            self._fresh.extend(self._kept[self._next_round].values())
+            self._next_round += 1
+
+    def receive(self, datagram: memoryview, arrived: float, now: float) -> tuple[int, bytes] | None:
+        """The round and the message that a datagram completes. `arrived` may be on another clock."""
+        opened = self._sealer.open(datagram)
+        peer = opened and self._peers.get(opened[0])
+        if not (opened and peer):
+            return None
+        _, number, content = opened
+        # A replay is never the newest, so it cannot sway the measurements.
+        is_newest = number > peer.path.newest
+        if is_newest:
+            peer.path.newest = number
+            if isinstance(content, Report) or content.fragment + 1 == content.fragments:
+                peer.path.time(content.clock, arrived)
+        if isinstance(content, Report):
+            if number > peer.last_report and len(content.views) == self._workers:
+                peer.last_report = number
+                self._take_report(peer, content, now)
+            return None
+        if is_newest and content.group in self._receivers:
+            peer.path.received += 1
+            peer.progress_at = now
+        message = peer.reassembly.add(content)
+        return None if message is None else (content.round, message)
+
+    def transmit(self, now: float) -> Iterator[tuple[int, list[bytes]]]:
+        """What to send now: a group, and datagrams of which only the last may be short."""
+        clock = int(now * 1e6) % CLOCK_MODULUS
+        allowance, spent = self._pacer.allowance(now), 0
+        while spent < allowance and self.is_sending:
+            room = min(self._burst, int(allowance - spent) // self._payload_bytes + 1)
+            message, fragments = self._next_repair() if self._repairs else self._next_fresh(room)
+            burst = [self._seal(message, fragment, clock) for fragment in fragments]
+            for peer in self._receivers[message.group]:
+                peer.sent += len(burst)
+            spent += sum(map(len, burst)) + _HEADER_BYTES * len(burst)
+            yield message.group, burst
+        self._pacer.spend(spent, self.is_sending)
+        if now >= self._report_due:
+            self._report_due = max(
+                self._report_due + REPORT_INTERVAL_S, now + REPORT_INTERVAL_S / 2
+            )
+            self._adapt(now)
+            for report in self._reports(clock):
+                yield EVERYONE, [self._sealer.seal(report)]
+
+    def _next_repair(self) -> tuple[_Message, range]:
+        message, fragment = self._repairs.popleft()
+        self.repairs += 1
+        return message, range(fragment, fragment + 1)
+
+    def _next_fresh(self, room: int) -> tuple[_Message, range]:
+        message, first = self._fresh[0], self._fresh_fragment
+        self._fresh_fragment = end = min(first + room, len(message.last_sent_as))
+        if end == len(message.last_sent_as):
+            self._fresh.popleft()
+            self._fresh_fragment = 0
+        return message, range(first, end)
+
+    def _seal(self, message: _Message, fragment: int, clock: int) -> bytes:
+        start, count = fragment * self._payload_bytes, len(message.last_sent_as)
+        payload = message.data[start : start + self._payload_bytes]
+        sealed = self._sealer.seal(
+            Fragment(clock, message.round, message.group, fragment, count, payload)
+        )
+        message.last_sent_as[fragment] = self._sealer.number
+        return sealed
+
+    def _take_report(self, peer: _Peer, report: Report, now: float) -> None:
+        if not peer.reassembly.is_waiting:
+            peer.progress_at = now
+        peer.heard_at, peer.view = now, report.views[self._me]
+        peer.path.count(peer.view.sent)
+        peer.reassembly.advance(report.frontier)
+        for nack in report.nacks:
+            if nack.sender == self._me:
+                self._queue_repairs(nack)
+        if gained := (peer.view.rounds - peer.rounds) % 256:
+            peer.rounds += gained
+            delivered = min((p.rounds for p in self._peers.values() if p.is_receiver), default=0)
+            self._kept = {
+                number: kept for number, kept in self._kept.items() if number >= delivered
+            }
+
+    def _queue_repairs(self, nack: Nack) -> None:
+        message = self._kept.get(nack.round, {}).get(nack.group)
+        if message is None:
+            return
+        for fragment in range(len(message.last_sent_as))[nack.first : nack.first + nack.fragments]:
+            # Unless something later has reached that receiver, the last copy may be on its way.
+            if 0 < message.last_sent_as[fragment] <= nack.newest:
+                message.last_sent_as[fragment] = 0
+                self._repairs.append((message, fragment))
+
+    def _adapt(self, now: float) -> None:
+        heard = [p for p in self._peers.values() if p.is_receiver and p.heard_at is not None]
+        silent = any(now - (peer.heard_at or 0) > _SILENCE_S for peer in heard)
+        self._pacer.adapt(
+            max((peer.view.delay_ms for peer in heard), default=0) / 1000,
+            1.0 if silent else max((peer.view.loss for peer in heard), default=0) / 255,
+        )
+
+    def _reports(self, clock: int) -> Iterator[Report]:
+        views = [View(0, 0, 0, 0)] * self._workers
+        for worker, peer in self._peers.items():
+            views[worker] = View(
+                peer.sent % (1 << 16),
+                min(round(peer.path.loss * 255), 255),
+                min(round(peer.path.delay_s * 1000), 255),
+                peer.reassembly.rounds % 256,
+            )
+        frontier = Place(self._next_round, 0, 0)
+        if self._fresh:
+            frontier = Place(self._fresh[0].round, self._fresh[0].group, self._fresh_fragment)
+        # Each sender's oldest first, so that no sender's losses crowd out another's.
+        wishes = [peer.reassembly.nacks(peer.path.newest) for peer in self._peers.values()]
+        nacks = filter(None, chain.from_iterable(zip_longest(*wishes)))
+        for index in range(_REPORTS_AT_ONCE):
+            some = list(islice(nacks, self._nack_room))
+            if some or not index:
+                yield Report(clock, frontier, views, some)
