@@ -1,8 +1,10 @@
 """Multicast datagrams: their layout, and their encryption under one attempt's key."""
 
 import struct
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import msgspec
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
@@ -13,10 +15,10 @@ CLOCK_MODULUS = 1 << 32  # microseconds
 
 # The clear header is also the nonce. A sender numbers all that it seals, repairs included.
 _CLEAR = struct.Struct("!BI")
-_NONCE_PADDING = bytes(12 - _CLEAR.size)
+_NONCE = struct.Struct("!7xBI")
 _TAG_BYTES = 16
 _FRAGMENT = struct.Struct("!BIIHII")
-_REPORT = struct.Struct("!BIIHIB")
+_REPORT = struct.Struct("!BIIHIHBB")
 _VIEW = struct.Struct("!HBBB")
 _NACK = struct.Struct("!BIIHIH")
 _IS_FRAGMENT, _IS_REPORT = 1, 2
@@ -24,31 +26,26 @@ _IS_FRAGMENT, _IS_REPORT = 1, 2
 FRAGMENT_OVERHEAD_BYTES = _CLEAR.size + _FRAGMENT.size + _TAG_BYTES
 MAX_NACK_COUNT = 0xFFFF
 
-
-class Place(NamedTuple):
-    """A fragment's place in its sender's order."""
-
-    round: int
-    group: int
-    fragment: int
+Place = tuple[int, int, int]  # round, group and fragment: the order in which a sender sends
 
 
-class Fragment(NamedTuple):
+# Structs and not named tuples, which take several times as long to make.
+class Fragment(msgspec.Struct, gc=False):
     clock: int
     round: int
     group: int
     fragment: int
     fragments: int
-    payload: bytes | memoryview
+    payload: bytes
 
 
-class View(NamedTuple):
+class View(msgspec.Struct, gc=False):
     """What a worker tells one peer about the path between them."""
 
-    sent: int  # fragments to that peer, modulo 2^16
-    loss: int  # of the peer's fragments, in 255ths
-    delay_ms: int  # how long they wait in queues
-    rounds: int  # received whole from the peer, modulo 256
+    sent: int = 0  # fragments to that peer, modulo 2^16
+    loss: int = 0  # of the peer's fragments, in 255ths
+    delay_ms: int = 0  # how long they wait in queues
+    rounds: int = 0  # received whole from the peer, modulo 256
 
 
 class Nack(NamedTuple):
@@ -60,10 +57,14 @@ class Nack(NamedTuple):
     fragments: int
 
 
-class Report(NamedTuple):
+class Report(msgspec.Struct, gc=False):
+    """The part of a report that concerns one reader."""
+
     clock: int
     frontier: Place  # all before it has been sent at least once
-    views: list[View]
+    level: int  # the sender's pace, and the delay that it finds
+    delay_ms: int
+    view: View
     nacks: list[Nack]
 
 
@@ -72,19 +73,33 @@ def nack_room(datagram_bytes: int, workers: int) -> int:
     return (datagram_bytes - fixed) // _NACK.size
 
 
-def parse(plain: bytes) -> Fragment | Report | None:
+def pack_fragment(clock: int, place: Place, fragments: int, payload: memoryview) -> bytes:
+    return _FRAGMENT.pack(_IS_FRAGMENT, clock, *place, fragments) + payload
+
+
+def pack_report(
+    clock: int, frontier: Place, pace: tuple[int, int], views: Sequence[View], nacks: Iterable[Nack]
+) -> bytes:
+    parts = [_REPORT.pack(_IS_REPORT, clock, *frontier, *pace, len(views))]
+    parts += [_VIEW.pack(view.sent, view.loss, view.delay_ms, view.rounds) for view in views]
+    return b"".join(parts + [_NACK.pack(*nack) for nack in nacks])
+
+
+def parse(plain: bytes, reader: int) -> Fragment | Report | None:
     """None if it is malformed."""
-    if len(plain) > _FRAGMENT.size and plain[0] == _IS_FRAGMENT:
+    size = len(plain)
+    if size > _FRAGMENT.size and plain[0] == _IS_FRAGMENT:
         _, clock, round_number, group, fragment, fragments = _FRAGMENT.unpack_from(plain)
-        payload = plain[_FRAGMENT.size :]
-        return Fragment(clock, round_number, group, fragment, fragments, payload)
-    if len(plain) >= _REPORT.size and plain[0] == _IS_REPORT:
-        _, clock, *frontier, workers = _REPORT.unpack_from(plain)
+        return Fragment(clock, round_number, group, fragment, fragments, plain[_FRAGMENT.size :])
+    if size >= _REPORT.size and plain[0] == _IS_REPORT:
+        _, clock, round_number, group, fragment, level, delay_ms, workers = _REPORT.unpack_from(
+            plain
+        )
         end = _REPORT.size + workers * _VIEW.size
-        if end <= len(plain) and (len(plain) - end) % _NACK.size == 0:
-            views = list(map(View._make, _VIEW.iter_unpack(plain[_REPORT.size : end])))
-            nacks = list(map(Nack._make, _NACK.iter_unpack(plain[end:])))
-            return Report(clock, Place(*frontier), views, nacks)
+        if reader < workers and end <= size and (size - end) % _NACK.size == 0:
+            view = View(*_VIEW.unpack_from(plain, _REPORT.size + reader * _VIEW.size))
+            nacks = [Nack(*row) for row in _NACK.iter_unpack(plain[end:]) if row[0] == reader]
+            return Report(clock, (round_number, group, fragment), level, delay_ms, view, nacks)
     return None
 
 
@@ -94,27 +109,19 @@ class Sealer:
         self._me = me
         self.number = 0  # of the last datagram sealed
 
-    def seal(self, content: Fragment | Report) -> bytes:
-        if isinstance(content, Fragment):
-            plain = _FRAGMENT.pack(_IS_FRAGMENT, *content[:5]) + content.payload
-        else:
-            head = _REPORT.pack(_IS_REPORT, content.clock, *content.frontier, len(content.views))
-            views = [_VIEW.pack(*view) for view in content.views]
-            plain = b"".join([head, *views, *(_NACK.pack(*nack) for nack in content.nacks)])
+    def seal(self, plain: bytes) -> bytes:
         self.number += 1
         if self.number >= 1 << 32:
             raise MulticastError("the job has used up its nonces; use --transport fanout")
-        clear = _CLEAR.pack(self._me, self.number)
-        return clear + self._cipher.encrypt(_NONCE_PADDING + clear, plain, None)
+        nonce = _NONCE.pack(self._me, self.number)
+        return nonce[-_CLEAR.size :] + self._cipher.encrypt(nonce, plain, None)
 
     def open(self, datagram: memoryview) -> tuple[int, int, Fragment | Report] | None:
         """The sender, its number and the content. None for what this key did not seal."""
-        if len(datagram) <= _CLEAR.size + _TAG_BYTES or datagram[0] == self._me:
-            return None
         try:
-            nonce = _NONCE_PADDING + datagram[: _CLEAR.size]
-            content = parse(self._cipher.decrypt(nonce, datagram[_CLEAR.size :], None))
-        except InvalidTag:
+            sender, number = _CLEAR.unpack_from(datagram)
+            plain = self._cipher.decrypt(_NONCE.pack(sender, number), datagram[_CLEAR.size :], None)
+        except (InvalidTag, struct.error):
             return None
-        sender, number = _CLEAR.unpack_from(datagram)
+        content = parse(plain, self._me)
         return None if content is None else (sender, number, content)

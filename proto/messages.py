@@ -336,6 +336,7 @@ class RunAttempt(Message, frozen=True):
     cuts: bytes
     source: list[Extent] | Folder
     rounds: list[Size]
+    window: Size
     coding: bool
     transport: TransportName
     schedule: Schedule

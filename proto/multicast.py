@@ -7,11 +7,11 @@ losing one costs only time.
 
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, islice, zip_longest
 
 from cdcnet.proto import datagrams
-from cdcnet.proto.datagrams import CLOCK_MODULUS, Fragment, Nack, Place, Report, Sealer, View
+from cdcnet.proto.datagrams import CLOCK_MODULUS, Nack, Place, Report, Sealer, View
 from cdcnet.proto.rate import REPORT_INTERVAL_S, Pacer
 from cdcnet.proto.reassembly import Path, Reassembly
 
@@ -39,7 +39,8 @@ class _Peer:
     heard_at: float | None = None
     progress_at: float = 0.0
     last_report: int = 0
-    view: View = View(0, 0, 0, 0)  # noqa: RUF009
+    view: View = field(default_factory=View)
+    pace: tuple[int, float] = (0, 0.0)
     rounds: int = 0
     sent: int = 0
 
@@ -110,23 +111,22 @@ class Endpoint:
     def receive(self, datagram: memoryview, arrived: float, now: float) -> tuple[int, bytes] | None:
         """The round and the message that a datagram completes. `arrived` may be on another clock."""
         opened = self._sealer.open(datagram)
-        peer = opened and self._peers.get(opened[0])
-        if not (opened and peer):
+        if opened is None or opened[0] not in self._peers:
             return None
-        _, number, content = opened
+        sender, number, content = opened
+        peer = self._peers[sender]
+        path = peer.path
         # A replay is never the newest, so it cannot sway the measurements.
-        is_newest = number > peer.path.newest
+        is_newest = number > path.newest
         if is_newest:
-            peer.path.newest = number
-            if isinstance(content, Report) or content.fragment + 1 == content.fragments:
-                peer.path.time(content.clock, arrived)
+            path.newest, path.latest = number, (content.clock, arrived)
         if isinstance(content, Report):
-            if number > peer.last_report and len(content.views) == self._workers:
+            if number > peer.last_report:
                 peer.last_report = number
                 self._take_report(peer, content, now)
             return None
         if is_newest and content.group in self._receivers:
-            peer.path.received += 1
+            path.received += 1
             peer.progress_at = now
         message = peer.reassembly.add(content)
         return None if message is None else (content.round, message)
@@ -168,21 +168,20 @@ class Endpoint:
     def _seal(self, message: _Message, fragment: int, clock: int) -> bytes:
         start, count = fragment * self._payload_bytes, len(message.last_sent_as)
         payload = message.data[start : start + self._payload_bytes]
-        sealed = self._sealer.seal(
-            Fragment(clock, message.round, message.group, fragment, count, payload)
-        )
+        place = (message.round, message.group, fragment)
+        sealed = self._sealer.seal(datagrams.pack_fragment(clock, place, count, payload))
         message.last_sent_as[fragment] = self._sealer.number
         return sealed
 
     def _take_report(self, peer: _Peer, report: Report, now: float) -> None:
         if not peer.reassembly.is_waiting:
             peer.progress_at = now
-        peer.heard_at, peer.view = now, report.views[self._me]
+        peer.heard_at, peer.view = now, report.view
+        peer.pace = report.level, report.delay_ms / 1000
         peer.path.count(peer.view.sent)
         peer.reassembly.advance(report.frontier)
         for nack in report.nacks:
-            if nack.sender == self._me:
-                self._queue_repairs(nack)
+            self._queue_repairs(nack)
         if gained := (peer.view.rounds - peer.rounds) % 256:
             peer.rounds += gained
             delivered = min((p.rounds for p in self._peers.values() if p.is_receiver), default=0)
@@ -206,24 +205,31 @@ class Endpoint:
         self._pacer.adapt(
             max((peer.view.delay_ms for peer in heard), default=0) / 1000,
             1.0 if silent else max((peer.view.loss for peer in heard), default=0) / 255,
+            [peer.pace for peer in self._peers.values()],
         )
 
-    def _reports(self, clock: int) -> Iterator[Report]:
-        views = [View(0, 0, 0, 0)] * self._workers
+    def _reports(self, clock: int) -> Iterator[bytes]:
+        views = [View()] * self._workers
+        wishes = []
         for worker, peer in self._peers.items():
+            path = peer.path
+            path.time()
             views[worker] = View(
                 peer.sent % (1 << 16),
-                min(round(peer.path.loss * 255), 255),
-                min(round(peer.path.delay_s * 1000), 255),
+                min(int(path.loss * 255), 255),
+                min(int(path.delay_s * 1000), 255),
                 peer.reassembly.rounds % 256,
             )
-        frontier = Place(self._next_round, 0, 0)
+            if peer.reassembly.is_waiting:
+                wishes.append(peer.reassembly.nacks(path.newest))
+        frontier: Place = (self._next_round, 0, 0)
         if self._fresh:
-            frontier = Place(self._fresh[0].round, self._fresh[0].group, self._fresh_fragment)
+            frontier = (self._fresh[0].round, self._fresh[0].group, self._fresh_fragment)
+        pace = (self._pacer.level, round(self._pacer.delay_s * 1000))
         # Each sender's oldest first, so that no sender's losses crowd out another's.
-        wishes = [peer.reassembly.nacks(peer.path.newest) for peer in self._peers.values()]
         nacks = filter(None, chain.from_iterable(zip_longest(*wishes)))
         for index in range(_REPORTS_AT_ONCE):
             some = list(islice(nacks, self._nack_room))
-            if some or not index:
-                yield Report(clock, frontier, views, some)
+            if index and not some:
+                return
+            yield datagrams.pack_report(clock, frontier, pace, views, some)

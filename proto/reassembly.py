@@ -10,7 +10,7 @@ from cdcnet.proto.datagrams import CLOCK_MODULUS, MAX_NACK_COUNT, Fragment, Nack
 _MAX_ROUNDS_AHEAD = 64
 _MAX_FRAGMENTS = MAX_BODY_BYTES // 512
 _LOSS_MEMORY_FRAGMENTS = 250
-_LOSS_MEMORY_REPORTS = 20
+_LOSS_MEMORY_REPORTS = 5
 _CLOCK_DRIFT = 1e-4
 
 
@@ -22,9 +22,9 @@ class Reassembly:
         self._groups = groups
         self._position_of = {group: position for position, group in enumerate(groups)}
         # Messages are numbered across rounds. Those begun and not yet whole map to their fragments.
-        self._open: dict[int, list[bytes | memoryview | None]] = {}
+        self._open: dict[int, list[bytes]] = {}
         self._unbegun = 0
-        self._frontier = Place(0, 0, 0)
+        self._frontier: Place = (0, 0, 0)
 
     @property
     def rounds(self) -> int:
@@ -37,34 +37,42 @@ class Reassembly:
 
     def advance(self, frontier: Place) -> None:
         """All before `frontier` has been sent, so what has not come of it is missing."""
-        if self._frontier < frontier and frontier.round < self.rounds + _MAX_ROUNDS_AHEAD:
-            self._frontier = frontier
-            position = bisect_left(self._groups, frontier.group + (frontier.fragment > 0))
-            due = frontier.round * len(self._groups) + position
-            for message in range(self._unbegun, due):
-                self._open[message] = []
-            self._unbegun = max(self._unbegun, due)
+        round_number, group, fragment = frontier
+        if frontier > self._frontier:
+            position = bisect_left(self._groups, group + (fragment > 0))
+            self._begin(round_number * len(self._groups) + position, frontier)
 
     def add(self, piece: Fragment) -> bytes | None:
         """The message that this fragment completes, if any. Repeats change nothing."""
         position = self._position_of.get(piece.group)
         if position is None or not piece.fragment < piece.fragments <= _MAX_FRAGMENTS:
             return None
-        self.advance(Place(piece.round, piece.group, piece.fragment + 1))
         message = piece.round * len(self._groups) + position
+        frontier = (piece.round, piece.group, piece.fragment + 1)
+        if message >= self._unbegun:
+            self._begin(message + 1, frontier)
+        elif frontier > self._frontier:
+            self._frontier = frontier
         fragments = self._open.get(message)
         if fragments is None:
             return None
         if not fragments:
-            fragments += [None] * piece.fragments
+            fragments += [b""] * piece.fragments
         if len(fragments) != piece.fragments:
             return None
         fragments[piece.fragment] = piece.payload
         # The search runs only once the end has come, so a long message is not scanned each time.
-        if fragments[-1] is None or None in fragments:
+        if not fragments[-1] or not all(fragments):
             return None
         del self._open[message]
-        return b"".join(fragments)  # type: ignore[arg-type]
+        return b"".join(fragments)
+
+    def _begin(self, due: int, frontier: Place) -> None:
+        if due - self._unbegun <= _MAX_ROUNDS_AHEAD * len(self._groups):
+            self._frontier = frontier
+            while self._unbegun < due:
+                self._open[self._unbegun] = []
+                self._unbegun += 1
 
     def nacks(self, newest: int) -> Iterator[Nack]:
         for message, fragments in self._open.items():
@@ -73,9 +81,9 @@ class Reassembly:
             if not fragments:
                 yield Nack(self.sender, newest, round_number, group, 0, MAX_NACK_COUNT)
             if (round_number, group) == self._frontier[:2]:
-                fragments = fragments[: self._frontier.fragment]
+                fragments = fragments[: self._frontier[2]]
             first = 0
-            for missing, run in groupby(fragment is None for fragment in fragments):
+            for missing, run in groupby(not fragment for fragment in fragments):
                 count = len(list(run))
                 if missing:
                     yield Nack(
@@ -89,31 +97,28 @@ class Path:
 
     def __init__(self) -> None:
         self.newest = 0
+        self.latest: tuple[int, float] | None = None  # its sender's clock, and when it arrived
         self.received = 0
+        self.delay_s = 0.0
+        self.loss = 0.0
         self._offset: int | None = None
         self._least_s = self._least_at = 0.0
-        self._recent_s = (0.0, 0.0)
         self._counted = (0, 0)
         self._lost = self._sent = 0.0
 
-    @property
-    def delay_s(self) -> float:
-        # The lesser of two, as a sender may be descheduled between stamping and sending.
-        return max(0.0, min(self._recent_s) - self._least_s)
-
-    @property
-    def loss(self) -> float:
-        return max(0.0, self._lost / max(self._sent, _LOSS_MEMORY_FRAGMENTS / 5))
-
-    def time(self, clock: int, arrived: float) -> None:
+    def time(self) -> None:
+        """Update the delay: the latest datagram's trip, less the quickest trip seen."""
+        if self.latest is None:
+            return
+        clock, arrived = self.latest
         difference = int(arrived * 1e6) - clock
         if self._offset is None:
             self._offset, self._least_at = difference, arrived
         half = CLOCK_MODULUS // 2
-        delay_s = ((difference - self._offset + half) % CLOCK_MODULUS - half) / 1e6
+        trip_s = ((difference - self._offset + half) % CLOCK_MODULUS - half) / 1e6
         drift_s = _CLOCK_DRIFT * abs(arrived - self._least_at)
-        self._least_s, self._least_at = min(self._least_s + drift_s, delay_s), arrived
-        self._recent_s = (self._recent_s[1], delay_s)
+        self._least_s, self._least_at = min(self._least_s + drift_s, trip_s), arrived
+        self.delay_s = trip_s - self._least_s
 
     def count(self, sent: int) -> None:
         """Compare the sender's count of fragments for this receiver with what has come."""
@@ -122,3 +127,4 @@ class Path:
         self._counted = (sent, self.received)
         kept = (1 - 1 / _LOSS_MEMORY_REPORTS) * (1 - 1 / _LOSS_MEMORY_FRAGMENTS) ** newly_sent
         self._sent, self._lost = self._sent * kept + newly_sent, self._lost * kept + newly_lost
+        self.loss = max(0.0, self._lost / max(self._sent, _LOSS_MEMORY_FRAGMENTS / 5))

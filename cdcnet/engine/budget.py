@@ -9,9 +9,9 @@ from cdcnet.arrays import Ints
 from cdcnet.limits import MIB
 from cdcnet.schemes.model import Design
 
-WINDOW_ROUNDS = 3  # in flight at once, when pipelined
-
-_MAX_ROUND_BYTES = 48 * MIB
+_LEAST_WINDOW_ROUNDS = 3
+_MOST_WINDOW_ROUNDS = 8
+_MAX_WINDOW_BYTES = 144 * MIB
 _MAX_SLICE_BYTES = 4 * MIB
 _MAX_WORKSPACE_BYTES = 192 * MIB
 _OVERLAP_ROUNDS = 12
@@ -39,23 +39,29 @@ class Budget:
         """For sorting one run. Reading it back from disk may take as much again."""
         return min(self.memory_bytes // 5, _MAX_WORKSPACE_BYTES)
 
-    def rounds(self, design: Design, sizes: Ints, record_bytes: int, pipelined: bool) -> list[int]:
-        """The relative size of each round, for files of these sizes."""
+    def rounds(
+        self, design: Design, sizes: Ints, record_bytes: int, pipelined: bool
+    ) -> tuple[list[int], int]:
+        """The relative size of each round for files of these sizes, and how many may be in flight."""
         total, held = int(sizes.sum()), int((sizes @ design.holds).max())
-        # A round exists as IVs, as messages, as bundles going out, and as bundles coming in.
-        round_bytes = min(self.memory_bytes // (8 * WINDOW_ROUNDS), _MAX_ROUND_BYTES)
-        allowance = 1 if pipelined else WINDOW_ROUNDS
-        needed = max(
-            held / round_bytes,
-            # Sorted input can send a whole round, from every file, to one worker.
-            total / (self.memory_bytes / 12),
-            int(sizes.max()) / _MAX_SLICE_BYTES,
+        # What is in flight exists as IVs, as messages, as bundles going out and as bundles coming
+        # in. With sorted input, all that the cluster has in flight may come to one worker.
+        windows = max(
+            held / min(self.memory_bytes // 8, _MAX_WINDOW_BYTES), total / (self.memory_bytes // 4)
         )
-        count = max(1, ceil(needed / allowance))
         if not pipelined:
-            return [1] * count
+            return [1] * max(1, ceil(max(windows, int(sizes.max()) / (4 * _MAX_SLICE_BYTES)))), 1
         lacked = float((sizes @ ~design.holds) @ design.shares) / int(design.shares.sum())
         value_records = lacked / max(int(np.count_nonzero(design.members >= 0)), 1) / record_bytes
-        count = max(count, overlap_rounds(held, value_records, design.members.shape[1]))
+        count = max(
+            ceil(max(windows * _LEAST_WINDOW_ROUNDS, int(sizes.max()) / _MAX_SLICE_BYTES)),
+            overlap_rounds(held, value_records, design.members.shape[1]),
+        )
+        if count <= 1:
+            return [1], 1
+        # A wide window rides out a slow flow, but one over half the job lets flows drift apart.
+        window = max(
+            _LEAST_WINDOW_ROUNDS, min(int(count / windows), count // 2, _MOST_WINDOW_ROUNDS)
+        )
         # A short first round puts the link to work sooner.
-        return [1] if count == 1 else [1] + [4] * count
+        return [1] + [4] * count, window

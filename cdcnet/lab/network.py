@@ -11,6 +11,8 @@ from cdcnet.schemes.cost import Network
 
 TC_SCRIPT = str(files("cdcnet.deploy") / "tc" / "cdcnet-tc")
 INTERFACE = "eth0"
+_PACKETS_PER_S = 330
+_LEAST_PACKET_BYTES = 9000
 _LOSS_STEPS = 1_000_000
 
 
@@ -85,8 +87,11 @@ def build(topology: Topology) -> None:
 
 
 def _configure_host(topology: Topology, node: int) -> None:
-    # Loss has to strike single frames, not the large packets that the kernel cuts up later.
-    segments = "gso_max_segs 1" if topology.loss else ""
+    # The kernel passes large packets and cuts them into frames late. One that exceeds a cap's
+    # bucket is cut early, with a timer for each frame, which costs more CPU than the daemons use.
+    # Loss, though, has to strike single frames.
+    packet_bytes = min(max(topology.rate // 8 // _PACKETS_PER_S, _LEAST_PACKET_BYTES), 65536)
+    segments = "gso_max_segs 1" if topology.loss else f"gso_max_size {packet_bytes}"
     script = [
         "link set lo up",
         f"link set {INTERFACE} address {_hardware_address(node)} addrgenmode none {segments}",

@@ -59,13 +59,13 @@ class Prediction:
     runnable: bool
 
 
-def link_limit_s(size: Figures, transport: str, coded: bool, on: Conditions) -> float:
+def link_limit_s(size: Figures, transport: str, on: Conditions) -> float:
     """The least time that the network allows the shuffle."""
-    copies = 1 if coded and transport == "multicast" else size.group_size - 1
+    copies = 1 if transport == "multicast" else size.group_size - 1
     busiest = {
         "switched": max(size.busiest_receiver, size.busiest_origin * copies),
         "uplink": size.busiest_origin * copies,
-        "shared": size.load if copies == 1 and coded else size.plain_load,
+        "shared": size.load if copies == 1 else size.plain_load,
     }
     return float(busiest[on.network]) * on.size / on.goodput
 
@@ -97,7 +97,7 @@ def predict(
     if multicast:
         carried += ceil(carried / _DATAGRAM_PAYLOAD_BYTES) * _DATAGRAM_HEADER_BYTES
     inflation = carried / payload
-    limit_s = link_limit_s(size, transport, True, on)
+    limit_s = link_limit_s(size, transport, on)
     link_s = limit_s * inflation * (GOODPUT if multicast else _TCP_OVERHEAD)
 
     segments = messages * receivers * size.group_size / workers

@@ -163,6 +163,8 @@ class Run:
         facts = [self._crew.facts[node] for node in nodes]
         budget = Budget(min(fact.memory_bytes for fact in facts))
         pipelined = settings.schedule == "pipelined"
+        sizes = np.diff(placed.cuts) * self._job.expansion
+        rounds, window = budget.rounds(design, sizes, self._planner.record_bytes, pipelined)
         multicast = None
         if transport == "multicast":
             mtu = min(_MAX_DATAGRAM_MTU, *(fact.mtu for fact in facts))
@@ -179,12 +181,8 @@ class Run:
             holds=None if design is placed.design else np.packbits(design.holds).tobytes(),
             cuts=placed.cuts.astype("<i8").tobytes(),
             source=placed.source,
-            rounds=budget.rounds(
-                design,
-                np.diff(placed.cuts) * self._job.expansion,
-                self._planner.record_bytes,
-                pipelined,
-            ),
+            rounds=rounds,
+            window=window,
             coding=settings.coding,
             transport=transport,
             schedule=settings.schedule,

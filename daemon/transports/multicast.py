@@ -13,16 +13,17 @@ from cdcnet.engine.coder import Batch
 from cdcnet.errors import MulticastError, os_errors_as
 from cdcnet.hosts import MASTER
 from cdcnet.proto.multicast import EVERYONE, Endpoint
-from cdcnet.proto.rate import Pacer
+from cdcnet.proto.rate import REPORT_INTERVAL_S, Pacer
 from cdcnet.schemes.model import NOBODY
 
 _IP_UDP_BYTES = 28
+_GOLDEN_STEP = 2654435769
 _PROBE_S = 3.0
 _STALL_TIMEOUTS = 2  # longer than the master takes to notice a dead worker
-# Polling reads many datagrams for each wake-up. It quickens before a default buffer could fill.
-_LONGEST_TICK_S = 0.012
+# Polling reads many datagrams for each wake-up. It quickens before the buffer could fill.
+_LONGEST_TICK_S = REPORT_INTERVAL_S / 2
 _SHORTEST_TICK_S = 0.0005
-_BYTES_PER_TICK = 80_000
+_TICKS_PER_BUFFER = 6
 _REMEDY = "use --transport fanout, or auto"
 
 
@@ -35,9 +36,14 @@ class Multicast(Fanout):
         single = np.diff(plan.outgoing.starts) == 1
         super().__init__(wiring, single)
         self._messages = np.flatnonzero(~single)
-        self._groups: list[int] = plan.outgoing.groups[self._messages].tolist()
+        # Groups go out in order of number. In the design's order, all senders would crowd the same
+        # receivers at once; steps of the golden ratio spread neighbours as far as can be.
+        scattered = np.argsort(np.arange(wiring.design.groups) * _GOLDEN_STEP % (1 << 32))
+        self._groups: list[int] = np.argsort(scattered)[
+            plan.outgoing.groups[self._messages]
+        ].tolist()
         self._addresses = group_addresses(settings.key, [*self._groups, EVERYONE])
-        table = wiring.design.members
+        table = wiring.design.members[scattered]
         weight = len(self._groups) * plan.workers / max(np.count_nonzero(table != NOBODY), 1)
         self._endpoint = Endpoint(
             settings.key,
@@ -47,6 +53,8 @@ class Multicast(Fanout):
             settings.mtu - _IP_UDP_BYTES,
             Pacer(max(weight, 0.1), settings.max_rate and settings.max_rate / 8),
         )
+        self._expected = np.count_nonzero(np.diff(plan.incoming.starts) > 1)
+        self._completed: dict[int, list[bytes]] = defaultdict(list)
         mesh = wiring.node.mesh
         self._interface = mesh.links[MASTER].stream.local_address
         shared_host = any(link.stream.is_local for link in wiring.links.values())
@@ -67,10 +75,10 @@ class Multicast(Fanout):
                 for address in self._addresses.values():
                     self._socket.join(address)
                 task_status.started()
-                tick_s = _LONGEST_TICK_S
+                tick_s, tick_bytes = _LONGEST_TICK_S, self._socket.buffer_bytes / _TICKS_PER_BUFFER
                 while True:
                     moved = self._receive() + self._transmit()
-                    tick_s = min(_LONGEST_TICK_S, tick_s * min(_BYTES_PER_TICK / max(moved, 1), 2))
+                    tick_s = min(_LONGEST_TICK_S, tick_s * min(tick_bytes / max(moved, 1), 2))
                     tick_s = max(tick_s, _SHORTEST_TICK_S)
                     await trio.sleep(tick_s)
         finally:
@@ -108,17 +116,22 @@ class Multicast(Fanout):
 
     def _receive(self) -> int:
         now, received = trio.current_time(), 0
-        completed = defaultdict(list)
         for datagram, arrived in self._socket.receive():
             received += len(datagram)
             if message := self._endpoint.receive(datagram, arrived, now):
-                completed[message[0]].append(message[1])
-        for round_number, whole in completed.items():
-            self.wiring.inbox.add(round_number, memoryview(b"".join(whole)))
+                self._keep(*message)
         patience_s = _STALL_TIMEOUTS * self.wiring.node.mesh.me.timeout_s
         for worker in self._endpoint.stalled(now, patience_s)[:1]:
             raise MulticastError(f"multicast from {self._label(worker)} has stopped; {_REMEDY}")
         return received
+
+    def _keep(self, round_number: int, message: bytes) -> None:
+        """The inbox gets a round's messages as one bundle, as it is slow with many small ones."""
+        whole = self._completed[round_number]
+        whole.append(message)
+        if len(whole) == self._expected:
+            bundle = b"".join(self._completed.pop(round_number))
+            self.wiring.inbox.add(round_number, memoryview(bundle))
 
     def _transmit(self) -> int:
         before = self._socket.sent_bytes
@@ -133,4 +146,4 @@ class Multicast(Fanout):
     @staticmethod
     async def _until(condition: Callable[[], bool]) -> None:
         while not condition():
-            await trio.sleep(_LONGEST_TICK_S / 2)
+            await trio.sleep(_LONGEST_TICK_S)

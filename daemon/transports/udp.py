@@ -4,7 +4,6 @@ import errno
 import hashlib
 import socket
 import struct
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from typing import Self
@@ -14,7 +13,7 @@ _UDP_SEGMENT, _UDP_GRO, _SO_TIMESTAMPNS = 103, 104, 35
 _TIMESPEC = struct.Struct("@ll")
 _ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size) + socket.CMSG_SPACE(4)
 _BUFFER_BYTES = 4 << 20  # the kernel lowers this to what the host allows
-_MAX_READS = 512
+_MAX_READS = 2048
 
 
 def group_addresses(key: bytes, groups: Iterable[int]) -> dict[int, str]:
@@ -66,6 +65,10 @@ class GroupSocket:
     def __exit__(self, *exception: object) -> None:
         self._stack.close()
 
+    @property
+    def buffer_bytes(self) -> int:
+        return self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+
     def join(self, address: str) -> None:
         """A socket may join only 20 groups by default, so idle ones hold the rest.
 
@@ -105,7 +108,7 @@ class GroupSocket:
                 count, ancillary, _, _ = self._socket.recvmsg_into([self._buffer], _ANCILLARY_BYTES)
             except BlockingIOError:
                 return
-            step, arrived = max(count, 1), time.time()
+            step, arrived = count or 1, 0.0
             for level, _, value in ancillary:
                 if level == socket.IPPROTO_UDP:
                     (step,) = struct.unpack_from("@i", value)

@@ -91,7 +91,7 @@ class Attempt:
         ranges = np.stack([self._cuts[counted], self._cuts[counted + 1]], axis=1)
         points = await trio.to_thread.run_sync(job.sample, reader, ranges, self._me, design.workers)
         reply = await self._master.call(messages.Sampled(order.attempt, points), messages.Splitters)
-        await transport.probe()
+        nursery.start_soon(transport.probe)
 
         mapper = Mapper(job, itinerary, reader, self._cuts, reply.splitters, order.rounds)
         sorter = Sorter(job.layout, spool, self._budget.workspace_bytes)

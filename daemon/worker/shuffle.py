@@ -1,15 +1,17 @@
 """Map, encode, shuffle and decode, round after round, under any schedule and transport."""
 
+import os
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
 import trio
 
 from cdcnet.daemon.transports.base import Sending, Transport
-from cdcnet.engine.budget import WINDOW_ROUNDS
 from cdcnet.engine.coder import Arrivals, Coder
 from cdcnet.engine.mapper import Mapped, Mapper
 from cdcnet.engine.sorter import Sorter
@@ -18,6 +20,14 @@ from cdcnet.proto import messages
 from cdcnet.report import Stage
 
 Result = TypeVar("Result")
+_COMPUTE_NICENESS = 10
+
+
+def _yielding(work: Callable[[], Result]) -> Result:
+    """Where cores are short, keeping the links busy comes before getting ahead with the data."""
+    with suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _COMPUTE_NICENESS)
+    return work()
 
 
 class Shuffle:
@@ -31,7 +41,7 @@ class Shuffle:
         self._coder = coder
         self._sorter = sorter
         self._pipelined = self._order.schedule == "pipelined"
-        self._window = trio.Semaphore(WINDOW_ROUNDS if self._pipelined else 1)
+        self._window = trio.Semaphore(self._order.window)
         self._decoding = trio.Lock()
         self._first_sent_at: float | None = None
         self._rounds_done = 0
@@ -48,7 +58,7 @@ class Shuffle:
     async def compute(self, stage: Stage, work: Callable[[], Result]) -> Result:
         """In a thread, so that a busy worker still moves data and answers heartbeats."""
         began = time.perf_counter()
-        result = await trio.to_thread.run_sync(work)
+        result = await trio.to_thread.run_sync(_yielding, work)
         self.seconds[stage] += time.perf_counter() - began
         return result
 

@@ -1,0 +1,189 @@
+import json
+import os
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import click
+import msgspec
+
+from cdcnet import schemes
+from cdcnet.cli import display, flags
+from cdcnet.cli.clusters import open_cluster
+from cdcnet.client.cluster import Cluster, probe
+from cdcnet.errors import ClusterError, InputError
+from cdcnet.report import Report
+from cdcnet.schemes import cost
+from cdcnet.schemes.scheme import DesignSpec
+from cdcnet.sweep.measure import Row, Setting, Sweep
+from cdcnet.units import parse_rate, show_size
+
+_PAPER_ROWS = {
+    16: "uncoded lmya:1-3 kr:2,4,8 flcd:2-8",
+    22: "uncoded lmya:1-2 kr:2 flcd:2-6",
+    25: "uncoded lmya:1-2 kr:5 flcd:2-5",
+}
+
+
+def _values_of_r(text: str) -> list[int]:
+    try:
+        bounds = [[int(bound) for bound in part.split("-", 1)] for part in text.split(",")]
+    except ValueError:
+        raise InputError(
+            f"cannot read {text!r} as values of r; write them like 2,4 or 2-8"
+        ) from None
+    return [r for pair in bounds for r in range(pair[0], min(pair[-1], 1000) + 1)]
+
+
+def _specs(workers: int, chosen: Sequence[str], every_r: str | None) -> list[DesignSpec]:
+    specs = []
+    for name, _, own_r in (text.partition(":") for text in chosen):
+        valid = schemes.valid_r(name, workers)
+        if own_r:
+            specs += [schemes.choose(workers, name, r) for r in _values_of_r(own_r)]
+            continue
+        wanted = _values_of_r(every_r) if every_r else range(1, cost.default_max_r(workers) + 1)
+        specs += [DesignSpec(name, workers, r) for r in valid if r in wanted or valid == [1]]
+    if not specs:
+        raise InputError(
+            f"no chosen scheme works with those r on {workers} workers; see `cdcctl plan`"
+        )
+    for spec in specs:
+        schemes.require_buildable(spec)
+    return specs
+
+
+def _link(cluster: Cluster, network: Any, rate: str | None) -> tuple[cost.Network, float]:
+    network, rate = (
+        network or os.environ.get("CDCNET_LAB_NETWORK"),
+        rate or os.environ.get("CDCNET_LAB_RATE"),
+    )
+    if network and rate:
+        return network, parse_rate(rate) / 8 * cost.GOODPUT
+    found = probe(cluster)
+    return network or found.network, parse_rate(rate) / 8 * cost.GOODPUT if rate else found.goodput
+
+
+def _table(rows: Sequence[Row]) -> str:
+    headings = ["scheme", "r", "L", "counted", "wire", "kernel", "limit s", "shuffle s", "total s"]
+    return display.table(
+        [*headings, "vs uncoded", "vs no-coding"],
+        [
+            (
+                *(row.scheme, row.r, f"{row.load_theory:.4f}", f"{row.load_measured:.4f}"),
+                *(show_size(row.wire_bytes), show_size(row.interface_bytes)),
+                *(f"{s:.2f}" for s in (row.limit_seconds, row.seconds.shuffle, row.seconds.total)),
+                *(
+                    f"{gain:.2f}x" if gain else "-"
+                    for gain in (row.gain_over_uncoded, row.gain_over_no_coding)
+                ),
+            )
+            for row in rows
+        ],
+    )
+
+
+def _tell(report: Report) -> None:
+    kind = report.transport if report.coding else "no coding"
+    click.echo(
+        f"{report.scheme} r = {report.r}, {kind}, {report.schedule}: {report.seconds.total:.2f} s",
+        err=True,
+    )
+
+
+@click.command(
+    "bench",
+    epilog="""\b
+Examples:
+  cdcctl lab --workers 16 -- cdcctl bench --paper
+  cdcctl bench input.kv16 --scheme flcd:3-7 --scheme kr --transport multicast""",
+)
+@click.argument("inputs", nargs=-1, type=flags.PATH, metavar="[INPUT]...")
+@click.option(
+    "--format", "format_name", metavar="FORMAT", help="Default: by the extension, or kv16."
+)
+@click.option("--size", metavar="SIZE", help="With no input, how much to generate. Default: 240MB.")
+@click.option(
+    "--scheme",
+    "chosen",
+    multiple=True,
+    metavar="NAME[:R]",
+    help="Repeatable. Default: uncoded and flcd.",
+)
+@click.option(
+    "--r", metavar="R", help="Like 2,4 or 2-8, for schemes with no R. Default: up to K/2."
+)
+@click.option(
+    "--transport", type=click.Choice(cost.TRANSPORTS), default="fanout", help="Default: fanout."
+)
+@flags.schedule
+@click.option("--paper", is_flag=True, help="The paper's setting and rows: serial and relay.")
+@click.option(
+    "--repeats", type=click.IntRange(1, 99), default=3, help="The median of this many. Default: 3."
+)
+@click.option(
+    "--no-baselines", is_flag=True, help="Skip the parallel uncoded and --no-coding runs."
+)
+@flags.link
+@click.option(
+    "-o",
+    "--output",
+    type=flags.PATH,
+    default="cdcnet-bench",
+    metavar="DIR",
+    help="For the table, JSON and plots. Default: cdcnet-bench.",
+)
+@flags.any_cluster
+@flags.as_json
+def command(
+    inputs: tuple[str, ...],
+    format_name: str | None,
+    size: str | None,
+    chosen: Sequence[str],
+    r: str | None,
+    transport: str,
+    schedule: str,
+    paper: bool,
+    repeats: int,
+    no_baselines: bool,
+    network: str | None,
+    rate: str | None,
+    output: str,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Sweep schemes and r, against the link limit and two baselines.
+
+    The limit comes from --network and --rate, from the lab, or else from a probe.
+    """
+    folder = Path(output)
+    with open_cluster(given) as cluster:
+        nodes = cluster.status()
+        for node in nodes:
+            if node.state == "down":
+                raise ClusterError(f"a benchmark needs every node: {node.reason}")
+        if paper:
+            transport, schedule = "relay", "serial"
+            chosen = chosen or _PAPER_ROWS.get(len(nodes) - 1, "").split()
+        specs = _specs(len(nodes) - 1, chosen or ["uncoded", "flcd"], r)
+        folder.mkdir(parents=True, exist_ok=True)
+        kind, goodput = _link(cluster, network, rate)
+        setting = Setting(
+            inputs, format_name, size, transport, schedule, kind, goodput, repeats, not no_baselines
+        )
+        sweep = Sweep(cluster, setting, _tell)
+        rows = [sweep.row(spec) for spec in specs]
+    result = {"network": kind, "goodput_bytes_per_s": goodput, "rows": rows}
+    (folder / "results.json").write_text(json.dumps(msgspec.to_builtins(result), indent=2) + "\n")
+    (folder / "table.txt").write_text(_table(rows) + "\n")
+    if find_spec("matplotlib"):
+        from cdcnet.sweep.plots import draw
+
+        draw(rows, f"{kind} {goodput * 8 / cost.GOODPUT / 1e6:.3g} Mbps", folder)
+    else:
+        click.echo("note: no plots; install cdcnet's `plot` extra for them", err=True)
+    if as_json:
+        display.print_json(result)
+    else:
+        click.echo(_table(rows))

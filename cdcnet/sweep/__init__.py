@@ -1,0 +1,1 @@
+"""`cdcctl bench`: run schemes against their baselines on any cluster, and plot them."""

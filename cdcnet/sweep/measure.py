@@ -1,0 +1,137 @@
+"""One row of a benchmark: the median of some runs, beside the limit and the baselines."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+from cdcnet import schemes
+from cdcnet.client.cluster import Cluster
+from cdcnet.errors import ClusterError
+from cdcnet.report import Report, Seconds
+from cdcnet.schemes import cost
+from cdcnet.schemes.scheme import DesignSpec
+
+
+@dataclass(frozen=True)
+class Setting:
+    inputs: tuple[str, ...]
+    format: str | None
+    size: str | None  # to generate, where there is no input
+    transport: str
+    schedule: str
+    network: cost.Network
+    goodput: float
+    repeats: int
+    baselines: bool
+
+
+@dataclass(frozen=True)
+class Row:
+    scheme: str
+    r: int
+    workers: int
+    transport: str
+    schedule: str
+    bytes: int
+    load_theory: float
+    load_measured: float
+    wire_bytes: int
+    interface_bytes: int  # sent by all hosts, from the kernel's counters
+    repairs: int
+    seconds: Seconds
+    totals: list[float]  # of every run
+    limit_seconds: float
+    uncoded_seconds: float | None
+    no_coding_seconds: float | None
+    gain_over_uncoded: float | None
+    gain_over_no_coding: float | None
+
+
+@dataclass(frozen=True)
+class _Median:
+    report: Report
+    interface_bytes: int
+    totals: list[float]
+
+
+class Sweep:
+    def __init__(
+        self, cluster: Cluster, setting: Setting, on_run: Callable[[Report], None]
+    ) -> None:
+        self._cluster = cluster
+        self._setting = setting
+        self._on_run = on_run
+        self._median = cache(self._measure)
+
+    def row(self, spec: DesignSpec) -> Row:
+        setting = self._setting
+        median = self._median(spec, setting.transport, setting.schedule, True)
+        report, total = median.report, median.report.seconds.total
+        uncoded = plain = None
+        if setting.baselines:
+            # The strong baseline: all hosts at once, whatever the schedule under test.
+            parallel = self._median(
+                DesignSpec("uncoded", spec.workers, 1), "fanout", "pipelined", True
+            )
+            uncoded, plain = parallel.report.seconds.total, total
+            if schemes.figures(spec).group_size > 2:
+                plain = self._median(spec, "fanout", setting.schedule, False).report.seconds.total
+        return Row(
+            scheme=spec.scheme,
+            r=spec.r,
+            workers=spec.workers,
+            transport=report.transport,
+            schedule=report.schedule,
+            bytes=report.bytes,
+            load_theory=report.load.theory,
+            load_measured=report.load.measured,
+            wire_bytes=report.wire_bytes,
+            interface_bytes=median.interface_bytes,
+            repairs=report.repairs,
+            seconds=report.seconds,
+            totals=median.totals,
+            limit_seconds=self._limit_s(spec, report),
+            uncoded_seconds=uncoded,
+            no_coding_seconds=plain,
+            gain_over_uncoded=uncoded and uncoded / total,
+            gain_over_no_coding=plain and plain / total,
+        )
+
+    def _limit_s(self, spec: DesignSpec, report: Report) -> float:
+        size = schemes.figures(spec)
+        on = cost.Conditions(
+            sum(report.partition_bytes), self._setting.network, self._setting.goodput
+        )
+        limit_s = cost.link_limit_s(size, report.transport, on)
+        if report.schedule == "serial":
+            from_origins = size.plain_load if report.transport == "fanout" else size.load
+            return max(limit_s, float(from_origins) * on.size / on.goodput)
+        return limit_s
+
+    def _measure(self, spec: DesignSpec, transport: str, schedule: str, coding: bool) -> _Median:
+        if schemes.figures(spec).group_size == 2 and transport != "fanout":
+            return self._median(spec, "fanout", schedule, coding)  # one receiver: the same thing
+        runs = []
+        for _ in range(self._setting.repeats):
+            before = self._sent_bytes()
+            report = self._cluster.sort(
+                self._setting.inputs or None,
+                format=self._setting.format,
+                size=self._setting.size,
+                scheme=spec.scheme,
+                r=spec.r,
+                transport=transport,
+                schedule=schedule,
+                coding=coding,
+            )
+            if report.attempts > 1 or report.lost_workers:
+                raise ClusterError(
+                    "a run lost a worker or was repeated; mend the cluster, and start again"
+                )
+            runs.append((report, self._sent_bytes() - before))
+            self._on_run(report)
+        totals = [report.seconds.total for report, _ in runs]
+        return _Median(*sorted(runs, key=lambda run: run[0].seconds.total)[len(runs) // 2], totals)
+
+    def _sent_bytes(self) -> int:
+        return sum(node.interface_sent_bytes for node in self._cluster.status())
