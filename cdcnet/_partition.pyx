@@ -3,6 +3,7 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint64_t
 from libc.stdlib cimport free
+from libc.string cimport memset
 
 from cdcnet._records cimport (
     FIXED, Key, Layout, Shape, compare, copy_record, count_records, key_of, record_bytes, word_of,
@@ -75,6 +76,7 @@ cdef class Partitioner:
         cdef int worker, high = shape.little_endian, low = not shape.little_endian
         cdef int invert = shape.invert >> 64 - SLOT_BITS
         cdef Key key
+        cdef int64_t tallies[4][MAX_WORKERS]
         if shape.framing == FIXED and shape.key_length >= 2:
             # The loop below, without the branches that records of one size do not need.
             key = key_of(&shape, data, shape.size)
@@ -83,8 +85,19 @@ cdef class Partitioner:
                 if worker == CONTESTED:
                     worker = self.search(key, position + <int64_t>(index * shape.size * stretch))
                 owners[index] = worker
-                totals[worker] += shape.size
                 key.start += shape.size
+            # Four tallies, since with one each increment would wait for the last.
+            memset(tallies, 0, sizeof(tallies))
+            for index in range(count // 4):
+                tallies[0][owners[4 * index]] += 1
+                tallies[1][owners[4 * index + 1]] += 1
+                tallies[2][owners[4 * index + 2]] += 1
+                tallies[3][owners[4 * index + 3]] += 1
+            for index in range(count - count % 4, count):
+                tallies[0][owners[index]] += 1
+            for worker in range(self.workers):
+                for index in range(4):
+                    totals[worker] += tallies[index][worker] * shape.size
             return
         for index in range(count):
             step = record_bytes(&shape, data + at, size - at)

@@ -1,0 +1,188 @@
+"""A way to feed arbitrary bytes to each parser and kernel. Only a CdcError may come out.
+
+test_parsers.py drives these with hypothesis, and long/fuzz.py with atheris.
+"""
+
+import struct
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import xxhash
+
+from cdcnet import _formats, _sort, _xor
+from cdcnet._partition import Partitioner
+from cdcnet._records import Layout, Tally
+from cdcnet._spans import Spans, copy
+from cdcnet.client.inputs import open_input
+from cdcnet.errors import CdcError
+from cdcnet.extents import Extent, ExtentReader
+from cdcnet.formats.base import FormatSpec, Options
+from cdcnet.hosts import parse_hosts
+from cdcnet.jobs.base import JobSpec
+from cdcnet.proto import datagrams, messages
+from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
+from cdcnet.proto.manifest import Contents, Manifest, StoredFile, decode_manifest, encode_manifest
+from cdcnet.proto.multicast import Endpoint
+from cdcnet.proto.rate import Pacer
+from cdcnet.schemes.scheme import DesignSpec
+
+KEY = bytes(32)
+MANIFEST = Manifest(
+    "sales",
+    7,
+    Contents(
+        "0123456789ab-1",
+        FormatSpec("kv16"),
+        0,
+        DesignSpec("uncoded", 1, 1),
+        (1,),
+        (StoredFile(0, 20, 2**64 - 1, (1,)),),
+    ),
+)
+SUBMIT = messages.Submit(
+    "sort caf\udce9",
+    JobSpec(FormatSpec("csv", by=("a",), header=b"a\n", settings={"delimiter": ","})),
+    messages.Files([Extent("/in", 10, 2, b"\n")], "f"),
+    messages.ToDataset("out", 2),
+    messages.Settings(shares=(1, 2, 2)),
+)
+
+
+def feed(decoder, data, step):
+    frames = []
+    while data:
+        space = decoder.space()
+        count = min(len(space), len(data), step)
+        space[:count], data = data[:count], data[count:]
+        frames += filter(None, [decoder.filled(count)])
+    return frames
+
+
+def frames(data):
+    feed(FrameDecoder(), data, 64)
+
+
+def headers(data):
+    frames(struct.pack("!4sHII", b"cdcn", 1, len(data), 0) + data)
+
+
+def datagram(data):
+    """As it is, and sealed with the right key, as by a peer with a bug."""
+    endpoint = Endpoint(KEY, 0, 3, {0: [0, 1, 2], 5: [0, 1]}, 200, Pacer(1, None))
+    endpoint.offer(0, {0: memoryview(bytes(500)), 5: memoryview(b"x")})
+    sealer = datagrams.Sealer(KEY, 1)
+    for now, plain in enumerate(data.split(b"||")[:8]):
+        endpoint.receive(memoryview(plain), now, now)
+        endpoint.receive(memoryview(sealer.seal(plain)), now, now)
+        list(endpoint.transmit(now))
+
+
+def manifest(data):
+    with suppress(CdcError):
+        decode_manifest(data)
+    decode_manifest(
+        b'{"version":1,"xxh3":"%s","manifest":%s}' % (xxhash.xxh3_64_hexdigest(data).encode(), data)
+    )
+
+
+def hosts(data):
+    parse_hosts(data, "hosts.txt")
+
+
+def _file(data, options):
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "in").write_bytes(data)
+        opened = open_input([f"{folder}/in"], options, Path(folder))
+        with ExtentReader(opened.extents) as reader:
+            opened.format.cuts(reader, np.array([0, reader.size // 2, reader.size]))
+            opened.format.sample(reader, reader.size // 2, reader.size)
+            opened.format.unkeyed(opened.format.keyed(reader.read(0, reader.size)))
+
+
+def csv(data):
+    _file(data, Options("csv", by=[(), ("a",), ("1:number",), ("2:date:desc",)][len(data) % 4]))
+
+
+def npy(data):
+    _file(data, Options("npy"))
+
+
+def kernels(data):
+    """The first 40 bytes become the arguments, and the rest the buffer."""
+    extremes = {127: 2**63 - 1, -128: -(2**63), 126: 2**32, 125: 2**31}
+    numbers = np.array(
+        [extremes.get(n, n % 12 - 1) for n in struct.unpack("40b", data[:40].ljust(40, b"\1"))]
+    )
+    buffer = np.frombuffer(data[40:], np.uint8).copy()
+    target = np.empty_like(buffer)
+    size, offset, length, kind, flag = numbers[:5].tolist()
+
+    def layout():
+        if kind % 3:
+            return Layout(["lines", "keyed"][kind % 3 - 1], descending=flag % 2)
+        return Layout("fixed", size, offset, length, little_endian=flag > 6, descending=flag % 2)
+
+    def spans(over, at):
+        return Spans([over], numbers[at : at + 2], numbers[at + 2 : at + 4])
+
+    def segments(over, at):
+        return _xor.Segments(spans(over, at), numbers[at + 4 : at + 8].reshape(1, 4))
+
+    def partition():
+        splitters = [(data[40 : 40 + length % 9], size), (data[41 : 41 + offset % 9], flag)]
+        keep, lengths = (numbers[5:8] % 2).astype(np.uint8), np.empty(3, np.int64)
+        Partitioner(layout(), splitters).split(buffer, *numbers[8:10], keep, target, lengths)
+
+    for call in (
+        lambda: copy(spans(buffer, 5), spans(target, 9)),
+        lambda: Spans([buffer, target], numbers[5:7], numbers[7:9], numbers[9:11]),
+        lambda: segments(buffer, 5).hashes(),
+        lambda: _xor.encode(segments(buffer, 5), numbers[13:16], spans(target, 16)),
+        lambda: _xor.decode(
+            segments(buffer, 5), numbers[13:15], Spans([buffer]), segments(target, 20)
+        ),
+        lambda: _xor.locate(buffer),
+        lambda: Tally(layout()).add(buffer),
+        lambda: (layout().ends(buffer), layout().key(buffer)),
+        lambda: layout().compare(data[40:42], data[42:45]),
+        lambda: _sort.sort(layout(), Spans([buffer]), target),
+        lambda: _sort.sort(layout(), Spans([buffer]), buffer),
+        lambda: _sort.order(layout(), buffer),
+        lambda: _sort.merge(layout(), spans(buffer, 5), target),
+        lambda: _formats.row_ends(buffer, size % 256, flag % 2, kind % 2),
+        partition,
+    ):
+        with suppress(CdcError):
+            call()
+
+
+_SUBMIT_FRAME = b"".join(encode_frame(Frame(SUBMIT, 1)))
+_FRAGMENT = datagrams.pack_fragment(1, (0, 5, 0), 2, memoryview(b"payload"))
+_REPORT = datagrams.pack_report(
+    1, (1, 0, 0), (9, 9), [datagrams.View()] * 3, [datagrams.Nack(0, 9, 0, 0, 0, 9)]
+)
+_NPY = b"{'descr': [('a', '<i2'), ('b', '>f2')], 'fortran_order': False, 'shape': (1,)}\n"
+
+# Each target with a valid input to start from.
+TARGETS = {
+    frames: _SUBMIT_FRAME,
+    headers: _SUBMIT_FRAME[14:],
+    datagram: b"||".join([_FRAGMENT, _REPORT, _REPORT]),
+    manifest: encode_manifest(MANIFEST).partition(b'"manifest":')[2][:-2],
+    hosts: b"\xef\xbb\xbfmaster:7460 # first\r\n[::1]:80\r\n10.0.0.1 slots=4\n",
+    csv: b'title\n\na;b\r\n"1,5";01/02/2024\n-2e3;"13 Jan 24 1:02 pm"\n',
+    npy: b"\x93NUMPY\1\0" + struct.pack("<H", len(_NPY)) + _NPY + bytes(4),
+    kernels: bytes([5, 1, 3, 1, 1] + [1, 2, 3, 4, 1, 3, 1, 2] * 5)[:40]
+    + b"ab\ncd\n\1\0\0\0\1\0\0\0x\n" * 2,
+}
+
+
+def survive(target, data):
+    """True if the input was accepted."""
+    try:
+        target(data)
+    except CdcError:
+        return False
+    return True

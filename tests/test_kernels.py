@@ -1,0 +1,191 @@
+"""The native kernels against plain Python. tests/long/sanitize.sh runs these under AddressSanitizer."""
+
+import struct
+import zlib
+from bisect import bisect_right
+from functools import reduce
+from itertools import accumulate, zip_longest
+from operator import xor
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cdcnet import _sort, _xor
+from cdcnet._partition import Partitioner
+from cdcnet._records import Layout, Tally
+from cdcnet._spans import Spans
+from cdcnet.errors import KernelError
+
+
+def exact(data):
+    """A buffer with no slack after it, so that the sanitizer sees any overrun."""
+    return np.frombuffer(data, np.uint8).copy()
+
+
+@st.composite
+def tables(draw):
+    """A layout, its records as (sort key, key bytes, record), and the direction."""
+    descending, kind = (
+        draw(st.booleans()),
+        draw(st.sampled_from(["kv16", "fixed", "lines", "keyed"])),
+    )
+    random = np.random.default_rng(draw(st.integers(0, 2**32)))
+    count = draw(st.sampled_from([0, 1, 2, 30, 41, 300, 6000]))
+    alphabet = np.frombuffer(
+        draw(st.sampled_from([b"\0", b"\0\1\xff", b"ab", bytes(range(11, 256))])), np.uint8
+    )
+    prefix = b"p" * draw(st.sampled_from([0, 0, 6, 7, 8, 50]))
+
+    def some(length):
+        return random.choice(alphabet, length).tobytes()
+
+    if kind in ("kv16", "fixed"):
+        offset, length = (
+            (0, 2) if kind == "kv16" else draw(st.tuples(st.integers(0, 3), st.integers(1, 17)))
+        )
+        size = offset + length + draw(st.sampled_from([0, 3, 18, 40]))
+        layout = Layout(
+            "fixed", size, offset, length, little_endian=kind == "kv16", descending=descending
+        )
+        keys = [some(length) for _ in range(count)]
+        rows = [
+            (
+                key[::-1] if kind == "kv16" else key,
+                key,
+                random.bytes(offset) + key + random.bytes(size - offset - length),
+            )
+            for key in keys
+        ]
+        return layout, rows, descending
+    keys = [prefix + some(random.integers(0, 12)) for _ in range(count)]
+    if kind == "lines":
+        return (
+            Layout(kind, descending=descending),
+            [(key, key, key + b"\n") for key in keys],
+            descending,
+        )
+    rows = [(key, key, struct.pack("<II", len(key), 4) + key + random.bytes(4)) for key in keys]
+    return Layout(kind, descending=descending), rows, descending
+
+
+def joined(rows):
+    return b"".join(row[2] for row in rows)
+
+
+def in_order(rows, descending):
+    return sorted(rows, key=lambda row: row[0], reverse=descending)
+
+
+@given(tables())
+def test_sort_is_stable(table):
+    layout, rows, descending = table
+    pieces = [exact(joined(rows[:7])), exact(b""), exact(joined(rows[7:]))]
+    target = np.empty(len(joined(rows)), np.uint8)
+    _sort.sort(layout, Spans(pieces), target)
+    assert target.tobytes() == joined(in_order(rows, descending))
+    data = joined(rows)
+    assert (
+        b"".join(data[at : at + size] for at, size in _sort.order(layout, exact(data)))
+        == target.tobytes()
+    )
+
+
+@given(tables(), st.integers(1, 5))
+def test_merge_gives_ties_to_the_earlier_run(table, count):
+    layout, rows, descending = table
+    step = len(rows) // count + 1
+    runs = [
+        exact(joined(in_order(rows[at : at + step], descending)))
+        for at in range(0, len(rows), step)
+    ]
+    merged, target = b"", np.empty(5000, np.uint8)
+    while runs:
+        taken = _sort.merge(layout, Spans(runs), target)
+        merged += target[: taken.sum()].tobytes()
+        runs = [run[used:] for run, used in zip(runs, taken, strict=True) if used < len(run)]
+    assert merged == joined(in_order(rows, descending))
+
+
+@given(tables(), st.lists(st.booleans(), min_size=1, max_size=6), st.randoms())
+def test_partition_breaks_ties_by_position_and_keeps_order(table, keep, random):
+    layout, rows, descending = table
+    positions = list(accumulate((len(row[2]) for row in rows), initial=1000))
+    ranked = sorted(range(len(rows)), key=lambda index: rows[index][0], reverse=descending)
+    marks = sorted(random.randrange(len(rows)) for _ in keep[1:]) if rows else []
+    keep = keep[: len(marks) + 1]
+    owner = {index: bisect_right(marks, rank) for rank, index in enumerate(ranked)}
+    expected = [
+        joined(row for index, row in enumerate(rows) if owner[index] == worker) * kept
+        for worker, kept in enumerate(keep)
+    ]
+
+    data = exact(joined(rows))
+    target, lengths = np.empty_like(data), np.empty(len(keep), np.int64)
+    partitioner = Partitioner(
+        layout, [(rows[ranked[mark]][1], positions[ranked[mark]]) for mark in marks]
+    )
+    used = partitioner.split(data, 1000, len(data), np.array(keep, np.uint8), target, lengths)
+    assert (target[:used].tobytes(), lengths.tolist()) == (
+        b"".join(expected),
+        list(map(len, expected)),
+    )
+
+
+@given(tables(), st.booleans())
+def test_tally_counts_sums_and_sees_disorder(table, presorted):
+    layout, rows, descending = table
+    rows = in_order(rows, descending) if presorted else rows
+    tally = Tally(layout, zlib=True)
+    for part in (rows[:1], [], rows[1:]):
+        tally.add(exact(joined(part)))
+    assert (tally.records, tally.checksum) == (len(rows), sum(zlib.crc32(row[2]) for row in rows))
+    assert tally.ordered == (rows == in_order(rows, descending))
+    assert tally.last_key == (rows[-1][1] if rows else None)
+
+
+@given(
+    st.lists(st.lists(st.binary(max_size=400), max_size=3), min_size=1, max_size=7),
+    st.integers(1, 4),
+    st.integers(0, 3),
+)
+def test_encode_is_the_xor_of_padded_segments_and_decode_undoes_it(values, parts, part):
+    part %= parts
+    wholes = [b"".join(value) for value in values]
+    plain = [v[len(v) * part // parts : len(v) * (part + 1) // parts] for v in wholes]
+    starts = list(accumulate(map(len, values), initial=0))
+    rows = np.array([(starts[n], starts[n + 1], part, parts) for n in range(len(values))])
+    pieces = Spans([exact(piece) for value in values for piece in value])
+    segments = _xor.Segments(pieces, rows)
+    payload = np.empty(max(map(len, plain)), np.uint8)
+    _xor.encode(segments, np.array([0, len(values)]), Spans([payload]))
+    assert payload.tobytes() == bytes(
+        reduce(xor, column) for column in zip_longest(*plain, fillvalue=0)
+    )
+
+    targets = [np.zeros(len(piece), np.uint8) for piece in values[0]]
+    wanted = _xor.Segments(Spans(targets), rows[:1])
+    _xor.decode(segments, np.array([1, len(values)]), Spans([payload]), wanted)
+    start = len(wholes[0]) * part // parts
+    assert b"".join(targets)[start : start + len(plain[0])] == plain[0]
+    assert wanted.hashes()[0] == segments.hashes()[0]
+
+
+def test_segment_hashes_are_crc32c():
+    pieces = Spans([b"1234", b"", b"56789"])
+    assert _xor.Segments(pieces, np.array([[0, 3, 0, 1]])).hashes().tolist() == [0xE3069283]
+
+
+@pytest.mark.parametrize(
+    ("offset", "length"), [(-1, 1), (0, 11), (10, 1), (11, 0), (5, -1), (1, 2**63 - 1)]
+)
+def test_a_span_outside_its_buffer_is_refused(offset, length):
+    with pytest.raises(KernelError, match="outside"):
+        Spans([bytes(10)], np.array([offset]), np.array([length]))
+
+
+def test_a_read_only_target_is_refused():
+    segments = _xor.Segments(Spans([b"ab"]), np.array([[0, 1, 0, 1]]))
+    with pytest.raises(KernelError, match="writable"):
+        _xor.encode(segments, np.array([0, 1]), Spans([b"cd"]))

@@ -1,0 +1,154 @@
+"""The lab and the tc script. All their traffic stays inside namespaces made here."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+import cdcnet
+from cdcnet.lab.launch import unshare_command
+from cdcnet.lab.network import TC_SCRIPT
+
+import oracle
+from harness import BIN, ROOT, are_gone, cdcctl, eventually, require_namespaces
+
+
+@pytest.fixture(autouse=True)
+def _needs_namespaces():
+    require_namespaces()
+
+
+def run_inside(lab_flags, *selection):
+    inner = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        "--basetemp",
+        f"{os.getcwd()}-inner",
+    ]
+    return cdcctl(
+        "lab",
+        "--workers",
+        6,
+        *lab_flags,
+        "--",
+        *inner,
+        ROOT / "tests/in_lab" / selection[0],
+        *selection[1:],
+    ).out
+
+
+@pytest.mark.timeout(500)
+@pytest.mark.parametrize("fault", ["kill", "freeze", "partition", "two"])
+def test_recovery(fault):
+    assert " passed" in run_inside(
+        ["--rate", "1gbit", "--timeout", 1.5], "test_recovery.py", "-k", fault
+    )
+
+
+def test_multicast():
+    assert " passed" in run_inside(["--network", "shared", "--timeout", 3], "test_multicast.py")
+
+
+def test_multicast_is_exact_under_loss():
+    data = oracle.random_kv16(300_000)
+    Path("in.kv16").write_bytes(data)
+    sort = [
+        "cdcctl",
+        "sort",
+        "in.kv16",
+        "-o",
+        "out",
+        "--r",
+        3,
+        "--transport",
+        "multicast",
+        "--json",
+    ]
+    report = json.loads(
+        cdcctl("lab", "--workers", 6, "--network", "uplink", "--loss", "5%", "--", *sort).out
+    )
+    assert Path("out").read_bytes() == oracle.sorted_kv16(data) and report["repairs"] > 0
+
+
+def test_where_multicast_is_dropped_explicit_fails_and_auto_falls_back():
+    sort = "cdcctl sort --size 60MB --scheme lmya --r 2"
+    script = f"{sort} --transport multicast; {sort} --transport auto --network shared --rate 1mbit --json"
+    done = cdcctl(
+        "lab", "--workers", 3, "--rate", "1gbit", "--no-multicast", "--", "sh", "-c", script
+    )
+    assert "multicast does not get through" in done.err.splitlines()[0]
+    report = json.loads(done.out)
+    assert (report["transport"], report["attempts"]) == ("fanout", 2)
+
+
+def test_the_lab_is_closed_and_returns_the_commands_status():
+    done = cdcctl(
+        "lab", "--workers", 1, "--", "sh", "-c", "ip route; tc -n node1 qdisc; exit 7", code=7
+    )
+    assert "default" not in done.out and done.out.count("rate 100Mbit") == 2
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_nothing_is_left_after_a_signal(tmp_path, number):
+    Path("temp").mkdir()
+    command = [
+        BIN / "cdcctl",
+        "lab",
+        "--workers",
+        "1",
+        "--",
+        "sh",
+        "-c",
+        "sleep 170 & echo up; wait",
+    ]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, env=os.environ | {"TMPDIR": str(tmp_path / "temp")}
+    ) as lab:
+        assert lab.stdout.readline() == b"up\n"
+        children = psutil.Process(lab.pid).children(recursive=True)
+        lab.send_signal(number)
+    assert len(children) >= 6
+    eventually(lambda: are_gone(children) and not os.listdir("temp"))
+
+
+def test_a_missing_tool_is_named(monkeypatch):
+    monkeypatch.setattr("shutil.which", lambda tool, path: None if tool == "tc" else tool)
+    with pytest.raises(cdcnet.ClusterError, match="install the package iproute2"):
+        unshare_command()
+
+
+def test_the_tc_script_is_idempotent():
+    script = """
+    tc=$1; cap() { sh "$tc" "$@"; }; state() { echo "$(tc qdisc show | grep -c tbf) $(ip -o link | wc -l)"; }
+    ip link add a type veth peer name b; ip link set a up; state
+    cap apply a; cap apply a; state
+    cap apply a 20mbit; cap show a | grep -c 'rate 20Mbit'; tc filter show dev a ingress | grep -c mirred
+    cap apply a 20mbit out; state
+    cap apply a; cap remove a; cap remove a; state; cap show a
+    cap apply a fast 2>&1 || cap apply 'no such' 2>&1 || true
+    """
+    environment = os.environ | {"PATH": os.environ["PATH"] + ":/usr/sbin:/sbin"}
+    lines = subprocess.check_output(
+        [*unshare_command(), "sh", "-ec", script, "sh", TC_SCRIPT], text=True, env=environment
+    ).splitlines()
+    links = int(lines[0].split()[1])
+    assert lines[:8] == [
+        f"0 {links}",
+        f"2 {links + 1}",
+        "2",
+        "1",
+        f"1 {links}",
+        f"0 {links}",
+        "out: no cap",
+        "in: no cap",
+    ]
+    assert "not a rate" in lines[8] and "no interface" in lines[9]

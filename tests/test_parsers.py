@@ -1,0 +1,128 @@
+import struct
+
+import msgpack
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cdcnet.errors import InputError, JobError, ProtocolError
+from cdcnet.hosts import parse_hosts
+from cdcnet.proto import messages
+from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
+from cdcnet.proto.manifest import decode_manifest, encode_manifest
+from cdcnet.units import parse_rate, parse_size
+
+import parsers
+
+EDITS = st.lists(
+    st.tuples(st.integers(0, 400), st.integers(0, 3), st.binary(max_size=4)), max_size=4
+)
+HOSTS = "# the master\nAlpha.example:7000\n\n10.0.0.2 slots=4  # caf\xe9\n[::1]:9\n"
+
+
+@pytest.mark.parametrize("target", parsers.TARGETS, ids=lambda target: target.__name__)
+def test_only_our_own_errors_come_out(target):
+    accepted = []
+
+    @settings(max_examples=300)
+    @given(EDITS, st.none() | st.binary(max_size=120))
+    def attempt(edits, noise):
+        data = bytearray(parsers.TARGETS[target] if noise is None else noise)
+        for place, removed, inserted in edits:
+            place %= len(data) + 1
+            data[place : place + removed] = inserted
+        accepted.append(parsers.survive(target, bytes(data)))
+
+    attempt()
+    assert any(accepted), "no input got past the parser's first check"
+
+
+@pytest.mark.parametrize("step", [1, 7, 10_000])
+def test_frames_survive_any_cutting(step):
+    sent = [
+        Frame(parsers.SUBMIT, call=1),
+        Frame(messages.Bundle("0123456789ab-1", 3, body=memoryview(b"payload"))),
+        Frame(messages.Chunk(), answers=2),
+    ]
+    data = b"".join(part for frame in sent for part in encode_frame(frame))
+    assert parsers.feed(FrameDecoder(), data, step) == sent
+
+
+def framed(header, version=1, header_bytes=None, body_bytes=0):
+    return struct.pack("!4sHII", b"cdcn", version, header_bytes or len(header), body_bytes) + header
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (framed(b"x", version=2), "protocol version 2, and this end 1"),
+        (framed(b"", header_bytes=2**25 + 1), "size limit"),
+        (framed(b"x", body_bytes=2**29 + 1), "size limit"),
+        (framed(b"\x91" * 100_000), "malformed"),
+        (framed(b"\x91\x82\xa4type\xa4Done\xa1x" + b"\x91" * 20 + b"\0"), "malformed"),
+        (framed(b"\xdd\xff\xff\xff\xff"), "malformed"),
+        (framed(msgpack.packb([{"type": "Done"}]), body_bytes=1), "takes none"),
+        (framed(msgpack.packb([{"type": "Lookup", "name": "../x"}])), "malformed"),
+        (framed(msgpack.packb([{"type": "Seal", "source": "/etc", "target": ".."}])), "malformed"),
+        (b"GET / HTTP/1.1\r\n", "does not speak"),
+    ],
+    ids=range(10),
+)
+def test_a_frame_past_a_limit_is_refused(data, message):
+    with pytest.raises(ProtocolError, match=message):
+        parsers.feed(FrameDecoder(), data, len(data))
+
+
+def test_a_manifest_is_checked_and_versioned():
+    stored = encode_manifest(parsers.MANIFEST)
+    assert decode_manifest(stored) == parsers.MANIFEST
+    with pytest.raises(JobError, match="checksum"):
+        decode_manifest(stored.replace(b'"generation":7', b'"generation":8'))
+    with pytest.raises(InputError, match="upgrade cdcnet"):
+        decode_manifest(b'{"version": 2, "something": "new"}')
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_a_hosts_list_reads_the_same_however_it_was_saved(encoding, line_end):
+    hosts = parse_hosts(HOSTS.replace("\n", line_end).encode(encoding), "hosts.txt")
+    assert list(map(str, hosts.nodes)) == ["alpha.example:7000", "10.0.0.2:7460", "[::1]:9"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("b:99999", "line 2.*port"),
+        ("b c", "line 2.*one host"),
+        ("::1", "line 2.*brackets"),
+        ("10.0.0.256", "line 2"),
+        ("0.0.0.0", "line 2.*reach it"),
+        ("A:7460", "line 2: a:7460 is already on line 1"),
+        ("", "lists 1 hosts"),
+    ],
+)
+def test_a_bad_hosts_line_is_named(line, message):
+    with pytest.raises(InputError, match=message):
+        parse_hosts(f"a\n{line}\n".encode(), "hosts.txt")
+
+
+def test_sizes_and_rates():
+    assert [parse_size(text) for text in ("240MB", "1.2gb", "64 MiB", "7", 9)] == [
+        240 * 10**6,
+        12 * 10**8,
+        2**26,
+        7,
+        9,
+    ]
+    assert [parse_rate(text) for text in ("100mbit", "2.5Gbit")] == [10**8, 25 * 10**8]
+    # To tc, mbps is megabytes, so it is not guessed at.
+    for parse, text in (
+        (parse_size, "-1"),
+        (parse_size, "3 bits"),
+        (parse_rate, "100mbps"),
+        (parse_rate, "0bit"),
+    ):
+        with pytest.raises(InputError, match="write it like"):
+            parse(text)

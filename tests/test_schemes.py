@@ -1,0 +1,170 @@
+from collections import Counter
+from fractions import Fraction as F
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cdcnet
+from cdcnet import schemes
+from cdcnet.engine.itinerary import Itinerary
+from cdcnet.schemes.adapt import adapt
+from cdcnet.schemes.scheme import counted_figures
+
+# K, r, FLCD's load, its N = G, its shares, LMYA's N and G, KR's N and G
+TABLE = [
+    (16, 3, F(15, 37), 150, (4, 5), (560, 1820), None),
+    (16, 4, F(1, 4), 256, (1,), (1820, 4368), (64, 192)),
+    (16, 5, F(15, 88), 324, (2, 3), (4368, 8008), None),
+    (16, 7, F(7, 78), 288, (1, 2), (11440, 12870), None),
+    (18, 4, F(8, 31), 400, (3, 4), (3060, 8568), None),
+    (22, 3, F(63, 146), 392, (6, 7), (1540, 7315), None),
+    (22, 4, F(40, 147), 900, (4, 5), (7315, 26334), None),
+    (22, 5, F(5, 26), 1600, (3, 4), (26334, 74613), None),
+    (25, 3, F(84, 191), 576, (7, 8), (2300, 12650), None),
+    (25, 4, F(40, 143), 1512, (5, 6), (12650, 53130), None),
+    (25, 5, F(1, 5), 3125, (1,), (53130, 177100), (625, 2500)),
+]
+SMALL = [spec for workers in range(1, 11) for spec in schemes.every_spec(workers, workers)]
+
+
+def load_of_messages(design):
+    """From the messages that each worker would send, with no formula."""
+    sent = F(0)
+    for worker in range(design.workers):
+        plan = Itinerary(design, worker, coded=True)
+        row, receiver = np.divmod(plan.known_ivs, design.workers)
+        sizes = np.append(
+            0, (design.weights[plan.held_files[row]] * design.shares[receiver]).cumsum()
+        )
+        first, end, _, parts = plan.outgoing.cuts.T
+        starts = plan.outgoing.starts[:-1]
+        longest = np.maximum.reduceat(sizes[end] - sizes[first], starts)
+        sent += sum(map(F, longest.tolist(), parts[starts].tolist()))
+    return sent / int(design.weights.sum() * design.shares.sum())
+
+
+def assert_each_missing_iv_comes_once(design, coded):
+    plans = [Itinerary(design, worker, coded) for worker in range(design.workers)]
+    sent = Counter()
+    for plan in plans:
+        for receiver, (first, end, part, parts) in zip(
+            plan.outgoing.receivers, plan.outgoing.cuts, strict=True
+        ):
+            for row, target in (divmod(iv, design.workers) for iv in plan.known_ivs[first:end]):
+                assert target == receiver and design.holds[plan.held_files[row], plan.me]
+                sent[plan.held_files[row], receiver, part, parts] += 1
+    assert set(sent.values()) <= {1}
+    arrived = Counter()
+    for file, receiver, _, parts in sent:
+        arrived[file, receiver] += F(1, int(parts))
+    assert arrived == dict.fromkeys(np.argwhere(~design.holds), 1)
+    for plan in plans:
+        addressed = [
+            p.outgoing.ids[p.outgoing.message[p.outgoing.receivers == plan.me]] for p in plans
+        ]
+        assert sorted(np.concatenate(addressed)) == plan.incoming.ids.tolist()
+
+
+@pytest.mark.parametrize(("workers", "r", "load", "count", "shares", "lmya", "kr"), TABLE)
+def test_the_published_figures_hold(workers, r, load, count, shares, lmya, kr):
+    flcd = cdcnet.design("flcd", workers, r)
+    assert (flcd.load, load_of_messages(flcd), flcd.files, flcd.groups) == (
+        load,
+        load,
+        count,
+        count,
+    )
+    assert tuple(np.unique(flcd.shares)) == shares
+    design = cdcnet.design("lmya", workers, r)
+    assert (design.files, design.groups, design.load) == (*lmya, (1 - F(r, workers)) / r)
+    if kr:
+        design = cdcnet.design("kr", workers, r)
+        assert (design.files, design.groups) == kr
+        assert load_of_messages(design) == (1 - F(r, workers)) / (r - 1)
+
+
+def test_three_workers_with_unequal_shares():
+    assert load_of_messages(cdcnet.design("flcd", 3, 2, shares=(1, 2, 2))) == F(3, 20)
+    assert load_of_messages(cdcnet.design("lmya", 3, 2)) == F(1, 6)
+    uncoded = cdcnet.design("uncoded", 3, shares=(1, 2, 2))
+    assert (uncoded.weights.tolist(), load_of_messages(uncoded)) == ([2, 3, 3], F(13, 20))
+
+
+@given(st.tuples(*[st.integers(1, 60)] * 3))
+def test_any_unequal_shares_beat_lmya(shares):
+    a, b, c = shares
+    load = load_of_messages(cdcnet.design("flcd", 3, 2, shares=shares))
+    assert load == F(3 * a * b * c, 2 * (a * b + a * c + b * c) * (a + b + c))
+    assert (load < F(1, 6)) == (len(set(shares)) > 1)
+
+
+def test_flcd_gains_exactly_where_r_does_not_divide_k():
+    for workers in range(4, 21):
+        for r in range(2, workers // 2 + 1):
+            load, even = cdcnet.design("flcd", workers, r).load, (1 - F(r, workers)) / (r - 1)
+            assert load < even if workers % r else load == even
+    assert np.unique(cdcnet.design("flcd", 22, 6).shares).tolist() == [2, 3]
+
+
+def test_formulas_agree_with_the_built_designs():
+    for spec in SMALL:
+        design = schemes.build(spec)
+        design.check()
+        assert schemes.figures(spec) == counted_figures(design), spec
+        assert (design.holds.sum(axis=1) == spec.r).all()
+
+
+@given(st.sampled_from(SMALL), st.booleans())
+def test_each_worker_gets_each_missing_iv_exactly_once(spec, coded):
+    assert_each_missing_iv_comes_once(schemes.build(spec), coded)
+
+
+@given(st.sampled_from([spec for spec in SMALL if spec.workers <= 8]), st.integers(0, 2**32))
+def test_so_it_does_after_workers_and_replicas_are_lost(spec, seed):
+    random, design = np.random.default_rng(seed), schemes.build(spec)
+    survivors = np.sort(random.permutation(spec.workers)[random.integers(spec.r) :])
+    holds = design.holds[:, survivors]
+    damaged = holds ^ (random.random(holds.shape) < 0.15)
+    holds = np.where(damaged.any(axis=1, keepdims=True), damaged, holds)
+    adapted = adapt(design, survivors, holds)
+    adapted.check()
+    assert (adapted.holds == holds).all()
+    assert_each_missing_iv_comes_once(adapted, coded=True)
+
+
+def test_the_default_is_valid_and_buildable_for_any_number_of_workers():
+    for workers in range(1, 257):
+        assert schemes.is_buildable(schemes.figures(schemes.choose(workers)))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("flcd", 16, 9), "valid values of r: 2, 3, 4, 5, 6, 7, 8"),
+        (("kr", 16, 3), "valid values of r: 2, 4, 8"),
+        (("kr", 7, 2), "no r is valid"),
+        (("uncoded", 4, 2), "valid values of r: 1"),
+        (("lmya", 40, 20), "137,846,528,820 files"),
+        (("flcb", 4, 2), "choose from uncoded, flcd, kr, lmya"),
+        (("flcd", 0, 2), "number of workers"),
+    ],
+)
+def test_a_bad_design_is_refused_with_the_remedy(arguments, message):
+    with pytest.raises(cdcnet.InputError, match=message):
+        cdcnet.design(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("groups", "message"),
+    [
+        ([{0: [1], 1: [2], 2: [0]}, {0: [2], 1: [0], 2: [1]}], "not decodable"),
+        ([{0: [1], 1: [0]}], "never gets"),
+        ([{0: [1, 1], 1: [0]}], "twice"),
+        ([{0: [7], 1: [0]}], "no file 7"),
+    ],
+)
+def test_a_design_that_cannot_be_decoded_is_refused(groups, message):
+    with pytest.raises(cdcnet.InputError, match=message):
+        cdcnet.Design.from_lists(3, [[0], [1], [2]], groups)

@@ -1,0 +1,37 @@
+"""The checks of a job's result, given results that are wrong."""
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+import cdcnet
+from cdcnet.daemon.master.verify import verify
+from cdcnet.formats.base import FormatSpec
+from cdcnet.jobs import open_job
+from cdcnet.jobs.base import JobSpec
+from cdcnet.proto.messages import Outcome, StoredFile
+
+GOOD = Outcome(
+    bytes(16), (2, 7, 4), (2, 7, 4), True, b"a", b"a", StoredFile(0, 0, 0), False, 0, 0, 0, 0, 0, {}
+)
+
+
+def check(second):
+    job = open_job(JobSpec(FormatSpec("lines")))
+    verify(job, [GOOD, second], ["one", "two"], np.ones((1, 2), bool), [])
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ({"reduced": (1, 7, 4)}, "record count"),
+        ({"reduced": (2, 8, 4)}, "checksum"),
+        ({"ordered": False}, "out of order"),
+        ({"first_key": b""}, "out of order"),
+        ({"digests": b"\1" + bytes(15)}, "one and two disagree on file 0"),
+    ],
+)
+def test_a_wrong_result_is_caught(fault, message):
+    check(GOOD)
+    with pytest.raises(cdcnet.JobError, match=message):
+        check(replace(GOOD, **fault))
