@@ -7,8 +7,10 @@ BUILD_INPUTS := setup.py pyproject.toml $(wildcard cdcnet/*.pyx cdcnet/*.pxd cdc
 run: .venv/built
 	$(BIN)/cdcctl sort --scheme flcd --r 7 --local 16
 
+# The lab's tests use short timeouts, so they do not share the cores with the heavy tests.
 test: .venv/built-test
-	$(BIN)/pytest -n 3 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile --ignore tests/test_lab.py
+	$(BIN)/pytest -n 3 tests/test_lab.py
 
 # mypy needs the installed shape, with proto/ and daemon/ inside cdcnet/.
 lint: .venv/built-test .venv/built-lint

@@ -19,6 +19,14 @@ cdef enum:
     CONTESTED = 0xFFFF
 
 
+cdef inline void place(uint8_t **cursors, const int64_t *strides, int worker, const uint8_t *record,
+                       int64_t size) noexcept nogil:
+    # The cursor moves first: after the copy, the compiler would have to load it again.
+    cdef uint8_t *target = cursors[worker]
+    cursors[worker] = target + (size & strides[worker])
+    copy_record(target, record, size)
+
+
 @cython.final
 cdef class Partitioner:
     """Worker k gets the records from splitter k - 1 up to splitter k. Not for two threads at once.
@@ -145,13 +153,14 @@ cdef class Partitioner:
             for worker in range(self.workers):
                 if not keep[worker]:
                     cursors[worker] = &target[0] + kept
-            step = shape.size
-            for index in range(count):
-                if shape.framing != FIXED:
+            if shape.framing == FIXED:
+                step = shape.size
+                for index in range(count):
+                    place(cursors, strides, owners[index], at + index * step, step)
+            else:
+                for index in range(count):
                     step = record_bytes(&shape, at, end - at)
-                worker = owners[index]
-                copy_record(cursors[worker], at, step)
-                cursors[worker] += step & strides[worker]
-                at += step
+                    place(cursors, strides, owners[index], at, step)
+                    at += step
         free(owners)
         return kept

@@ -4,7 +4,7 @@ MIB = 1 << 20
 
 MAX_WORKERS = 256
 MAX_PLANNED_WORKERS = 10_000
-MAX_DESIGN_CELLS = 4_000_000  # files times workers
+MAX_DESIGN_CELLS = 1 << 22  # files times workers
 MAX_SEGMENTS = 8_000_000  # in all the messages of one round
 MAX_SHARE = 10_000
 

@@ -1,7 +1,7 @@
 """Multicast datagrams: their layout, and their encryption under one attempt's key."""
 
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -16,8 +16,9 @@ CLOCK_MODULUS = 1 << 32  # microseconds
 # The clear header is also the nonce. A sender numbers all that it seals, repairs included.
 _CLEAR = struct.Struct("!BI")
 _NONCE = struct.Struct("!7xBI")
+_MAX_NUMBER = (1 << 32) - 1
 _TAG_BYTES = 16
-_FRAGMENT = struct.Struct("!BIIHII")
+_FRAGMENT = struct.Struct("!BIIHIIB")
 _REPORT = struct.Struct("!BIIHIHBB")
 _VIEW = struct.Struct("!HBBB")
 _NACK = struct.Struct("!BIIHIH")
@@ -30,13 +31,16 @@ Place = tuple[int, int, int]  # round, group and fragment: the order in which a 
 
 
 # Structs and not named tuples, which take several times as long to make.
-class Fragment(msgspec.Struct, gc=False):
+class Fragments(msgspec.Struct, gc=False):
+    """Consecutive fragments of one message, which left in one burst."""
+
     clock: int
     round: int
     group: int
-    fragment: int
-    fragments: int
-    payload: bytes
+    first: int
+    in_message: int
+    following: int  # how many more the burst had after the first
+    payloads: list[bytes]
 
 
 class View(msgspec.Struct, gc=False):
@@ -73,8 +77,15 @@ def nack_room(datagram_bytes: int, workers: int) -> int:
     return (datagram_bytes - fixed) // _NACK.size
 
 
-def pack_fragment(clock: int, place: Place, fragments: int, payload: memoryview) -> bytes:
-    return _FRAGMENT.pack(_IS_FRAGMENT, clock, *place, fragments) + payload
+def pack_fragments(
+    clock: int, place: Place, in_message: int, payloads: Sequence[memoryview]
+) -> list[bytes]:
+    (round_number, group, first), last = place, len(payloads) - 1
+    pack = _FRAGMENT.pack
+    return [
+        pack(_IS_FRAGMENT, clock, round_number, group, first + n, in_message, last - n) + payload
+        for n, payload in enumerate(payloads)
+    ]
 
 
 def pack_report(
@@ -85,12 +96,13 @@ def pack_report(
     return b"".join(parts + [_NACK.pack(*nack) for nack in nacks])
 
 
-def parse(plain: bytes, reader: int) -> Fragment | Report | None:
+def parse(plain: bytes, reader: int) -> Fragments | Report | None:
     """None if it is malformed."""
     size = len(plain)
     if size > _FRAGMENT.size and plain[0] == _IS_FRAGMENT:
-        _, clock, round_number, group, fragment, fragments = _FRAGMENT.unpack_from(plain)
-        return Fragment(clock, round_number, group, fragment, fragments, plain[_FRAGMENT.size :])
+        _, clock, round_number, group, first, count, following = _FRAGMENT.unpack_from(plain)
+        payloads = [plain[_FRAGMENT.size :]]
+        return Fragments(clock, round_number, group, first, count, following, payloads)
     if size >= _REPORT.size and plain[0] == _IS_REPORT:
         _, clock, round_number, group, fragment, level, delay_ms, workers = _REPORT.unpack_from(
             plain
@@ -111,17 +123,34 @@ class Sealer:
 
     def seal(self, plain: bytes) -> bytes:
         self.number += 1
-        if self.number >= 1 << 32:
+        if self.number > _MAX_NUMBER:
             raise MulticastError("the job has used up its nonces; use --transport fanout")
         nonce = _NONCE.pack(self._me, self.number)
         return nonce[-_CLEAR.size :] + self._cipher.encrypt(nonce, plain, None)
 
-    def open(self, datagram: memoryview) -> tuple[int, int, Fragment | Report] | None:
-        """The sender, its number and the content. None for what this key did not seal."""
-        try:
-            sender, number = _CLEAR.unpack_from(datagram)
-            plain = self._cipher.decrypt(_NONCE.pack(sender, number), datagram[_CLEAR.size :], None)
-        except (InvalidTag, struct.error):
-            return None
-        content = parse(plain, self._me)
-        return None if content is None else (sender, number, content)
+    def open(self, data: memoryview, step: int) -> Iterator[tuple[int, int, Fragments | Report]]:
+        """The sender, last number and content of what this key sealed, of datagrams `step` apart.
+
+        A datagram that says that more follow it vouches for the headers of the next numbers. So a
+        burst is parsed once, which halves a receiver's work.
+        """
+        decrypt, nonce, at, size = self._cipher.decrypt, _NONCE.pack, 0, len(data)
+        while size - at > _CLEAR.size:
+            sender, number = _CLEAR.unpack_from(data, at)
+            sealed, at = data[at + _CLEAR.size : at + step], at + step
+            try:
+                content = parse(decrypt(nonce(sender, number), sealed, None), self._me)
+            except InvalidTag:
+                continue
+            if type(content) is Fragments:
+                end = min(size, at + content.following * step)
+                while at < end:
+                    sealed = data[at + _CLEAR.size : at + step]
+                    try:
+                        plain = decrypt(nonce(sender, number + 1 & _MAX_NUMBER), sealed, None)
+                    except InvalidTag:
+                        break
+                    content.payloads.append(plain[_FRAGMENT.size :])
+                    number, at = number + 1, at + step
+            if content is not None:
+                yield sender, number, content

@@ -6,7 +6,7 @@ losing one costs only time.
 """
 
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice, zip_longest
 
@@ -18,9 +18,16 @@ from cdcnet.proto.reassembly import Path, Reassembly
 EVERYONE = -1  # the group of the reports
 _BURST_BYTES = 60_000  # what one system call can carry
 _BURST_DATAGRAMS = 40
+_LEAST_BURST = 4  # a short message is not split for the sake of pacing
 _HEADER_BYTES = 42  # Ethernet, IP and UDP
 _REPORTS_AT_ONCE = 4
-_SILENCE_S = 1.0
+_OVERDUE_S = 3 * REPORT_INTERVAL_S
+_SILENCE_S = 0.6
+_MAX_DELAY_MS = 255
+
+
+def _stamp(seconds: float) -> int:
+    return int(seconds * 1e6) % CLOCK_MODULUS
 
 
 @dataclass
@@ -108,49 +115,59 @@ class Endpoint:
             self._fresh.extend(self._kept[self._next_round].values())
             self._next_round += 1
 
-    def receive(self, datagram: memoryview, arrived: float, now: float) -> tuple[int, bytes] | None:
-        """The round and the message that a datagram completes. `arrived` may be on another clock."""
-        opened = self._sealer.open(datagram)
-        if opened is None or opened[0] not in self._peers:
-            return None
-        sender, number, content = opened
-        peer = self._peers[sender]
-        path = peer.path
-        # A replay is never the newest, so it cannot sway the measurements.
-        is_newest = number > path.newest
-        if is_newest:
-            path.newest, path.latest = number, (content.clock, arrived)
-        if isinstance(content, Report):
-            if number > peer.last_report:
-                peer.last_report = number
-                self._take_report(peer, content, now)
-            return None
-        if is_newest and content.group in self._receivers:
-            path.received += 1
-            peer.progress_at = now
-        message = peer.reassembly.add(content)
-        return None if message is None else (content.round, message)
+    def receive(
+        self, data: memoryview, step: int, arrived: float, now: float
+    ) -> list[tuple[int, bytes]]:
+        """Take datagrams that lie `step` bytes apart, and `arrived` by any clock.
 
-    def transmit(self, now: float) -> Iterator[tuple[int, list[bytes]]]:
+        Returns the round and the bytes of each message that they complete.
+        """
+        completed = []
+        for sender, number, content in self._sealer.open(data, step):
+            peer = self._peers.get(sender)
+            if peer is None:
+                continue
+            path = peer.path
+            # A replay is never the newest, so it cannot sway the measurements.
+            is_newest = number > path.newest
+            if is_newest:
+                path.newest = number
+                path.latest.append((content.clock, arrived))
+            if isinstance(content, Report):
+                if number > peer.last_report:
+                    peer.last_report = number
+                    self._take_report(peer, content, now)
+                continue
+            if is_newest and content.group in self._receivers:
+                path.received += len(content.payloads)
+                peer.progress_at = now
+            if message := peer.reassembly.add(content):
+                completed.append((content.round, message))
+        return completed
+
+    def transmit(self, time: Callable[[], float]) -> Iterator[tuple[int, list[bytes]]]:
         """What to send now: a group, and datagrams of which only the last may be short."""
-        clock = int(now * 1e6) % CLOCK_MODULUS
-        allowance, spent = self._pacer.allowance(now), 0
-        while spent < allowance and self.is_sending:
-            room = min(self._burst, int(allowance - spent) // self._payload_bytes + 1)
-            message, fragments = self._next_repair() if self._repairs else self._next_fresh(room)
-            burst = [self._seal(message, fragment, clock) for fragment in fragments]
-            for peer in self._receivers[message.group]:
-                peer.sent += len(burst)
-            spent += sum(map(len, burst)) + _HEADER_BYTES * len(burst)
-            yield message.group, burst
-        self._pacer.spend(spent, self.is_sending)
+        now = time()
+        # Reports go first, as a full queue drops the end of a burst.
         if now >= self._report_due:
             self._report_due = max(
                 self._report_due + REPORT_INTERVAL_S, now + REPORT_INTERVAL_S / 2
             )
             self._adapt(now)
-            for report in self._reports(clock):
+            for report in self._reports(time):
                 yield EVERYONE, [self._sealer.seal(report)]
+        allowance, spent = self._pacer.allowance(now), 0
+        while spent < allowance and self.is_sending:
+            room = min(
+                self._burst, max(int(allowance - spent) // self._payload_bytes, _LEAST_BURST)
+            )
+            message, fragments = self._next_repair() if self._repairs else self._next_fresh(room)
+            burst = self._seal(message, fragments, _stamp(time()))
+            for peer in self._receivers[message.group]:
+                peer.sent += len(burst)
+            spent += sum(map(len, burst)) + _HEADER_BYTES * len(burst)
+            yield message.group, burst
+        self._pacer.spend(spent, self.is_sending)
 
     def _next_repair(self) -> tuple[_Message, range]:
         message, fragment = self._repairs.popleft()
@@ -165,13 +182,14 @@ class Endpoint:
             self._fresh_fragment = 0
         return message, range(first, end)
 
-    def _seal(self, message: _Message, fragment: int, clock: int) -> bytes:
-        start, count = fragment * self._payload_bytes, len(message.last_sent_as)
-        payload = message.data[start : start + self._payload_bytes]
-        place = (message.round, message.group, fragment)
-        sealed = self._sealer.seal(datagrams.pack_fragment(clock, place, count, payload))
-        message.last_sent_as[fragment] = self._sealer.number
-        return sealed
+    def _seal(self, message: _Message, fragments: range, clock: int) -> list[bytes]:
+        size, sealer = self._payload_bytes, self._sealer
+        payloads = [message.data[n * size : (n + 1) * size] for n in fragments]
+        place = (message.round, message.group, fragments.start)
+        plains = datagrams.pack_fragments(clock, place, len(message.last_sent_as), payloads)
+        numbers = range(sealer.number + 1, sealer.number + 1 + len(plains))
+        message.last_sent_as[fragments.start : fragments.stop] = numbers
+        return list(map(sealer.seal, plains))
 
     def _take_report(self, peer: _Peer, report: Report, now: float) -> None:
         if not peer.reassembly.is_waiting:
@@ -201,14 +219,16 @@ class Endpoint:
 
     def _adapt(self, now: float) -> None:
         heard = [p for p in self._peers.values() if p.is_receiver and p.heard_at is not None]
-        silent = any(now - (peer.heard_at or 0) > _SILENCE_S for peer in heard)
+        # A report that is overdue was held up or dropped by a queue, whatever the last one said.
+        age_s = max((now - (peer.heard_at or 0) for peer in heard), default=0)
+        delay_s = max((peer.view.delay_ms for peer in heard), default=0) / 1000
         self._pacer.adapt(
-            max((peer.view.delay_ms for peer in heard), default=0) / 1000,
-            1.0 if silent else max((peer.view.loss for peer in heard), default=0) / 255,
+            min(max(delay_s, age_s - _OVERDUE_S), _MAX_DELAY_MS / 1000),
+            1.0 if age_s > _SILENCE_S else max((peer.view.loss for peer in heard), default=0) / 255,
             [peer.pace for peer in self._peers.values()],
         )
 
-    def _reports(self, clock: int) -> Iterator[bytes]:
+    def _reports(self, time: Callable[[], float]) -> Iterator[bytes]:
         views = [View()] * self._workers
         wishes = []
         for worker, peer in self._peers.items():
@@ -217,7 +237,7 @@ class Endpoint:
             views[worker] = View(
                 peer.sent % (1 << 16),
                 min(int(path.loss * 255), 255),
-                min(int(path.delay_s * 1000), 255),
+                min(int(path.delay_s * 1000), _MAX_DELAY_MS),
                 peer.reassembly.rounds % 256,
             )
             if peer.reassembly.is_waiting:
@@ -232,4 +252,4 @@ class Endpoint:
             some = list(islice(nacks, self._nack_room))
             if index and not some:
                 return
-            yield datagrams.pack_report(clock, frontier, pace, views, some)
+            yield datagrams.pack_report(_stamp(time()), frontier, pace, views, some)

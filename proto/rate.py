@@ -18,14 +18,16 @@ _BASE_TRIP_S = 0.3  # above the age of the news in a report, or the rate would o
 _TARGET_DELAY_S = 0.035
 _START_BYTES_PER_S = 300_000
 _START_GROWTH = 1.3
-_START_LAG_REPORTS = 2  # the growth of this many had not yet shown in the delay
+_START_LAG_REPORTS = 3  # the growth of this many had not yet shown in the delay
 _GAIN = 0.007
-_IDLE_GAIN = 0.008  # more for each report in a row in which no sender finds a queue
+_IDLE_GAIN = 0.012  # more for each report in a row in which no sender finds a queue
 _PULL = 0.2
 _MAX_CHANGE = 0.25
 _ADDED_BYTES = 400  # the additive part, which holds its own against TCP
 _LOSS_GAIN = 0.05
 _OVERFLOW_LOSS = 0.12  # less than this may be noise
+_QUEUED_LOSS = 0.02  # unless it comes with a long queue
+_CUT = 0.95
 _REPORTS_AFTER_CUT = 8  # until the loss that caused a cut has aged out of the reports
 _LEAST_WINDOW_BYTES = 1500
 _CATCH_UP_S = 0.08
@@ -72,21 +74,22 @@ class Pacer:
         self._held_back = False
         self._reports_since_cut += 1
         delays = [delay_s, *(delay for _, delay in others)]
-        if loss > _OVERFLOW_LOSS and self._reports_since_cut > _REPORTS_AFTER_CUT:
+        overflowing = loss > (_QUEUED_LOSS if delay_s > 2.3 * _TARGET_DELAY_S else _OVERFLOW_LOSS)
+        if overflowing and self._reports_since_cut > _REPORTS_AFTER_CUT:
             self._starting, self._reports_since_cut = False, 0
-            self._window *= max(0.5, 1 - loss)
+            self._window *= max(0.5, _CUT - loss)
         elif self._starting:
             if (
                 delay_s > 1.3 * _TARGET_DELAY_S
                 or sum(delays) / len(delays) > 0.55 * _TARGET_DELAY_S
             ):
                 self._starting = False
-                self._window = self._earlier_windows[0]
-            elif wants_more:
+                self._window = self._earlier_windows[0] * (1 + _TARGET_DELAY_S / _BASE_TRIP_S)
+            elif wants_more and self._waiting:
                 self._earlier_windows.append(self._window)
                 self._window *= _START_GROWTH
         else:
-            no_queue = wants_more and max(delays) < _TARGET_DELAY_S / 2 and loss < _OVERFLOW_LOSS
+            no_queue = wants_more and max(delays) < _TARGET_DELAY_S / 2.5 and loss < _OVERFLOW_LOSS
             self._reports_without_queue = self._reports_without_queue + 1 if no_queue else 0
             change = (
                 _GAIN * (1 - delay_s / _TARGET_DELAY_S)
@@ -98,7 +101,7 @@ class Pacer:
         levels = [level for level, _ in others if level]
         gap = sum(levels) / len(levels) / _LEVELS_PER_E - self._scaled_log() if levels else 0.0
         # A sender with a long queue of its own has a slower link than the rest, and stays behind.
-        if gap < 0 or (delay_s < 2 * _TARGET_DELAY_S and loss < _OVERFLOW_LOSS):
+        if gap < 0 or (delay_s < 2 * _TARGET_DELAY_S and not overflowing):
             self._window *= exp(_PULL * gap)
         self._window = max(self._window, _LEAST_WINDOW_BYTES)
         self.level = round(self._scaled_log() * _LEVELS_PER_E) if wants_more else 0

@@ -1,11 +1,12 @@
 """What one receiver knows of one sender's multicast: what has come, what is missing, how late."""
 
 from bisect import bisect_left
+from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 
 from cdcnet.limits import MAX_BODY_BYTES
-from cdcnet.proto.datagrams import CLOCK_MODULUS, MAX_NACK_COUNT, Fragment, Nack, Place
+from cdcnet.proto.datagrams import CLOCK_MODULUS, MAX_NACK_COUNT, Fragments, Nack, Place
 
 _MAX_ROUNDS_AHEAD = 64
 _MAX_FRAGMENTS = MAX_BODY_BYTES // 512
@@ -42,13 +43,14 @@ class Reassembly:
             position = bisect_left(self._groups, group + (fragment > 0))
             self._begin(round_number * len(self._groups) + position, frontier)
 
-    def add(self, piece: Fragment) -> bytes | None:
-        """The message that this fragment completes, if any. Repeats change nothing."""
+    def add(self, piece: Fragments) -> bytes | None:
+        """The message that these fragments complete, if any. Repeats change nothing."""
         position = self._position_of.get(piece.group)
-        if position is None or not piece.fragment < piece.fragments <= _MAX_FRAGMENTS:
+        end = piece.first + len(piece.payloads)
+        if position is None or not end <= piece.in_message <= _MAX_FRAGMENTS:
             return None
         message = piece.round * len(self._groups) + position
-        frontier = (piece.round, piece.group, piece.fragment + 1)
+        frontier = (piece.round, piece.group, end)
         if message >= self._unbegun:
             self._begin(message + 1, frontier)
         elif frontier > self._frontier:
@@ -57,10 +59,10 @@ class Reassembly:
         if fragments is None:
             return None
         if not fragments:
-            fragments += [b""] * piece.fragments
-        if len(fragments) != piece.fragments:
+            fragments += [b""] * piece.in_message
+        if len(fragments) != piece.in_message:
             return None
-        fragments[piece.fragment] = piece.payload
+        fragments[piece.first : end] = piece.payloads
         # The search runs only once the end has come, so a long message is not scanned each time.
         if not fragments[-1] or not all(fragments):
             return None
@@ -97,7 +99,9 @@ class Path:
 
     def __init__(self) -> None:
         self.newest = 0
-        self.latest: tuple[int, float] | None = None  # its sender's clock, and when it arrived
+        # The sender's clock and the arrival of two bursts, as one may have been stamped just before
+        # its sender was descheduled.
+        self.latest: deque[tuple[int, float]] = deque(maxlen=2)
         self.received = 0
         self.delay_s = 0.0
         self.loss = 0.0
@@ -107,18 +111,19 @@ class Path:
         self._lost = self._sent = 0.0
 
     def time(self) -> None:
-        """Update the delay: the latest datagram's trip, less the quickest trip seen."""
-        if self.latest is None:
-            return
-        clock, arrived = self.latest
-        difference = int(arrived * 1e6) - clock
+        """Update the delay: the latest trip, less the quickest trip seen."""
+        if self.latest:
+            trip_s, arrived = min(self._trip_s(*burst) for burst in self.latest), self.latest[-1][1]
+            drift_s = _CLOCK_DRIFT * abs(arrived - self._least_at)
+            self._least_s, self._least_at = min(self._least_s + drift_s, trip_s), arrived
+            self.delay_s = trip_s - self._least_s
+
+    def _trip_s(self, clock: int, arrived: float) -> float:
+        """Relative to the first trip, so that the clocks' offset and their wrapping drop out."""
+        difference, half = int(arrived * 1e6) - clock, CLOCK_MODULUS // 2
         if self._offset is None:
             self._offset, self._least_at = difference, arrived
-        half = CLOCK_MODULUS // 2
-        trip_s = ((difference - self._offset + half) % CLOCK_MODULUS - half) / 1e6
-        drift_s = _CLOCK_DRIFT * abs(arrived - self._least_at)
-        self._least_s, self._least_at = min(self._least_s + drift_s, trip_s), arrived
-        self.delay_s = trip_s - self._least_s
+        return ((difference - self._offset + half) % CLOCK_MODULUS - half) / 1e6
 
     def count(self, sent: int) -> None:
         """Compare the sender's count of fragments for this receiver with what has come."""

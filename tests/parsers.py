@@ -74,9 +74,9 @@ def datagram(data):
     endpoint.offer(0, {0: memoryview(bytes(500)), 5: memoryview(b"x")})
     sealer = datagrams.Sealer(KEY, 1)
     for now, plain in enumerate(data.split(b"||")[:8]):
-        endpoint.receive(memoryview(plain), now, now)
-        endpoint.receive(memoryview(sealer.seal(plain)), now, now)
-        list(endpoint.transmit(now))
+        endpoint.receive(memoryview(plain), 50, now, now)
+        endpoint.receive(memoryview(sealer.seal(plain) * 2), len(plain) + 21, now, now)
+        list(endpoint.transmit(lambda now=now: now))
 
 
 def manifest(data):
@@ -97,7 +97,7 @@ def _file(data, options):
         opened = open_input([f"{folder}/in"], options, Path(folder))
         with ExtentReader(opened.extents) as reader:
             opened.format.cuts(reader, np.array([0, reader.size // 2, reader.size]))
-            opened.format.sample(reader, reader.size // 2, reader.size)
+            opened.format.sample(reader, range(reader.size // 2, reader.size), range(reader.size))
             opened.format.unkeyed(opened.format.keyed(reader.read(0, reader.size)))
 
 
@@ -159,7 +159,7 @@ def kernels(data):
 
 
 _SUBMIT_FRAME = b"".join(encode_frame(Frame(SUBMIT, 1)))
-_FRAGMENT = datagrams.pack_fragment(1, (0, 5, 0), 2, memoryview(b"payload"))
+_FRAGMENT = datagrams.pack_fragments(1, (0, 5, 0), 2, [memoryview(b"payload")] * 2)[0]
 _REPORT = datagrams.pack_report(
     1, (1, 0, 0), (9, 9), [datagrams.View()] * 3, [datagrams.Nack(0, 9, 0, 0, 0, 9)]
 )

@@ -158,3 +158,15 @@ def test_an_interrupted_put_leaves_the_earlier_dataset(stored):
         stored.cluster.put("other.kv16", "data", progress=once_at("place", lambda: stored.kill(0)))
     assert get(stored.start_all().cluster, "data") == DATA
     eventually(stored.scratch_is_empty)
+
+
+@pytest.mark.parametrize("name", ["in.txt", "in.csv"])
+def test_a_worker_samples_text_without_the_files_next_to_its_own(stored, name):
+    lines = [
+        f"{number * 7919 % 100_003:06}" + "x" * (number % 3000) + "\n"
+        for number in range(0, 30_000, 7)
+    ]
+    Path(name).write_text("".join(["0\n", *lines]))
+    output, report = sort_bytes(stored.cluster, name, scheme="uncoded")
+    assert output.decode() == "".join(["0\n", *sorted(lines)]) and report.seconds.place > 0
+    assert report.partition_bytes == pytest.approx([sum(report.partition_bytes) / 6] * 6, rel=0.1)

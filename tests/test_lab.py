@@ -129,7 +129,7 @@ def test_a_missing_tool_is_named(monkeypatch):
 def test_the_tc_script_is_idempotent():
     script = """
     tc=$1; cap() { sh "$tc" "$@"; }; state() { echo "$(tc qdisc show | grep -c tbf) $(ip -o link | wc -l)"; }
-    ip link add a type veth peer name b; ip link set a up; state
+    ip link add name a type veth peer name b; ip link set dev a up; state
     cap apply a; cap apply a; state
     cap apply a 20mbit; cap show a | grep -c 'rate 20Mbit'; tc filter show dev a ingress | grep -c mirred
     cap apply a 20mbit out; state

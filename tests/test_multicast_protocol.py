@@ -21,6 +21,10 @@ def endpoint(me, key=KEY, ceiling=None):
     return Endpoint(key, me, WORKERS, mine, DATAGRAM_BYTES, Pacer(1, ceiling))
 
 
+def deliver(receiver, datagram, arrived=0, now=0):
+    return receiver.receive(memoryview(datagram), DATAGRAM_BYTES, arrived, now)
+
+
 class Medium:
     """One link for all, with a queue of 100 ms, and faults at each receiver."""
 
@@ -75,11 +79,9 @@ class Medium:
             now = tick * TICK_S / WORKERS
             while self.in_flight and self.in_flight[0][0] <= now:
                 at, _, receiver, datagram = heapq.heappop(self.in_flight)
-                message = self.endpoints[receiver].receive(
-                    memoryview(datagram), at + self.clock_offsets[receiver], now
-                )
-                received[receiver] += filter(None, [message])
-            for group, burst in self.endpoints[tick % WORKERS].transmit(now):
+                clock = at + self.clock_offsets[receiver]
+                received[receiver] += deliver(self.endpoints[receiver], datagram, clock, now)
+            for group, burst in self.endpoints[tick % WORKERS].transmit(lambda now=now: now):
                 for datagram in burst:
                     self._send(now, tick % WORKERS, group, datagram)
             if all(end.is_delivered for end in self.endpoints):
@@ -100,7 +102,7 @@ def test_every_message_arrives_once_under_loss_duplication_and_reordering(seed):
 
 
 @pytest.mark.parametrize(
-    ("rate", "loss", "slack"), [(3e5, 0, 1.2), (2e6, 0, 1.2), (2e6, 0.05, 1.5)]
+    ("rate", "loss", "slack"), [(6e5, 0, 1.2), (8e6, 0, 1.2), (2e6, 0.05, 1.5)]
 )
 def test_senders_find_the_rate_of_the_link(rate, loss, slack):
     medium = Medium(1, rate, loss)
@@ -121,22 +123,37 @@ def test_a_ceiling_holds():
     assert medium.run(rounds=4, message_bytes=20_000) > medium.payload_bytes / WORKERS / 1e5
 
 
-def one_datagram(key=KEY):
+def burst_of(message, key=KEY, round_number=0):
     sender = endpoint(0, key)
-    sender.offer(0, {0: memoryview(b"a secret message")})
-    return next(burst[0] for now in (0, 1) for group, burst in sender.transmit(now) if group == 0)
+    for number in range(round_number + 1):
+        sender.offer(number, {0: memoryview(message)})
+    return [
+        burst
+        for now in (0, 1)
+        for group, burst in sender.transmit(lambda now=now: now)
+        if group == 0
+    ][-1]
 
 
 def test_forged_stale_and_replayed_datagrams_are_dropped():
-    receiver, genuine = endpoint(1), one_datagram()
+    receiver, (genuine,) = endpoint(1), burst_of(b"a secret message")
     assert b"secret" not in genuine
     for place in range(len(genuine)):
         forged = bytearray(genuine)
         forged[place] ^= 1
-        assert receiver.receive(memoryview(forged), 0, 0) is None
-    assert receiver.receive(memoryview(one_datagram(key=bytes(32))), 0, 0) is None
-    assert receiver.receive(memoryview(genuine), 0, 0) == (0, b"a secret message")
-    assert receiver.receive(memoryview(genuine), 0, 0) is None
+        assert deliver(receiver, forged) == []
+    assert deliver(receiver, *burst_of(b"another attempt", key=bytes(32))) == []
+    assert deliver(receiver, genuine) == [(0, b"a secret message")]
+    assert deliver(receiver, genuine) == []
+
+
+def test_a_burst_is_taken_whole_and_nothing_can_be_spliced_into_it():
+    message = random.Random(0).randbytes(4000)
+    first, middle, last = burst_of(message)
+    assert deliver(endpoint(1), first + middle + last) == [(0, message)]
+    receiver, foreign = endpoint(1), burst_of(bytes(4000), round_number=1)[1]
+    assert deliver(receiver, first + foreign + last) == []
+    assert deliver(receiver, middle) == [(0, message)]
 
 
 def test_a_sender_stops_before_a_nonce_would_repeat():

@@ -59,7 +59,7 @@ def assert_each_missing_iv_comes_once(design, coded):
     arrived = Counter()
     for file, receiver, _, parts in sent:
         arrived[file, receiver] += F(1, int(parts))
-    assert arrived == dict.fromkeys(np.argwhere(~design.holds), 1)
+    assert arrived == dict.fromkeys(map(tuple, np.argwhere(~design.holds)), 1)
     for plan in plans:
         addressed = [
             p.outgoing.ids[p.outgoing.message[p.outgoing.receivers == plan.me]] for p in plans

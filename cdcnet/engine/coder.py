@@ -41,6 +41,15 @@ class Batch:
         return gather(Spans([prefixes.view(np.uint8), self.data], *table.reshape(3, -1)))
 
 
+@dataclass(frozen=True)
+class Known:
+    """All that decoding needs of a round's IVs, which is far less than the IVs."""
+
+    own: Bytes  # this worker's IVs of the files that it holds
+    own_lengths: Ints
+    masks: Spans  # for each incoming message, the XOR of its segments for other workers
+
+
 class Arrivals:
     """One round's incoming messages: for each, the bundle that it came in and its place there."""
 
@@ -114,7 +123,18 @@ class Coder:
         _xor.encode(segments, messages.starts, payloads)
         return Batch(messages, data, starts, lengths, payloads.total_bytes)
 
-    def read_notes(self, mapped: Mapped, arrivals: Arrivals) -> tuple[Ints, Ints]:
+    def keep_known(self, mapped: Mapped) -> Known:
+        """The first half of decoding, which needs no message."""
+        segments = _xor.Segments(mapped.spans(self._itinerary.known_ivs), self._known_cuts)
+        # The zero closes the last message's segments, of which there may be none.
+        longest = np.maximum.reduceat(np.append(segments.lengths(), 0), self._known_starts[:-1])
+        longest *= np.diff(self._known_starts) > 0
+        starts = starts_of(longest)
+        masks = Spans([np.empty(starts[-1], np.uint8)], starts[:-1], longest)
+        _xor.encode(segments, self._known_starts, masks)
+        return Known(gather(mapped.spans(self._own_ivs)), mapped.lengths(self._own_ivs), masks)
+
+    def read_notes(self, known: Known, arrivals: Arrivals) -> tuple[Ints, Ints]:
         """The headers' words, and the length of this worker's IV of every file."""
         header_bytes = self._itinerary.incoming.header_bytes
         headers = Spans(arrivals.bundles, arrivals.offsets, header_bytes, arrivals.which)
@@ -122,14 +142,14 @@ class Coder:
         if (words[self._wanted_notes] > arrivals.sizes - header_bytes).any():
             raise ProtocolError("a worker sent a message that is shorter than its segment")
         lengths = np.empty(self._itinerary.files, np.int64)
-        lengths[self._itinerary.held_files] = mapped.lengths(self._own_ivs)
+        lengths[self._itinerary.held_files] = known.own_lengths
         lengths[self._itinerary.wanted_files] = words[self._wanted_words]
         if words[self._wanted_words].sum() != words[self._wanted_notes].sum():
             raise ReplicaError("the holders of a file disagree on the lengths of its IVs")
         return words, lengths
 
     def decode(
-        self, mapped: Mapped, arrivals: Arrivals, words: Ints, lengths: Ints, target: Bytes
+        self, known: Known, arrivals: Arrivals, words: Ints, lengths: Ints, target: Bytes
     ) -> None:
         """Fill the target with this worker's IVs, in order of file."""
         itinerary = self._itinerary
@@ -138,7 +158,7 @@ class Coder:
         def places(files: Ints) -> Spans:
             return Spans([target], starts[files], lengths[files])
 
-        copy(mapped.spans(self._own_ivs), places(itinerary.held_files))
+        copy(Spans([known.own]), places(itinerary.held_files))
         header_bytes = itinerary.incoming.header_bytes
         payloads = Spans(
             arrivals.bundles,
@@ -146,9 +166,12 @@ class Coder:
             arrivals.sizes - header_bytes,
             arrivals.which,
         )
-        known = _xor.Segments(mapped.spans(itinerary.known_ivs), self._known_cuts)
+        each = np.arange(payloads.count + 1)
+        whole = np.column_stack(
+            [each[:-1], each[1:], np.zeros_like(each[1:]), np.ones_like(each[1:])]
+        )
         wanted = _xor.Segments(places(itinerary.wanted_files), self._wanted_cuts)
-        _xor.decode(known, self._known_starts, payloads, wanted)
+        _xor.decode(_xor.Segments(known.masks, whole), each, payloads, wanted)
         wrong = wanted.lengths() != words[self._wanted_notes]
         for message in np.flatnonzero(wrong | (wanted.hashes() != words[self._wanted_notes + 1]))[
             :1

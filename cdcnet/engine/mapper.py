@@ -19,7 +19,7 @@ from cdcnet.jobs.base import Job
 
 @dataclass(frozen=True)
 class Mapped:
-    """One round's IVs, end to end, by held file and then by worker."""
+    """One round's IVs, end to end, by held file and then by worker. Valid until the next round."""
 
     buffer: Bytes
     starts: Ints
@@ -52,9 +52,9 @@ class Mapper:
         self._cursors = list(self._starts)
         self._counted: list[bool] = itinerary.counts_file.tolist()
         self._slice = memoryview(b"")
-        self._spare_buffers: list[Bytes] = []
         held_bytes = sum(self._ends) - sum(self._starts)
-        self._usual_bytes = held_bytes * max(rounds) // self._marks[-1] * 17 // 16
+        # One buffer serves every round, since fresh pages cost more than filling them.
+        self._buffer = np.empty(held_bytes * max(rounds) // self._marks[-1] * 17 // 16, np.uint8)
         self._input_digests = [xxhash.xxh3_64() for _ in self._starts]
         self._mapped_digests = [0] * len(self._starts)
         self.tally = Tally(job.layout)  # of the files that this holder counts
@@ -62,8 +62,7 @@ class Mapper:
 
     def map(self, round_number: int, check_cancelled: Callable[[], None]) -> Mapped:
         lengths = np.zeros(self._itinerary.keeps.shape, np.int64)
-        spare = self._spare_buffers
-        buffer, used = spare.pop() if spare else np.empty(self._usual_bytes, np.uint8), 0
+        buffer, used = self._buffer, 0
         for row, position in enumerate(self._cursors):
             check_cancelled()
             try:
@@ -75,20 +74,15 @@ class Mapper:
             if used + len(mapped) > len(buffer):
                 larger = np.empty((used + len(mapped)) * 3 // 2, np.uint8)
                 larger[:used] = buffer[:used]
-                buffer = larger
+                buffer = self._buffer = larger
             keep = self._itinerary.keeps[row]
             used += self._partitioner.split(
                 mapped, position, len(data), keep, buffer[used:], lengths[row]
             )
         return Mapped(buffer, starts_of(lengths.ravel()))
 
-    def recycle(self, mapped: Mapped) -> None:
-        """Take a finished round's buffer back, since fresh pages cost more than filling them."""
-        self._spare_buffers.append(mapped.buffer)
-
     def release(self) -> None:
-        self._spare_buffers.clear()
-        self._slice = memoryview(b"")
+        self._buffer, self._slice = np.empty(0, np.uint8), memoryview(b"")
 
     def digests(self) -> bytes:
         """For each held file, a hash of its input and one of what it mapped to."""

@@ -9,6 +9,7 @@ from functools import cmp_to_key
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import default_rng
 
 from cdcnet._records import Layout
 from cdcnet._sort import order
@@ -18,7 +19,8 @@ from cdcnet.formats.base import Format
 from cdcnet.limits import MAX_SPLITTER_BYTES
 
 _WINDOWS = 768
-_WINDOW_BYTES = 1024
+_WINDOW_WIDTHS = (1024, 12 * 1024)  # the wider is for long records
+_ENOUGH_RECORDS = 3000
 _QUANTILES = 256
 
 
@@ -35,34 +37,37 @@ class Point(NamedTuple):
     weight: int
 
 
-def _windows(ranges: Ints, width: int, seed: int) -> tuple[list[tuple[int, int]], float]:
-    """A window at a random place in each stratum of the ranges, and the bytes that a byte stands for."""
-    starts = starts_of(ranges[:, 1] - ranges[:, 0])
+def _windows(ranges: Ints, width: int, seed: int) -> tuple[Ints, Ints]:
+    """A window at a random place in each stratum: its start, and which range it lies in."""
+    lengths = ranges[:, 1] - ranges[:, 0]
+    starts = starts_of(lengths)
     total = int(starts[-1])
     if total <= 2 * _WINDOWS * width:
-        steps = ((at, end) for start, end in ranges.tolist() for at in range(start, end, width))
-        return [(at, min(at + width, end)) for at, end in steps], 1.0
-    stratum = total // _WINDOWS
+        counts = -(lengths // -width)
+        which = np.repeat(np.arange(len(ranges)), counts)
+        return ranges[which, 0] + width * (np.arange(len(which)) - starts_of(counts)[which]), which
     places = np.arange(_WINDOWS) * total // _WINDOWS
-    places += np.random.default_rng(seed).integers(0, stratum - width, _WINDOWS)
+    places += default_rng(seed).integers(0, total // _WINDOWS - width, _WINDOWS)
     which = np.searchsorted(starts, places, "right") - 1
-    begins = ranges[which, 0] + places - starts[which]
-    ends = np.minimum(begins + width, ranges[which, 1])
-    return list(zip(begins.tolist(), ends.tolist(), strict=True)), total / int(
-        (ends - begins).sum()
-    )
+    return ranges[which, 0] + places - starts[which], which
 
 
 def summarise(
     input_format: Format, reader: ExtentReader, ranges: Ints, worker: int, workers: int
 ) -> list[Point]:
-    windows, scale = _windows(ranges, _WINDOW_BYTES, worker)
-    samples = [input_format.sample(reader, start, end) for start, end in windows]
-    data = memoryview(b"".join([view_of(keyed) for _, keyed in samples]))
+    layout, total = input_format.layout, int((ranges[:, 1] - ranges[:, 0]).sum())
+    for width in _WINDOW_WIDTHS:
+        firsts, which = _windows(ranges, width, worker)
+        stops = np.minimum(firsts + width, ranges[which, 1])
+        bounds = np.column_stack([firsts, stops, ranges[which]]).tolist()
+        samples = [input_format.sample(reader, range(a, b), range(c, d)) for a, b, c, d in bounds]
+        data = memoryview(b"".join([view_of(keyed) for _, keyed in samples]))
+        offsets, sizes = order(layout, data).T
+        covered = int((stops - firsts).sum())
+        if len(offsets) >= _ENOUGH_RECORDS or covered == total:
+            break
     if not data:
         return []
-    layout = input_format.layout
-    offsets, sizes = order(layout, data).T
     # Each worker takes other quantiles, so that together they are as fine as all of them.
     count = max(_QUANTILES, 4 * workers)
     marks = (np.arange(count) + (worker + 0.5) / workers) * len(data) / count
@@ -72,9 +77,9 @@ def summarise(
     keyed_starts = starts_of(np.array([len(keyed) for _, keyed in samples]))
     window = np.searchsorted(keyed_starts, offsets, "right") - 1
     begins = np.array([start for start, _ in samples])[window]
-    spans = np.maximum(np.array(windows)[window, 1] - begins, 1)
+    spans = np.maximum(stops[window] - begins, 1)
     positions = begins + (offsets - keyed_starts[window]) * spans // np.diff(keyed_starts)[window]
-    weights = np.ceil(repeats * scale * len(data) / count * _QUANTILES).astype(np.int64)
+    weights = np.ceil(repeats * (total / covered) * len(data) / count * _QUANTILES).astype(np.int64)
     return [
         Point(layout.key(data[offset:])[:MAX_SPLITTER_BYTES], position, weight)
         for offset, position, weight in np.stack([offsets, positions, weights], axis=1).tolist()

@@ -4,6 +4,7 @@ Runs are cut from the IVs in order of (file, round), which is the order of the i
 run stably and giving ties to the earlier run then makes the whole sort stable.
 """
 
+import mmap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +18,7 @@ from cdcnet.arrays import Bytes, Ints, starts_of
 from cdcnet.engine.spool import Block, Spool
 from cdcnet.limits import MIB
 
+_EXPECTATION_MARGIN = 1.04
 _MERGED_BYTES = MIB
 _LEAST_READ_BYTES = 16 * 1024
 
@@ -34,6 +36,7 @@ class Sorter:
         self._spool = spool
         self._workspace_bytes = workspace_bytes
         self._rounds: dict[int, _Round] = {}
+        self._target = np.empty(0, np.uint8)
         self.size = 0
 
     def add(self, round_number: int, lengths: Ints, fill: Callable[[Bytes], None]) -> None:
@@ -48,14 +51,35 @@ class Sorter:
         self._rounds[round_number] = _Round(block, lengths, records)
         self.size += block.size
 
+    def expect(self, size: int) -> None:
+        """Fault in the memory for sorting about this many bytes, while the link is still busy."""
+        if size <= self._workspace_bytes:
+            self._target = np.empty(int(size * _EXPECTATION_MARGIN), np.uint8)
+            self._target[:: mmap.PAGESIZE] = 0
+
     def sorted_chunks(self, check_cancelled: Callable[[], None]) -> Iterator[Bytes]:
-        runs = self._sort_runs(check_cancelled)
-        if len(runs) == 1:
-            yield runs[0].read(0, runs[0].size)
-        elif runs:
+        target, self._target = self._target, np.empty(0, np.uint8)
+        runs = []
+        for spans in self._batches():
+            check_cancelled()
+            sort = partial(_sort.sort, self._layout, spans)
+            if spans.total_bytes == self.size:
+                target = (
+                    target[: self.size]
+                    if self.size <= len(target)
+                    else np.empty(self.size, np.uint8)
+                )
+                sort(target)
+                yield target
+            else:
+                target = self._target
+                runs.append(self._spool.store(spans.total_bytes, sort))
+            del spans, sort  # before the next batch is read
+        if runs:
             yield from self._merge(runs)
 
-    def _sort_runs(self, check_cancelled: Callable[[], None]) -> list[Block]:
+    def _batches(self) -> Iterator[Spans]:
+        """The IVs in order, as many at a time as can be sorted. Each batch is released after use."""
         rounds = [self._rounds.pop(number) for number in sorted(self._rounds)]
         lengths = np.stack([one.lengths for one in rounds], axis=1)
         records = np.stack([one.records for one in rounds], axis=1)
@@ -63,28 +87,22 @@ class Sorter:
         which, sizes = pieces % len(rounds), lengths.ravel()[pieces]
         offsets = (lengths.cumsum(axis=0) - lengths).ravel()[pieces]
         costs = starts_of(_sort.workspace_bytes(self._layout, sizes, records.ravel()[pieces]))
-        runs, first, done = [], 0, np.zeros(len(rounds), np.int64)
+        first, done = 0, np.zeros(len(rounds), np.int64)
         while first < len(pieces):
-            check_cancelled()
             fitting = np.searchsorted(costs, costs[first] + self._workspace_bytes, "right") - 1
             batch = slice(first, max(first + 1, int(fitting)))
-            # What a run takes from each round is one range, which follows the last run's.
+            # What a batch takes from each round is one range, which follows the last batch's.
             taken = np.bincount(which[batch], sizes[batch], len(rounds)).astype(np.int64)
             ranges = zip(rounds, done.tolist(), taken.tolist(), strict=True)
-            spans = Spans(
+            yield Spans(
                 [one.block.read(start, length) for one, start, length in ranges],
                 offsets[batch] - done[which[batch]],
                 sizes[batch],
                 which[batch],
             )
-            only = first == 0 and batch.stop == len(pieces)
-            sort = partial(_sort.sort, self._layout, spans)
-            runs.append(self._spool.store(spans.total_bytes, sort, must_fit=only))
-            del spans, sort
             first, done = batch.stop, done + taken
             for one, offset in zip(rounds, done.tolist(), strict=True):
                 one.block.release(offset)
-        return runs
 
     def _merge(self, runs: list[Block]) -> Iterator[Bytes]:
         """Yields one buffer again and again."""

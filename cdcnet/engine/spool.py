@@ -36,9 +36,9 @@ class Spool:
         self._file: IO[bytes] | None = None
         self._staging = np.empty(0, np.uint8)
 
-    def store(self, size: int, fill: Callable[[Bytes], None], *, must_fit: bool = False) -> Block:
-        """A block that `fill` writes. With `must_fit`, the caller has counted its memory."""
-        if must_fit or size <= self.free_bytes or not size:
+    def store(self, size: int, fill: Callable[[Bytes], None]) -> Block:
+        """A block that `fill` writes."""
+        if size <= self.free_bytes or not size:
             block = _MemoryBlock(self, size)
             fill(block.read(0, size))
             return block

@@ -82,8 +82,11 @@ class Format(ABC):
         """The length of the whole records that `data` starts with. `final` data ends a file."""
 
     @abstractmethod
-    def sample(self, reader: ExtentReader, start: int, end: int) -> tuple[int, Buffer]:
-        """The position and the keyed form of the records that start between two positions."""
+    def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
+        """The position and the keyed form of the records that start in a window of a file.
+
+        It reads nothing outside that file, as the worker may hold no other.
+        """
 
     def keyed(self, data: Buffer) -> Buffer:
         """The records as `layout` describes them."""

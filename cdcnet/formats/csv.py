@@ -21,11 +21,10 @@ from cdcnet.formats import keyed
 from cdcnet.formats.base import Format, FormatSpec, InputFile, Options, too_long
 from cdcnet.formats.csv_files import read_tables
 from cdcnet.formats.csv_table import Dialect, Key, is_blank, resolve_key
-from cdcnet.formats.lines import line_start
+from cdcnet.formats.lines import lines_starting_in
 from cdcnet.limits import MAX_RECORD_BYTES, MIB
 
 _LINE_END = re.compile(rb"\r\n?|\n")
-_SAMPLE_SLACK_BYTES = 64 * 1024
 _PRESENT, _ABSENT = b"\1", b"\2"
 
 
@@ -74,16 +73,14 @@ class Csv(Format):
     def whole_bytes(self, data: memoryview, final: bool) -> int:
         return int(self._row_ends(data, final, 0).max(initial=0))
 
-    def sample(self, reader: ExtentReader, start: int, end: int) -> tuple[int, Buffer]:
+    def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
         """A line start may lie inside quotes. Rows that make no sense are left out of a sample."""
-        start = line_start(reader, start, end, _LINE_END)
-        stop = line_start(reader, end, min(reader.size, end + _SAMPLE_SLACK_BYTES), _LINE_END)
-        rows = self._dialect.split(bytes(reader.read(start, stop - start if start < end else 0)))
+        start, data = lines_starting_in(reader, window, file, _LINE_END)
         pairs = []
-        for row in rows:
+        for row in self._dialect.split(bytes(data)):
             try:
                 pairs += [(self._key(cells), row) for _, _, cells in self._parse([row])]
-            except (ValueError, BadRecordError):
+            except (ValueError, BadRecordError, csv.Error):
                 continue
         return start, keyed.pack(pairs)
 

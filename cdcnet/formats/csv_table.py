@@ -119,9 +119,9 @@ def _read_as(
 ) -> tuple[tuple[bool, bool, int], Table]:
     """The table under one separator, and how well that fits."""
     plain = Dialect(delimiter)
-    firsts = [row for row in plain.cells(plain.split(head)[:20]) if len(row) > 1]
-    padded = bool(firsts) and all(cell[:1] in " " for row in firsts for cell in row[1:])
-    dialect = Dialect(delimiter, padded and any(c for row in firsts for c in row[1:]))
+    later_cells = [row[1:] for row in plain.cells(plain.split(head)[:20]) if any(row[1:])]
+    spaced = [row[0].startswith(" ") for row in later_cells]
+    dialect = Dialect(delimiter, 2 * sum(spaced) > len(spaced))
     raw = dialect.split(head)
     rows = list(dialect.cells(raw[: _SNIFFED_ROWS + (header_row or 0)]))
     if rows and re.fullmatch(rb'"?sep=."?\s*', raw[0]) and header_row is None:

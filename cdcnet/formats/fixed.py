@@ -39,8 +39,9 @@ class SameSize(Format):
     def whole_bytes(self, data: memoryview, final: bool) -> int:
         return len(data) - len(data) % self.record_bytes
 
-    def sample(self, reader: ExtentReader, start: int, end: int) -> tuple[int, Buffer]:
-        start, end = start + -start % self.record_bytes, end + -end % self.record_bytes
+    def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
+        size = self.record_bytes
+        start, end = window.start + -window.start % size, window.stop + -window.stop % size
         return start, self.keyed(reader.read(start, end - start))
 
 

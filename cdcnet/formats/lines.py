@@ -17,18 +17,27 @@ _NEWLINE = re.compile(b"\n")
 _PEEK_BYTES = 256
 
 
-def line_start(
-    reader: ExtentReader, position: int, stop: int, line_end: re.Pattern[bytes] = _NEWLINE
-) -> int:
+def _line_start(reader: ExtentReader, position: int, stop: int, line_end: re.Pattern[bytes]) -> int:
     """The first start of a line at or after `position`, or `stop` if there is none before it."""
-    if position == 0:
-        return 0
     at, step = position - 1, _PEEK_BYTES
     while at < stop:
         if found := line_end.search(reader.read(at, min(step, stop - at))):
             return at + found.end()
         at, step = at + step, step * 4
     return stop
+
+
+def lines_starting_in(
+    reader: ExtentReader, window: range, file: range, line_end: re.Pattern[bytes] = _NEWLINE
+) -> tuple[int, bytearray]:
+    """Their position and their bytes. The last is cut short if it is past the limit."""
+    start = window.start
+    if start != file.start:
+        start = _line_start(reader, start, window.stop, line_end)
+    if start == window.stop:
+        return start, bytearray()
+    end = _line_start(reader, window.stop, min(file.stop, window.stop + MAX_RECORD_BYTES), line_end)
+    return start, reader.read(start, end - start)
 
 
 def last_bytes(path: Path, size: int) -> bytes:
@@ -56,7 +65,11 @@ class Lines(Format):
         cuts, cut = [], 0
         for target in targets.tolist():
             if target > cut:
-                cut = self._next_line(reader, target)
+                cut = _line_start(
+                    reader, target, min(reader.size, target + MAX_RECORD_BYTES), _NEWLINE
+                )
+                if cut - target >= MAX_RECORD_BYTES:
+                    raise too_long(target)
             cuts.append(cut)
         return np.array(cuts, np.int64)
 
@@ -71,15 +84,9 @@ class Lines(Format):
                 raise too_long(int(starts[line]))
         return whole
 
-    def sample(self, reader: ExtentReader, start: int, end: int) -> tuple[int, Buffer]:
-        start = line_start(reader, start, end)
-        return start, reader.read(start, self._next_line(reader, end) - start if start < end else 0)
+    def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
+        start, data = lines_starting_in(reader, window, file)
+        return start, data[: data.rfind(b"\n") + 1]
 
     def records(self, data: bytes) -> Sequence[Any]:
         return data.decode(errors="surrogateescape").split("\n")[:-1]
-
-    def _next_line(self, reader: ExtentReader, position: int) -> int:
-        found = line_start(reader, position, min(reader.size, position + MAX_RECORD_BYTES))
-        if found - position >= MAX_RECORD_BYTES:
-            raise too_long(position)
-        return found

@@ -38,13 +38,14 @@ class Inbox:
             complete.set()
         return arrivals, found
 
-    async def take(self, round_number: int) -> Arrivals:
+    async def wait(self, round_number: int) -> None:
         arrivals, complete = self._round(round_number)
         if arrivals.missing:
             await complete.wait()
+
+    def take(self, round_number: int) -> Arrivals:
         self._unfinished.remove(round_number)
-        del self._rounds[round_number]
-        return arrivals
+        return self._rounds.pop(round_number)[0]
 
     def _round(self, number: int) -> tuple[Arrivals, trio.Event]:
         if number not in self._unfinished:

@@ -1,5 +1,6 @@
 """IP multicast: each message crosses the network once. The protocol is in proto/multicast.py."""
 
+import time
 from collections import defaultdict
 from collections.abc import Callable
 
@@ -115,11 +116,11 @@ class Multicast(Fanout):
         await self._until(lambda: self._endpoint.is_delivered)
 
     def _receive(self) -> int:
-        now, received = trio.current_time(), 0
-        for datagram, arrived in self._socket.receive():
-            received += len(datagram)
-            if message := self._endpoint.receive(datagram, arrived, now):
-                self._keep(*message)
+        now, received = time.monotonic(), 0
+        for burst, step, arrived in self._socket.receive():
+            received += len(burst)
+            for round_number, message in self._endpoint.receive(burst, step, arrived, now):
+                self._keep(round_number, message)
         patience_s = _STALL_TIMEOUTS * self.wiring.node.mesh.me.timeout_s
         for worker in self._endpoint.stalled(now, patience_s)[:1]:
             raise MulticastError(f"multicast from {self._label(worker)} has stopped; {_REMEDY}")
@@ -135,7 +136,7 @@ class Multicast(Fanout):
 
     def _transmit(self) -> int:
         before = self._socket.sent_bytes
-        for group, burst in self._endpoint.transmit(trio.current_time()):
+        for group, burst in self._endpoint.transmit(time.monotonic):
             self._socket.send(self._addresses[group], burst)
         self.repairs = self._endpoint.repairs
         return self._socket.sent_bytes - before

@@ -13,8 +13,8 @@ from cdcnet.engine.coder import Arrivals, Batch
 from cdcnet.engine.itinerary import Messages
 from cdcnet.proto import messages
 
-_BUNDLE_BYTES = 96 * 1024  # small enough for the chain to fill early
-_GATHER_S = 0.004  # chains branch, so bundles would shrink at each hop if sent on at once
+_BUNDLE_BYTES = 48 * 1024  # small enough for the chain to fill early
+_GATHER_S = 0.002  # chains branch, so bundles would shrink at each hop if sent on at once
 _END = -1
 
 

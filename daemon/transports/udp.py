@@ -11,7 +11,8 @@ from typing import Self
 # From the Linux headers; Python's socket module lacks them.
 _UDP_SEGMENT, _UDP_GRO, _SO_TIMESTAMPNS = 103, 104, 35
 _TIMESPEC = struct.Struct("@ll")
-_ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size) + socket.CMSG_SPACE(4)
+_INT = struct.Struct("@i")
+_ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size) + socket.CMSG_SPACE(_INT.size)
 _BUFFER_BYTES = 4 << 20  # the kernel lowers this to what the host allows
 _MAX_READS = 2048
 
@@ -101,22 +102,23 @@ class GroupSocket:
             elif error.errno not in (errno.EAGAIN, errno.ENOBUFS, errno.EPERM):
                 raise
 
-    def receive(self) -> Iterator[tuple[memoryview, float]]:
-        """The waiting datagrams, each valid until the next, with the kernel's time of arrival."""
+    def receive(self) -> Iterator[tuple[memoryview, int, float]]:
+        """Waiting bursts, each valid until the next: the bytes, the datagrams' size, and the
+        kernel's time of arrival, which a busy receiver does not skew."""
+        read, buffers = self._socket.recvmsg_into, [self._buffer]
         for _ in range(_MAX_READS):
             try:
-                count, ancillary, _, _ = self._socket.recvmsg_into([self._buffer], _ANCILLARY_BYTES)
+                count, ancillary, _, _ = read(buffers, _ANCILLARY_BYTES)
             except BlockingIOError:
                 return
-            step, arrived = count or 1, 0.0
+            step, arrived = count, 0.0
             for level, _, value in ancillary:
                 if level == socket.IPPROTO_UDP:
-                    (step,) = struct.unpack_from("@i", value)
+                    (step,) = _INT.unpack_from(value)
                 else:
                     seconds, nanoseconds = _TIMESPEC.unpack_from(value)
                     arrived = seconds + nanoseconds / 1e9
-            for start in range(0, count, step):
-                yield self._buffer[start : min(start + step, count)], arrived
+            yield self._buffer[:count], step, arrived
 
     def _open(self) -> socket.socket:
         return self._stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))

@@ -98,12 +98,13 @@ class Attempt:
         shuffle = Shuffle(self._master, transport, mapper, coder, sorter)
         try:
             with first_error():
-                await shuffle.run()
+                await shuffle.run(
+                    int(self._cuts[-1] * design.shares[self._me] / design.shares.sum())
+                )
         except (ReplicaError, KernelError) as error:
             await trio.to_thread.run_sync(reader.check_unchanged)
             raise ReplicaError(f"{error}: {job.mismatch_cause}") from None
         await trio.to_thread.run_sync(reader.check_unchanged)
-        mapper.release()
 
         reduced = Tally(job.layout)
         await shuffle.compute("reduce", partial(self._reduce, sorter, reduced))

@@ -12,7 +12,7 @@ from typing import TypeVar
 import trio
 
 from cdcnet.daemon.transports.base import Sending, Transport
-from cdcnet.engine.coder import Arrivals, Coder
+from cdcnet.engine.coder import Arrivals, Coder, Known
 from cdcnet.engine.mapper import Mapped, Mapper
 from cdcnet.engine.sorter import Sorter
 from cdcnet.net.link import Link
@@ -49,11 +49,15 @@ class Shuffle:
         self.payload_bytes = 0
         self.plain_bytes = 0
 
-    async def run(self) -> None:
+    async def run(self, expected_bytes: int) -> None:
+        """`expected_bytes` is about how much this worker will have to sort."""
         async with trio.open_nursery() as nursery:
             for number in range(len(self._order.rounds)):
                 await self._window.acquire()
-                nursery.start_soon(self._exchange, number, *await self._produce(number))
+                await self._start_round(number, nursery)
+            self._mapper.release()
+            if self._pipelined:
+                await trio.to_thread.run_sync(self._sorter.expect, expected_bytes)
 
     async def compute(self, stage: Stage, work: Callable[[], Result]) -> Result:
         """In a thread, so that a busy worker still moves data and answers heartbeats."""
@@ -62,15 +66,19 @@ class Shuffle:
         self.seconds[stage] += time.perf_counter() - began
         return result
 
-    async def _produce(self, number: int) -> tuple[Mapped, list[Sending]]:
-        mapped = await self.compute(
-            "map", partial(self._mapper.map, number, trio.from_thread.check_cancelled)
-        )
+    async def _start_round(self, number: int, nursery: trio.Nursery) -> None:
+        check_cancelled = trio.from_thread.check_cancelled
+        mapped = await self.compute("map", partial(self._mapper.map, number, check_cancelled))
         await self._barrier("map", "encode")
         sending = await self.compute("encode", partial(self._encode, number, mapped))
         await self._barrier("encode", "shuffle")
-        # In a list that the sender empties, so that the bytes are freed once they are sent.
-        return mapped, [sending]
+        arrived = trio.Event()
+        nursery.start_soon(self._exchange, number, sending, arrived)
+        if not self._pipelined:
+            await arrived.wait()
+        await self._barrier("shuffle", "decode")
+        known = await self.compute("decode", partial(self._coder.keep_known, mapped))
+        nursery.start_soon(self._finish_round, number, known, arrived)
 
     def _encode(self, number: int, mapped: Mapped) -> Sending:
         batch = self._coder.encode(mapped)
@@ -78,32 +86,34 @@ class Shuffle:
         self.plain_bytes += int(batch.segment_bytes.sum())
         return self._transport.prepare(number, batch)
 
-    async def _exchange(self, number: int, mapped: Mapped, sending: list[Sending]) -> None:
-        attempt = self._order.attempt
+    async def _exchange(self, number: int, sending: Sending, arrived: trio.Event) -> None:
         self._first_sent_at = self._first_sent_at or time.perf_counter()
         if self._order.schedule == "serial":
-            await self._master.call(messages.TakeTurn(attempt), messages.Done)
-            await sending.pop()()
+            await self._master.call(messages.TakeTurn(self._order.attempt), messages.Done)
+            await sending()
             await self._transport.flush()
-            self._master.post(messages.EndTurn(attempt))
+            self._master.post(messages.EndTurn(self._order.attempt))
         else:
-            await sending.pop()()
-        arrivals = await self._transport.wiring.inbox.take(number)
+            await sending()
+        await self._transport.wiring.inbox.wait(number)
         self.seconds["shuffle"] = time.perf_counter() - self._first_sent_at
-        await self._barrier("shuffle", "decode")
+        arrived.set()
+
+    async def _finish_round(self, number: int, known: Known, arrived: trio.Event) -> None:
+        await arrived.wait()
+        arrivals = self._transport.wiring.inbox.take(number)
         async with self._decoding:
-            await self.compute("decode", partial(self._decode, number, mapped, arrivals))
-        self._mapper.recycle(mapped)
+            await self.compute("decode", partial(self._decode, number, known, arrivals))
         self._rounds_done += 1
         me = self._transport.wiring.node.mesh.me.node
-        self._master.post(messages.Advanced(attempt, me, self._rounds_done))
+        self._master.post(messages.Advanced(self._order.attempt, me, self._rounds_done))
         await self._barrier("decode", "map" if number + 1 < len(self._order.rounds) else "reduce")
         self._window.release()
 
-    def _decode(self, number: int, mapped: Mapped, arrivals: Arrivals) -> None:
-        words, lengths = self._coder.read_notes(mapped, arrivals)
+    def _decode(self, number: int, known: Known, arrivals: Arrivals) -> None:
+        words, lengths = self._coder.read_notes(known, arrivals)
         self._sorter.add(
-            number, lengths, partial(self._coder.decode, mapped, arrivals, words, lengths)
+            number, lengths, partial(self._coder.decode, known, arrivals, words, lengths)
         )
 
     async def _barrier(self, finished: Stage, following: Stage) -> None:

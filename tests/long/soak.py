@@ -1,0 +1,105 @@
+"""Many jobs with random faults: no wrong result, no hang, and nothing that grows.
+
+cdcctl lab --workers 6 --rate 400mbit --timeout 1 -- python tests/long/soak.py
+"""
+
+import argparse
+import faulthandler
+import random
+import sys
+import tempfile
+import threading
+from collections import Counter
+from pathlib import Path
+
+import psutil
+
+import cdcnet
+
+sys.path[:0] = [str(Path(__file__).parents[1]), str(Path(__file__).parents[1] / "in_lab")]
+import oracle
+from harness import once_at, sort_bytes
+from hosts import Faults
+
+DESIGNS = [("uncoded", 1), ("lmya", 2), ("lmya", 3), ("kr", 3), ("flcd", 2), ("flcd", 3)]
+HANG_S = 120
+# Never killed, so that a leak has the whole run to show.
+WITNESSES = (0, 5, 6)
+
+
+def footprint(faults):
+    """Memory in MB, descriptors and bytes on disk, of each witness."""
+    facts = []
+    for process in (psutil.Process(faults.pids[node]) for node in WITNESSES):
+        words = process.cmdline()
+        stored = Path(words[words.index("--data-dir") + 1]).rglob("*")
+        disk = sum(path.stat().st_size for path in stored if path.is_file())
+        facts.append((process.memory_info().rss // 10**6, process.num_fds(), disk))
+    return facts
+
+
+def one_job(cluster, faults, seeded, inputs):
+    source, expected = seeded.choice(inputs)
+    arguments = {
+        "transport": seeded.choice(["fanout", "relay", "multicast"]),
+        "schedule": seeded.choice(["pipelined", "pipelined", "staged", "serial"]),
+    }
+    if source != "cdc:soak":
+        arguments["scheme"], arguments["r"] = seeded.choice(DESIGNS)
+    kinds = seeded.choices(
+        ["kill", "freeze", "partition"], [2, 1, 1], k=seeded.choice([0, 1, 1, 2])
+    )
+    victims = seeded.sample(range(1, 7), len(kinds))
+    blows = [
+        ("freeze" if kind == "kill" and node in WITNESSES else kind, node)
+        for kind, node in zip(kinds, victims, strict=True)
+    ]
+    timer = threading.Timer(
+        seeded.uniform(0, 0.15), lambda: [getattr(faults, kind)(node) for kind, node in blows]
+    )
+    output, report = sort_bytes(
+        cluster,
+        source,
+        progress=once_at(
+            seeded.choice(["place", "codegen"]) if source == inputs[0][0] else "codegen",
+            timer.start,
+        ),
+        **arguments,
+    )
+    timer.join()
+    assert output == expected, "a wrong result"
+    faults.heal()
+    return [kind for kind, _ in blows] + ["jobs that lost a worker"] * bool(report.lost_workers)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--jobs", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=1)
+    arguments = parser.parse_args()
+    cluster, seeded, counts = cdcnet.connect(), random.Random(arguments.seed), Counter()
+    faults = Faults(cluster)
+    with tempfile.TemporaryDirectory(dir=".") as shared, tempfile.TemporaryDirectory() as private:
+        data = oracle.random_kv16(400_000, arguments.seed)
+        paths = [Path(private, "in.kv16"), Path(shared, "in.kv16")]
+        for path in paths:
+            path.write_bytes(data)
+        cluster.put(paths[0], "soak", scheme="flcd", r=3)
+        inputs = [(source, oracle.sorted_kv16(data)) for source in (*paths, "cdc:soak")]
+        footprints = []
+        for job in range(1, arguments.jobs + 1):
+            faulthandler.dump_traceback_later(HANG_S, exit=True)
+            counts.update(one_job(cluster, faults, seeded, inputs))
+            if job % (arguments.jobs // 4) == 0:
+                footprints.append(footprint(faults))
+                print(
+                    f"seed {arguments.seed}, job {job}: (MB, descriptors, disk) {footprints[-1]}",
+                    flush=True,
+                )
+    print(dict(counts))
+    for (memory, descriptors, disk), last in zip(footprints[0], footprints[-1], strict=True):
+        assert last[0] < 1.15 * memory and last[1] <= descriptors + 1 and last[2] == disk, "growth"
+
+
+if __name__ == "__main__":
+    main()
