@@ -33,7 +33,7 @@ def compare(name, size, ours, theirs, repeats):
 
 
 def coding():
-    """Each segment is the concatenation of two IVs. The kernel's tables are checked in the timing."""
+    """Each segment joins two IVs. The timing includes checking the kernel's tables."""
     size, piece_bytes = SEGMENTS * SEGMENT_BYTES, SEGMENT_BYTES // PIECES
     data = np.random.default_rng(0).integers(0, 256, size, np.uint8)
     offsets = np.random.default_rng(1).permutation(SEGMENTS * PIECES) * piece_bytes

@@ -36,7 +36,7 @@ def checksum(records):
 
 
 def partition(path, first, count, workers):
-    """Keys are uniform, so equal ranges need no sample. Returns the records and each rank's count."""
+    """Keys are uniform, so equal ranges need no sample. Returns records, counts and checksum."""
     owner_of = (np.arange(1 << 16) * workers >> 16).astype(np.uint8)
     pieces, total = [[] for _ in range(workers)], 0
     with open(path, "rb") as file:

@@ -7,6 +7,7 @@ import random
 import socket
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from functools import partial
 
 import trio
 
@@ -79,7 +80,7 @@ class Mesh:
         async with trio.open_nursery() as nursery:
             for node in range(self.me.node):
                 nursery.start_soon(self._keep_dialling, node, serve)
-            await trio.serve_listeners(lambda stream: self._admit(stream, serve), listeners)
+            await trio.serve_listeners(partial(self._admit, serve=serve), listeners)
 
     async def _keep_dialling(self, node: int, serve: Callable[[Link], Awaitable[None]]) -> None:
         wait_s = _FIRST_RETRY_S

@@ -18,7 +18,7 @@ class Shares:
         return self._open(path, stat.S_IFDIR)
 
     def _open(self, path: str, kind: int) -> int:
-        """Ask the kernel where the path really led, so that no symlink or race can leave a share."""
+        """Ask the kernel where the path led, so that no symlink or race can leave a share."""
         refusal = OSError(errno.EPERM, "Not a file or folder under a --share folder", path)
         if not self._prefixes or "\0" in path:
             raise refusal

@@ -68,6 +68,8 @@ class FrameDecoder:
     """Fill any part of `space()`, then report it with `filled`. A body is thus never copied."""
 
     def __init__(self) -> None:
+        self._body_bytes: int | None  # known once the prefix has come
+        self._frame: Frame | None  # known once the header has come
         self._start_frame()
 
     def space(self) -> memoryview:
@@ -94,8 +96,7 @@ class FrameDecoder:
         return frame
 
     def _start_frame(self) -> None:
-        self._body_bytes: int | None = None
-        self._frame: Frame | None = None
+        self._body_bytes = self._frame = None
         self._expect(memoryview(bytearray(_PREFIX.size)))
 
     def _expect(self, buffer: memoryview) -> None:

@@ -119,7 +119,11 @@ def test_jobs_come_only_from_the_allowed_folder(programmable, name):
 
 
 def test_code_that_holds_the_gil_does_not_stall_heartbeats(programmable):
-    code = "import ctypes\ndef map(line): yield line, 1\ndef reduce(key, values): return ctypes.PyDLL(None).sleep(5)"
+    code = """
+    import ctypes
+    def map(line): yield line, 1
+    def reduce(key, values): return ctypes.PyDLL(None).sleep(5)
+    """
     rows, report = run_code(programmable, code, "a\n")
     assert (rows, report.attempts, report.lost_workers) == ([["a", "0"]], 1, [])
 

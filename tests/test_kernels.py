@@ -1,4 +1,4 @@
-"""The native kernels against plain Python. tests/long/sanitize.sh runs these under AddressSanitizer."""
+"""The native kernels against plain Python. long/sanitize.sh runs these with AddressSanitizer."""
 
 import struct
 import zlib

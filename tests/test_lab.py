@@ -81,7 +81,8 @@ def test_multicast_is_exact_under_loss():
 
 def test_where_multicast_is_dropped_explicit_fails_and_auto_falls_back():
     sort = "cdcctl sort --size 60MB --scheme lmya --r 2"
-    script = f"{sort} --transport multicast; {sort} --transport auto --network shared --rate 1mbit --json"
+    script = f"{sort} --transport multicast; "
+    script += f"{sort} --transport auto --network shared --rate 1mbit --json"
     done = cdcctl(
         "lab", "--workers", 3, "--rate", "1gbit", "--no-multicast", "--", "sh", "-c", script
     )
@@ -128,10 +129,12 @@ def test_a_missing_tool_is_named(monkeypatch):
 
 def test_the_tc_script_is_idempotent():
     script = """
-    tc=$1; cap() { sh "$tc" "$@"; }; state() { echo "$(tc qdisc show | grep -c tbf) $(ip -o link | wc -l)"; }
+    tc=$1; cap() { sh "$tc" "$@"; }
+    state() { echo "$(tc qdisc show | grep -c tbf) $(ip -o link | wc -l)"; }
     ip link add name a type veth peer name b; ip link set dev a up; state
     cap apply a; cap apply a; state
-    cap apply a 20mbit; cap show a | grep -c 'rate 20Mbit'; tc filter show dev a ingress | grep -c mirred
+    cap apply a 20mbit; cap show a | grep -c 'rate 20Mbit'
+    tc filter show dev a ingress | grep -c mirred
     cap apply a 20mbit out; state
     cap apply a; cap remove a; cap remove a; state; cap show a
     cap apply a fast 2>&1 || cap apply 'no such' 2>&1 || true

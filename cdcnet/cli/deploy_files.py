@@ -10,7 +10,7 @@ from cdcnet.errors import InputError
 
 @click.command(
     "deploy-files",
-    epilog="Example: cdcctl deploy-files deploy && sudo deploy/tc/cdcnet-tc apply eth0",
+    epilog="Example: cdcctl deploy-files files && sudo files/tc/cdcnet-tc apply eth0",
 )
 @click.argument("folder", type=flags.PATH)
 def command(folder: str) -> None:

@@ -2,13 +2,12 @@
 
 import os
 import secrets
-from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cdcnet.client import fleet
-from cdcnet.client.cluster import Cluster, PathName
+from cdcnet.client.cluster import Cluster, PathName, Source
 from cdcnet.client.scratch import scratch_folder
 from cdcnet.errors import InputError
 from cdcnet.hosts import read_hosts
@@ -32,8 +31,8 @@ def connect(
     peers: "PathName | Client | None" = None,
     *,
     cluster_key: PathName | None = None,
-    share: Sequence[PathName] = (),
-    jobs: Sequence[PathName] = (),
+    share: Source = (),
+    jobs: Source = (),
     memory: str | int | None = None,
 ) -> Cluster:
     """The cluster of a hosts list, or daemons started on the workers of a Dask client.
@@ -46,10 +45,8 @@ def connect(
             raise InputError("connect takes the path of a hosts list, or a Dask client")
         from cdcnet.client.dask import start_on_dask
 
-        client = peers
-        return Cluster(
-            lambda stack: start_on_dask(stack, client, _folder_flags(share, jobs), memory)
-        )
+        client, flags = peers, _flags("--share", share) + _flags("--jobs", jobs)
+        return Cluster(lambda stack: start_on_dask(stack, client, flags, memory))
     if share or jobs or memory:
         raise InputError(
             "running daemons keep their own --share, --jobs and --memory; set them there"
@@ -67,13 +64,14 @@ def local(
     workers: int = DEFAULT_LOCAL_WORKERS,
     *,
     memory: str | int | None = None,
-    jobs: Sequence[PathName] = (),
+    jobs: Source = (),
 ) -> Cluster:
     """A master and `workers` daemons on loopback, removed on close with all that they store."""
     fleet.check_workers(workers)
     # They run as this user, under a key that only this process has, so they may see all it sees.
     arguments = [
-        *_folder_flags(["/"], jobs),
+        "--share=/",
+        *_flags("--jobs", jobs),
         "--memory",
         str(fleet.memory_for_each(workers, memory)),
     ]
@@ -81,7 +79,7 @@ def local(
     def start(stack: ExitStack) -> Identity:
         with ExitStack() as undo:
             folder = undo.enter_context(scratch_folder())
-            # On an address of its own, no outgoing connection can take a port before its daemon does.
+            # On an address of its own, no outgoing connection can take a daemon's port first.
             address = f"127.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}.1"
             hosts = [f"{address}:{port}" for port in fleet.free_ports(address, workers + 1)]
             identity = fleet.write_cluster_files(folder, hosts, new_key())
@@ -95,11 +93,6 @@ def local(
     return Cluster(start)
 
 
-def _folder_flags(share: Sequence[PathName], jobs: Sequence[PathName]) -> list[str]:
-    def each(folders: Sequence[PathName]) -> list[str]:
-        single = isinstance(folders, str | os.PathLike)
-        return [os.path.abspath(folder) for folder in ([folders] if single else folders)]  # type: ignore[list-item]
-
-    return [f"--share={folder}" for folder in each(share)] + [
-        f"--jobs={folder}" for folder in each(jobs)
-    ]
+def _flags(flag: str, folders: Source) -> list[str]:
+    listed = [folders] if isinstance(folders, str | os.PathLike) else folders
+    return [f"{flag}={os.path.abspath(folder)}" for folder in listed]

@@ -43,6 +43,7 @@ class Conversation:
         self._news_in, self._news_out = trio.open_memory_channel[tuple[Progress, trio.Event]](
             math.inf
         )
+        self._session: Session
         self.parts: list[Path] = []
 
     def files(self) -> messages.Files:
@@ -66,7 +67,6 @@ class Conversation:
                 nursery.cancel_scope.cancel()
             return reply
 
-        self._session: Session
         try:
             with self._reader:
                 return run_blocking(converse)
@@ -97,11 +97,17 @@ class Conversation:
             told.set()
 
     async def _cut(self, master: Link, request: messages.Cut) -> Message:
-        assert self._source
-        targets = proportional_cuts(self._reader.size, np.array(request.weights))
+        source = self._source
+        assert source
+
+        def cut() -> list[int]:
+            # With a reader of its own, since an interrupt does not wait for a long scan.
+            with ExtentReader(source.extents) as reader:
+                targets = proportional_cuts(reader.size, np.array(request.weights))
+                return list(map(int, source.format.cuts(reader, targets)))
+
         with self._reading():
-            cuts = await trio.to_thread.run_sync(self._source.format.cuts, self._reader, targets)
-        return messages.Cuts(cuts.tolist())
+            return messages.Cuts(await trio.to_thread.run_sync(cut, abandon_on_cancel=True))
 
     async def _upload(self, master: Link, request: messages.Upload) -> Message:
         with self._reading():

@@ -63,7 +63,7 @@ class _Reaper(SchedulerPlugin):
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
         async def reap() -> None:
             scheduler.remove_plugin(self._plugin)
-            await scheduler.unregister_worker_plugin(None, self._plugin)  # type: ignore[arg-type]
+            await scheduler.unregister_worker_plugin(None, self._plugin)
 
         if client == self._owner:
             scheduler.loop.add_callback(reap)
@@ -103,7 +103,7 @@ def start_on_dask(
 
         def remove() -> None:
             with suppress(Exception):  # the client or the scheduler may be gone already
-                client.unregister_worker_plugin(name)
+                client.unregister_worker_plugin(name)  # type: ignore[no-untyped-call]
                 client.unregister_scheduler_plugin(name)
 
         undo.callback(remove)

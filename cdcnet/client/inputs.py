@@ -82,7 +82,7 @@ def _spool(stream: BinaryIO | gzip.GzipFile, copy: Path) -> Path:
 
 
 def _regular_file(name: str, format_name: str, copy: Path) -> InputFile:
-    """Pipes are copied and gzip is unpacked, as records are read more than once and out of order."""
+    """Pipes are copied and gzip is unpacked, as records are read out of order."""
     label = "standard input" if name == STDIN else name
     if name == STDIN:
         path = _spool(sys.stdin.buffer, copy)
@@ -118,8 +118,6 @@ def open_input(
         name = _format_name(names, options, fallback)
         kind = formats.format_class(name)
         options.refuse_all_but(name, kind.options)
-        if not names and kind is formats.Npy:
-            raise InputError("the input has no .npy file; check the path")
         files = [_regular_file(file, name, scratch / f"input-{n}") for n, file in enumerate(names)]
         spec, extents = kind.inspect(name, files, options, scratch)
     return Input(kind(kind(spec).ordered(options)), extents, [file.label for file in files])

@@ -37,8 +37,7 @@ def _saved(output_format: Format, parts: Sequence[Path]) -> Iterator[bytes]:
 
 
 def _join(output_format: Format, parts: Sequence[Path], target: Path) -> None:
-    is_bare = not output_format.spec.header and "encoding" not in output_format.spec.settings
-    if is_bare and parts[0].stat().st_uid == os.geteuid():
+    if output_format.is_bare and parts[0].stat().st_uid == os.geteuid():
         parts[0].rename(target)
         parts = parts[1:]
     with target.open("ab") as file:
@@ -112,8 +111,8 @@ def _check_replaceable(folder: Path) -> None:
     for entry in folder.iterdir():
         if entry.is_dir() or not _RESULT_FILE.fullmatch(entry.name):
             raise InputError(
-                f"{folder} holds {entry.name}, which is no earlier output and would be lost; choose "
-                "a new or empty folder"
+                f"{folder} holds {entry.name}, which is no earlier output and would be lost; "
+                "choose a new or empty folder"
             )
 
 

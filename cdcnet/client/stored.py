@@ -12,6 +12,7 @@ from cdcnet.client.outputs import Destination, open_destination
 from cdcnet.client.session import call_master, open_session
 from cdcnet.errors import InputError
 from cdcnet.formats.base import Format, FormatSpec, Options
+from cdcnet.formats.fixed import Fixed
 from cdcnet.net.connect import Identity
 from cdcnet.proto import messages
 from cdcnet.proto.manifest import Contents, check_name
@@ -69,7 +70,7 @@ def format_in_place(
         return None
     if name == contents.format.name:
         return kind(kind(contents.format).ordered(options))
-    if kind is not formats.Fixed or contents.format.header or contents.padding:
+    if kind is not Fixed or contents.format.header or contents.padding:
         return None
     other = kind(FormatSpec(name, reverse=options.reverse))
     cuts = accumulate(file.size for file in contents.files)
@@ -77,7 +78,7 @@ def format_in_place(
 
 
 def options_for_copy(options: Options, spec: FormatSpec) -> Options:
-    """Read a downloaded dataset as it was read when it was stored, unless the user says otherwise."""
+    """Read a downloaded dataset as when it was stored, unless the user says otherwise."""
     if options.format not in (None, spec.name):
         return options
     headless = spec.settings.get("names") == "[]"

@@ -63,7 +63,9 @@ class Submission:
             spec = JobSpec(input_format.spec, self._program)
             output_format = open_format(open_job(spec).output_format)
             files = source if isinstance(source, Input) else None
-            conversation = Conversation(files, destination and destination.staging, on_progress)
+            conversation = Conversation(
+                files, destination.staging if destination else None, on_progress
+            )
             description = " ".join([self._program or "sort", *self._names[:3]])
             request = messages.Submit(
                 description,
@@ -105,7 +107,7 @@ class Submission:
         return files.format, files
 
     def _open_files(self, scratch: Path) -> Input:
-        """Datasets that cannot be used where they lie come down first, which counts as placement."""
+        """Datasets that cannot be used where they lie come down first, as placement."""
         paths, chosen = [], self._options
         for name in self._names:
             if name.startswith(stored.PREFIX):

@@ -42,7 +42,7 @@ class Budget:
     def rounds(
         self, design: Design, sizes: Ints, record_bytes: int, pipelined: bool
     ) -> tuple[list[int], int]:
-        """The relative size of each round for files of these sizes, and how many may be in flight."""
+        """Each round's relative size, for files of these sizes, and how many may be in flight."""
         total, held = int(sizes.sum()), int((sizes @ design.holds).max())
         # What is in flight exists as IVs, as messages, as bundles going out and as bundles coming
         # in. With sorted input, all that the cluster has in flight may come to one worker.

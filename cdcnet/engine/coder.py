@@ -62,7 +62,7 @@ class Arrivals:
     def add(self, bundle: memoryview) -> Ints:
         """Returns which messages the bundle holds."""
         ids, offsets, sizes = _xor.locate(bundle).T
-        found = np.searchsorted(self._ids, ids)
+        found: Ints = np.searchsorted(self._ids, ids)
         if (found == len(self._ids)).any() or (self._ids[found] != ids).any():
             raise ProtocolError("a worker sent a message that the design does not have")
         self.offsets[found], self.sizes[found], self.which[found] = (

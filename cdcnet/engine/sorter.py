@@ -79,7 +79,7 @@ class Sorter:
             yield from self._merge(runs)
 
     def _batches(self) -> Iterator[Spans]:
-        """The IVs in order, as many at a time as can be sorted. Each batch is released after use."""
+        """The IVs in order, as many at a time as can be sorted. Each is released after use."""
         rounds = [self._rounds.pop(number) for number in sorted(self._rounds)]
         lengths = np.stack([one.lengths for one in rounds], axis=1)
         records = np.stack([one.records for one in rounds], axis=1)

@@ -99,6 +99,11 @@ class Format(ABC):
     def records(self, data: bytes) -> Sequence[Any]:
         """The records as a user's map function gets them."""
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether a file is just its records: `header` adds nothing and `saved` changes nothing."""
+        return not self.spec.header
+
     def header(self, size: int) -> bytes:
         """What stands before `size` bytes of records in a file."""
         return self.spec.header

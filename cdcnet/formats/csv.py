@@ -103,6 +103,10 @@ class Csv(Format):
         padding = [""] * len(self._names)
         return [dict(zip(self._names, cells + padding, strict=False)) for cells in rows]
 
+    @property
+    def is_bare(self) -> bool:
+        return super().is_bare and "encoding" not in self.spec.settings
+
     def saved(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
         if "encoding" not in self.spec.settings:
             return iter(chunks)

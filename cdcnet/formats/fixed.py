@@ -25,8 +25,8 @@ def _shape(name: str) -> tuple[int, int, int]:
         if offset < offset + length <= size <= MAX_RECORD_BYTES:
             return size, offset, length
     raise InputError(
-        f"cannot use the format {name!r}; write fixed:SIZE:KEY_OFFSET:KEY_LENGTH, with a key of one "
-        f"byte or more inside a record of up to {MAX_RECORD_BYTES} bytes"
+        f"cannot use the format {name!r}; write fixed:SIZE:KEY_OFFSET:KEY_LENGTH, with a key of "
+        f"one byte or more inside a record of up to {MAX_RECORD_BYTES} bytes"
     )
 
 

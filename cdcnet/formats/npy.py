@@ -45,7 +45,7 @@ def _read_header(file: BinaryIO, label: str) -> tuple[np.dtype[Any], int]:
     if len(shape) != 1 or not 0 < dtype.itemsize <= MAX_RECORD_BYTES:
         raise InputError(
             f"{label} has the shape {shape} of {dtype}; cdcnet sorts one dimension of items of up "
-            f"to {MAX_RECORD_BYTES >> 20} MiB, so flatten it, or view its rows as a structured array"
+            f"to {MAX_RECORD_BYTES >> 20} MiB, so flatten it, or view its rows as structured items"
         )
     return dtype, shape[0]
 
@@ -111,6 +111,8 @@ class Npy(SameSize):
     def inspect(
         cls, name: str, files: Sequence[InputFile], options: Options, scratch: Path
     ) -> tuple[FormatSpec, list[Extent]]:
+        if not files:
+            raise InputError("the input has no .npy file; check the path")
         extents, dtypes = [], []
         for file in files:
             with file.path.open("rb") as stream:

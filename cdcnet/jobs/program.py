@@ -41,8 +41,8 @@ def load(name: str, folders: Sequence[Path]) -> object:
     if name not in installed.names:
         known = {path.stem for folder in folders for path in folder.glob("*.py")} | installed.names
         raise InputError(
-            f"there is no job {name!r} on the workers; they have {', '.join(sorted(known))}. Install "
-            "it on every worker, or put it in a folder that their --jobs allows"
+            f"there is no job {name!r} on the workers; they have {', '.join(sorted(known))}. "
+            "Install it on every worker, or put it in a folder that their --jobs allows"
         )
     return installed[name].load()
 

@@ -38,7 +38,7 @@ def unshare_command(needs_nftables: bool = False) -> list[str]:
             raise ClusterError(f"the lab needs the command `{tool}`; install the package {package}")
     unshare, complaint = shutil.which("unshare", path=_search_path()) or "", ""
     # Root stays out of a user namespace if it can, as other users' files would be closed to it.
-    for user in ([[]] if os.geteuid() == 0 else []) + [["--map-root-user"]]:
+    for user in ((), ("--map-root-user",))[os.geteuid() != 0 :]:
         command = [unshare, *user, *_NAMESPACES]
         trial = subprocess.run([*command, "/bin/sh", "-c", ":"], text=True, capture_output=True)
         if trial.returncode == 0:

@@ -70,7 +70,8 @@ def build(topology: Topology) -> None:
             Path("/proc/sys/net", path).write_text(value)
     # With no querier a bridge floods multicast, and it does so for one response interval anyway.
     script = [
-        "link add switch type bridge mcast_snooping 1 mcast_igmp_version 3 mcast_query_response_interval 10",
+        "link add switch type bridge mcast_snooping 1 mcast_igmp_version 3",
+        "link set switch type bridge mcast_query_response_interval 10",
         "link set switch type bridge mcast_querier 1",
         "link set switch up",
     ]
@@ -100,7 +101,7 @@ def _configure_host(topology: Topology, node: int) -> None:
     ]
     # Static entries, as all namespaces share one ARP table limit that 32 hosts would exceed.
     script += [
-        f"neighbour add {address(peer)} lladdr {_hardware_address(peer)} dev {INTERFACE} nud permanent"
+        f"neigh add {address(peer)} lladdr {_hardware_address(peer)} dev {INTERFACE} nud permanent"
         for peer in topology.nodes
         if peer != node
     ]

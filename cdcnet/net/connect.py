@@ -40,9 +40,8 @@ async def dial(me: Identity, node: int) -> Link:
         why = str(error)
     except OSError as error:
         # trio wraps the errors of all the addresses that it tried.
-        group = error.__cause__
-        cause = group.exceptions[0] if isinstance(group, ExceptionGroup) else error
-        why = f"{explain(cause).lower()}; check that cdcnetd runs there"
+        causes = getattr(error.__cause__, "exceptions", [error])
+        why = f"{explain(causes[0]).lower()}; check that cdcnetd runs there"
     raise NodeLostError(f"cannot reach {me.hosts.label(node)}: {why}", node)
 
 

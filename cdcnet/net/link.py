@@ -21,7 +21,7 @@ from cdcnet.proto.messages import Message
 
 Reply = TypeVar("Reply", bound=Message)
 Handler = Callable[["Link", Any], Awaitable[Message | None]]
-Listener = Callable[[Any], None]
+Listener = Callable[[Any], object]
 
 _BEATS_PER_TIMEOUT = 5
 _MAX_OPEN_CALLS = 1024

@@ -77,7 +77,7 @@ class TlsStream:
     async def receive_exactly(self, target: memoryview) -> None:
         while target:
             try:
-                count: int = self._tls.read(len(target), target)  # type: ignore[arg-type, assignment]
+                count: int = self._tls.read(len(target), target)  # type: ignore[assignment]
             except ssl.SSLWantReadError:
                 # OpenSSL may hold most of a record already, and the peer owes only the rest.
                 await self._fill(max(1, min(len(target) - _RECORD_BYTES, _WAKE_BYTES)))

@@ -91,7 +91,7 @@ class Design:
         """One holder of each file, spread evenly, for the work that only one needs to do."""
         # A scrambled turn, since a file's number correlates with its holders in every scheme.
         turn = (np.arange(self.files) * 2654435761 >> 12) % self.holds.sum(axis=1)
-        return (self.holds.cumsum(axis=1) > turn[:, None]).argmax(axis=1)
+        return np.asarray((self.holds.cumsum(axis=1) > turn[:, None]).argmax(axis=1))
 
     @cached_property
     def load(self) -> Fraction:

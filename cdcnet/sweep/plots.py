@@ -14,7 +14,8 @@ _MARKERS = "osD^vP"
 
 def draw(rows: Sequence[Row], network: str, folder: Path) -> None:
     first = max(rows, key=lambda row: row.r)
-    title = f"K = {first.workers}, {show_size(first.bytes)}, {network}, {first.schedule}, {first.transport}"
+    title = f"K = {first.workers}, {show_size(first.bytes)}, {network}"
+    title += f", {first.schedule}, {first.transport}"
     for stage in ("shuffle", "total"):
         figure = Figure(figsize=(6.4, 4.2), layout="constrained")
         axes = figure.subplots()

@@ -33,7 +33,7 @@ class Catalog:
         return manifest.contents
 
     async def commit(self, name: str, contents: Contents | None) -> None:
-        """The moment at which a dataset appears, changes or goes. Its replicas are durable by now."""
+        """Here a dataset appears, changes or goes. Its replicas are durable by now."""
         generation = max(time.time_ns(), self._store.generations().get(name, 0) + 1)
         await self._adopt(Manifest(name, generation, contents))
 

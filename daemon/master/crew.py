@@ -73,7 +73,7 @@ class Crew:
                 self._absorb(error)
 
     def _absorb(self, error: NodeLostError) -> None:
-        """Drop the workers that the master has lost too. Others' word alone counts the second time."""
+        """Drop the workers that the master has lost, or one that others report a second time."""
         log.warning("job %s: %s", self.job, error)
         gone = {node: str(link.lost()) for node, link in self.links.items() if link.closed.is_set()}
         if not gone:

@@ -37,7 +37,7 @@ class Placement:
         return np.flatnonzero(~self.holds[:, self.survivors(crew)].any(axis=1))
 
     def describe_loss(self, name: str, crew: Crew) -> JobError:
-        lost = [self.files[number] for number in self.lost_files(crew)]
+        lost = [self.files[number] for number in self.lost_files(crew).tolist()]
         holders = sorted({holder for file in lost for holder in file.holders})
         reasons = [
             crew.lost.get(node, f"the replica on worker {node} is missing or corrupt")
@@ -58,15 +58,17 @@ class Placement:
 
         def inventory(node: int) -> messages.Inventory:
             held = np.flatnonzero(self.holds[:, workers[node]])
-            return messages.Inventory(folder, [self.files[number] for number in held], scrub)
+            return messages.Inventory(
+                folder, [self.files[number] for number in held.tolist()], scrub
+            )
 
         before = int(self.holds.sum())
         for node, present in (await crew.ask(inventory, messages.Present, workers)).items():
             column = self.holds[:, workers[node]]
             if gone := int(column.sum()) - len(present.numbers):
                 crew.note(
-                    f"{crew.links[node].label} has {gone} missing or corrupt replicas; other holders "
-                    "stand in until `cdcctl repair` restores them"
+                    f"{crew.links[node].label} has {gone} missing or corrupt replicas; other "
+                    "holders stand in until `cdcctl repair` restores them"
                 )
                 column[:] = np.isin(np.arange(len(column)), present.numbers)
         return int(self.holds.sum()) < before
@@ -156,7 +158,7 @@ async def copy(
     files: Sequence[StoredFile],
     having: Sequence[tuple[int, ...]],
 ) -> int:
-    """Each live holder that lacks a file fetches it from those `having` it. Returns the copies made."""
+    """Each live holder that lacks a file fetches it from those `having` it. Returns how many."""
     wanted = defaultdict(list)
     for file, sources in zip(files, having, strict=True):
         for holder in file.holders:

@@ -32,8 +32,8 @@ class Planner:
         """`fixed` is the design, unless that is to be chosen too."""
         settings = self._settings
         transports: list[TransportName] = ["fanout"]
-        if settings.transport not in (None, "auto"):
-            transports = [settings.transport]  # type: ignore[list-item]
+        if settings.transport is not None and settings.transport != "auto":
+            transports = [settings.transport]
         elif self.picks_transport and self._may_multicast(crew):
             transports.append("multicast")
         if fixed and len(transports) == 1:
@@ -51,8 +51,8 @@ class Planner:
             lambda: cost.best(cost.predict_all(specs, transports, on))
         )
         crew.note(
-            f"auto chose {best.scheme}, r = {best.r}, {best.transport} for a {found.network} network "
-            f"of {show_size(found.goodput)}/s, and predicted {best.seconds:.3g} s"
+            f"auto chose {best.scheme}, r = {best.r}, {best.transport} for a {found.network} "
+            f"network of {show_size(found.goodput)}/s, and predicted {best.seconds:.3g} s"
         )
         spec = fixed or DesignSpec(best.scheme, workers, best.r)
         return spec, self._usable(spec, best.transport)
@@ -67,8 +67,8 @@ class Planner:
             return "fanout" if transport == "multicast" else transport
         if transport == "multicast" and not cost.fits_multicast(size):
             raise InputError(
-                f"{spec.scheme} at r = {spec.r} has {size.groups:,} groups of {spec.workers} workers, "
-                f"and multicast takes up to {limits.MAX_MULTICAST_GROUPS:,} and "
+                f"{spec.scheme} at r = {spec.r} has {size.groups:,} groups of {spec.workers} "
+                f"workers, and multicast takes up to {limits.MAX_MULTICAST_GROUPS:,} and "
                 f"{limits.MAX_MULTICAST_WORKERS}; use flcd, a lower r, or --transport fanout"
             )
         return transport

@@ -40,7 +40,7 @@ def _check_replicas(
     holds: Flags,
     stored: Sequence[StoredFile],
 ) -> None:
-    """Segment hashes miss a difference in an IV that no message carries, so whole files count too."""
+    """Whole files are compared, as segment hashes miss the IVs that no message carries."""
     agreed = np.zeros((len(holds), 2), np.uint64)
     witness = np.full(len(holds), -1)
     hashes = np.array([file.hash for file in stored], np.uint64)

@@ -45,7 +45,7 @@ class Multicast(Fanout):
         ].tolist()
         self._addresses = group_addresses(settings.key, [*self._groups, EVERYONE])
         table = wiring.design.members[scattered]
-        weight = len(self._groups) * plan.workers / max(np.count_nonzero(table != NOBODY), 1)
+        weight = len(self._groups) * plan.workers / max(int((table != NOBODY).sum()), 1)
         self._endpoint = Endpoint(
             settings.key,
             plan.me,
@@ -72,7 +72,7 @@ class Multicast(Fanout):
         totals = self.wiring.node.totals
         try:
             with os_errors_as(MulticastError, f"cannot multicast ({_REMEDY})"), self._socket:
-                # The reports' group comes last, so hearing a report shows that the joins are through.
+                # The reports' group comes last, so a report shows that the joins are through.
                 for address in self._addresses.values():
                     self._socket.join(address)
                 task_status.started()

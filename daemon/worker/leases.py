@@ -1,5 +1,7 @@
 """Which jobs may use this worker. What a job leaves here goes when its lease ends."""
 
+import ctypes
+import gc
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +20,13 @@ log = logging.getLogger("cdcnet")
 class _Lease:
     master: Link
     users: dict[trio.CancelScope, trio.Event] = field(default_factory=dict)
+
+
+def _give_back_memory() -> None:
+    """A failed attempt's buffers hang in reference cycles, and glibc keeps what is freed."""
+    gc.collect()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 class Leases:
@@ -57,6 +66,7 @@ class Leases:
                 for _, left in users:
                     await left.wait()
                 await trio.to_thread.run_sync(self._store.clear_scratch, job)
+                await trio.to_thread.run_sync(_give_back_memory)
 
     async def close_all_of(self, master: Link) -> None:
         for job in [job for job, lease in self._leases.items() if lease.master is master]:

@@ -8,7 +8,10 @@ import psutil
 
 from harness import eventually, is_whole
 
-CUT = "table ip cut {{ chain in {{ type filter hook input priority 0; {} drop; }}; chain out {{ type filter hook output priority 0; {} drop; }}; }}"
+CUT = """table ip cut {{
+    chain in {{ type filter hook input priority 0; {} drop; }}
+    chain out {{ type filter hook output priority 0; {} drop; }}
+}}"""
 
 
 def on_host(node, *command, **options):
@@ -42,7 +45,7 @@ class Faults:
         self.undo.append(lambda: os.kill(self.pids[node], signal.SIGCONT))
 
     def partition(self, node, matching=("", "")):
-        on_host(node, "nft", CUT.format(*matching))
+        on_host(node, "nft", "-f", "-", input=CUT.format(*matching), text=True)
         self.undo.append(lambda: on_host(node, "nft", "delete table ip cut"))
 
     def heal(self):

@@ -14,11 +14,7 @@ if [ -z "${WORK:-}" ]; then
     # All that needs a network comes first; the rest runs in namespaces that have none.
     WORK=$(mktemp -d)
     export WORK
-    cleanup() {
-        rm -rf "$WORK"
-        find /sys/fs/cgroup -depth -type d -path "*/cdcnet-test-$$-*" -exec rmdir {} + 2>/dev/null || true
-    }
-    trap cleanup EXIT
+    trap 'rm -rf "$WORK"; find /sys/fs/cgroup -depth -type d -path "*/cdcnet-test-$$-*" -delete' EXIT
     cd "$WORK"
     if [ -z "${ROOTFS:-}" ]; then
         ROOTFS=$WORK/root.tar
@@ -47,7 +43,7 @@ eventually() {
     echo "never succeeded: $*" && exit 1
 }
 playbook() {
-    ansible-playbook -i inventory deploy/ansible/cdcnet.yml "$@" </dev/null >playbook.log 2>&1 ||
+    ansible-playbook -i inventory files/ansible/cdcnet.yml "$@" </dev/null >playbook.log 2>&1 ||
         { tail -n 40 playbook.log; on 1 journalctl -u cdcnetd -n 30; exit 1; }
     grep 'changed=' playbook.log
 }
@@ -82,7 +78,7 @@ for host in "${hosts[@]}"; do eventually on "$host" true; done
 
 echo "== deploy, and sort under the cap"
 cdcctl keygen cluster.pem
-cdcctl deploy-files deploy
+cdcctl deploy-files files
 playbook -e cdcnet_rate=100mbit
 on 1 cdcctl status
 [ "$(on 2 /opt/cdcnet/bin/cdcnet-tc show host0 | grep -c 'rate 100Mbit')" = 2 ]
