@@ -1,6 +1,9 @@
 /* Primitives whose instructions are chosen at run time, so that one build suits every CPU. */
 #include <stdint.h>
 #include <string.h>
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
 
 static inline uint64_t load_le64(const uint8_t *bytes) {
     uint64_t word;
@@ -63,6 +66,45 @@ xor_sources(uint8_t *target, const uint8_t **sources, int64_t count, int64_t len
     }
 #endif
     xor_lanes(target, sources, count, length);
+}
+
+/* Line ends. A call to memchr for each short line would cost more than all else done with it. */
+
+#ifdef __x86_64__
+__attribute__((target("avx2,bmi,popcnt"), unused)) static int64_t
+line_ends_avx2(const uint8_t *bytes, int64_t length, uint32_t *ends) {
+    const __m256i newline = _mm256_set1_epi8('\n');
+    int64_t count = 0;
+    for (int64_t at = 0; at < length; at += 64) {
+        const __m256i *block = (const __m256i *)(bytes + at);
+        uint32_t low = _mm256_movemask_epi8(_mm256_cmpeq_epi8(_mm256_loadu_si256(block), newline));
+        uint32_t high = _mm256_movemask_epi8(_mm256_cmpeq_epi8(_mm256_loadu_si256(block + 1), newline));
+        uint64_t found = (uint64_t)high << 32 | low;
+        int64_t next = count + _mm_popcnt_u64(found);
+        /* Four at a time, wanted or not, so that the loop seldom repeats. */
+        for (; ends && count < next; count += 4)
+            for (int step = 0; step < 4; step++, found = _blsr_u64(found))
+                ends[count + step] = at + _tzcnt_u64(found) + 1;
+        count = next;
+    }
+    return count;
+}
+#endif
+
+/* Returns the number of newlines. `ends` is NULL, or has room for three more than that. */
+static inline int64_t line_ends(const uint8_t *bytes, int64_t length, uint32_t *ends) {
+    int64_t at = 0, count = 0;
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi")) {
+        at = length - length % 64;
+        count = line_ends_avx2(bytes, at, ends);
+    }
+#endif
+    for (const uint8_t *found; at < length && (found = memchr(bytes + at, '\n', length - at)); count++) {
+        at = found - bytes + 1;
+        if (ends) ends[count] = at;
+    }
+    return count;
 }
 
 /* CRCs. The caller inverts the state before and after. */

@@ -3,12 +3,9 @@
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy, memset
 
+from cdcnet._cpu cimport uint128
+
 import numpy as np
-
-
-cdef extern from *:
-    # Cython only needs to know that it is an integer.
-    ctypedef unsigned long long uint128 "unsigned __int128"
 
 
 cdef inline uint128 widen(value):

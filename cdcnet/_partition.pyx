@@ -1,12 +1,14 @@
 """Cut mapped records into one IV for each worker, keeping their order."""
 
 cimport cython
-from libc.stdint cimport int64_t, uint8_t, uint16_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport free
-from libc.string cimport memset
+from libc.string cimport memcmp, memcpy, memset
 
+from cdcnet._cpu cimport byte_swap, line_ends, load_le64, uint128
 from cdcnet._records cimport (
-    FIXED, Key, Layout, Shape, compare, copy_record, count_records, key_of, record_bytes, word_of,
+    FIXED, LINES, Key, Layout, Shape, compare, copy_record, count_records, key_of, record_bytes,
+    word_of,
 )
 from cdcnet._spans cimport allocate
 
@@ -17,21 +19,63 @@ cdef enum:
     MAX_WORKERS = 256
     SLOT_BITS = 12
     CONTESTED = 0xFFFF
+    PREFIX_BYTES = 32
+    SHORT_RECORD_BYTES = 96
+    BLOCK_RECORDS = 128
 
 
-cdef inline void place(uint8_t **cursors, const int64_t *strides, int worker, const uint8_t *record,
-                       int64_t size) noexcept nogil:
-    # The cursor moves first: after the copy, the compiler would have to load it again.
-    cdef uint8_t *target = cursors[worker]
-    cursors[worker] = target + (size & strides[worker])
-    copy_record(target, record, size)
+cdef struct Prefix:
+    # A key's first bytes, padded with zeros. Where two prefixes differ, they order as the keys do.
+    uint64_t words[4]
+
+
+cdef uint8_t KEEP_THEN_DROP[2 * PREFIX_BYTES]
+memset(KEEP_THEN_DROP, 255, PREFIX_BYTES)
+
+
+cdef inline void read_prefix(Prefix *prefix, const Shape *shape, Key key,
+                             const uint8_t *end) noexcept nogil:
+    """It reads past the key, but not past `end`."""
+    cdef uint8_t padded[PREFIX_BYTES]
+    cdef int64_t index, length = min(key.length, PREFIX_BYTES)
+    cdef const uint8_t *mask = KEEP_THEN_DROP + PREFIX_BYTES - length
+    if end - key.start < PREFIX_BYTES:
+        memset(padded, 0, PREFIX_BYTES)
+        key.start = <uint8_t *>memcpy(padded, key.start, length)
+    for index in range(4):
+        prefix.words[index] = shape.invert ^ byte_swap(
+            load_le64(key.start + 8 * index) & load_le64(mask + 8 * index)
+        )
+
+
+cdef inline uint128 half(const Prefix *prefix, int first) noexcept nogil:
+    return <uint128>prefix.words[first] << 64 | prefix.words[first + 1]
+
+
+cdef inline int is_below(const Prefix *left, const Prefix *right) noexcept nogil:
+    cdef int high = (half(left, 0) < half(right, 0)) - (half(right, 0) < half(left, 0))
+    return 2 * high + (half(left, 2) < half(right, 2)) > 0
+
+
+cdef struct Outlet:
+    # Where one worker's records go. Unwanted ones overwrite each other past the wanted ones, which
+    # is cheaper than a branch: their `moving` is 0 instead of all ones.
+    uint8_t *cursor
+    uint8_t *end
+    int64_t moving
+
+
+cdef inline uint8_t *claim(Outlet *outlet, int64_t size) noexcept nogil:
+    outlet.cursor += size & outlet.moving
+    return outlet.cursor - (size & outlet.moving)
 
 
 @cython.final
 cdef class Partitioner:
-    """Worker k gets the records from splitter k - 1 up to splitter k. Not for two threads at once.
+    """Worker k gets the records from splitter k - 1 up to splitter k.
 
-    A splitter is a key and a position in the input, so equal keys can spread over workers.
+    A splitter is a key and a position in the input, so equal keys can spread over workers. Most
+    records are placed by a shortcut with no branch to mispredict, and the rest by `search`.
     """
 
     cdef Shape shape
@@ -39,9 +83,11 @@ cdef class Partitioner:
     cdef int workers
     cdef Key keys[MAX_WORKERS]
     cdef uint64_t words[MAX_WORKERS]
-    cdef double positions[MAX_WORKERS]
-    # The worker for each value of a key's first bits, unless a splitter shares them.
+    cdef int64_t positions[MAX_WORKERS]
+    # For binary keys: the worker for each value of the first bits, unless a splitter shares them.
     cdef uint16_t slots[1 << SLOT_BITS]
+    # For text, whose first bits say little: the splitters' prefixes, then the highest there is.
+    cdef Prefix prefixes[MAX_WORKERS]
 
     def __cinit__(self, Layout layout not None, splitters):
         cdef int index, slot, worker = 0
@@ -51,21 +97,22 @@ cdef class Partitioner:
         self.workers = len(self.pinned) + 1
         if self.workers > MAX_WORKERS:
             raise KernelError("too many splitters")
+        memset(self.prefixes, 255, sizeof(self.prefixes))
         for index, key in enumerate(self.pinned):
-            if index and layout.compare(self.pinned[index - 1], key) > 0:
+            if layout.compare(self.pinned[max(index - 1, 0)], key) > 0:
                 raise KernelError("the splitters are out of order")
-            if self.shape.little_endian and len(key) != 2:
-                raise KernelError("a splitter does not fit the key")
             self.keys[index] = Key(key, len(key))
             self.words[index] = word_of(&self.shape, self.keys[index], 0)
             self.positions[index] = splitters[index][1]
+            read_prefix(self.prefixes + index, &self.shape, self.keys[index],
+                        self.keys[index].start + len(key))
         for slot in range(1 << SLOT_BITS):
             self.slots[slot] = worker
             while worker < self.workers - 1 and <int>(self.words[worker] >> 64 - SLOT_BITS) == slot:
                 self.slots[slot] = CONTESTED
                 worker += 1
 
-    cdef int search(self, Key key, double position) noexcept nogil:
+    cdef int search(self, Key key, int64_t position) noexcept nogil:
         cdef uint64_t word = word_of(&self.shape, key, 0)
         cdef int middle, order, low = 0, high = self.workers - 1
         while low < high:
@@ -77,45 +124,50 @@ cdef class Partitioner:
                 high = middle
         return low
 
-    cdef void assign(self, const uint8_t *data, int64_t count, int64_t size, int64_t position,
-                     double stretch, uint8_t *owners, int64_t *totals) noexcept nogil:
-        cdef Shape shape = self.shape
-        cdef int64_t index, step, at = 0
-        cdef int worker, high = shape.little_endian, low = not shape.little_endian
-        cdef int invert = shape.invert >> 64 - SLOT_BITS
-        cdef Key key
-        cdef int64_t tallies[4][MAX_WORKERS]
-        if shape.framing == FIXED and shape.key_length >= 2:
-            # The loop below, without the branches that records of one size do not need.
-            key = key_of(&shape, data, shape.size)
-            for index in range(count):
-                worker = self.slots[(key.start[high] << 4 | key.start[low] >> 4) ^ invert]
-                if worker == CONTESTED:
-                    worker = self.search(key, position + <int64_t>(index * shape.size * stretch))
-                owners[index] = worker
-                key.start += shape.size
-            # Four tallies, since with one each increment would wait for the last.
-            memset(tallies, 0, sizeof(tallies))
-            for index in range(count // 4):
-                tallies[0][owners[4 * index]] += 1
-                tallies[1][owners[4 * index + 1]] += 1
-                tallies[2][owners[4 * index + 2]] += 1
-                tallies[3][owners[4 * index + 3]] += 1
-            for index in range(count - count % 4, count):
-                tallies[0][owners[index]] += 1
-            for worker in range(self.workers):
-                for index in range(4):
-                    totals[worker] += tallies[index][worker] * shape.size
-            return
+    cdef void assign_fixed(self, const uint8_t *data, int64_t count, int64_t position,
+                           double stretch, uint8_t *owners, int64_t *totals) noexcept nogil:
+        cdef int64_t index, size = self.shape.size
+        cdef int worker, high = self.shape.little_endian, low = not high
+        cdef int invert = self.shape.invert >> 64 - SLOT_BITS
+        cdef Key key = key_of(&self.shape, data, size)
         for index in range(count):
-            step = record_bytes(&shape, data + at, size - at)
-            key = key_of(&shape, data + at, step)
-            worker = self.slots[word_of(&shape, key, 0) >> 64 - SLOT_BITS]
+            worker = self.slots[(key.start[high] << 4 | key.start[low] >> 4) ^ invert]
             if worker == CONTESTED:
-                worker = self.search(key, position + <int64_t>(at * stretch))
+                worker = self.search(key, position + <int64_t>(index * size * stretch))
             owners[index] = worker
-            totals[worker] += step
-            at += step
+            totals[worker] += size
+            key.start += size
+
+    cdef void assign_any(self, const uint8_t *data, const uint32_t *starts, int64_t count,
+                         int64_t position, double stretch, uint8_t *owners,
+                         int64_t *totals) noexcept nogil:
+        cdef Shape shape = self.shape
+        cdef int64_t index, used, size, middle, step, first_step = 1
+        cdef Prefix prefixes[BLOCK_RECORDS]
+        cdef const uint8_t *end = data + starts[count]
+        while 2 * first_step < self.workers:
+            first_step *= 2
+        memset(owners, 0, count)
+        while count:
+            used = min(count, BLOCK_RECORDS)
+            for index in range(used):
+                size = starts[index + 1] - starts[index]
+                read_prefix(prefixes + index, &shape, key_of(&shape, data + starts[index], size),
+                            end)
+            # A binary search for all of them, a level at a time, so that the steps overlap.
+            step = first_step
+            while step:
+                for index in range(used):
+                    middle = owners[index] + step - 1
+                    owners[index] += step & -is_below(self.prefixes + middle, prefixes + index)
+                step //= 2
+            for index in range(used):
+                size = starts[index + 1] - starts[index]
+                if not memcmp(self.prefixes + owners[index], prefixes + index, sizeof(Prefix)):
+                    owners[index] = self.search(key_of(&shape, data + starts[index], size),
+                                                position + <int64_t>(starts[index] * stretch))
+                totals[owners[index]] += size
+            starts, owners, count = starts + used, owners + used, count - used
 
     def split(self, const uint8_t[::1] data not None, int64_t position, int64_t input_bytes,
               const uint8_t[::1] keep not None, uint8_t[::1] target not None,
@@ -126,41 +178,71 @@ cdef class Partitioner:
         of it. `lengths` gets the size of each IV, 0 for those not kept.
         """
         cdef Shape shape = self.shape
-        cdef int64_t index, step, count, kept = 0, size = data.shape[0]
+        cdef int64_t count, kept = 0, size = data.shape[0]
         cdef int64_t totals[MAX_WORKERS]
-        cdef int64_t strides[MAX_WORKERS]
-        cdef uint8_t *cursors[MAX_WORKERS]
-        cdef const uint8_t *at = &data[0]
-        cdef const uint8_t *end = at + size
+        cdef Outlet outlets[MAX_WORKERS]
+        cdef uint8_t *first = &target[0]
+        cdef double stretch = <double>input_bytes / max(size, 1)
+        cdef bint by_slots = shape.framing == FIXED and shape.key_length >= 2
         cdef int worker
-        if not (keep.shape[0] == lengths.shape[0] == self.workers and target.shape[0] >= size):
+        if not (keep.shape[0] == lengths.shape[0] == self.workers and size <= target.shape[0]):
             raise KernelError("the target of a partition is too small")
-        if size and at < &target[0] + size and &target[0] < end:
-            raise KernelError("the target of a partition overlaps its data")
+        if size >> 32 or (size and &data[0] < first + size and first < &data[0] + size):
+            raise KernelError("a slice is 4 GiB or more, or its target overlaps it")
         with nogil:
-            count = count_records(&shape, at, size)
-        cdef uint8_t *owners = <uint8_t *>allocate(count, 1)
+            count = count_records(&shape, &data[0], size)
+        cdef uint32_t *starts = <uint32_t *>allocate(count + 4, sizeof(uint32_t) + 1)
+        cdef uint8_t *owners = <uint8_t *>(starts + count + 4)
         with nogil:
-            for worker in range(self.workers):
-                totals[worker] = 0
-            self.assign(at, count, size, position, <double>input_bytes / max(size, 1), owners,
-                        totals)
+            memset(totals, 0, self.workers * sizeof(int64_t))
+            if by_slots:
+                self.assign_fixed(&data[0], count, position, stretch, owners, totals)
+            else:
+                find_starts(&shape, &data[0], size, count, starts)
+                self.assign_any(&data[0], starts, count, position, stretch, owners, totals)
             for worker in range(self.workers):
                 lengths[worker] = totals[worker] if keep[worker] else 0
-                cursors[worker], strides[worker] = &target[0] + kept, -1 if keep[worker] else 0
+                outlets[worker] = Outlet(first + kept, first + kept + lengths[worker], -1)
                 kept += lengths[worker]
-            # Unwanted records overwrite each other past the end, which is cheaper than a branch.
             for worker in range(self.workers):
                 if not keep[worker]:
-                    cursors[worker] = &target[0] + kept
-            if shape.framing == FIXED:
-                step = shape.size
-                for index in range(count):
-                    place(cursors, strides, owners[index], at + index * step, step)
+                    outlets[worker] = Outlet(first + kept, first + size, 0)
+            if by_slots:
+                scatter_fixed(&data[0], shape.size, count, owners, outlets)
             else:
-                for index in range(count):
-                    step = record_bytes(&shape, at, end - at)
-                    place(cursors, strides, owners[index], at, step)
-                    at += step
-        free(owners)
+                scatter_any(&data[0], starts, count, owners, outlets)
+        free(starts)
         return kept
+
+
+cdef void find_starts(const Shape *shape, const uint8_t *data, int64_t size, int64_t count,
+                      uint32_t *starts) noexcept nogil:
+    cdef int64_t index, at = 0
+    starts[0] = 0
+    if shape.framing == LINES:
+        line_ends(data, size, starts + 1)
+        return
+    for index in range(count):
+        at += record_bytes(shape, data + at, size - at)
+        starts[index + 1] = at
+
+
+cdef void scatter_fixed(const uint8_t *data, int64_t size, int64_t count, const uint8_t *owners,
+                        Outlet *outlets) noexcept nogil:
+    cdef int64_t index
+    for index in range(count):
+        copy_record(claim(outlets + owners[index], size), data + index * size, size)
+
+
+cdef void scatter_any(const uint8_t *data, const uint32_t *starts, int64_t count,
+                      const uint8_t *owners, Outlet *outlets) noexcept nogil:
+    cdef int64_t index, size, room
+    cdef Outlet *outlet
+    for index in range(count):
+        outlet, size = outlets + owners[index], starts[index + 1] - starts[index]
+        room = min(outlet.end - outlet.cursor, <int64_t>(starts[count] - starts[index]))
+        # Copying too much is faster than branching on the size. The next record covers the excess.
+        if size <= SHORT_RECORD_BYTES <= room:
+            memcpy(claim(outlet, size), data + starts[index], SHORT_RECORD_BYTES)
+        else:
+            memcpy(claim(outlet, size), data + starts[index], size)

@@ -2,7 +2,7 @@
 
 from libc.stdint cimport uint32_t
 
-from cdcnet._cpu cimport crc_castagnoli, crc_zlib
+from cdcnet._cpu cimport crc_castagnoli, crc_zlib, line_ends
 from cdcnet._spans cimport Spans
 
 import numpy as np
@@ -75,12 +75,11 @@ cdef class Layout:
 
 
 cdef int64_t count_records(const Shape *shape, const uint8_t *at, int64_t left) except -1 nogil:
-    cdef int64_t index, size, count = 0
+    cdef int64_t size, count = 0
     if shape.framing == FIXED:
         count, left = left // shape.size, left % shape.size
     elif shape.framing == LINES:
-        for index in range(left):
-            count += at[index] == 10
+        count = line_ends(at, left, NULL)
         left = left and at[left - 1] != 10
     else:
         size = record_bytes(shape, at, left)

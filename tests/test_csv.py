@@ -48,7 +48,12 @@ def sort_csv(cluster, data, **arguments):
 def test_csv_matches_python(six, rows, first_down, second_down, delimiter):
     header = [("name", "size", "note")]
     by = ["name" + ":desc" * first_down, "2:number" + ":desc" * second_down]
-    expected = by_python(rows, [(0, str, first_down), (1, Decimal, second_down)])
+    filled = [
+        row
+        for row in rows
+        if written([row], delimiter=delimiter).strip(b" \r\n" + delimiter.encode())
+    ]
+    expected = by_python(filled, [(0, str, first_down), (1, Decimal, second_down)])
     assert sort_csv(six, written(header + rows, delimiter=delimiter), by=by) == written(
         header + expected, delimiter=delimiter
     )
@@ -109,10 +114,8 @@ def test_files_as_people_save_them(six, form):
     assert sort_csv(six, saved(0, 1, 2), by="3:date") == saved(2, 1, 0)
 
 
-def test_blank_lines_go_and_empty_rows_stay(six):
-    assert (
-        sort_csv(six, "a,b\r\n\r\n,\r\n2,x\r\n  \r\n1,y", by="a") == b"a,b\r\n1,y\r\n2,x\r\n,\r\n"
-    )
+def test_blank_rows_empty_files_and_no_header(six):
+    assert sort_csv(six, "a,b\r\n\r\n,\r\n2,x\r\n  \r\n1,y", by="a") == b"a,b\r\n1,y\r\n2,x\r\n"
     assert sort_csv(six, "a,b\n", by="a") == b"a,b\n"
     assert sort_csv(six, "", by="a") == b""
     assert sort_csv(six, "10,x\n9,y\n", by="1:number", header_row=0) == b"9,y\n10,x\n"

@@ -36,7 +36,7 @@ def tables(draw):
     alphabet = np.frombuffer(
         draw(st.sampled_from([b"\0", b"\0\1\xff", b"ab", bytes(range(11, 256))])), np.uint8
     )
-    prefix = b"p" * draw(st.sampled_from([0, 0, 6, 7, 8, 50]))
+    prefix = b"p" * draw(st.sampled_from([0, 0, 6, 7, 8, 27, 50, 90]))
 
     def some(length):
         return random.choice(alphabet, length).tobytes()

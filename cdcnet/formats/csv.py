@@ -20,7 +20,7 @@ from cdcnet.formats import csv_values as values
 from cdcnet.formats import keyed
 from cdcnet.formats.base import Format, FormatSpec, InputFile, Options, too_long
 from cdcnet.formats.csv_files import read_tables
-from cdcnet.formats.csv_table import Dialect, Key, is_blank, resolve_key
+from cdcnet.formats.csv_table import Dialect, Key, resolve_key
 from cdcnet.formats.lines import lines_starting_in
 from cdcnet.limits import MAX_RECORD_BYTES, MIB
 
@@ -36,6 +36,8 @@ class Csv(Format):
     def __init__(self, spec: FormatSpec) -> None:
         super().__init__(spec)
         self._dialect = Dialect(spec.settings["delimiter"], "padded" in spec.settings)
+        # Spreadsheets save a blank row as a run of separators.
+        self._blank_bytes = b" \t\r\n" + self._dialect.delimiter.encode()
         self._names: list[str] = json.loads(spec.settings["names"])
         empty = "empty" in spec.settings
         self._keys = [] if empty else [resolve_key(text, self._names) for text in spec.by]
@@ -121,7 +123,7 @@ class Csv(Format):
         return ends
 
     def _parse(self, rows: list[bytes]) -> Iterator[tuple[int, bytes, list[str]]]:
-        """The offset, bytes and cells of each row that is not a blank line."""
+        """The offset, bytes and cells of each row that is not blank."""
         offset, width = 0, len(self._names)
         for row, cells in zip(rows, self._dialect.cells(rows), strict=False):
             if width and len(cells) > width and "".join(cells[width:]).strip():
@@ -132,7 +134,7 @@ class Csv(Format):
                 )
             if b'"' in row and row.count(b"\n") > 1:
                 self._refuse_stray_quote(row, offset)
-            if cells and (width < 2 or not is_blank(cells)):
+            if row.strip(self._blank_bytes):
                 yield offset, row, cells
             offset += len(row)
 

@@ -52,10 +52,6 @@ class Table:
     rows: list[list[str]]  # the first rows of data
 
 
-def is_blank(cells: Sequence[str]) -> bool:
-    return len(cells) < 2 and not "".join(cells).strip()
-
-
 def _column(name: str, names: Sequence[str]) -> int | None:
     for normal in (str, lambda text: text.strip().casefold()):
         found = [index for index, known in enumerate(names) if normal(known) == normal(name)]

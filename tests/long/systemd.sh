@@ -96,7 +96,7 @@ on 4 journalctl -u cdcnetd -o cat | grep -i watchdog
 on 1 cdcctl sort --scheme flcd --r 2 --size 20MB | grep '4 workers'
 
 echo "== a second run changes nothing"
-[ "$(playbook -e cdcnet_rate=100mbit | tee /dev/stderr | grep -c 'changed=0 ')" = ${#hosts[@]} ]
+[ "$(playbook -e cdcnet_rate=100mbit | tee -a /dev/stderr | grep -c 'changed=0 ')" = ${#hosts[@]} ]
 
 echo "== an upgrade replaces the release, and drops a cap that is no longer wanted"
 before=$(on 2 readlink /opt/cdcnet/bin)
