@@ -13,6 +13,8 @@ from cdcnet.report import Progress, Report
 from cdcnet.text import printable
 from cdcnet.units import show_size
 
+_NOTABLE_OVERHEAD = 1.1
+
 
 def print_json(value: object, err: bool = False) -> None:
     click.echo(json.dumps(msgspec.to_builtins(value), indent=2), err=err)
@@ -63,17 +65,21 @@ def progress_bar() -> Iterator[OnProgress | None]:
 
 
 def _gain(report: Report) -> str:
-    if report.r == 1 or not report.plain_bytes:
-        return "none from coding: no message has several receivers"
-    lacked = report.plain_bytes / sum(report.partition_bytes)
-    replication = (
-        f"{(1 - 1 / report.workers) / lacked:.2f}x fewer bytes than uncoded from replication"
-    )
-    if not report.coding:
-        return f"{replication}; coding is off"
+    if report.r == 1:
+        return "none: each file has one holder"
+    if not report.plain_bytes:
+        return "no IV had to cross the network"
+    uncoded_bytes = sum(report.partition_bytes) * (1 - 1 / report.workers)
+    gain = f"{uncoded_bytes / report.plain_bytes:.2f}x fewer bytes than uncoded from replication"
     if report.transport == "multicast":
-        return f"{replication}, and {report.plain_bytes / report.wire_bytes:.2f}x from coding"
-    return f"{replication}; none from coding, as {report.transport} sends a copy to each receiver"
+        return f"{gain}, and {report.plain_bytes / report.wire_bytes:.2f}x from coding"
+    if report.wire_bytes > _NOTABLE_OVERHEAD * report.plain_bytes:
+        gain += (
+            f", before headers and padding added {report.wire_bytes / report.plain_bytes - 1:.0%}"
+        )
+    if not report.coding:
+        return f"{gain}; coding is off"
+    return f"{gain}; none from coding, as {report.transport} sends a copy to each receiver"
 
 
 def print_report(report: Report, as_json: bool, err: bool) -> None:
