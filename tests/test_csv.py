@@ -117,7 +117,7 @@ def test_files_as_people_save_them(six, form):
 def test_blank_rows_empty_files_and_no_header(six):
     assert sort_csv(six, "a,b\r\n\r\n,\r\n2,x\r\n  \r\n1,y", by="a") == b"a,b\r\n1,y\r\n2,x\r\n"
     assert sort_csv(six, "a,b\n", by="a") == b"a,b\n"
-    assert sort_csv(six, "", by="a") == b""
+    assert sort_csv(six, "", by="a") == sort_csv(six, "\n \n", by="1:number") == b""
     assert sort_csv(six, "10,x\n9,y\n", by="1:number", header_row=0) == b"9,y\n10,x\n"
 
 

@@ -91,6 +91,13 @@ def test_where_multicast_is_dropped_explicit_fails_and_auto_falls_back():
     assert (report["transport"], report["attempts"]) == ("fanout", 2)
 
 
+def test_multicast_works_on_loopback():
+    sort = f"'{BIN}/cdcctl' sort --local 3 --size 6MB --transport multicast --json"
+    script = f"PATH=$PATH:/usr/sbin; ip link set lo up; {sort}"
+    report = json.loads(subprocess.check_output([*unshare_command(), "sh", "-ec", script]))
+    assert report["transport"] == "multicast" and report["wire_bytes"] < 0.7 * report["plain_bytes"]
+
+
 def test_the_lab_is_closed_and_returns_the_commands_status():
     done = cdcctl(
         "lab", "--workers", 1, "--", "sh", "-c", "ip route; tc -n node1 qdisc; exit 7", code=7

@@ -91,7 +91,9 @@ class _Stream(Destination):
         self._stream = stream
 
     def _commit(self, output_format: Format, parts: Sequence[Path]) -> None:
-        self._stream.writelines(_saved(output_format, parts))
+        for chunk in _saved(output_format, parts):
+            while chunk:  # an unbuffered stream may take only some
+                chunk = chunk[self._stream.write(chunk) :]
         self._stream.flush()
 
 

@@ -48,7 +48,7 @@ def read_tables(
         extents.append(Extent(str(path), size, min(table.header_bytes, size), suffix))
         if table.header_bytes >= size:
             extents[-1] = Extent(str(path), size, size)
-        if not (table.names or table.rows):
+        if not (table.names or (options.header_row == 0 and table.rows)):
             continue
         encodings.add(encoding)
         if first is None:

@@ -4,6 +4,7 @@ import errno
 import hashlib
 import socket
 import struct
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from typing import Self
@@ -41,6 +42,7 @@ class GroupSocket:
         self._stack = ExitStack()
         self._segments = True
         self._buffer = memoryview(bytearray(1 << 16))
+        self._emptied_at = 0.0
         self.sent_bytes = 0
 
     def __enter__(self) -> Self:
@@ -103,21 +105,26 @@ class GroupSocket:
                 raise
 
     def receive(self) -> Iterator[tuple[memoryview, int, float]]:
-        """Waiting bursts, each valid until the next: the bytes, the datagrams' size, and the
-        kernel's time of arrival, which a busy receiver does not skew."""
+        """Waiting bursts, each valid until the next: the bytes, the datagrams' size, and when they
+        arrived. That time is the kernel's, so a busy receiver does not skew it."""
         read, buffers = self._socket.recvmsg_into, [self._buffer]
+        # The kernel stamps by the wall clock, which may be set at any moment.
+        began = time.monotonic()
+        # The least of a few readings, as being descheduled between the two would inflate one.
+        offset = min(-time.monotonic() + time.time() for _ in range(2))
         for _ in range(_MAX_READS):
             try:
                 count, ancillary, _, _ = read(buffers, _ANCILLARY_BYTES)
             except BlockingIOError:
+                self._emptied_at = began
                 return
-            step, arrived = count, 0.0
+            step, arrived = count, began
             for level, _, value in ancillary:
                 if level == socket.IPPROTO_UDP:
                     (step,) = _INT.unpack_from(value)
                 else:
                     seconds, nanoseconds = _TIMESPEC.unpack_from(value)
-                    arrived = seconds + nanoseconds / 1e9
+                    arrived = max(seconds + nanoseconds / 1e9 - offset, self._emptied_at)
             yield self._buffer[:count], step, arrived
 
     def _open(self) -> socket.socket:

@@ -1,6 +1,6 @@
 """Many jobs with random faults: no wrong result, no hang, and nothing that grows.
 
-cdcctl lab --workers 6 --rate 400mbit --timeout 1 -- python tests/long/soak.py
+cdcctl lab --workers 6 --rate 400mbit --timeout 1.5 -- python tests/long/soak.py
 """
 
 import argparse
