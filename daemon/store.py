@@ -83,6 +83,11 @@ class Store:
         else:
             self.manifests[manifest.name] = manifest
 
+    def disk(self) -> tuple[str, int]:
+        """What identifies the folder's file system among all hosts, and its free bytes."""
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot}:{self.root.stat().st_dev}", shutil.disk_usage(self.root).free
+
     def generations(self) -> dict[str, int]:
         return {name: manifest.generation for name, manifest in list(self.manifests.items())}
 

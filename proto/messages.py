@@ -244,6 +244,8 @@ class Opened(Message, frozen=True):
     memory_bytes: Size
     mtu: Size
     loopback: bool
+    disk: str  # the same for workers whose data folders share a file system
+    disk_free_bytes: Size
 
 
 class CloseJob(Message, frozen=True):

@@ -10,7 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 # It waits for its input to close, and tries again for daemons that are still on their way out.
-_JANITOR = 'cat >/dev/null; for pause in 0 1 2; do sleep $pause; rm -rf -- "$1"; done'
+_JANITOR = """trap '' HUP INT TERM; cat >/dev/null
+for pause in 0 1 2; do sleep $pause; rm -rf -- "$1"; done"""
 
 
 @contextmanager

@@ -22,7 +22,7 @@ from cdcnet.net.keys import KEY_NAME, new_key
 from cdcnet.text import printable
 
 _CLONE_NEWNET = 0x40000000
-_GRACE_S = 2
+_GRACE_S = 1
 
 
 @contextmanager
@@ -41,8 +41,9 @@ def _as_the_master() -> Iterator[None]:
             setns(switch.fileno(), _CLONE_NEWNET)
 
 
-def _end_with_the_launcher(lifeline: int) -> None:
+def _end_with_the_launcher(lifeline: int, exiting: threading.Lock) -> None:
     os.read(lifeline, 1)
+    exiting.acquire()  # so that the command's end does not cut the others' clean-up short
     # From process 1 of a namespace, -1 reaches just the processes of that namespace.
     for number in (signal.SIGTERM, signal.SIGHUP):
         with suppress(ProcessLookupError):
@@ -82,14 +83,19 @@ def _main() -> int:
     if os.getpid() != 1:
         raise SystemExit("this is started by `cdcctl lab`, in new namespaces")
     plan = json.loads(sys.argv[1])
-    threading.Thread(target=_end_with_the_launcher, args=(plan["lifeline"],), daemon=True).start()
+    exiting = threading.Lock()
+    threading.Thread(
+        target=_end_with_the_launcher, args=(plan["lifeline"], exiting), daemon=True
+    ).start()
     try:
         return _supervise(plan, sys.argv[2:])
     except KeyboardInterrupt:
         return 130
-    except CdcError as error:
+    except (CdcError, OSError) as error:
         print(f"cdcctl: {printable(str(error))}", file=sys.stderr, flush=True)
         return 1
+    finally:
+        exiting.acquire()
 
 
 if __name__ == "__main__":

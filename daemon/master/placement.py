@@ -1,6 +1,6 @@
 """Where the files of a job's input are, and how they get there."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,6 +18,7 @@ from cdcnet.proto import messages
 from cdcnet.proto.manifest import Contents, StoredFile
 from cdcnet.schemes.model import Design
 from cdcnet.schemes.scheme import DesignSpec
+from cdcnet.units import show_size
 
 
 @dataclass
@@ -108,6 +109,21 @@ async def _cut(ticket: Ticket, design: Design, size: int) -> Ints:
     return cuts
 
 
+def _require_room(crew: Crew, design: Design, cuts: Ints) -> None:
+    """Refuse at once what would only fill a disk and then fail."""
+    needed: Counter[str] = Counter()
+    for node, size in zip(crew.nodes, (np.diff(cuts) @ design.holds).tolist(), strict=True):
+        needed[crew.facts[node].disk] += size
+    for node in crew.nodes:
+        fact = crew.facts[node]
+        if needed[fact.disk] > fact.disk_free_bytes:
+            raise JobError(
+                f"not enough disk space on {crew.links[node].label}: the replicas need "
+                f"{show_size(needed[fact.disk])} there, and {show_size(fact.disk_free_bytes)} is "
+                "free; free some, lower r, or put the input under a --share folder"
+            )
+
+
 async def in_place(
     ticket: Ticket, crew: Crew, spec: DesignSpec, source: messages.Files
 ) -> Placement:
@@ -123,6 +139,7 @@ async def by_upload(
     design = await trio.to_thread.run_sync(schemes.build, spec)
     nodes, folder = crew.nodes, ticket.new_folder()
     cuts = await _cut(ticket, design, source.size)
+    _require_room(crew, design, cuts)
     firsts: list[int] = np.array(nodes)[design.first_holders].tolist()
     uploaded = await ticket.client.call(
         messages.Upload(folder, cuts.tolist(), firsts), messages.Hashes
@@ -138,6 +155,7 @@ async def by_generation(
     design = await trio.to_thread.run_sync(schemes.build, spec)
     nodes, folder, record_bytes = crew.nodes, ticket.new_folder(), generate.record_bytes(name)
     cuts = proportional_cuts(source.size // record_bytes, design.weights) * record_bytes
+    _require_room(crew, design, cuts)
     held = {node: np.flatnonzero(design.holds[:, worker]) for worker, node in enumerate(nodes)}
 
     def request(node: int) -> messages.Generate:

@@ -54,7 +54,8 @@ class Worker:
     async def _open_job(self, link: Link, request: messages.OpenJob) -> Message:
         self._leases.open(request.job, link)
         loopback = ipaddress.ip_address(link.stream.local_address).is_loopback
-        return messages.Opened(self._node.config.memory_bytes, link.stream.mtu, loopback)
+        disk = await trio.to_thread.run_sync(self._node.store.disk)
+        return messages.Opened(self._node.config.memory_bytes, link.stream.mtu, loopback, *disk)
 
     async def _close_job(self, link: Link, request: messages.CloseJob) -> None:
         await self._leases.close(request.job)
