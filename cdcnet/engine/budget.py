@@ -63,5 +63,5 @@ class Budget:
         window = max(
             _LEAST_WINDOW_ROUNDS, min(int(count / windows), count // 2, _MOST_WINDOW_ROUNDS)
         )
-        # A short first round puts the link to work sooner.
-        return [1] + [4] * count, window
+        # A short first round puts the link to work sooner, and each lasts while the next is mapped.
+        return [2, 4] + [7] * (count - 1), window
