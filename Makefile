@@ -13,7 +13,7 @@ test: .venv/built-test
 	$(BIN)/pytest -n 3 tests/test_lab.py
 
 # mypy needs the installed shape, with proto/ and daemon/ inside cdcnet/.
-lint: .venv/built-test .venv/built-lint
+lint: .venv/built-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build/typed
@@ -30,6 +30,10 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/built-%: $(BUILD_INPUTS) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
-	touch $@ .venv/built
+.venv/built-test: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[test]'
+	touch .venv/built $@
+
+.venv/built-lint: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[test,lint]'
+	touch .venv/built .venv/built-test $@

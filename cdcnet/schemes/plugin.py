@@ -1,5 +1,6 @@
 """A researcher's own scheme: a function `(workers, r) -> Design`, installed by entry point."""
 
+from dataclasses import replace
 from functools import lru_cache
 from importlib.metadata import EntryPoint
 
@@ -17,6 +18,7 @@ def _checked_design(entry: EntryPoint, workers: int, r: int) -> Design | None:
         design = entry.load()(workers, r)
         if not isinstance(design, Design) or design.workers != workers:
             raise InputError(f"it must return a cdcnet.Design for {workers} workers")
+        design = replace(design)  # without what it cached before the function was done with it
         design.check()
     except ValueError:
         return None
