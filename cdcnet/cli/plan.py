@@ -125,23 +125,17 @@ def command(
     scheme = None if scheme == "auto" else scheme
     single = shares is not None or (scheme is not None and r is not None)
     first = schemes.choose(workers, scheme or (None if single else "lmya"), r, shares)
-    specs = (
-        [first]
-        if single
-        else [
-            spec
-            for spec in schemes.every_spec(workers, workers)
-            if scheme in (None, spec.scheme) and r in (None, spec.r)
-        ]
-    )
-    result = _describe(first, True) if single else {"workers": workers}
+    if single:
+        specs, result = [first], _describe(first, each_share=True)
+    else:
+        every = schemes.every_spec(workers, workers)
+        specs = [spec for spec in every if scheme in (None, spec.scheme) and r in (None, spec.r)]
+        result = {"workers": workers}
     if not (size or network or rate):
-        designs = [_describe(spec, workers <= MAX_WORKERS) for spec in specs]
-        return (
-            display.print_json(result if single else result | {"designs": designs})
-            if as_json
-            else _print_designs(designs)
-        )
+        designs = [_describe(spec, each_share=workers <= MAX_WORKERS) for spec in specs]
+        if as_json:
+            return display.print_json(result if single else result | {"designs": designs})
+        return _print_designs(designs)
     if not (size and network and rate):
         raise InputError("a prediction needs --size, --network and --rate together")
     goodput = parse_rate(rate) / 8 * cost.GOODPUT

@@ -69,8 +69,9 @@ class _Reaper(SchedulerPlugin):
             scheduler.loop.add_callback(reap)
 
 
-def _offer(dask_worker: Worker) -> tuple[str, list[int]]:
-    return dask_worker.ip, fleet.free_ports(dask_worker.ip, 2)
+def _offer(dask_worker: Worker) -> list[str]:
+    """Two lines for the hosts list: one for a worker, and one in case the master goes here too."""
+    return [str(Host(dask_worker.ip, port)) for port in fleet.free_ports(dask_worker.ip, 2)]
 
 
 def _check(name: str, dask_worker: Worker) -> None:
@@ -91,14 +92,10 @@ def start_on_dask(
                 f"cannot use the Dask workers ({error!r}); install cdcnet on each"
             ) from None
         fleet.check_workers(len(offers))
-        # The master shares the first worker's machine.
-        addresses = [
-            (offers[0][1][0], offers[0][1][1][1]),
-            *((ip, ports[0]) for _, (ip, ports) in offers),
-        ]
-        hosts = [str(Host(*address)) for address in addresses]
         places = {worker: [node] for node, (worker, _) in enumerate(offers, 1)}
-        places[offers[0][0]].append(MASTER)
+        first_worker, (_, master_host) = offers[0]
+        places[first_worker].append(MASTER)
+        hosts = [master_host, *(host for _, (host, _) in offers)]
         identity = fleet.write_cluster_files(undo.enter_context(scratch_folder()), hosts, key)
 
         def remove() -> None:

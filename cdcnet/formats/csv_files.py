@@ -32,7 +32,8 @@ def read_tables(
     delimiter = {"tab": "\t", "\\t": "\t"}.get(options.delimiter or "", options.delimiter)
     delimiter = delimiter or ("\t" if name == "tsv" else None)
     extents: list[Extent] = []
-    first: tuple[InputFile, Table, FormatSpec] | None = None
+    spec = FormatSpec(name, settings={"delimiter": ",", "names": "[]", "empty": ""})
+    first_label, first_shape = "", None
     encodings = set()
     for file in files:
         encoding = _encoding(file, options.encoding)
@@ -45,33 +46,27 @@ def read_tables(
         suffix = b"" if ended else found[0] if found else b"\n"
         head += suffix if size <= MIB else b""
         table = sniff(head, file.label, delimiter, options.header_row, options.by)
-        extents.append(Extent(str(path), size, min(table.header_bytes, size), suffix))
-        if table.header_bytes >= size:
-            extents[-1] = Extent(str(path), size, size)
+        start = min(table.header_bytes, size)
+        extents.append(Extent(str(path), size, start, suffix if start < size else b""))
         if not (table.names or (options.header_row == 0 and table.rows)):
             continue
         encodings.add(encoding)
-        if first is None:
+        shape = (table.names, table.dialect.delimiter)
+        if first_shape is None:
+            first_label, first_shape = file.label, shape
             settings = _settings(table, head, options, file.label)
-            first = (
-                file,
-                table,
-                FormatSpec(name, header=head[: table.header_bytes], settings=settings),
-            )
-        elif (table.names, table.dialect.delimiter) != (first[1].names, first[1].dialect.delimiter):
+            settings |= {} if encoding == "utf-8" else {"encoding": encoding}
+            spec = FormatSpec(name, header=head[: table.header_bytes], settings=settings)
+        elif shape != first_shape:
             raise InputError(
-                f"{file.label} has another header or separator than {first[0].label}; sort them "
+                f"{file.label} has another header or separator than {first_label}; sort them "
                 "apart, or use --header-row 0 if they have no header"
             )
-    if first is None:
-        return FormatSpec(name, settings={"delimiter": ",", "names": "[]", "empty": ""}), extents
     if len(encodings) > 1:
         raise InputError(
             f"the files mix {' and '.join(sorted(encodings))}; save them in one encoding"
         )
-    if encodings != {"utf-8"}:
-        first[2].settings["encoding"] = encodings.pop()
-    return first[2], extents
+    return spec, extents
 
 
 def _check_options(options: Options) -> None:

@@ -25,12 +25,13 @@ class Planner:
             settings.transport is None and settings.scheme == "auto"
         )
         self.probe_s = 0.0
+        self.notes: list[str] = []  # on the last choice
 
     async def choose(
         self, crew: Crew, fixed: DesignSpec | None, upload: bool
     ) -> tuple[DesignSpec, TransportName]:
         """`fixed` is the design, unless that is to be chosen too."""
-        settings = self._settings
+        settings, self.notes = self._settings, []
         transports: list[TransportName] = ["fanout"]
         if settings.transport is not None and settings.transport != "auto":
             transports = [settings.transport]
@@ -50,10 +51,10 @@ class Planner:
         best = await trio.to_thread.run_sync(
             lambda: cost.best(cost.predict_all(specs, transports, on))
         )
-        crew.note(
+        self.notes = [
             f"auto chose {best.scheme}, r = {best.r}, {best.transport} for a {found.network} "
             f"network of {show_size(found.goodput)}/s, and predicted {best.seconds:.3g} s"
-        )
+        ]
         spec = fixed or DesignSpec(best.scheme, workers, best.r)
         return spec, self._usable(spec, best.transport)
 

@@ -77,7 +77,6 @@ class Run:
                 if not self._planner.picks_transport:
                     raise
                 self._services.survey.multicast_failed()
-                self._crew.notes.clear()
                 self._crew.note(f"auto uses fan-out: {str(error).rpartition(';')[0]}")
             except (ReplicaError, BadRecordError):
                 if not await self._crew.persist(self._find_corrupt_replicas):
@@ -246,5 +245,5 @@ class Run:
             spilled_bytes=sum(outcome.spilled_bytes for outcome in outcomes),
             verified=True,
             lost_workers=sorted(self._crew.lost),
-            notes=self._crew.all_notes(),
+            notes=self._crew.all_notes() + self._planner.notes,
         )

@@ -11,7 +11,7 @@ from cdcnet.daemon.transports.base import Sending, Wiring
 from cdcnet.daemon.transports.fanout import Fanout
 from cdcnet.daemon.transports.udp import GroupSocket, group_addresses
 from cdcnet.engine.coder import Batch
-from cdcnet.errors import MulticastError, os_errors_as
+from cdcnet.errors import MulticastError, explain
 from cdcnet.hosts import MASTER
 from cdcnet.proto.multicast import EVERYONE, Endpoint
 from cdcnet.proto.rate import REPORT_INTERVAL_S, Pacer
@@ -71,7 +71,7 @@ class Multicast(Fanout):
             raise MulticastError(f"multicast needs IPv4 addresses in the hosts list; {_REMEDY}")
         totals = self.wiring.node.totals
         try:
-            with os_errors_as(MulticastError, f"cannot multicast ({_REMEDY})"), self._socket:
+            with self._socket:
                 # The reports' group comes last, so a report shows that the joins are through.
                 for address in self._addresses.values():
                     self._socket.join(address)
@@ -82,6 +82,8 @@ class Multicast(Fanout):
                     tick_s = min(_LONGEST_TICK_S, tick_s * min(tick_bytes / max(moved, 1), 2))
                     tick_s = max(tick_s, _SHORTEST_TICK_S)
                     await trio.sleep(tick_s)
+        except OSError as error:
+            raise MulticastError(f"cannot multicast: {explain(error)}; {_REMEDY}") from None
         finally:
             totals.multicast_bytes += self._socket.sent_bytes
             totals.datagram_repairs += self.repairs

@@ -22,7 +22,8 @@ def counters(cluster):
 
 def test_each_message_crosses_once_and_reaches_only_its_group(cluster):
     before = counters(cluster)
-    report = cluster.sort(size="60MB", r=3, transport="multicast")
+    # Under a ceiling that the link can carry, so that no repairs blur the count.
+    report = cluster.sort(size="60MB", r=3, transport="multicast", multicast_rate="10mbit")
     sent, received = (now - then for now, then in zip(counters(cluster), before, strict=True))
     assert (
         report.load.theory * report.bytes
