@@ -12,7 +12,7 @@ kernels = [
         [str(source)],
         include_dirs=["cdcnet"],
         depends=["cdcnet/_cpu.h"],
-        extra_compile_args=["-O3", "-g0"],
+        extra_compile_args=["-O3", "-funroll-loops", "-g0"],
     )
     for source in sorted(Path("cdcnet").glob("*.pyx"))
 ]

@@ -14,6 +14,7 @@ from cdcnet.engine.itinerary import Itinerary
 from cdcnet.formats.generate import generate
 
 SEGMENTS, SEGMENT_BYTES, PIECES = 6, 64 * 1024, 2
+TURNS = 7
 TABLE = {16: (3, 4, 5, 7), 18: (4,), 22: (3, 4, 5), 25: (3, 4, 5)}
 
 
@@ -27,7 +28,9 @@ def best_s(work, repeats):
 
 
 def compare(name, size, ours, theirs, repeats):
-    ours_s, theirs_s = best_s(ours, repeats), best_s(theirs, repeats)
+    # In turns, so that a change in the machine's speed hits both alike.
+    turns = [(best_s(ours, repeats), best_s(theirs, repeats)) for _ in range(TURNS)]
+    ours_s, theirs_s = np.min(turns, axis=0)
     rates = f"{size / ours_s / 1e9:6.1f} GB/s, numpy {size / theirs_s / 1e9:5.1f} GB/s"
     print(f"{name:20}{rates}  {theirs_s / ours_s:5.1f}x")
 
@@ -54,8 +57,8 @@ def coding():
         joined = [np.concatenate(segment) for segment in segments]
         return reduce(lambda total, one: np.bitwise_xor(total, one, out=total), [*joined, *rest])
 
-    compare("encode", size, encode, partial(numpy_xor, pieces), 3000)
-    compare("decode", size, decode, partial(numpy_xor, pieces[:5], payload), 3000)
+    compare("encode", size, encode, partial(numpy_xor, pieces), 500)
+    compare("decode", size, decode, partial(numpy_xor, pieces[:5], payload), 500)
     assert (payload == numpy_xor(pieces)).all() and (decoded == np.concatenate(pieces[5])).all()
     segments = _xor.Segments(Spans([data], offsets, lengths), rows)
     for name, work in (
@@ -82,7 +85,7 @@ def records():
         )
 
     by_owner = partial(numpy_order, some, lambda r: r[1::20] >> 4, 20)
-    compare("partition kv16", len(some), split, by_owner, 200)
+    compare("partition kv16", len(some), split, by_owner, 50)
     assert (target[: len(some)] == by_owner()).all()
     teragen = np.concatenate(list(generate("terasort", 0, 0, len(data))))
     for name, layout, source, keys_of in (
@@ -90,7 +93,7 @@ def records():
         ("sort terasort", Layout("fixed", 100, 0, 10), teragen, lambda r: r.view("S10")[::10]),
     ):
         theirs = partial(numpy_order, source, keys_of, layout.size)
-        compare(name, len(source), partial(_sort.sort, layout, Spans([source]), target), theirs, 7)
+        compare(name, len(source), partial(_sort.sort, layout, Spans([source]), target), theirs, 1)
         assert (target == theirs()).all()
 
 

@@ -13,4 +13,5 @@ cdef extern from "_cpu.h" nogil:
     uint32_t crc_castagnoli(uint32_t state, const uint8_t *bytes, int64_t length)
     uint64_t byte_swap "__builtin_bswap64"(uint64_t word)
     int leading_zeros "__builtin_clzll"(uint64_t word)
+    bint unlikely(bint condition)  # Cython's own macro
     void prefetch "__builtin_prefetch"(const void *address)

@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcmp, memcpy, memset
 
-from cdcnet._cpu cimport byte_swap, line_ends, load_le64, uint128
+from cdcnet._cpu cimport byte_swap, line_ends, load_le64, prefetch, uint128, unlikely
 from cdcnet._records cimport (
     FIXED, LINES, Key, Layout, Shape, compare, copy_record, count_records, key_of, record_bytes,
     word_of,
@@ -21,6 +21,7 @@ cdef enum:
     CONTESTED = 0xFFFF
     PREFIX_BYTES = 32
     SHORT_RECORD_BYTES = 96
+    PREFETCH_BYTES = 192
     BLOCK_RECORDS = 128
 
 
@@ -127,16 +128,19 @@ cdef class Partitioner:
     cdef void assign_fixed(self, const uint8_t *data, int64_t count, int64_t position,
                            double stretch, uint8_t *owners, int64_t *totals) noexcept nogil:
         cdef int64_t index, size = self.shape.size
-        cdef int worker, high = self.shape.little_endian, low = not high
-        cdef int invert = self.shape.invert >> 64 - SLOT_BITS
+        cdef bint little_endian = self.shape.little_endian
+        cdef uint32_t worker, leading, invert = self.shape.invert >> 64 - SLOT_BITS
         cdef Key key = key_of(&self.shape, data, size)
+        cdef const uint8_t *at = key.start
         for index in range(count):
-            worker = self.slots[(key.start[high] << 4 | key.start[low] >> 4) ^ invert]
-            if worker == CONTESTED:
+            leading = at[1] << 8 | at[0] if little_endian else at[0] << 8 | at[1]
+            worker = self.slots[leading >> 16 - SLOT_BITS ^ invert]
+            if unlikely(worker == CONTESTED):
+                key.start = at
                 worker = self.search(key, position + <int64_t>(index * size * stretch))
             owners[index] = worker
             totals[worker] += size
-            key.start += size
+            at += size
 
     cdef void assign_any(self, const uint8_t *data, const uint32_t *starts, int64_t count,
                          int64_t position, double stretch, uint8_t *owners,
@@ -230,8 +234,11 @@ cdef void find_starts(const Shape *shape, const uint8_t *data, int64_t size, int
 cdef void scatter_fixed(const uint8_t *data, int64_t size, int64_t count, const uint8_t *owners,
                         Outlet *outlets) noexcept nogil:
     cdef int64_t index
+    cdef uint8_t *target
     for index in range(count):
-        copy_record(claim(outlets + owners[index], size), data + index * size, size)
+        target = claim(outlets + owners[index], size)
+        prefetch(target + PREFETCH_BYTES)
+        copy_record(target, data + index * size, size)
 
 
 cdef void scatter_any(const uint8_t *data, const uint32_t *starts, int64_t count,
