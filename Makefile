@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BUILD_INPUTS := setup.py pyproject.toml $(wildcard cdcnet/*.pyx cdcnet/*.pxd cdcnet/*.h)
+SOURCES := cdcnet daemon proto
+BUILD_INPUTS := setup.py pyproject.toml $(shell find $(SOURCES) -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 
 .PHONY: run test lint clean
 
@@ -21,7 +22,8 @@ lint: .venv/built-lint
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy cdcnet
 
 clean:
-	rm -rf .venv build dist *.egg-info cdcnet/*.so
+	rm -rf .venv build dist *.egg-info
+	find $(SOURCES) -name '*.so' -delete
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

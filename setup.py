@@ -6,15 +6,22 @@ from setuptools import Extension, find_packages, setup
 # `daemon` and `proto` are the import names of other packages, so these install under cdcnet.
 NESTED = {"cdcnet.daemon": "daemon", "cdcnet.proto": "proto", "cdcnet.deploy": "deploy"}
 
+
+def module_name(source: Path) -> str:
+    """The name under which a kernel installs, whether it lies in cdcnet/ or in a nested folder."""
+    return "cdcnet." + ".".join(source.with_suffix("").parts).removeprefix("cdcnet.")
+
+
 kernels = [
     Extension(
-        f"cdcnet.{source.stem}",
+        module_name(source),
         [str(source)],
-        include_dirs=["cdcnet"],
-        depends=["cdcnet/_cpu.h"],
+        include_dirs=["cdcnet/base"],
+        depends=["cdcnet/base/_cpu.h"],
         extra_compile_args=["-O3", "-funroll-loops", "-g0"],
     )
-    for source in sorted(Path("cdcnet").glob("*.pyx"))
+    for folder in ("cdcnet", *NESTED.values())
+    for source in sorted(Path(folder).rglob("*.pyx"))
 ]
 
 setup(
@@ -23,7 +30,7 @@ setup(
         *(f"cdcnet.{name}" for name in find_packages(include=["daemon*", "proto", "deploy"])),
     ],
     package_dir={"cdcnet": "cdcnet", **NESTED},
-    package_data={"cdcnet": ["py.typed", "*.pyi"], "cdcnet.deploy": ["*/*"]},
+    package_data={"": ["py.typed", "*.pyi"], "cdcnet.deploy": ["*/*"]},
     include_package_data=False,
     ext_modules=cythonize(
         kernels,

@@ -5,12 +5,13 @@ from functools import partial, reduce
 
 import numpy as np
 
-from cdcnet import _sort, _xor, schemes
-from cdcnet._partition import Partitioner
-from cdcnet._records import Layout
-from cdcnet._spans import Spans
+from cdcnet import _xor, schemes
+from cdcnet.base._spans import Spans
+from cdcnet.engine import _sort
+from cdcnet.engine._partition import Partitioner
 from cdcnet.engine.coder import Coder
 from cdcnet.engine.itinerary import Itinerary
+from cdcnet.formats._records import Layout
 from cdcnet.formats.generate import generate
 
 SEGMENTS, SEGMENT_BYTES, PIECES = 6, 64 * 1024, 2

@@ -3,15 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from cdcnet._version import VERSION as __version__
-from cdcnet.errors import CdcError, ClusterError, InputError, JobError
+from cdcnet.base.errors import CdcError, ClusterError, InputError, JobError
+from cdcnet.base.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from cdcnet.client.cluster import Cluster
     from cdcnet.client.connect import connect, local
-    from cdcnet.report import Report
     from cdcnet.schemes import design
     from cdcnet.schemes.model import Design
+    from cdcnet.specs.report import Report
 
 __all__ = [
     "CdcError",
@@ -32,7 +32,7 @@ _MODULES = {
     "Cluster": "client.cluster",
     "connect": "client.connect",
     "local": "client.connect",
-    "Report": "report",
+    "Report": "specs.report",
     "design": "schemes",
     "Design": "schemes.model",
 }

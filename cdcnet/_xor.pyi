@@ -1,5 +1,5 @@
-from cdcnet._spans import Spans
-from cdcnet.arrays import Buffer, Ints
+from cdcnet.base._spans import Spans
+from cdcnet.base.arrays import Buffer, Ints
 
 class Segments:
     count: int

@@ -5,12 +5,12 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 from libc.stdlib cimport free
 from libc.string cimport memset
 
-from cdcnet._cpu cimport crc_castagnoli, load_le32, xor_sources
-from cdcnet._spans cimport Span, Spans, allocate
+from cdcnet.base._cpu cimport crc_castagnoli, load_le32, xor_sources
+from cdcnet.base._spans cimport Span, Spans, allocate
 
 import numpy as np
 
-from cdcnet.errors import KernelError
+from cdcnet.base.errors import KernelError
 
 
 cdef enum:

@@ -4,9 +4,9 @@ import socket
 from dataclasses import dataclass
 from pathlib import Path
 
-from cdcnet.errors import InputError
-from cdcnet.hosts import Host, Hosts
+from cdcnet.base.errors import InputError
 from cdcnet.net.connect import Identity
+from cdcnet.net.hosts import Host, Hosts
 
 
 @dataclass(frozen=True)

@@ -16,18 +16,18 @@ import click
 import psutil
 import trio
 
-from cdcnet._version import VERSION
+from cdcnet.base.errors import CdcError, InputError, first_error
+from cdcnet.base.text import printable
+from cdcnet.base.units import parse_memory
+from cdcnet.base.version import VERSION
 from cdcnet.daemon import systemd
 from cdcnet.daemon.config import Config, find_node
 from cdcnet.daemon.mesh import Mesh, listen
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.store import Store
-from cdcnet.errors import CdcError, InputError, first_error
-from cdcnet.hosts import MASTER, read_hosts
 from cdcnet.net.connect import Identity
+from cdcnet.net.hosts import MASTER, read_hosts
 from cdcnet.net.keys import find_key, load_key
-from cdcnet.text import printable
-from cdcnet.units import parse_memory
 
 _EXIT_GRACE_S = 5
 _FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)

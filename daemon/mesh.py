@@ -11,9 +11,9 @@ from functools import partial
 
 import trio
 
+from cdcnet.base.errors import CdcError, ClusterError, NodeLostError, explain
+from cdcnet.base.limits import MAX_STRANGERS
 from cdcnet.daemon.config import local_addresses
-from cdcnet.errors import CdcError, ClusterError, NodeLostError, explain
-from cdcnet.limits import MAX_STRANGERS
 from cdcnet.net import connect
 from cdcnet.net.connect import CLIENT, Identity
 from cdcnet.net.link import Link

@@ -6,8 +6,8 @@ from prometheus_client import CollectorRegistry, ProcessCollector, start_http_se
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from cdcnet.base.errors import ClusterError, os_errors_as
 from cdcnet.daemon.node import Node
-from cdcnet.errors import ClusterError, os_errors_as
 
 
 def _counter(

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 
 import psutil
 
-from cdcnet._version import VERSION
+from cdcnet.base.version import VERSION
 from cdcnet.daemon.config import Config
 from cdcnet.daemon.mesh import Mesh
 from cdcnet.daemon.store import Store
-from cdcnet.report import NodeStatus
+from cdcnet.specs.report import NodeStatus
 
 
 @dataclass

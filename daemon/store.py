@@ -9,17 +9,11 @@ from pathlib import Path
 
 import xxhash
 
-from cdcnet import files
-from cdcnet.errors import ClusterError, InputError, JobError, os_errors_as
-from cdcnet.limits import MIB
-from cdcnet.proto.manifest import (
-    STORE_VERSION,
-    Manifest,
-    NewerStoreError,
-    StoredFile,
-    decode_manifest,
-    encode_manifest,
-)
+from cdcnet.base import files
+from cdcnet.base.errors import ClusterError, InputError, JobError, os_errors_as
+from cdcnet.base.limits import MIB
+from cdcnet.proto.manifest import STORE_VERSION, NewerStoreError, decode_manifest, encode_manifest
+from cdcnet.specs.dataset import Manifest, StoredFile
 
 log = logging.getLogger("cdcnet")
 

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import trio
 
-from cdcnet.text import printable
+from cdcnet.base.text import printable
 
 
 def notify(state: str) -> None:

@@ -8,7 +8,7 @@ import msgspec
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from cdcnet.errors import MulticastError
+from cdcnet.base.errors import MulticastError
 
 KEY_BYTES = 32
 CLOCK_MODULUS = 1 << 32  # microseconds

@@ -9,8 +9,8 @@ import msgpack
 import msgspec
 import numpy as np
 
-from cdcnet import limits
-from cdcnet.errors import JobError, ProtocolError
+from cdcnet.base import limits
+from cdcnet.base.errors import JobError, ProtocolError
 from cdcnet.proto.messages import NO_BODY, Bulk, Message
 
 PROTOCOL_VERSION = 1

@@ -1,23 +1,18 @@
 """Every message of the TCP mesh. docs/protocol.md says who sends which, and when."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 from msgspec import Meta, Struct
 
-from cdcnet import errors
-from cdcnet.engine.sampling import Point, Splitter
-from cdcnet.extents import Extent, Size
-from cdcnet.formats.base import FormatSpec
-from cdcnet.jobs.base import JobSpec
-from cdcnet.proto.manifest import Contents, Folder, Hash, Manifest, Name, Node
-from cdcnet.proto.manifest import StoredFile as StoredFile
-from cdcnet.report import Dataset, JobStatus, NodeStatus, Progress, Repair, Report, Stage
-from cdcnet.schemes.cost import Network, TransportName
-from cdcnet.schemes.scheme import DesignSpec
+from cdcnet.base import errors
+from cdcnet.specs.dataset import Contents, Manifest, StoredFile
+from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.fields import Folder, Hash, JobId, Name, Node, Size
+from cdcnet.specs.records import Extent, FormatSpec, JobSpec, Point, Splitter
+from cdcnet.specs.report import Dataset, JobStatus, NodeStatus, Progress, Repair, Report, Stage
+from cdcnet.specs.settings import Network, Schedule, Settings, TransportName
 
-JobId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{12}\Z")]
 Attempt = Folder  # the job's id and a number
-Schedule = Literal["pipelined", "staged", "serial"]
 NO_BODY = memoryview(b"")
 
 
@@ -88,20 +83,6 @@ class Status(Message, frozen=True):
 
 
 # From a client to the master.
-
-
-class Settings(Record, frozen=True):
-    scheme: str | None = None
-    r: int | None = None
-    shares: tuple[int, ...] | None = None
-    coding: bool = True
-    transport: TransportName | Literal["auto"] | None = None
-    schedule: Schedule = "pipelined"
-    network: Network | None = None
-    rate: Size | None = None
-    max_r: int | None = None
-    multicast_rate: Size | None = None
-    multicast_ttl: Annotated[int, Meta(ge=1, le=255)] = 1
 
 
 class Files(Record, frozen=True, tag=True):

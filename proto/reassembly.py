@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 
-from cdcnet.limits import MAX_BODY_BYTES
+from cdcnet.base.limits import MAX_BODY_BYTES
 from cdcnet.proto.datagrams import CLOCK_MODULUS, MAX_NACK_COUNT, Fragments, Nack, Place
 
 _MAX_ROUNDS_AHEAD = 64

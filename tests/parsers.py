@@ -11,22 +11,26 @@ from pathlib import Path
 import numpy as np
 import xxhash
 
-from cdcnet import _formats, _sort, _xor
-from cdcnet._partition import Partitioner
-from cdcnet._records import Layout, Tally
-from cdcnet._spans import Spans, copy
+from cdcnet import _xor
+from cdcnet.base._spans import Spans, copy
+from cdcnet.base.errors import CdcError
 from cdcnet.client.inputs import open_input
-from cdcnet.errors import CdcError
-from cdcnet.extents import Extent, ExtentReader
-from cdcnet.formats.base import FormatSpec, Options
-from cdcnet.hosts import parse_hosts
-from cdcnet.jobs.base import JobSpec
+from cdcnet.engine import _sort
+from cdcnet.engine._partition import Partitioner
+from cdcnet.formats._csv_rows import row_ends
+from cdcnet.formats._records import Layout, Tally
+from cdcnet.formats.base import Options
+from cdcnet.formats.extents import ExtentReader
+from cdcnet.net.hosts import parse_hosts
 from cdcnet.proto import datagrams, messages
 from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
-from cdcnet.proto.manifest import Contents, Manifest, StoredFile, decode_manifest, encode_manifest
+from cdcnet.proto.manifest import decode_manifest, encode_manifest
 from cdcnet.proto.multicast import Endpoint
 from cdcnet.proto.rate import Pacer
-from cdcnet.schemes.scheme import DesignSpec
+from cdcnet.specs.dataset import Contents, Manifest, StoredFile
+from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.records import Extent, FormatSpec, JobSpec
+from cdcnet.specs.settings import Settings
 
 KEY = bytes(32)
 MANIFEST = Manifest(
@@ -46,7 +50,7 @@ SUBMIT = messages.Submit(
     JobSpec(FormatSpec("csv", by=("a",), header=b"a\n", settings={"delimiter": ","})),
     messages.Files([Extent("/in", 10, 2, b"\n")], "f"),
     messages.ToDataset("out", 2),
-    messages.Settings(shares=(1, 2, 2)),
+    Settings(shares=(1, 2, 2)),
 )
 
 
@@ -151,7 +155,7 @@ def kernels(data):
         lambda: _sort.sort(layout(), Spans([buffer]), buffer),
         lambda: _sort.order(layout(), buffer),
         lambda: _sort.merge(layout(), spans(buffer, 5), target),
-        lambda: _formats.row_ends(buffer, size % 256, flag % 2, kind % 2),
+        lambda: row_ends(buffer, size % 256, flag % 2, kind % 2),
         partition,
     ):
         with suppress(CdcError):

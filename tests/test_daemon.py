@@ -14,8 +14,8 @@ from pathlib import Path
 import pytest
 
 import cdcnet
+from cdcnet.base.limits import MAX_STRANGERS
 from cdcnet.daemon.shares import Shares
-from cdcnet.limits import MAX_STRANGERS
 
 import oracle
 from harness import Daemons, cdcctl, cdcctl_json, eventually, once_at, sort_bytes

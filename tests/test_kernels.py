@@ -12,11 +12,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cdcnet import _sort, _xor
-from cdcnet._partition import Partitioner
-from cdcnet._records import Layout, Tally
-from cdcnet._spans import Spans
-from cdcnet.errors import KernelError
+from cdcnet import _xor
+from cdcnet.base._spans import Spans
+from cdcnet.base.errors import KernelError
+from cdcnet.engine import _sort
+from cdcnet.engine._partition import Partitioner
+from cdcnet.formats._records import Layout, Tally
 
 
 def exact(data):

@@ -6,7 +6,7 @@ from itertools import combinations, count
 
 import pytest
 
-from cdcnet.errors import MulticastError
+from cdcnet.base.errors import MulticastError
 from cdcnet.proto import datagrams
 from cdcnet.proto.multicast import EVERYONE, Endpoint
 from cdcnet.proto.rate import Pacer

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cdcnet.errors import InputError, JobError, ProtocolError
-from cdcnet.hosts import parse_hosts
+from cdcnet.base.errors import InputError, JobError, ProtocolError
+from cdcnet.base.units import parse_rate, parse_size
+from cdcnet.net.hosts import parse_hosts
 from cdcnet.proto import messages
 from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
 from cdcnet.proto.manifest import decode_manifest, encode_manifest
-from cdcnet.units import parse_rate, parse_size
 
 import parsers
 

@@ -6,10 +6,10 @@ from msgspec.structs import replace
 
 import cdcnet
 from cdcnet.daemon.master.verify import verify
-from cdcnet.formats.base import FormatSpec
 from cdcnet.jobs import open_job
-from cdcnet.jobs.base import JobSpec
-from cdcnet.proto.messages import Outcome, StoredFile
+from cdcnet.proto.messages import Outcome
+from cdcnet.specs.dataset import StoredFile
+from cdcnet.specs.records import FormatSpec, JobSpec
 
 GOOD = Outcome(
     bytes(16), (2, 7, 4), (2, 7, 4), True, b"a", b"a", StoredFile(0, 0, 0), False, 0, 0, 0, 0, 0, {}

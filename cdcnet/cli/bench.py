@@ -9,15 +9,16 @@ import click
 import msgspec
 
 from cdcnet import schemes
+from cdcnet.base.errors import ClusterError, InputError
+from cdcnet.base.units import parse_rate, show_size
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
 from cdcnet.client.cluster import Cluster, probe
-from cdcnet.errors import ClusterError, InputError
-from cdcnet.report import Report
-from cdcnet.schemes import cost
-from cdcnet.schemes.scheme import DesignSpec
+from cdcnet.planner import cost
+from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.report import Report
+from cdcnet.specs.settings import Network
 from cdcnet.sweep.measure import Row, Setting, Sweep
-from cdcnet.units import parse_rate, show_size
 
 _PAPER_ROWS = {
     16: "uncoded lmya:1-3 kr:2,4,8 flcd:2-8",
@@ -54,7 +55,7 @@ def _specs(workers: int, chosen: Sequence[str], every_r: str | None) -> list[Des
     return specs
 
 
-def _link(cluster: Cluster, network: Any, rate: str | None) -> tuple[cost.Network, float]:
+def _link(cluster: Cluster, network: Any, rate: str | None) -> tuple[Network, float]:
     network, rate = (
         network or os.environ.get("CDCNET_LAB_NETWORK"),
         rate or os.environ.get("CDCNET_LAB_RATE"),

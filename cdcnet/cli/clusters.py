@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 from cdcnet import schemes
+from cdcnet.base.errors import ClusterError, InputError
 from cdcnet.client.cluster import Cluster
 from cdcnet.client.connect import DEFAULT_LOCAL_WORKERS, connect, find_peers, local
-from cdcnet.errors import ClusterError, InputError
 
 _DASK_TIMEOUT_S = 15
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
+from cdcnet.base.errors import InputError
 from cdcnet.cli import flags
-from cdcnet.errors import InputError
 
 
 @click.command(

@@ -8,10 +8,10 @@ from contextlib import contextmanager
 import click
 import msgspec
 
+from cdcnet.base.text import printable
+from cdcnet.base.units import show_size
 from cdcnet.client.conversation import OnProgress
-from cdcnet.report import Progress, Report
-from cdcnet.text import printable
-from cdcnet.units import show_size
+from cdcnet.specs.report import Progress, Report
 
 _NOTABLE_OVERHEAD = 1.1
 

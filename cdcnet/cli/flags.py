@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 import click
 
 from cdcnet.formats import NAMES
-from cdcnet.schemes.cost import NETWORKS, TRANSPORTS
+from cdcnet.planner.cost import TRANSPORTS
+from cdcnet.specs.settings import NETWORKS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 PATH = click.Path(readable=False, allow_dash=True)

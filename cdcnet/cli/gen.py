@@ -2,11 +2,11 @@ import sys
 
 import click
 
+from cdcnet.base.errors import InputError
+from cdcnet.base.units import parse_size
 from cdcnet.cli import flags
 from cdcnet.client.offline import write_generated
-from cdcnet.errors import InputError
 from cdcnet.formats import format_by_extension, generate
-from cdcnet.units import parse_size
 
 
 @click.command("gen", epilog="Example: cdcctl gen input.dat --format terasort --records 1000000")

@@ -3,9 +3,9 @@ from typing import Any
 
 import click
 
+from cdcnet.base.errors import InputError
 from cdcnet.cli import flags
 from cdcnet.cli.clusters import open_cluster
-from cdcnet.errors import InputError
 
 
 @click.command("get", epilog="Example: cdcctl get sales sales.csv")

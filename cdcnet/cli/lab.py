@@ -3,12 +3,12 @@ import re
 
 import click
 
+from cdcnet.base.errors import InputError
+from cdcnet.base.units import parse_rate
 from cdcnet.client import fleet
-from cdcnet.errors import InputError
 from cdcnet.lab.launch import run_lab
 from cdcnet.lab.network import Topology
-from cdcnet.schemes.cost import NETWORKS, Network
-from cdcnet.units import parse_rate
+from cdcnet.specs.settings import NETWORKS, Network
 
 
 def _parse_loss(text: str) -> float:

@@ -3,10 +3,10 @@ from typing import Any
 
 import click
 
+from cdcnet.base.units import show_size
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
-from cdcnet.report import Dataset
-from cdcnet.units import show_size
+from cdcnet.specs.report import Dataset
 
 
 def dataset_table(datasets: Iterable[Dataset]) -> str:

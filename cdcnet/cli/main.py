@@ -8,9 +8,9 @@ from importlib import import_module
 
 import click
 
-from cdcnet._version import VERSION
-from cdcnet.errors import CdcError, InputError, explain
-from cdcnet.text import printable
+from cdcnet.base.errors import CdcError, InputError, explain
+from cdcnet.base.text import printable
+from cdcnet.base.version import VERSION
 
 _COMMANDS = (
     "sort", "run", "gen", "validate", "plan", "bench", "lab",

@@ -4,12 +4,14 @@ from typing import Any
 import click
 
 from cdcnet import schemes
+from cdcnet.base.errors import InputError
+from cdcnet.base.limits import MAX_WORKERS
+from cdcnet.base.units import parse_rate, parse_size, show_size
 from cdcnet.cli import display, flags
-from cdcnet.errors import InputError
-from cdcnet.limits import MAX_WORKERS
-from cdcnet.schemes import cost, show_count
-from cdcnet.schemes.scheme import DesignSpec
-from cdcnet.units import parse_rate, parse_size, show_size
+from cdcnet.planner import cost
+from cdcnet.schemes import show_count
+from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.settings import Network
 
 _MOST_ROWS = 80
 
@@ -113,7 +115,7 @@ def command(
     r: int | None,
     shares: tuple[int, ...] | None,
     size: str | None,
-    network: cost.Network | None,
+    network: Network | None,
     rate: str | None,
     upload: bool,
     no_multicast: bool,

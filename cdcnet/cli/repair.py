@@ -2,9 +2,9 @@ from typing import Any
 
 import click
 
+from cdcnet.base.text import printable
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
-from cdcnet.text import printable
 
 
 @click.command("repair", epilog="Example: cdcctl repair sales")

@@ -2,11 +2,11 @@ from typing import Any
 
 import click
 
+from cdcnet.base.text import printable
+from cdcnet.base.units import show_size
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
-from cdcnet.report import NodeStatus
-from cdcnet.text import printable
-from cdcnet.units import show_size
+from cdcnet.specs.report import NodeStatus
 
 
 def _row(node: NodeStatus) -> list[object]:

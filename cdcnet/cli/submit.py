@@ -9,7 +9,7 @@ from cdcnet.cli import display
 from cdcnet.cli.clusters import open_cluster
 from cdcnet.client.cluster import Cluster, Output
 from cdcnet.client.conversation import OnProgress
-from cdcnet.report import Report
+from cdcnet.specs.report import Report
 
 
 def submit(

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import trio
 
-from cdcnet.errors import first_error
+from cdcnet.base.errors import first_error
 
 Result = TypeVar("Result")
 

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO, Self, Unpack, overload
 import numpy as np
 from numpy.typing import NDArray
 
+from cdcnet.base.errors import InputError
 from cdcnet.client import options, stored
 from cdcnet.client.conversation import Conversation, OnProgress
 from cdcnet.client.inputs import open_input
@@ -18,12 +19,11 @@ from cdcnet.client.outputs import open_destination
 from cdcnet.client.scratch import scratch_folder
 from cdcnet.client.session import call_master, read_status
 from cdcnet.client.submission import Submission
-from cdcnet.errors import InputError
 from cdcnet.formats import UNDECLARED
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Reply
 from cdcnet.proto import messages
-from cdcnet.report import Dataset, JobStatus, NodeStatus, Repair, Report
+from cdcnet.specs.report import Dataset, JobStatus, NodeStatus, Repair, Report
 
 PathName = str | os.PathLike[str]
 Source = PathName | Sequence[PathName]

@@ -6,12 +6,12 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from cdcnet.base.errors import InputError
 from cdcnet.client import fleet
 from cdcnet.client.cluster import Cluster, PathName, Source
 from cdcnet.client.scratch import scratch_folder
-from cdcnet.errors import InputError
-from cdcnet.hosts import read_hosts
 from cdcnet.net.connect import Identity
+from cdcnet.net.hosts import read_hosts
 from cdcnet.net.keys import find_key, load_key, new_key
 
 if TYPE_CHECKING:

@@ -9,12 +9,8 @@ from pathlib import Path
 import numpy as np
 import trio
 
-from cdcnet.arrays import proportional_cuts
-from cdcnet.client import transfer
-from cdcnet.client.blocking import run_blocking
-from cdcnet.client.inputs import Input
-from cdcnet.client.session import Session, open_session
-from cdcnet.errors import (
+from cdcnet.base.arrays import proportional_cuts
+from cdcnet.base.errors import (
     BadRecordError,
     InputError,
     JobError,
@@ -22,12 +18,16 @@ from cdcnet.errors import (
     first_error,
     os_errors_as,
 )
-from cdcnet.extents import ExtentReader
+from cdcnet.client import transfer
+from cdcnet.client.blocking import run_blocking
+from cdcnet.client.inputs import Input
+from cdcnet.client.session import Session, open_session
+from cdcnet.formats.extents import ExtentReader
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Link, Reply
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
-from cdcnet.report import Progress
+from cdcnet.specs.report import Progress
 
 OnProgress = Callable[[Progress], None]
 

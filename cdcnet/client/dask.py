@@ -10,14 +10,14 @@ from distributed import Client, Worker, WorkerPlugin
 from distributed.diagnostics.plugin import SchedulerPlugin
 from distributed.scheduler import Scheduler
 
+from cdcnet.base.errors import ClusterError
+from cdcnet.base.limits import MIN_MEMORY_BYTES
+from cdcnet.base.units import parse_memory
 from cdcnet.client import fleet
 from cdcnet.client.scratch import scratch_folder
-from cdcnet.errors import ClusterError
-from cdcnet.hosts import MASTER, Host
-from cdcnet.limits import MIN_MEMORY_BYTES
 from cdcnet.net.connect import Identity
+from cdcnet.net.hosts import MASTER, Host
 from cdcnet.net.keys import new_key
-from cdcnet.units import parse_memory
 
 
 class _Daemons(WorkerPlugin):

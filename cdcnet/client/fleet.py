@@ -12,13 +12,13 @@ from pathlib import Path
 
 import psutil
 
+from cdcnet.base.errors import ClusterError, InputError
+from cdcnet.base.limits import MAX_WORKERS, MIN_MEMORY_BYTES
+from cdcnet.base.units import parse_memory
 from cdcnet.client.session import read_status
-from cdcnet.errors import ClusterError, InputError
-from cdcnet.hosts import read_hosts
-from cdcnet.limits import MAX_WORKERS, MIN_MEMORY_BYTES
 from cdcnet.net.connect import Identity
+from cdcnet.net.hosts import read_hosts
 from cdcnet.net.keys import KEY_NAME, load_key, write_key
-from cdcnet.units import parse_memory
 
 HOSTS_NAME = "hosts.txt"
 _START_S = 30

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 from cdcnet import formats
-from cdcnet.errors import BadRecordError, InputError, os_errors_as
-from cdcnet.extents import Extent
+from cdcnet.base.errors import BadRecordError, InputError, os_errors_as
+from cdcnet.base.limits import MAX_INPUT_FILES, MIB
 from cdcnet.formats.base import Format, InputFile, Options
-from cdcnet.limits import MAX_INPUT_FILES, MIB
+from cdcnet.specs.records import Extent
 
 STDIN = "-"
 _GZIP_MAGIC = b"\x1f\x8b\x08"

@@ -4,16 +4,17 @@ import shutil
 from collections.abc import Sequence
 from typing import BinaryIO
 
-from cdcnet._records import Tally
+from cdcnet.base.errors import BadRecordError, InputError, JobError, os_errors_as
+from cdcnet.base.limits import MIB
+from cdcnet.base.units import show_size
 from cdcnet.client.inputs import open_input
 from cdcnet.client.outputs import open_destination
 from cdcnet.client.scratch import scratch_folder
-from cdcnet.errors import BadRecordError, InputError, JobError, os_errors_as
-from cdcnet.extents import ExtentReader
 from cdcnet.formats import generate, open_format
-from cdcnet.formats.base import FormatSpec, Options
-from cdcnet.limits import MIB
-from cdcnet.units import show_size
+from cdcnet.formats._records import Tally
+from cdcnet.formats.base import Options
+from cdcnet.formats.extents import ExtentReader
+from cdcnet.specs.records import FormatSpec
 
 
 def write_generated(output: str | BinaryIO, name: str, records: int, seed: int) -> None:

@@ -6,10 +6,10 @@ from typing import Any, TypedDict
 
 import msgspec
 
-from cdcnet.errors import InputError
+from cdcnet.base.errors import InputError
+from cdcnet.base.units import parse_rate
 from cdcnet.formats.base import Options
-from cdcnet.proto.messages import Settings
-from cdcnet.units import parse_rate
+from cdcnet.specs.settings import Settings
 
 
 class FormatArguments(TypedDict, total=False):

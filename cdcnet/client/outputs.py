@@ -13,11 +13,11 @@ from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
-from cdcnet import files
+from cdcnet.base import files
+from cdcnet.base.errors import InputError, JobError, os_errors_as
+from cdcnet.base.limits import MIB
 from cdcnet.client.scratch import scratch_folder
-from cdcnet.errors import InputError, JobError, os_errors_as
 from cdcnet.formats.base import Format
-from cdcnet.limits import MIB
 
 _RESULT_FILE = re.compile(r"part-[\w.-]*\d[\w.-]*|_SUCCESS|\..*\.crc")
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2

@@ -7,14 +7,14 @@ from contextlib import asynccontextmanager
 import msgspec
 import trio
 
+from cdcnet.base.errors import ClusterError, NodeLostError, first_error
 from cdcnet.client.blocking import run_blocking
-from cdcnet.errors import ClusterError, NodeLostError, first_error
-from cdcnet.hosts import MASTER
 from cdcnet.net.connect import Identity, dial
+from cdcnet.net.hosts import MASTER
 from cdcnet.net.link import Handler, Link, Listener, Reply, Service
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
-from cdcnet.report import NodeStatus
+from cdcnet.specs.report import NodeStatus
 
 _DIAGNOSIS_S = 1.0
 

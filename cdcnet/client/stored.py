@@ -6,16 +6,19 @@ from itertools import accumulate
 from pathlib import Path
 
 from cdcnet import formats
+from cdcnet.base.errors import InputError
 from cdcnet.client import transfer
 from cdcnet.client.blocking import run_blocking
 from cdcnet.client.outputs import Destination, open_destination
 from cdcnet.client.session import call_master, open_session
-from cdcnet.errors import InputError
-from cdcnet.formats.base import Format, FormatSpec, Options
+from cdcnet.formats.base import Format, Options
 from cdcnet.formats.fixed import Fixed
 from cdcnet.net.connect import Identity
 from cdcnet.proto import messages
-from cdcnet.proto.manifest import Contents, check_name
+from cdcnet.specs.dataset import Contents
+from cdcnet.specs.fields import check_name
+from cdcnet.specs.records import FormatSpec
+from cdcnet.specs.settings import Settings
 
 PREFIX = "cdc:"
 
@@ -50,9 +53,7 @@ def copy_to(identity: Identity, name: str, folder: Path) -> tuple[Path, FormatSp
     return path, contents.format
 
 
-def format_in_place(
-    contents: Contents, options: Options, settings: messages.Settings
-) -> Format | None:
+def format_in_place(contents: Contents, options: Options, settings: Settings) -> Format | None:
     """How a job reads the dataset where it lies. None if it has to be cut and placed anew."""
     design = contents.design
     same_design = (

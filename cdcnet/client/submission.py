@@ -10,20 +10,20 @@ from typing import Any, BinaryIO
 
 import msgspec
 
+from cdcnet.base.errors import BadRecordError, InputError
+from cdcnet.base.units import parse_size
 from cdcnet.client import options, stored
 from cdcnet.client.conversation import Conversation, OnProgress
 from cdcnet.client.inputs import Input, open_input
 from cdcnet.client.outputs import open_destination
 from cdcnet.client.scratch import scratch_folder
-from cdcnet.errors import BadRecordError, InputError
 from cdcnet.formats import format_class, generate, open_format
-from cdcnet.formats.base import Format, FormatSpec
+from cdcnet.formats.base import Format
 from cdcnet.jobs import open_job
-from cdcnet.jobs.base import JobSpec
 from cdcnet.net.connect import Identity
 from cdcnet.proto import messages
-from cdcnet.report import Report
-from cdcnet.units import parse_size
+from cdcnet.specs.records import FormatSpec, JobSpec
+from cdcnet.specs.report import Report
 
 DEFAULT_SIZE = "240MB"
 

@@ -9,13 +9,13 @@ from pathlib import Path
 import trio
 import xxhash
 
-from cdcnet import files
+from cdcnet.base import files
+from cdcnet.base.errors import JobError, NodeLostError, ReplicaError, first_error, os_errors_as
 from cdcnet.client.session import Session
-from cdcnet.errors import JobError, NodeLostError, ReplicaError, first_error, os_errors_as
-from cdcnet.extents import ExtentReader
+from cdcnet.formats.extents import ExtentReader
 from cdcnet.net.files import CHUNK_BYTES, download
 from cdcnet.proto import messages
-from cdcnet.proto.manifest import Contents, StoredFile
+from cdcnet.specs.dataset import Contents, StoredFile
 
 _CONCURRENT_DOWNLOADS = 8
 

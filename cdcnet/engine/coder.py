@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cdcnet import _xor
-from cdcnet._spans import Spans, copy, gather
-from cdcnet.arrays import Bytes, Ints, ranges, starts_of
+from cdcnet.base._spans import Spans, copy, gather
+from cdcnet.base.arrays import Bytes, Ints, ranges, starts_of
+from cdcnet.base.errors import ProtocolError, ReplicaError
 from cdcnet.engine.itinerary import NOTE_WORDS, PREFIX_WORDS, Itinerary, Messages
 from cdcnet.engine.mapper import Mapped
-from cdcnet.errors import ProtocolError, ReplicaError
 
 _PREFIX_BYTES = 4 * PREFIX_WORDS
 

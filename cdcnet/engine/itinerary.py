@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cdcnet.arrays import Flags, Ints, starts_of
-from cdcnet.schemes.model import NOBODY, Design
+from cdcnet.base.arrays import Flags, Ints, starts_of
+from cdcnet.schemes.model import Design
+from cdcnet.specs.design import NOBODY
 
 PREFIX_WORDS = 2
 NOTE_WORDS = 2

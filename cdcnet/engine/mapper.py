@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import xxhash
 
-from cdcnet._partition import Partitioner
-from cdcnet._records import Tally
-from cdcnet._spans import Spans
-from cdcnet.arrays import Buffer, Bytes, Ints, starts_of, view_of
+from cdcnet.base._spans import Spans
+from cdcnet.base.arrays import Buffer, Bytes, Ints, starts_of, view_of
+from cdcnet.base.errors import BadRecordError, ReplicaError
+from cdcnet.engine._partition import Partitioner
 from cdcnet.engine.itinerary import Itinerary
-from cdcnet.engine.sampling import Splitter
-from cdcnet.errors import BadRecordError, ReplicaError
-from cdcnet.extents import ExtentReader
+from cdcnet.formats._records import Tally
+from cdcnet.formats.extents import ExtentReader
 from cdcnet.jobs.base import Job
+from cdcnet.specs.records import Splitter
 
 
 @dataclass(frozen=True)

@@ -5,93 +5,125 @@ over the sample than over a small job.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cmp_to_key
-from typing import NamedTuple
 
 import numpy as np
 from numpy.random import default_rng
 
-from cdcnet._records import Layout
-from cdcnet._sort import order
-from cdcnet.arrays import Ints, starts_of, view_of
-from cdcnet.extents import ExtentReader
+from cdcnet.base.arrays import Ints, starts_of, view_of
+from cdcnet.base.limits import MAX_SPLITTER_BYTES
+from cdcnet.engine._sort import order
 from cdcnet.formats.base import Format
-from cdcnet.limits import MAX_SPLITTER_BYTES
+from cdcnet.formats.extents import ExtentReader
+from cdcnet.jobs.base import Job
+from cdcnet.specs.records import Point, Splitter
 
 _WINDOWS = 768
 _WINDOW_WIDTHS = (1024, 12 * 1024)  # the wider is for long records
 _ENOUGH_RECORDS = 3000
 _QUANTILES = 256
+_LEAST_QUANTILES_PER_WORKER = 4
+_WEIGHT_PER_BYTE = 256  # weights are whole numbers, and this keeps their rounding small
 
 
-class Splitter(NamedTuple):
-    key: bytes
-    position: int
+@dataclass(frozen=True)
+class _Sample:
+    """The keyed records that start in some windows of the input."""
+
+    records: memoryview  # window after window
+    window_offsets: Ints  # where each window's records start in `records`, then the total
+    window_starts: Ints  # the input position of each window's first record
+    window_stops: Ints
+    covered_bytes: int  # of the input, by all the windows
+    offsets: Ints  # of each record, in order of key
+    sizes: Ints
+
+    def positions(self, offsets: Ints) -> Ints:
+        """About where these records lie in the input. Keys change sizes, so it is in proportion."""
+        window = np.searchsorted(self.window_offsets, offsets, "right") - 1
+        input_bytes = np.maximum(self.window_stops - self.window_starts, 1)[window]
+        keyed_bytes = np.diff(self.window_offsets)[window]
+        into_window = offsets - self.window_offsets[window]
+        return self.window_starts[window] + into_window * input_bytes // keyed_bytes
 
 
-class Point(NamedTuple):
-    """A record that stands for `weight` mapped bytes."""
-
-    key: bytes
-    position: int
-    weight: int
-
-
-def _windows(ranges: Ints, width: int, seed: int) -> tuple[Ints, Ints]:
-    """A window at a random place in each stratum: its start, and which range it lies in."""
-    lengths = ranges[:, 1] - ranges[:, 0]
-    starts = starts_of(lengths)
+def _windows(files: Sequence[range], width: int, seed: int) -> list[tuple[range, range]]:
+    """Each window with its file. Small files are covered; else each stratum gets one at random."""
+    starts = starts_of(np.array([len(file) for file in files], np.int64))
     total = int(starts[-1])
     if total <= 2 * _WINDOWS * width:
-        counts = -(lengths // -width)
-        which = np.repeat(np.arange(len(ranges)), counts)
-        return ranges[which, 0] + width * (np.arange(len(which)) - starts_of(counts)[which]), which
+        return [
+            (file[at : at + width], file) for file in files for at in range(0, len(file), width)
+        ]
     places = np.arange(_WINDOWS) * total // _WINDOWS
     places += default_rng(seed).integers(0, total // _WINDOWS - width, _WINDOWS)
-    which = np.searchsorted(starts, places, "right") - 1
-    return ranges[which, 0] + places - starts[which], which
-
-
-def summarise(
-    input_format: Format, reader: ExtentReader, ranges: Ints, worker: int, workers: int
-) -> list[Point]:
-    layout, total = input_format.layout, int((ranges[:, 1] - ranges[:, 0]).sum())
-    for width in _WINDOW_WIDTHS:
-        firsts, which = _windows(ranges, width, worker)
-        stops = np.minimum(firsts + width, ranges[which, 1])
-        bounds = np.column_stack([firsts, stops, ranges[which]]).tolist()
-        samples = [input_format.sample(reader, range(a, b), range(c, d)) for a, b, c, d in bounds]
-        data = memoryview(b"".join([view_of(keyed) for _, keyed in samples]))
-        offsets, sizes = order(layout, data).T
-        covered = int((stops - firsts).sum())
-        if len(offsets) >= _ENOUGH_RECORDS or covered == total:
-            break
-    if not data:
-        return []
-    # Each worker takes other quantiles, so that together they are as fine as all of them.
-    count = max(_QUANTILES, 4 * workers)
-    marks = (np.arange(count) + (worker + 0.5) / workers) * len(data) / count
-    chosen, repeats = np.unique(np.searchsorted(sizes.cumsum(), marks, "right"), return_counts=True)
-    offsets = offsets[chosen]
-
-    keyed_starts = starts_of(np.array([len(keyed) for _, keyed in samples]))
-    window = np.searchsorted(keyed_starts, offsets, "right") - 1
-    begins = np.array([start for start, _ in samples])[window]
-    spans = np.maximum(stops[window] - begins, 1)
-    positions = begins + (offsets - keyed_starts[window]) * spans // np.diff(keyed_starts)[window]
-    weights = np.ceil(repeats * (total / covered) * len(data) / count * _QUANTILES).astype(np.int64)
+    numbers = np.searchsorted(starts, places, "right") - 1
     return [
-        Point(layout.key(data[offset:])[:MAX_SPLITTER_BYTES], position, weight)
-        for offset, position, weight in np.stack([offsets, positions, weights], axis=1).tolist()
+        (files[number][at : at + width], files[number])
+        for number, at in zip(numbers.tolist(), (places - starts[numbers]).tolist(), strict=True)
     ]
 
 
-def splitters(layout: Layout, points: Sequence[Point], shares: Ints) -> list[Splitter]:
+def _read_sample(
+    input_format: Format, reader: ExtentReader, windows: Sequence[tuple[range, range]]
+) -> _Sample:
+    found = [input_format.sample(reader, window, file) for window, file in windows]
+    records = memoryview(b"".join([view_of(keyed) for _, keyed in found]))
+    offsets, sizes = order(input_format.layout, records).T
+    return _Sample(
+        records=records,
+        window_offsets=starts_of(np.array([len(keyed) for _, keyed in found], np.int64)),
+        window_starts=np.array([start for start, _ in found], np.int64),
+        window_stops=np.array([window.stop for window, _ in windows], np.int64),
+        covered_bytes=sum(len(window) for window, _ in windows),
+        offsets=offsets,
+        sizes=sizes,
+    )
+
+
+def summarise(
+    job: Job, reader: ExtentReader, files: Sequence[range], worker: int, workers: int
+) -> list[Point]:
+    """What the master needs to know of the keys in the files that this worker counts."""
+    if job.hash_bytes:
+        return []
+    input_bytes = sum(map(len, files))
+    for width in _WINDOW_WIDTHS:
+        sample = _read_sample(job.format, reader, _windows(files, width, seed=worker))
+        if len(sample.offsets) >= _ENOUGH_RECORDS or sample.covered_bytes == input_bytes:
+            break
+    if not sample.records:
+        return []
+
+    # Marks lie evenly along the sorted sample's bytes. Each worker shifts its marks by another
+    # fraction of a step, so that together they are as fine as all of them.
+    count = max(_QUANTILES, _LEAST_QUANTILES_PER_WORKER * workers)
+    step_bytes = len(sample.records) / count
+    marks = (np.arange(count) + (worker + 0.5) / workers) * step_bytes
+    marked = np.searchsorted(sample.sizes.cumsum(), marks, "right")
+    # A record that is longer than a step has several marks, and weighs that much more.
+    ranks, marks_on_each = np.unique(marked, return_counts=True)
+    mark_weight = step_bytes * input_bytes / sample.covered_bytes * _WEIGHT_PER_BYTE
+    weights = np.ceil(marks_on_each * mark_weight).astype(np.int64)
+
+    offsets = sample.offsets[ranks]
+    keys = [job.layout.key(sample.records[at:])[:MAX_SPLITTER_BYTES] for at in offsets.tolist()]
+    return list(map(Point, keys, sample.positions(offsets).tolist(), weights.tolist()))
+
+
+def splitters(job: Job, points: Sequence[Point], shares: Ints) -> list[Splitter]:
+    """Where each worker's range of keys ends, but for the last worker's."""
+    share_ends, whole = shares.cumsum()[:-1], int(shares.sum())
+    if job.hash_bytes:
+        bounds = [256**job.hash_bytes * end // whole for end in share_ends.tolist()]
+        return [Splitter(bound.to_bytes(job.hash_bytes), 0) for bound in bounds]
+
     def compare(left: Point, right: Point) -> int:
-        return layout.compare(left.key, right.key) or left.position - right.position
+        return job.layout.compare(left.key, right.key) or left.position - right.position
 
     ordered = sorted(points, key=cmp_to_key(compare)) or [Point(b"\0\0", 0, 1)]
     weights = np.array([point.weight for point in ordered], np.float64)
     middles = weights.cumsum() - weights / 2
-    chosen = np.searchsorted(middles, shares.cumsum()[:-1] / shares.sum() * weights.sum())
-    return [Splitter(*ordered[min(index, len(ordered) - 1)][:2]) for index in chosen]
+    chosen = np.searchsorted(middles, share_ends / whole * weights.sum()).clip(max=len(ordered) - 1)
+    return [Splitter(ordered[index].key, ordered[index].position) for index in chosen]

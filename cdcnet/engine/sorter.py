@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from cdcnet import _sort
-from cdcnet._records import Layout
-from cdcnet._spans import Spans
-from cdcnet.arrays import Bytes, Ints, starts_of
+from cdcnet.base._spans import Spans
+from cdcnet.base.arrays import Bytes, Ints, starts_of
+from cdcnet.base.limits import MIB
+from cdcnet.engine import _sort
 from cdcnet.engine.spool import Block, Spool
-from cdcnet.limits import MIB
+from cdcnet.formats._records import Layout
 
 _EXPECTATION_MARGIN = 1.04
 _MERGED_BYTES = MIB

@@ -9,10 +9,10 @@ from typing import IO, Protocol
 
 import numpy as np
 
-from cdcnet.arrays import Bytes
-from cdcnet.errors import JobError
-from cdcnet.files import read_into, write_at
-from cdcnet.limits import MIB
+from cdcnet.base.arrays import Bytes
+from cdcnet.base.errors import JobError
+from cdcnet.base.files import read_into, write_at
+from cdcnet.base.limits import MIB
 
 _HUGE_PAGE_BYTES = 2 * MIB
 

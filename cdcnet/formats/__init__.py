@@ -2,12 +2,13 @@
 
 from pathlib import PurePath
 
-from cdcnet.errors import InputError
-from cdcnet.formats.base import Format, FormatSpec
+from cdcnet.base.errors import InputError
+from cdcnet.formats.base import Format
 from cdcnet.formats.csv import Csv
 from cdcnet.formats.fixed import Fixed, Undeclared
 from cdcnet.formats.lines import Lines
 from cdcnet.formats.npy import Npy
+from cdcnet.specs.records import FormatSpec
 
 UNDECLARED = "bytes"
 NAMES = "kv16, terasort, fixed:SIZE:KEY_OFFSET:KEY_LENGTH, lines, csv, tsv or npy"

@@ -8,21 +8,12 @@ from typing import Any, ClassVar
 
 import msgspec
 
-from cdcnet._records import Layout
-from cdcnet.arrays import Buffer, Ints
-from cdcnet.errors import BadRecordError, InputError
-from cdcnet.extents import Extent, ExtentReader
-from cdcnet.limits import MAX_RECORD_BYTES
-
-
-class FormatSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """All that a worker needs to read records. Stored in manifests, so it only ever grows."""
-
-    name: str
-    reverse: bool = False
-    by: tuple[str, ...] = ()
-    header: bytes = b""
-    settings: dict[str, str] = {}
+from cdcnet.base.arrays import Buffer, Ints
+from cdcnet.base.errors import BadRecordError, InputError
+from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.formats._records import Layout
+from cdcnet.formats.extents import ExtentReader
+from cdcnet.specs.records import Extent, FormatSpec
 
 
 @dataclass(frozen=True)

@@ -12,17 +12,18 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from cdcnet._formats import row_ends
-from cdcnet.arrays import Buffer, Ints
-from cdcnet.errors import BadRecordError
-from cdcnet.extents import Extent, ExtentReader
+from cdcnet.base.arrays import Buffer, Ints
+from cdcnet.base.errors import BadRecordError
+from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.formats import csv_values as values
 from cdcnet.formats import keyed
-from cdcnet.formats.base import Format, FormatSpec, InputFile, Options, too_long
+from cdcnet.formats._csv_rows import row_ends
+from cdcnet.formats.base import Format, InputFile, Options, too_long
 from cdcnet.formats.csv_files import read_tables
 from cdcnet.formats.csv_table import Dialect, Key, resolve_key
+from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.lines import lines_starting_in
-from cdcnet.limits import MAX_RECORD_BYTES, MIB
+from cdcnet.specs.records import Extent, FormatSpec
 
 _LINE_END = re.compile(rb"\r\n?|\n")
 _PRESENT, _ABSENT = b"\1", b"\2"

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from cdcnet.errors import InputError
-from cdcnet.extents import Extent
+from cdcnet.base.errors import InputError
+from cdcnet.base.limits import MIB
+from cdcnet.base.text import detect_encoding
 from cdcnet.formats import csv_values as values
-from cdcnet.formats.base import FormatSpec, InputFile, Options
+from cdcnet.formats.base import InputFile, Options
 from cdcnet.formats.csv_table import Table, resolve_key, sniff
 from cdcnet.formats.lines import last_bytes
-from cdcnet.limits import MIB
-from cdcnet.text import detect_encoding
+from cdcnet.specs.records import Extent, FormatSpec
 
 _NOT_TEXT = {
     b"PK\3\4": "a zip archive or an Excel workbook",

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from cdcnet._formats import row_ends
-from cdcnet.errors import InputError
-from cdcnet.limits import MAX_RECORD_BYTES
-from cdcnet.text import BOM
+from cdcnet.base.errors import InputError
+from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.base.text import BOM
+from cdcnet.formats._csv_rows import row_ends
 
 _SEPARATORS = ",;\t|"
 _SNIFFED_ROWS = 200

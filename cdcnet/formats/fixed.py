@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cdcnet._records import Layout
-from cdcnet.arrays import Buffer, Ints
-from cdcnet.errors import InputError
-from cdcnet.extents import Extent, ExtentReader
-from cdcnet.formats.base import Format, FormatSpec, InputFile, Options
-from cdcnet.limits import MAX_RECORD_BYTES
+from cdcnet.base.arrays import Buffer, Ints
+from cdcnet.base.errors import InputError
+from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.formats._records import Layout
+from cdcnet.formats.base import Format, InputFile, Options
+from cdcnet.formats.extents import ExtentReader
+from cdcnet.specs.records import Extent, FormatSpec
 
 _NAMED = {"kv16": (20, 0, 2), "terasort": (100, 0, 10), "bytes": (1, 0, 1)}
 

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cdcnet._formats import teragen
-from cdcnet.arrays import Bytes
-from cdcnet.errors import InputError
-from cdcnet.formats.base import FormatSpec
+from cdcnet.base.arrays import Bytes
+from cdcnet.base.errors import InputError
+from cdcnet.base.limits import MIB
+from cdcnet.formats._teragen import teragen
 from cdcnet.formats.fixed import Fixed
-from cdcnet.limits import MIB
+from cdcnet.specs.records import FormatSpec
 
 _TERAGEN_MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
 _TERAGEN_INCREMENT = 0x4A696D47726179524950202020202001

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from cdcnet._records import Layout
-from cdcnet._spans import Spans, gather
-from cdcnet.arrays import Buffer, Bytes
+from cdcnet.base._spans import Spans, gather
+from cdcnet.base.arrays import Buffer, Bytes
+from cdcnet.formats._records import Layout
 
 LAYOUT = Layout("keyed")
 _LENGTHS = struct.Struct("<II")

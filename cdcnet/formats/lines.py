@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cdcnet._records import Layout
-from cdcnet.arrays import Buffer, Ints
-from cdcnet.extents import Extent, ExtentReader
-from cdcnet.formats.base import Format, FormatSpec, InputFile, Options, too_long
-from cdcnet.limits import MAX_RECORD_BYTES
+from cdcnet.base.arrays import Buffer, Ints
+from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.formats._records import Layout
+from cdcnet.formats.base import Format, InputFile, Options, too_long
+from cdcnet.formats.extents import ExtentReader
+from cdcnet.specs.records import Extent, FormatSpec
 
 _NEWLINE = re.compile(b"\n")
 _PEEK_BYTES = 256

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
-from cdcnet._records import Layout
-from cdcnet.arrays import Buffer, Bytes, view_of
-from cdcnet.errors import InputError
-from cdcnet.extents import Extent
-from cdcnet.formats.base import FormatSpec, InputFile, Options
+from cdcnet.base.arrays import Buffer, Bytes, view_of
+from cdcnet.base.errors import InputError
+from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
+from cdcnet.formats._records import Layout
+from cdcnet.formats.base import InputFile, Options
 from cdcnet.formats.fixed import SameSize
-from cdcnet.limits import MAX_RECORD_BYTES, MIB
+from cdcnet.specs.records import Extent, FormatSpec
 
 
 def _read_header(file: BinaryIO, label: str) -> tuple[np.dtype[Any], int]:

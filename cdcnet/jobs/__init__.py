@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from cdcnet.jobs.base import Job, JobSpec
+from cdcnet.jobs.base import Job
 from cdcnet.jobs.sort import Sort
 from cdcnet.jobs.user import UserJob
+from cdcnet.specs.records import JobSpec
 
 
 def open_job(spec: JobSpec, folders: Sequence[Path] = ()) -> Job:

@@ -1,27 +1,21 @@
-"""What the engine needs from a job."""
+"""An operation: how a record gets its key, and what the reducer does with sorted records."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from typing import ClassVar
 
-import msgspec
-
-from cdcnet._records import Layout
-from cdcnet.arrays import Buffer, Ints
-from cdcnet.engine.sampling import Point, Splitter
-from cdcnet.extents import ExtentReader
+from cdcnet.base.arrays import Buffer
 from cdcnet.formats import open_format
-from cdcnet.formats.base import FormatSpec
-
-
-class JobSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """`program` names a user's job that the workers have. With none, the job is a sort."""
-
-    format: FormatSpec
-    program: str | None = None
+from cdcnet.formats._records import Layout
+from cdcnet.specs.records import FormatSpec, JobSpec
 
 
 class Job(ABC):
+    default_format: ClassVar[str | None] = None  # of input whose format nothing else gives
     layout: Layout  # of mapped records
+    # Keys start with this many evenly spread bytes. With none, they are the format's own keys,
+    # and it takes a sample to divide them among the workers.
+    hash_bytes = 0
     output_format: FormatSpec
     expansion = 1  # about how many times larger records get when mapped
     mismatch_cause: str  # why two holders of one file might map it differently
@@ -29,16 +23,12 @@ class Job(ABC):
     def __init__(self, spec: JobSpec) -> None:
         self.format = open_format(spec.format)
 
-    @abstractmethod
-    def sample(self, reader: ExtentReader, ranges: Ints, worker: int, workers: int) -> list[Point]:
-        """What the master needs from this worker's (start, end) ranges to set the splitters."""
+    def start(self) -> None:  # noqa: B027
+        """Get ready on a worker, so that a job that cannot run fails before the shuffle."""
 
     @abstractmethod
-    def splitters(self, points: Sequence[Point], shares: Ints) -> list[Splitter]: ...
-
-    @abstractmethod
-    def map(self, data: Buffer) -> Buffer:
-        """Whole input records to mapped records, the same on every host."""
+    def map(self, piece: Buffer) -> Buffer:
+        """A piece of the input to mapped records, the same on every host."""
 
     @abstractmethod
     def reduce(self, chunks: Iterator[Buffer]) -> Iterator[Buffer]:

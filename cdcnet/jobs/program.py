@@ -16,11 +16,11 @@ import msgpack
 import numpy as np
 import xxhash
 
-from cdcnet.errors import InputError, JobError
+from cdcnet.base.errors import InputError, JobError
+from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.formats import keyed
 from cdcnet.formats.base import Format
 from cdcnet.jobs.user import HASH_BYTES
-from cdcnet.limits import MAX_RECORD_BYTES
 
 _BATCH_GROUPS = 1024
 _ESCAPES = str.maketrans({"\t": "\\t", "\n": "\\n", "\r": "\\r", "\\": "\\\\"})

@@ -12,12 +12,12 @@ from pathlib import Path
 
 import msgspec
 
-from cdcnet.errors import InputError, JobError
+from cdcnet.base.errors import InputError, JobError
+from cdcnet.base.text import printable
 from cdcnet.formats import open_format
-from cdcnet.jobs.base import JobSpec
 from cdcnet.jobs.program import Program, load
 from cdcnet.jobs.user import DATA, END, FAILED, MAP, MORE, REFUSED
-from cdcnet.text import printable
+from cdcnet.specs.records import JobSpec
 
 
 def _serve(pipe: Connection) -> None:

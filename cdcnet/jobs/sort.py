@@ -1,12 +1,10 @@
 """Sorting: map adds each record's key, and reduce takes it off again."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-from cdcnet.arrays import Buffer, Ints
-from cdcnet.engine import sampling
-from cdcnet.engine.sampling import Point, Splitter
-from cdcnet.extents import ExtentReader
-from cdcnet.jobs.base import Job, JobSpec
+from cdcnet.base.arrays import Buffer
+from cdcnet.jobs.base import Job
+from cdcnet.specs.records import JobSpec
 
 
 class Sort(Job):
@@ -18,14 +16,8 @@ class Sort(Job):
         self.output_format = spec.format
         self.expansion = self.format.expansion
 
-    def sample(self, reader: ExtentReader, ranges: Ints, worker: int, workers: int) -> list[Point]:
-        return sampling.summarise(self.format, reader, ranges, worker, workers)
-
-    def splitters(self, points: Sequence[Point], shares: Ints) -> list[Splitter]:
-        return sampling.splitters(self.layout, points, shares)
-
-    def map(self, data: Buffer) -> Buffer:
-        return self.format.keyed(data)
+    def map(self, piece: Buffer) -> Buffer:
+        return self.format.keyed(piece)
 
     def reduce(self, chunks: Iterator[Buffer]) -> Iterator[Buffer]:
         return map(self.format.unkeyed, chunks)

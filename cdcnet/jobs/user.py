@@ -16,13 +16,11 @@ from pathlib import Path
 
 import msgspec
 
-from cdcnet.arrays import Buffer, Ints, view_of
-from cdcnet.engine.sampling import Point, Splitter
-from cdcnet.errors import BadRecordError, InputError, JobError
-from cdcnet.extents import ExtentReader
+from cdcnet.base.arrays import Buffer, view_of
+from cdcnet.base.errors import BadRecordError, InputError, JobError
 from cdcnet.formats import keyed
-from cdcnet.formats.base import FormatSpec
-from cdcnet.jobs.base import Job, JobSpec
+from cdcnet.jobs.base import Job
+from cdcnet.specs.records import FormatSpec, JobSpec
 
 HASH_BYTES = 8
 # Every exchange with the process is a tag and then a body.
@@ -30,7 +28,9 @@ MAP, REDUCE, DATA, MORE, END, FAILED, REFUSED = (bytes([tag]) for tag in b"mrd+.
 
 
 class UserJob(Job):
+    default_format = "lines"
     layout = keyed.LAYOUT
+    hash_bytes = HASH_BYTES
     expansion = 8
     output_format = FormatSpec("lines")
     mismatch_cause = (
@@ -48,17 +48,11 @@ class UserJob(Job):
         self._process: subprocess.Popen[bytes] | None = None
         self._pipe: Connection | None = None
 
-    def sample(self, reader: ExtentReader, ranges: Ints, worker: int, workers: int) -> list[Point]:
-        # Hashes need no sample, but a program that does not load should fail before the shuffle.
-        self.map(b"")
-        return []
+    def start(self) -> None:
+        self.map(b"")  # loads the program
 
-    def splitters(self, points: Sequence[Point], shares: Ints) -> list[Splitter]:
-        bounds = [(int(upto) << 8 * HASH_BYTES) // int(shares.sum()) for upto in shares.cumsum()]
-        return [Splitter(bound.to_bytes(HASH_BYTES), 0) for bound in bounds[:-1]]
-
-    def map(self, data: Buffer) -> Buffer:
-        return self._exchange(MAP, data)[1]
+    def map(self, piece: Buffer) -> Buffer:
+        return self._exchange(MAP, piece)[1]
 
     def reduce(self, chunks: Iterator[Buffer]) -> Iterator[Buffer]:
         tag, body = self._exchange(REDUCE)

@@ -10,8 +10,8 @@ from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
+from cdcnet.base.errors import ClusterError
 from cdcnet.client.scratch import scratch_folder
-from cdcnet.errors import ClusterError
 from cdcnet.lab.network import Topology
 
 _PACKAGES = {

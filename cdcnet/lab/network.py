@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
 
-from cdcnet.errors import ClusterError
-from cdcnet.schemes.cost import Network
+from cdcnet.base.errors import ClusterError
+from cdcnet.specs.settings import Network
 
 TC_SCRIPT = str(files("cdcnet.deploy") / "tc" / "cdcnet-tc")
 INTERFACE = "eth0"

@@ -13,13 +13,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from cdcnet.base.errors import CdcError, ClusterError
+from cdcnet.base.text import printable
 from cdcnet.client import fleet
-from cdcnet.errors import CdcError, ClusterError
-from cdcnet.hosts import MASTER
 from cdcnet.lab import network
 from cdcnet.lab.network import Topology
+from cdcnet.net.hosts import MASTER
 from cdcnet.net.keys import KEY_NAME, new_key
-from cdcnet.text import printable
 
 _CLONE_NEWNET = 0x40000000
 _GRACE_S = 1

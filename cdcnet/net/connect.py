@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import trio
 
-from cdcnet.errors import CdcError, NodeLostError, ProtocolError, explain
-from cdcnet.hosts import MASTER, Hosts
-from cdcnet.limits import HANDSHAKE_TIMEOUT_S
+from cdcnet.base.errors import CdcError, NodeLostError, ProtocolError, explain
+from cdcnet.base.limits import HANDSHAKE_TIMEOUT_S
+from cdcnet.net.hosts import MASTER, Hosts
 from cdcnet.net.keys import ClusterKey
 from cdcnet.net.link import Link, receive_frame
 from cdcnet.net.tls import TlsStream

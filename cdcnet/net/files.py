@@ -5,16 +5,17 @@ from collections.abc import Callable
 import trio
 import xxhash
 
-from cdcnet.errors import ReplicaError
-from cdcnet.limits import MIB
+from cdcnet.base.errors import ReplicaError
+from cdcnet.base.limits import MIB
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
+from cdcnet.specs.dataset import StoredFile
 
 CHUNK_BYTES = 2 * MIB
 
 
 async def download(
-    link: Link, folder: str, file: messages.StoredFile, write: Callable[[memoryview, int], None]
+    link: Link, folder: str, file: StoredFile, write: Callable[[memoryview, int], None]
 ) -> None:
     """Call `write(chunk, offset)` in a thread for each chunk, while the next one travels."""
     digest = xxhash.xxh3_64()

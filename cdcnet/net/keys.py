@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from cdcnet.errors import InputError, os_errors_as
+from cdcnet.base.errors import InputError, os_errors_as
 
 KEY_NAME = "cluster.pem"
 

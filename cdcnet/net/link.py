@@ -13,7 +13,14 @@ from typing import Any, NoReturn, TypeVar
 
 import trio
 
-from cdcnet.errors import CdcError, JobError, NodeLostError, ProtocolError, explain, first_error
+from cdcnet.base.errors import (
+    CdcError,
+    JobError,
+    NodeLostError,
+    ProtocolError,
+    explain,
+    first_error,
+)
 from cdcnet.net.tls import TlsStream
 from cdcnet.proto import messages
 from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame

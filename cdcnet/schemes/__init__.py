@@ -6,14 +6,15 @@ from decimal import Decimal
 from functools import cache, lru_cache
 from math import gcd
 
-from cdcnet import limits
-from cdcnet.errors import InputError
+from cdcnet.base import limits
+from cdcnet.base.errors import InputError
 from cdcnet.schemes.flcd import Flcd
 from cdcnet.schemes.kr import Kr
 from cdcnet.schemes.lmya import Lmya
 from cdcnet.schemes.model import Design
-from cdcnet.schemes.scheme import DesignSpec, Figures, Scheme
+from cdcnet.schemes.scheme import Figures, Scheme
 from cdcnet.schemes.uncoded import Uncoded
+from cdcnet.specs.design import DesignSpec
 
 _BUILT_IN: dict[str, Scheme] = {"uncoded": Uncoded(), "flcd": Flcd(), "kr": Kr(), "lmya": Lmya()}
 _PREFERRED_R = 3

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from cdcnet.arrays import Flags, Ints
-from cdcnet.schemes.model import HELD, NOBODY, Design
+from cdcnet.base.arrays import Flags, Ints
+from cdcnet.schemes.model import HELD, Design
+from cdcnet.specs.design import NOBODY
 
 
 def adapt(design: Design, survivors: Ints, holds: Flags) -> Design:

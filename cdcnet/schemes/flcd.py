@@ -13,7 +13,8 @@ import numpy as np
 
 from cdcnet.schemes.lmya import Lmya
 from cdcnet.schemes.model import HELD, Design
-from cdcnet.schemes.scheme import DesignSpec, Figures, Scheme, counted_figures
+from cdcnet.schemes.scheme import Figures, Scheme, counted_figures
+from cdcnet.specs.design import DesignSpec
 
 
 def _row_sizes(spec: DesignSpec) -> list[int]:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from cdcnet.schemes.model import HELD, Design
-from cdcnet.schemes.scheme import DesignSpec, Figures, Scheme, symmetric_figures
+from cdcnet.schemes.scheme import Figures, Scheme, symmetric_figures
+from cdcnet.specs.design import DesignSpec
 
 
 class Kr(Scheme):

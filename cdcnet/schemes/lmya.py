@@ -6,7 +6,8 @@ from math import comb
 import numpy as np
 
 from cdcnet.schemes.model import HELD, Design
-from cdcnet.schemes.scheme import DesignSpec, Figures, Scheme, symmetric_figures
+from cdcnet.schemes.scheme import Figures, Scheme, symmetric_figures
+from cdcnet.specs.design import DesignSpec
 
 
 class Lmya(Scheme):

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from cdcnet.arrays import Flags, Ints
-from cdcnet.errors import InputError
+from cdcnet.base.arrays import Flags, Ints
+from cdcnet.base.errors import InputError
+from cdcnet.specs.design import NOBODY
 
 HELD = -1
-NOBODY = -1
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,10 +4,11 @@ from dataclasses import replace
 from functools import lru_cache
 from importlib.metadata import EntryPoint
 
-from cdcnet.errors import InputError
-from cdcnet.limits import MAX_WORKERS
+from cdcnet.base.errors import InputError
+from cdcnet.base.limits import MAX_WORKERS
 from cdcnet.schemes.model import Design
-from cdcnet.schemes.scheme import DesignSpec, Figures, Scheme, counted_figures
+from cdcnet.schemes.scheme import Figures, Scheme, counted_figures
+from cdcnet.specs.design import DesignSpec
 
 
 @lru_cache(maxsize=16)

@@ -4,18 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from fractions import Fraction
 
-import msgspec
-
 from cdcnet.schemes.model import Design
-
-
-class DesignSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """The parameters from which every node derives the same design."""
-
-    scheme: str
-    workers: int
-    r: int
-    shares: tuple[int, ...] | None = None
+from cdcnet.specs.design import DesignSpec
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ import numpy as np
 
 from cdcnet.schemes.lmya import Lmya
 from cdcnet.schemes.model import Design
-from cdcnet.schemes.scheme import DesignSpec, Figures, counted_figures
+from cdcnet.schemes.scheme import Figures, counted_figures
+from cdcnet.specs.design import DesignSpec
 
 
 class Uncoded(Lmya):

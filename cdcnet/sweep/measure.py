@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import cache
 
 from cdcnet import schemes
+from cdcnet.base.errors import ClusterError
 from cdcnet.client.cluster import Cluster
-from cdcnet.errors import ClusterError
-from cdcnet.report import Report, Seconds
-from cdcnet.schemes import cost
-from cdcnet.schemes.scheme import DesignSpec
+from cdcnet.planner import cost
+from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.report import Report, Seconds
+from cdcnet.specs.settings import Network
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Setting:
     size: str | None  # to generate, where there is no input
     transport: str
     schedule: str
-    network: cost.Network
+    network: Network
     goodput: float
     repeats: int
     baselines: bool

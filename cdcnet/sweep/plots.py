@@ -6,8 +6,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from cdcnet.base.units import show_size
 from cdcnet.sweep.measure import Row
-from cdcnet.units import show_size
 
 _MARKERS = "osD^vP"
 

@@ -5,12 +5,12 @@ import time
 
 import trio
 
+from cdcnet.base.errors import CdcError, InputError
 from cdcnet.daemon.store import Store
-from cdcnet.errors import CdcError, InputError
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
-from cdcnet.proto.manifest import Contents, Manifest
-from cdcnet.report import Dataset
+from cdcnet.specs.dataset import Contents, Manifest
+from cdcnet.specs.report import Dataset
 
 log = logging.getLogger("cdcnet")
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import trio
 
-from cdcnet.errors import CdcError, ClusterError, NodeLostError, first_error
+from cdcnet.base.errors import CdcError, ClusterError, NodeLostError, first_error
 from cdcnet.net.link import Link, Reply
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message

@@ -7,11 +7,11 @@ from cdcnet.daemon.master import placement
 from cdcnet.daemon.master.catalog import Catalog
 from cdcnet.daemon.master.crew import Crew
 from cdcnet.daemon.master.queue import Ticket
-from cdcnet.formats.base import FormatSpec
 from cdcnet.proto import messages
-from cdcnet.proto.manifest import Contents, StoredFile
-from cdcnet.report import Repair
-from cdcnet.schemes.scheme import DesignSpec
+from cdcnet.specs.dataset import Contents, StoredFile
+from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.records import FormatSpec
+from cdcnet.specs.report import Repair
 
 DEFAULT_OUTPUT_COPIES = 2
 

@@ -8,17 +8,17 @@ import numpy as np
 import trio
 
 from cdcnet import schemes
-from cdcnet.arrays import Flags, Ints, proportional_cuts, starts_of
+from cdcnet.base.arrays import Flags, Ints, proportional_cuts, starts_of
+from cdcnet.base.errors import JobError, ProtocolError
+from cdcnet.base.units import show_size
 from cdcnet.daemon.master.crew import Crew
 from cdcnet.daemon.master.queue import Ticket
-from cdcnet.errors import JobError, ProtocolError
-from cdcnet.extents import Extent
 from cdcnet.formats import generate
 from cdcnet.proto import messages
-from cdcnet.proto.manifest import Contents, StoredFile
 from cdcnet.schemes.model import Design
-from cdcnet.schemes.scheme import DesignSpec
-from cdcnet.units import show_size
+from cdcnet.specs.dataset import Contents, StoredFile
+from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.records import Extent
 
 
 @dataclass

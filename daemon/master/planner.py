@@ -2,15 +2,16 @@
 
 import trio
 
-from cdcnet import limits, schemes
+from cdcnet import schemes
+from cdcnet.base import limits
+from cdcnet.base.errors import InputError
+from cdcnet.base.units import show_size
 from cdcnet.daemon.master.crew import Crew
 from cdcnet.daemon.master.survey import Survey, map_rate
-from cdcnet.errors import InputError
-from cdcnet.proto.messages import Findings, Settings
-from cdcnet.schemes import cost
-from cdcnet.schemes.cost import TransportName
-from cdcnet.schemes.scheme import DesignSpec
-from cdcnet.units import show_size
+from cdcnet.planner import cost
+from cdcnet.proto.messages import Findings
+from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.settings import Settings, TransportName
 
 _USUAL_RECORD_BYTES = 64
 

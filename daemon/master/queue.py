@@ -9,12 +9,12 @@ from typing import Literal
 
 import trio
 
+from cdcnet.base.errors import ClusterError, InputError, JobError, first_error
+from cdcnet.base.limits import MAX_QUEUED_JOBS
 from cdcnet.daemon.node import Totals
-from cdcnet.errors import ClusterError, InputError, JobError, first_error
-from cdcnet.limits import MAX_QUEUED_JOBS
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
-from cdcnet.report import JobStatus, Progress, Stage
+from cdcnet.specs.report import JobStatus, Progress, Stage
 
 _REMEMBERED_JOBS = 50
 

@@ -7,6 +7,7 @@ import numpy as np
 import trio
 
 from cdcnet import schemes
+from cdcnet.base.errors import BadRecordError, JobError, MulticastError, ReplicaError
 from cdcnet.daemon.master import datasets, placement
 from cdcnet.daemon.master.catalog import Catalog
 from cdcnet.daemon.master.crew import Crew
@@ -16,16 +17,16 @@ from cdcnet.daemon.master.queue import Ticket
 from cdcnet.daemon.master.stages import Stages
 from cdcnet.daemon.master.survey import Survey
 from cdcnet.daemon.master.verify import verify
-from cdcnet.engine.budget import Budget
-from cdcnet.errors import BadRecordError, JobError, MulticastError, ReplicaError
 from cdcnet.jobs import open_job
+from cdcnet.planner.budget import Budget
 from cdcnet.proto import messages
 from cdcnet.proto.datagrams import KEY_BYTES
-from cdcnet.report import Load, Report, Seconds
 from cdcnet.schemes.adapt import adapt
-from cdcnet.schemes.cost import TransportName
 from cdcnet.schemes.model import Design
-from cdcnet.schemes.scheme import DesignSpec, counted_figures
+from cdcnet.schemes.scheme import counted_figures
+from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.report import Load, Report, Seconds
+from cdcnet.specs.settings import TransportName
 
 _MAX_DATAGRAM_MTU = 9000
 

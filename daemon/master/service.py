@@ -8,6 +8,7 @@ import msgspec
 import trio
 
 from cdcnet import schemes
+from cdcnet.base.errors import CdcError, InputError, JobError
 from cdcnet.daemon.master import datasets
 from cdcnet.daemon.master.catalog import Catalog
 from cdcnet.daemon.master.crew import Crew
@@ -16,13 +17,13 @@ from cdcnet.daemon.master.run import Run, Services
 from cdcnet.daemon.master.stages import Stages
 from cdcnet.daemon.master.survey import Survey
 from cdcnet.daemon.node import Node
-from cdcnet.errors import CdcError, InputError, JobError
 from cdcnet.net.connect import CLIENT
 from cdcnet.net.link import Link, Service
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
-from cdcnet.report import NodeStatus
-from cdcnet.schemes.scheme import DesignSpec
+from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.report import NodeStatus
+from cdcnet.specs.settings import Settings
 
 _GATHER_S = 5.0  # after the master starts, for the workers to connect
 _REJOIN_S = 1.2  # a little over the longest pause between a worker's attempts to connect
@@ -91,7 +92,7 @@ class Master:
                         for link in self._live_workers().values() if stores else ():
                             nursery.start_soon(self._catalog.reconcile, link, None)
 
-    def _design_for(self, settings: messages.Settings) -> DesignSpec:
+    def _design_for(self, settings: Settings) -> DesignSpec:
         spec = schemes.choose(
             len(self._hosts.workers), settings.scheme, settings.r, settings.shares
         )

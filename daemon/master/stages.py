@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 import trio
 
-from cdcnet.arrays import Ints
+from cdcnet.base.arrays import Ints
 from cdcnet.daemon.master.queue import Ticket
-from cdcnet.engine.sampling import Point, Splitter
+from cdcnet.engine import sampling
 from cdcnet.jobs.base import Job
 from cdcnet.proto import messages
-from cdcnet.report import Stage
+from cdcnet.specs.records import Point, Splitter
+from cdcnet.specs.report import Stage
 
 _PROGRESS_INTERVAL_S = 0.1
 
@@ -42,7 +43,7 @@ class Stages:
         self._points += request.points
         if self._meeting.arrived == len(self._shares) - 1:
             self._splitters = await trio.to_thread.run_sync(
-                self._job.splitters, self._points, self._shares
+                sampling.splitters, self._job, self._points, self._shares
             )
         await self.meet("codegen", "shuffle" if self._pipelined else "map")
         return messages.Splitters(self._splitters)

@@ -7,7 +7,7 @@ import trio
 from cdcnet.daemon.master.crew import Crew
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Findings
-from cdcnet.schemes.cost import Network
+from cdcnet.specs.settings import Network
 
 _SEND_S = 0.4
 _MAP_S = 0.15

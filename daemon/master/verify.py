@@ -5,10 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from cdcnet.arrays import Flags
-from cdcnet.errors import JobError, ReplicaError
+from cdcnet.base.arrays import Flags
+from cdcnet.base.errors import JobError, ReplicaError
 from cdcnet.jobs.base import Job
-from cdcnet.proto.messages import Outcome, StoredFile
+from cdcnet.proto.messages import Outcome
+from cdcnet.specs.dataset import StoredFile
 
 
 def verify(

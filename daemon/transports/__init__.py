@@ -6,7 +6,7 @@ from cdcnet.daemon.transports.base import Transport, Wiring
 from cdcnet.daemon.transports.fanout import Fanout
 from cdcnet.daemon.transports.multicast import Multicast
 from cdcnet.daemon.transports.relay import Relay
-from cdcnet.schemes.cost import TransportName
+from cdcnet.specs.settings import TransportName
 
 TRANSPORTS: dict[TransportName, Callable[[Wiring], Transport]] = {
     "fanout": Fanout,

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import trio
 
-from cdcnet.arrays import Bytes, Ints
+from cdcnet.base.arrays import Bytes, Ints
+from cdcnet.base.errors import ProtocolError
 from cdcnet.daemon.node import Node
 from cdcnet.engine.coder import Arrivals, Batch
 from cdcnet.engine.itinerary import Itinerary, Messages
-from cdcnet.errors import ProtocolError
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
 from cdcnet.schemes.model import Design

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from cdcnet.arrays import Flags, Ints
+from cdcnet.base.arrays import Flags, Ints
 from cdcnet.daemon.transports.base import Sending, Transport, Wiring
 from cdcnet.engine.coder import Batch
 

@@ -7,15 +7,15 @@ from collections.abc import Callable
 import numpy as np
 import trio
 
+from cdcnet.base.errors import MulticastError, explain
 from cdcnet.daemon.transports.base import Sending, Wiring
 from cdcnet.daemon.transports.fanout import Fanout
 from cdcnet.daemon.transports.udp import GroupSocket, group_addresses
 from cdcnet.engine.coder import Batch
-from cdcnet.errors import MulticastError, explain
-from cdcnet.hosts import MASTER
+from cdcnet.net.hosts import MASTER
 from cdcnet.proto.multicast import EVERYONE, Endpoint
 from cdcnet.proto.rate import REPORT_INTERVAL_S, Pacer
-from cdcnet.schemes.model import NOBODY
+from cdcnet.specs.design import NOBODY
 
 _IP_UDP_BYTES = 28
 _GOLDEN_STEP = 2654435769

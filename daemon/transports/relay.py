@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 import trio
 
-from cdcnet._spans import gather
-from cdcnet.arrays import Ints
+from cdcnet.base._spans import gather
+from cdcnet.base.arrays import Ints
 from cdcnet.daemon.transports.base import Sending, Transport, Wiring
 from cdcnet.engine.coder import Arrivals, Batch
 from cdcnet.engine.itinerary import Messages

@@ -8,8 +8,9 @@ import numpy as np
 import trio
 
 from cdcnet import schemes
-from cdcnet._records import Tally
-from cdcnet.arrays import Buffer
+from cdcnet.base.arrays import Buffer
+from cdcnet.base.errors import KernelError, ReplicaError, explain, first_error
+from cdcnet.base.limits import MAX_SPLITTER_BYTES
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.shares import Shares
 from cdcnet.daemon.store import file_name
@@ -17,20 +18,22 @@ from cdcnet.daemon.transports import TRANSPORTS
 from cdcnet.daemon.transports.base import Inbox, Transport, Wiring
 from cdcnet.daemon.worker.output import Part
 from cdcnet.daemon.worker.shuffle import Shuffle
-from cdcnet.engine.budget import Budget
+from cdcnet.engine import sampling
 from cdcnet.engine.coder import Coder
 from cdcnet.engine.itinerary import Itinerary
 from cdcnet.engine.mapper import Mapper
 from cdcnet.engine.sorter import Sorter
 from cdcnet.engine.spool import Spool
-from cdcnet.errors import KernelError, ReplicaError, explain, first_error
-from cdcnet.extents import Extent, ExtentReader, open_for_reading
+from cdcnet.formats._records import Tally
+from cdcnet.formats.extents import ExtentReader, open_for_reading
 from cdcnet.jobs import open_job
-from cdcnet.limits import MAX_SPLITTER_BYTES
 from cdcnet.net.link import Link
+from cdcnet.planner.budget import Budget
 from cdcnet.proto import messages
 from cdcnet.schemes.adapt import adapt
 from cdcnet.schemes.model import Design
+from cdcnet.specs.dataset import StoredFile
+from cdcnet.specs.records import Extent, Point
 
 
 def _open_replica(path: str) -> int:
@@ -87,9 +90,7 @@ class Attempt:
         for link in links.values():
             nursery.start_soon(link.watch)
 
-        counted = itinerary.held_files[itinerary.counts_file]
-        ranges = np.stack([self._cuts[counted], self._cuts[counted + 1]], axis=1)
-        points = await trio.to_thread.run_sync(job.sample, reader, ranges, self._me, design.workers)
+        points = await trio.to_thread.run_sync(self._sample, reader, itinerary)
         reply = await self._master.call(messages.Sampled(order.attempt, points), messages.Splitters)
         nursery.start_soon(transport.probe)
 
@@ -120,9 +121,7 @@ class Attempt:
             ordered=reduced.ordered,
             first_key=first_key,
             last_key=last_key,
-            part=messages.StoredFile(
-                self._me, self.part.size, self.part.hash, (order.nodes[self._me],)
-            ),
+            part=StoredFile(self._me, self.part.size, self.part.hash, (order.nodes[self._me],)),
             in_staging=self.part.in_staging,
             payload_bytes=shuffle.payload_bytes,
             plain_bytes=shuffle.plain_bytes,
@@ -153,6 +152,12 @@ class Attempt:
             design = adapt(design, np.array(order.survivors), holds)
         itinerary = Itinerary(design, self._me, order.coding)
         return design, itinerary, Coder(itinerary)
+
+    def _sample(self, reader: ExtentReader, itinerary: Itinerary) -> list[Point]:
+        self._job.start()
+        counted = itinerary.held_files[itinerary.counts_file]
+        files = list(map(range, self._cuts[counted].tolist(), self._cuts[counted + 1].tolist()))
+        return sampling.summarise(self._job, reader, files, self._me, itinerary.workers)
 
     def _reduce(self, sorter: Sorter, tally: Tally) -> None:
         check_cancelled = trio.from_thread.check_cancelled

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import trio
 
+from cdcnet.base.errors import NodeLostError
 from cdcnet.daemon.store import Store, job_of
-from cdcnet.errors import NodeLostError
 from cdcnet.net.link import Link
 
 log = logging.getLogger("cdcnet")

@@ -5,12 +5,12 @@ import time
 import numpy as np
 import trio
 
-from cdcnet._partition import Partitioner
+from cdcnet.engine._partition import Partitioner
 from cdcnet.formats import open_format
-from cdcnet.formats.base import FormatSpec
 from cdcnet.formats.generate import generate
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
+from cdcnet.specs.records import FormatSpec
 
 _LEAST_PING_BYTES = 4096
 _MOST_PING_BYTES = 1 << 20

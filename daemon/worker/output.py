@@ -7,8 +7,8 @@ from pathlib import Path
 
 import xxhash
 
-from cdcnet import files
-from cdcnet.arrays import Buffer, view_of
+from cdcnet.base import files
+from cdcnet.base.arrays import Buffer, view_of
 from cdcnet.daemon.shares import Shares
 from cdcnet.daemon.store import Store
 from cdcnet.proto.messages import RunAttempt, staged_part_name

@@ -6,16 +6,17 @@ from functools import partial
 import trio
 import xxhash
 
-from cdcnet import files
+from cdcnet.base import files
+from cdcnet.base.errors import NodeLostError, ReplicaError, explain, first_error
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.store import file_name
 from cdcnet.daemon.worker.leases import Leases
-from cdcnet.errors import NodeLostError, ReplicaError, explain, first_error
 from cdcnet.formats.generate import generate
 from cdcnet.net.files import download
 from cdcnet.net.link import Handler, Link
 from cdcnet.proto import messages
-from cdcnet.proto.messages import Message, StoredFile
+from cdcnet.proto.messages import Message
+from cdcnet.specs.dataset import StoredFile
 
 _CONCURRENT_PULLS = 8
 

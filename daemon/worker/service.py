@@ -5,6 +5,7 @@ import logging
 
 import trio
 
+from cdcnet.base.errors import BadRecordError, CdcError, NodeLostError, ReplicaError
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.shares import Shares
 from cdcnet.daemon.store import job_of
@@ -12,8 +13,7 @@ from cdcnet.daemon.worker import measure
 from cdcnet.daemon.worker.attempt import Attempt
 from cdcnet.daemon.worker.leases import Leases
 from cdcnet.daemon.worker.replicas import Replicas
-from cdcnet.errors import BadRecordError, CdcError, NodeLostError, ReplicaError
-from cdcnet.extents import ExtentReader
+from cdcnet.formats.extents import ExtentReader
 from cdcnet.net.link import Link, Service
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message

@@ -17,7 +17,7 @@ from cdcnet.engine.mapper import Mapped, Mapper
 from cdcnet.engine.sorter import Sorter
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
-from cdcnet.report import Stage
+from cdcnet.specs.report import Stage
 
 Result = TypeVar("Result")
 _COMPUTE_NICENESS = 10

@@ -1,7 +1,7 @@
 from collections.abc import Sequence
 
-from cdcnet._records import Layout
-from cdcnet.arrays import Buffer, Bytes, Ints
+from cdcnet.base.arrays import Buffer, Bytes, Ints
+from cdcnet.formats._records import Layout
 
 class Partitioner:
     def __init__(self, layout: Layout, splitters: Sequence[tuple[bytes, int]]) -> None: ...

@@ -3,8 +3,8 @@
 import re
 from decimal import Decimal
 
-from cdcnet.errors import InputError
-from cdcnet.limits import MIN_MEMORY_BYTES
+from cdcnet.base.errors import InputError
+from cdcnet.base.limits import MIN_MEMORY_BYTES
 
 _QUANTITY = re.compile(r"\s*(\d{1,20}(?:\.\d{1,20})?)\s*(?:([kmgt])(i?))?([a-z/]*)\s*", re.I | re.A)
 

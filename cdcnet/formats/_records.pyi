@@ -1,7 +1,7 @@
 from typing import Literal
 
-from cdcnet._spans import Spans
-from cdcnet.arrays import Buffer, Ints
+from cdcnet.base._spans import Spans
+from cdcnet.base.arrays import Buffer, Ints
 
 class Layout:
     size: int

@@ -1,6 +1,6 @@
-from cdcnet._records import Layout
-from cdcnet._spans import Spans
-from cdcnet.arrays import Buffer, Bytes, Ints
+from cdcnet.base._spans import Spans
+from cdcnet.base.arrays import Buffer, Bytes, Ints
+from cdcnet.formats._records import Layout
 
 def workspace_bytes(layout: Layout, size: Ints, records: Ints) -> Ints: ...
 def sort(layout: Layout, pieces: Spans, target: Bytes) -> None: ...

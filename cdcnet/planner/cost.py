@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from math import ceil, log, sqrt
-from typing import Literal, get_args
+from typing import get_args
 
-from cdcnet import limits, schemes
-from cdcnet.engine.budget import overlap_rounds
-from cdcnet.schemes.scheme import DesignSpec, Figures
+from cdcnet import schemes
+from cdcnet.base import limits
+from cdcnet.planner.budget import overlap_rounds
+from cdcnet.schemes.scheme import Figures
+from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.settings import Network, TransportName
 
-Network = Literal["switched", "uplink", "shared"]
-TransportName = Literal["fanout", "relay", "multicast"]
-NETWORKS: tuple[Network, ...] = get_args(Network)
 TRANSPORTS: tuple[TransportName, ...] = get_args(TransportName)
 
 # A 1514-byte frame carries 1448 bytes of TCP data.

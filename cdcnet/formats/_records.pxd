@@ -1,7 +1,7 @@
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memchr, memcmp, memcpy
 
-from cdcnet._cpu cimport byte_swap, load_le32, load_le64
+from cdcnet.base._cpu cimport byte_swap, load_le32, load_le64
 
 
 cdef enum:

@@ -1,6 +1,6 @@
 from collections.abc import Sequence
 
-from cdcnet.arrays import Buffer, Bytes, Ints
+from cdcnet.base.arrays import Buffer, Bytes, Ints
 
 class Spans:
     count: int

@@ -2,12 +2,12 @@
 
 from libc.stdint cimport uint32_t
 
-from cdcnet._cpu cimport crc_castagnoli, crc_zlib, line_ends
-from cdcnet._spans cimport Spans
+from cdcnet.base._cpu cimport crc_castagnoli, crc_zlib, line_ends
+from cdcnet.base._spans cimport Spans
 
 import numpy as np
 
-from cdcnet.errors import KernelError
+from cdcnet.base.errors import KernelError
 
 
 cdef class Layout:

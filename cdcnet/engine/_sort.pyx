@@ -4,17 +4,17 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
-from cdcnet._cpu cimport leading_zeros, prefetch
-from cdcnet._records cimport (
+from cdcnet.base._cpu cimport leading_zeros, prefetch
+from cdcnet.formats._records cimport (
     FIXED, WORD_KEY_BYTES, Key, Layout, Shape, compare, copy_record, count_records, key_goes_on,
     key_of, record_bytes, word_of,
 )
-from cdcnet._spans cimport Spans, allocate
+from cdcnet.base._spans cimport Spans, allocate
 
 import numpy as np
 
-from cdcnet._spans import gather
-from cdcnet.errors import KernelError
+from cdcnet.base._spans import gather
+from cdcnet.base.errors import KernelError
 
 
 cdef enum:

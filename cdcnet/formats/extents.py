@@ -4,29 +4,15 @@ import os
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import Annotated, Self
+from typing import Self
 
-import msgspec
 import xxhash
 
-from cdcnet.errors import JobError, ReplicaError
-from cdcnet.files import read_into
+from cdcnet.base.errors import JobError, ReplicaError
+from cdcnet.base.files import read_into
+from cdcnet.specs.records import Extent
 
-Size = Annotated[int, msgspec.Meta(ge=0, lt=1 << 62)]
 _FINGERPRINT_BYTES = 4096
-
-
-class Extent(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """A file of `size` bytes from `offset` on, then the `suffix` that its last record lacks."""
-
-    path: str
-    size: Size
-    offset: Size = 0
-    suffix: bytes = b""
-
-    @property
-    def length(self) -> int:
-        return self.size - self.offset + len(self.suffix)
 
 
 def open_for_reading(path: str) -> int:

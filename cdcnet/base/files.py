@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from cdcnet.arrays import Buffer, view_of
+from cdcnet.base.arrays import Buffer, view_of
 
 
 def write_at(descriptor: int, data: Buffer, offset: int, path: str | Path) -> None:

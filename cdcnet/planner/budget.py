@@ -5,8 +5,8 @@ from math import ceil
 
 import numpy as np
 
-from cdcnet.arrays import Ints
-from cdcnet.limits import MIB
+from cdcnet.base.arrays import Ints
+from cdcnet.base.limits import MIB
 from cdcnet.schemes.model import Design
 
 _LEAST_WINDOW_ROUNDS = 3

@@ -5,14 +5,14 @@ from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcmp, memcpy, memset
 
-from cdcnet._cpu cimport byte_swap, line_ends, load_le64, prefetch, uint128, unlikely
-from cdcnet._records cimport (
+from cdcnet.base._cpu cimport byte_swap, line_ends, load_le64, prefetch, uint128, unlikely
+from cdcnet.formats._records cimport (
     FIXED, LINES, Key, Layout, Shape, compare, copy_record, count_records, key_of, record_bytes,
     word_of,
 )
-from cdcnet._spans cimport allocate
+from cdcnet.base._spans cimport allocate
 
-from cdcnet.errors import KernelError
+from cdcnet.base.errors import KernelError
 
 
 cdef enum:

@@ -7,7 +7,7 @@ from libc.string cimport memmove
 
 import numpy as np
 
-from cdcnet.errors import KernelError
+from cdcnet.base.errors import KernelError
 
 
 cdef void *allocate(int64_t count, int64_t item_bytes) except NULL:

@@ -6,9 +6,9 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from cdcnet.errors import InputError, os_errors_as
-from cdcnet.limits import MAX_WORKERS, MIB
-from cdcnet.text import BOM, detect_encoding
+from cdcnet.base.errors import InputError, os_errors_as
+from cdcnet.base.limits import MAX_WORKERS, MIB
+from cdcnet.base.text import BOM, detect_encoding
 
 DEFAULT_PORT = 7460
 MASTER = 0

@@ -1,0 +1,3 @@
+from cdcnet.base.arrays import Bytes
+
+def teragen(state: int, multiplier: int, increment: int, first: int, count: int) -> Bytes: ...

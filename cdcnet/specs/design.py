@@ -1,0 +1,14 @@
+"""How a design is named."""
+
+import msgspec
+
+NOBODY = -1  # pads the table of a design's groups where one has fewer members than the largest
+
+
+class DesignSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """The parameters from which every node derives the same design."""
+
+    scheme: str
+    workers: int
+    r: int
+    shares: tuple[int, ...] | None = None

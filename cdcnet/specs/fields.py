@@ -1,0 +1,29 @@
+"""Numbers and names with bounds, which are checked whenever one is decoded."""
+
+import re
+from typing import Annotated
+
+from msgspec import Meta
+
+from cdcnet.base.errors import InputError
+from cdcnet.base.limits import MAX_WORKERS
+
+_NAME = r"\A[A-Za-z0-9][A-Za-z0-9._-]{0,127}\Z"
+
+Size = Annotated[int, Meta(ge=0, lt=1 << 62)]
+Hash = Annotated[int, Meta(ge=0)]
+Node = Annotated[int, Meta(ge=1, le=MAX_WORKERS)]
+JobId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{12}\Z")]
+
+# Both become file names, so their patterns are what keeps a request inside the data folder.
+Name = Annotated[str, Meta(pattern=_NAME)]
+Folder = Annotated[str, Meta(pattern=r"\A[0-9a-f]{12}-[0-9]{1,6}\Z")]
+
+
+def check_name(name: str) -> str:
+    if not re.match(_NAME, name):
+        raise InputError(
+            f"{name!r} cannot name a dataset; use up to 128 letters, digits, dots, dashes and "
+            "underscores, starting with a letter or a digit"
+        )
+    return name

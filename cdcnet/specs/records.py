@@ -1,0 +1,50 @@
+"""Where a job's records lie, how they are read, and how they are divided among the workers."""
+
+from typing import NamedTuple
+
+import msgspec
+
+from cdcnet.specs.fields import Size
+
+
+class Extent(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A file of `size` bytes from `offset` on, then the `suffix` that its last record lacks."""
+
+    path: str
+    size: Size
+    offset: Size = 0
+    suffix: bytes = b""
+
+    @property
+    def length(self) -> int:
+        return self.size - self.offset + len(self.suffix)
+
+
+class FormatSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """All that a worker needs to read records. Stored in manifests, so it only ever grows."""
+
+    name: str
+    reverse: bool = False
+    by: tuple[str, ...] = ()
+    header: bytes = b""
+    settings: dict[str, str] = {}
+
+
+class JobSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """`program` names a user's job that the workers have. With none, the job is a sort."""
+
+    format: FormatSpec
+    program: str | None = None
+
+
+class Splitter(NamedTuple):
+    key: bytes
+    position: int
+
+
+class Point(NamedTuple):
+    """A record that stands for `weight` mapped bytes."""
+
+    key: bytes
+    position: int
+    weight: int

@@ -1,0 +1,26 @@
+"""How the user wants a job to be run."""
+
+from typing import Annotated, Literal, get_args
+
+from msgspec import Meta, Struct
+
+from cdcnet.specs.fields import Size
+
+Network = Literal["switched", "uplink", "shared"]
+NETWORKS: tuple[Network, ...] = get_args(Network)
+Schedule = Literal["pipelined", "staged", "serial"]
+TransportName = Literal["fanout", "relay", "multicast"]
+
+
+class Settings(Struct, frozen=True, forbid_unknown_fields=True):
+    scheme: str | None = None
+    r: int | None = None
+    shares: tuple[int, ...] | None = None
+    coding: bool = True
+    transport: TransportName | Literal["auto"] | None = None
+    schedule: Schedule = "pipelined"
+    network: Network | None = None
+    rate: Size | None = None
+    max_r: int | None = None
+    multicast_rate: Size | None = None
+    multicast_ttl: Annotated[int, Meta(ge=1, le=255)] = 1
