@@ -1,5 +1,5 @@
 from cdcnet.base._spans import Spans
-from cdcnet.base.arrays import Buffer, Ints
+from cdcnet.base.arrays import Ints
 
 class Segments:
     count: int
@@ -9,4 +9,3 @@ class Segments:
 
 def encode(segments: Segments, starts: Ints, payloads: Spans) -> None: ...
 def decode(known: Segments, starts: Ints, payloads: Spans, wanted: Segments) -> None: ...
-def locate(bundle: Buffer) -> Ints: ...

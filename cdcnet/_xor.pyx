@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 from libc.stdlib cimport free
 from libc.string cimport memset
 
-from cdcnet.base._cpu cimport crc_castagnoli, load_le32, xor_sources
+from cdcnet.base._cpu cimport crc_castagnoli, xor_sources
 from cdcnet.base._spans cimport Span, Spans, allocate
 
 import numpy as np
@@ -15,7 +15,6 @@ from cdcnet.base.errors import KernelError
 
 cdef enum:
     MAX_SOURCES = 257  # the other members of the largest group, and a payload
-    PREFIX_BYTES = 8
 
 
 cdef struct Cursor:
@@ -151,23 +150,3 @@ def decode(Segments known not None, const int64_t[:] starts not None, Spans payl
             count = load(sources, known, starts[message], starts[message + 1])
             sources[count] = Cursor(payloads.items + message, 0, payloads.items[message].length)
             combine(wanted.items[message], sources, count + 1)
-
-
-def locate(const uint8_t[::1] bundle not None):
-    """A row (id, offset, bytes) for each message of a bundle, its prefix included."""
-    cdef int64_t row, at = 0, count = 0, size = bundle.shape[0]
-    with nogil:
-        while size - at >= PREFIX_BYTES:
-            at += PREFIX_BYTES + <int64_t>load_le32(&bundle[at + 4])
-            count += 1
-    if at != size:
-        raise KernelError("a bundle ends inside a message")
-    result = np.empty((count, 3), np.int64)
-    cdef int64_t[:, ::1] rows = result
-    at = 0
-    with nogil:
-        for row in range(count):
-            rows[row, 0], rows[row, 1] = load_le32(&bundle[at]), at
-            rows[row, 2] = PREFIX_BYTES + <int64_t>load_le32(&bundle[at + 4])
-            at += rows[row, 2]
-    return result

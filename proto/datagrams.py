@@ -25,6 +25,7 @@ _NACK = struct.Struct("!BIIHIH")
 _IS_FRAGMENT, _IS_REPORT = 1, 2
 
 FRAGMENT_OVERHEAD_BYTES = _CLEAR.size + _FRAGMENT.size + _TAG_BYTES
+FRAME_HEADER_BYTES = 42  # Ethernet, IP and UDP
 MAX_NACK_COUNT = 0xFFFF
 
 Place = tuple[int, int, int]  # round, group and fragment: the order in which a sender sends

@@ -1,6 +1,6 @@
 """Every message of the TCP mesh. docs/protocol.md says who sends which, and when."""
 
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 from msgspec import Meta, Struct
 
@@ -10,7 +10,7 @@ from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.fields import Folder, Hash, JobId, Name, Node, Size
 from cdcnet.specs.records import Extent, FormatSpec, JobSpec, Point, Splitter
 from cdcnet.specs.report import Dataset, JobStatus, NodeStatus, Progress, Repair, Report, Stage
-from cdcnet.specs.settings import Network, Schedule, Settings, TransportName
+from cdcnet.specs.settings import Network, Schedule, Settings
 
 Attempt = Folder  # the job's id and a number
 NO_BODY = memoryview(b"")
@@ -321,17 +321,23 @@ class RunAttempt(Message, frozen=True):
     rounds: list[Size]
     window: Size
     coding: bool
-    transport: TransportName
+    transport: str
     schedule: Schedule
     multicast: Multicast | None
     keep_output: bool
     staging: str | None
 
 
+class Count(NamedTuple):
+    records: Size
+    checksum: Hash
+    size: Size
+
+
 class Outcome(Message, frozen=True):
     digests: bytes
-    mapped: tuple[Size, Hash, Size]  # records, checksum, bytes
-    reduced: tuple[Size, Hash, Size]
+    mapped: Count
+    reduced: Count
     ordered: bool
     first_key: bytes | None
     last_key: bytes | None

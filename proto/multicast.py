@@ -19,7 +19,6 @@ EVERYONE = -1  # the group of the reports
 _BURST_BYTES = 60_000  # what one system call can carry
 _BURST_DATAGRAMS = 40
 _LEAST_BURST = 4  # a short message is not split for the sake of pacing
-_HEADER_BYTES = 42  # Ethernet, IP and UDP
 _REPORTS_AT_ONCE = 4
 _OVERDUE_S = 3 * REPORT_INTERVAL_S
 _SILENCE_S = 0.6
@@ -165,7 +164,7 @@ class Endpoint:
             burst = self._seal(message, fragments, _stamp(time()))
             for peer in self._receivers[message.group]:
                 peer.sent += len(burst)
-            spent += sum(map(len, burst)) + _HEADER_BYTES * len(burst)
+            spent += sum(map(len, burst)) + datagrams.FRAME_HEADER_BYTES * len(burst)
             yield message.group, burst
         self._pacer.spend(spent, self.is_sending)
 

@@ -23,6 +23,7 @@ from cdcnet.formats.base import Options
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.net.hosts import parse_hosts
 from cdcnet.proto import datagrams, messages
+from cdcnet.proto._walk import message_starts
 from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
 from cdcnet.proto.manifest import decode_manifest, encode_manifest
 from cdcnet.proto.multicast import Endpoint
@@ -147,7 +148,7 @@ def kernels(data):
         lambda: _xor.decode(
             segments(buffer, 5), numbers[13:15], Spans([buffer]), segments(target, 20)
         ),
-        lambda: _xor.locate(buffer),
+        lambda: message_starts(buffer, size, offset),
         lambda: Tally(layout()).add(buffer),
         lambda: (layout().ends(buffer), layout().key(buffer)),
         lambda: layout().compare(data[40:42], data[42:45]),

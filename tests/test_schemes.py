@@ -38,7 +38,7 @@ def load_of_messages(design):
         sizes = np.append(
             0, (design.weights[plan.held_files[row]] * design.shares[receiver]).cumsum()
         )
-        first, end, _, parts = plan.outgoing.cuts.T
+        first, end, _, parts = plan.outgoing_cuts
         starts = plan.outgoing.starts[:-1]
         longest = np.maximum.reduceat(sizes[end] - sizes[first], starts)
         sent += sum(map(F, longest.tolist(), parts[starts].tolist()))
@@ -50,7 +50,7 @@ def assert_each_missing_iv_comes_once(design, coded):
     sent = Counter()
     for plan in plans:
         for receiver, (first, end, part, parts) in zip(
-            plan.outgoing.receivers, plan.outgoing.cuts, strict=True
+            plan.outgoing.receivers, plan.outgoing_cuts.table(), strict=True
         ):
             for row, target in (divmod(iv, design.workers) for iv in plan.known_ivs[first:end]):
                 assert target == receiver and design.holds[plan.held_files[row], plan.me]

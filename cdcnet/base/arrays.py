@@ -24,6 +24,11 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     return np.repeat(starts - packed[:-1], lengths) + np.arange(packed[-1])
 
 
+def first(flags: Flags) -> int | None:
+    """The index of the first flag that is set."""
+    return int(flags.argmax()) if flags.any() else None
+
+
 def view_of(buffer: Buffer) -> memoryview:
     return buffer.data if isinstance(buffer, np.ndarray) else memoryview(buffer)
 

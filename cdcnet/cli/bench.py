@@ -14,7 +14,8 @@ from cdcnet.base.units import parse_rate, show_size
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
 from cdcnet.client.cluster import Cluster, probe
-from cdcnet.planner import cost
+from cdcnet.net import transports
+from cdcnet.planner import choice, link
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.report import Report
 from cdcnet.specs.settings import Network
@@ -44,7 +45,7 @@ def _specs(workers: int, chosen: Sequence[str], every_r: str | None) -> list[Des
         if own_r:
             specs += [schemes.choose(workers, name, r) for r in _values_of_r(own_r)]
             continue
-        wanted = _values_of_r(every_r) if every_r else range(1, cost.default_max_r(workers) + 1)
+        wanted = _values_of_r(every_r) if every_r else range(1, choice.default_max_r(workers) + 1)
         specs += [DesignSpec(name, workers, r) for r in valid if r in wanted or valid == [1]]
     if not specs:
         raise InputError(
@@ -61,9 +62,9 @@ def _link(cluster: Cluster, network: Any, rate: str | None) -> tuple[Network, fl
         rate or os.environ.get("CDCNET_LAB_RATE"),
     )
     if network and rate:
-        return network, parse_rate(rate) / 8 * cost.GOODPUT
+        return network, link.goodput_of(parse_rate(rate))
     found = probe(cluster)
-    return network or found.network, parse_rate(rate) / 8 * cost.GOODPUT if rate else found.goodput
+    return network or found.network, link.goodput_of(parse_rate(rate)) if rate else found.goodput
 
 
 def _table(rows: Sequence[Row]) -> str:
@@ -116,7 +117,10 @@ Examples:
     "--r", metavar="R", help="Like 2,4 or 2-8, for schemes with no R. Default: up to K/2."
 )
 @click.option(
-    "--transport", type=click.Choice(cost.TRANSPORTS), default="fanout", help="Default: fanout."
+    "--transport",
+    type=click.Choice(transports.names()),
+    default=transports.DEFAULT.name,
+    help=f"Default: {transports.DEFAULT.name}.",
 )
 @flags.schedule
 @click.option("--paper", is_flag=True, help="The paper's setting and rows: serial and relay.")
@@ -181,7 +185,7 @@ def command(
     if find_spec("matplotlib"):
         from cdcnet.sweep.plots import draw
 
-        draw(rows, f"{kind} {goodput * 8 / cost.GOODPUT / 1e6:.3g} Mbps", folder)
+        draw(rows, f"{kind} {link.cap_of(goodput) / 1e6:.3g} Mbps", folder)
     else:
         click.echo("note: no plots; install cdcnet's `plot` extra for them", err=True)
     if as_json:

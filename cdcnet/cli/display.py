@@ -11,6 +11,7 @@ import msgspec
 from cdcnet.base.text import printable
 from cdcnet.base.units import show_size
 from cdcnet.client.conversation import OnProgress
+from cdcnet.net import transports
 from cdcnet.specs.report import Progress, Report
 
 _NOTABLE_OVERHEAD = 1.1
@@ -71,7 +72,7 @@ def _gain(report: Report) -> str:
         return "no IV had to cross the network"
     uncoded_bytes = sum(report.partition_bytes) * (1 - 1 / report.workers)
     gain = f"{uncoded_bytes / report.plain_bytes:.2f}x fewer bytes than uncoded from replication"
-    if report.transport == "multicast":
+    if transports.find(report.transport).crosses_once:
         return f"{gain}, and {report.plain_bytes / report.wire_bytes:.2f}x from coding"
     if report.wire_bytes > _NOTABLE_OVERHEAD * report.plain_bytes:
         gain += (

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import click
 
 from cdcnet.formats import NAMES
-from cdcnet.planner.cost import TRANSPORTS
+from cdcnet.net import transports
 from cdcnet.specs.settings import NETWORKS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -156,8 +156,8 @@ job = _together(
     ),
     click.option(
         "--transport",
-        type=click.Choice([*TRANSPORTS, "auto"]),
-        help="Default: fanout, or auto with --scheme auto.",
+        type=click.Choice([*transports.names(), "auto"]),
+        help=f"Default: {transports.DEFAULT.name}, or auto with --scheme auto.",
     ),
     schedule,
     link,

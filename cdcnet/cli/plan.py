@@ -8,7 +8,8 @@ from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_WORKERS
 from cdcnet.base.units import parse_rate, parse_size, show_size
 from cdcnet.cli import display, flags
-from cdcnet.planner import cost
+from cdcnet.net import transports
+from cdcnet.planner import choice, cost, link
 from cdcnet.schemes import show_count
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.settings import Network
@@ -140,12 +141,12 @@ def command(
         return _print_designs(designs)
     if not (size and network and rate):
         raise InputError("a prediction needs --size, --network and --rate together")
-    goodput = parse_rate(rate) / 8 * cost.GOODPUT
+    goodput = link.goodput_of(parse_rate(rate))
     on = cost.Conditions(parse_size(size), network, goodput, upload, max(parse_size(map_rate), 1))
-    transports = [name for name in cost.TRANSPORTS if not (no_multicast and name == "multicast")]
-    predictions = list(cost.predict_all(specs, transports, on))
-    allowed = [p for p in predictions if p.r <= (max_r or cost.default_max_r(workers))]
-    best = cost.best(allowed or predictions)
+    usable = [one for one in transports.every() if not (no_multicast and one.needs_ip_multicast)]
+    predictions = list(choice.predict_all(specs, usable, on))
+    allowed = [p for p in predictions if p.r <= (max_r or choice.default_max_r(workers))]
+    best = choice.best(allowed or predictions)
     if as_json:
         return display.print_json(result | {"predictions": predictions, "recommended": best})
     _print_predictions(allowed or predictions, best)

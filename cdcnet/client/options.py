@@ -9,6 +9,7 @@ import msgspec
 from cdcnet.base.errors import InputError
 from cdcnet.base.units import parse_rate
 from cdcnet.formats.base import Options
+from cdcnet.net import transports
 from cdcnet.specs.settings import Settings
 
 
@@ -80,6 +81,8 @@ def job_settings(given: Mapping[str, Any]) -> Settings:
         isinstance(share, int) and 0 <= share < 1 << 31 for share in chosen.get("shares", ())
     ):
         raise InputError("--shares takes small whole numbers, like 1:2:2")
+    if chosen.get("transport", "auto") != "auto":
+        transports.find(chosen["transport"])
     try:
         return msgspec.convert(chosen, Settings)
     except msgspec.ValidationError as error:

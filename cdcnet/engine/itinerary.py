@@ -1,39 +1,53 @@
 """One worker's part in a design, as tables: what it holds, sends and receives in every round.
 
-A message is its id and the length of the rest, a note for each segment, and the payload. A note is
-the segment's length and hash; the note of a V's first segment adds the length of each IV in it.
-All of these are little-endian 32-bit words.
+Take FLCD on workers 0, 1 and 2. They are the one group, and each lacks one file, so each V(S,k) is
+one IV. A V is cut into a segment for each other member, in rising order of member:
+
+    message   sender   its segments
+    0         0        the first half of V(S,1), the first half of V(S,2)
+    1         1        the first half of V(S,0), the second half of V(S,2)
+    2         2        the second half of V(S,0), the second half of V(S,1)
+
+For worker 0, `outgoing` is message 0, and `incoming` is messages 1 and 2. In each of those it
+*wants* the half of V(S,0), and *knows* the other segment, since it has mapped that file itself.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from cdcnet.base.arrays import Flags, Ints, starts_of
+from cdcnet.proto.bundles import Messages
+from cdcnet.proto.headers import Headers
 from cdcnet.schemes.model import Design
 from cdcnet.specs.design import NOBODY
 
-PREFIX_WORDS = 2
-NOTE_WORDS = 2
 
+class Cuts(NamedTuple):
+    """By segment: it is number `part` of `parts` near-equal cuts of the IVs `first` up to `end`.
 
-@dataclass(frozen=True)
-class Messages:
-    """Messages in order of id. `starts` says which segments each has; the rest is by segment."""
+    Those count in `wanted_files` if the segment is for this worker, and else in `known_ivs`.
+    """
 
-    ids: Ints
-    starts: Ints
-    senders: Ints  # by message
-    groups: Ints  # by message
-    header_starts: Ints  # in words, with all the headers laid end to end
-    message: Ints
-    receivers: Ints
-    cuts: Ints  # rows for the Segments kernel, over `known_ivs` or `wanted_files`
-    notes: Ints  # in words, as `header_starts`
+    first: Ints
+    end: Ints
+    part: Ints
+    parts: Ints
+
+    @classmethod
+    def whole(cls, count: int) -> Self:
+        """Each of `count` pieces as one segment."""
+        each = np.arange(count)
+        return cls(each, each + 1, np.zeros_like(each), np.ones_like(each))
 
     @property
-    def header_bytes(self) -> Ints:
-        return 4 * np.diff(self.header_starts)
+    def listed_ivs(self) -> Ints:
+        """How many IVs' lengths each segment's note has: those of a V go with its first segment."""
+        return np.where(self.part == 0, self.end - self.first, 0)
+
+    def table(self) -> Ints:
+        """As the Segments kernel takes them."""
+        return np.column_stack(self)
 
 
 class Itinerary:
@@ -42,8 +56,10 @@ class Itinerary:
         self.workers = design.workers
         self.files = design.files
         self._coded = coded
+        # Only this worker's groups. A member's seat is its column in `_members`.
         self._groups = np.flatnonzero((design.members == me).any(axis=1))
         self._members = design.members[self._groups]
+        self._seats = self._members.shape[1]
         self.peers: list[int] = np.setdiff1d(self._members, [me, NOBODY]).tolist()
         # The extra entry maps HELD, which is -1, to no group.
         local = np.full(design.groups + 1, -1)
@@ -52,6 +68,7 @@ class Itinerary:
         self.held_files = np.flatnonzero(design.holds[:, me])
         self.counts_file: Flags = design.first_holders[self.held_files] == me
 
+        # The IVs that this worker maps are numbered by held file, and then by worker.
         routes = local[design.routes[self.held_files]]
         self.keeps = (routes >= 0).astype(np.uint8)
         self.keeps[:, me] = 1
@@ -66,46 +83,61 @@ class Itinerary:
 
         present = self._members != NOBODY
         mine = self._members == me
-        self.outgoing = self._messages(mine, present)
-        self.incoming = self._messages(present & ~mine, present if coded else mine)
+        self.outgoing, self.outgoing_cuts = self._messages(mine, present)
+        self.incoming, self.incoming_cuts = self._messages(
+            present & ~mine, present if coded else mine
+        )
 
     def _by_value(self, groups: Ints, receivers: Ints) -> tuple[Ints, Ints]:
         """The order that brings the IVs of each V(S,k) together, and where each V starts."""
-        slots = (self._members[groups] == receivers[:, None]).argmax(axis=1)
-        values = groups * self._members.shape[1] + slots
+        seats = (self._members[groups] == receivers[:, None]).argmax(axis=1)
+        values = self._value_numbers(groups, seats)
         counts = np.bincount(values, minlength=self._members.size)
         return np.argsort(values, kind="stable"), starts_of(counts)
 
-    def _messages(self, sending: Flags, receiving: Flags) -> Messages:
-        width = self._members.shape[1]
-        pairs = sending[:, :, None] & receiving[:, None, :] & ~np.eye(width, dtype=bool)
-        group, sender, slot = np.nonzero(pairs)
-        receivers = self._members[group, slot]
-        ids = self._groups[group] * width + sender
-        if not self._coded:
-            ids = ids * width + slot
-        opens = np.diff(ids, prepend=-1) != 0
-        firsts, message = np.flatnonzero(opens), opens.cumsum() - 1
+    def _value_numbers(self, groups: Ints, receiver_seats: Ints) -> Ints:
+        return groups * self._seats + receiver_seats
 
-        value, wanted = group * width + slot, receivers == self.me
-        cuts = np.empty((len(ids), 4), np.int64)
-        for column in (0, 1):
-            cuts[:, column] = np.where(
-                wanted, self._wanted_starts[value + column], self._known_starts[value + column]
-            )
-        cuts[:, 2] = sender - (sender > slot)
-        cuts[:, 3] = ((self._members != NOBODY).sum(axis=1) - 1)[group]
-        words = NOTE_WORDS + (cuts[:, 1] - cuts[:, 0]) * (cuts[:, 2] == 0) + PREFIX_WORDS * opens
-        word_starts = starts_of(words)
+    def _messages(self, sending: Flags, receiving: Flags) -> tuple[Messages, Cuts]:
+        """From the seats that are `sending` to the others of their group that are `receiving`."""
+        # There is a segment for each such pair of seats.
+        pairs = sending[:, :, None] & receiving[:, None, :] & ~np.eye(self._seats, dtype=bool)
+        group, sender_seat, receiver_seat = np.nonzero(pairs)
+        senders, receivers = self._members[group, sender_seat], self._members[group, receiver_seat]
+        cuts = self._cuts(group, sender_seat, receiver_seat)
+
+        # A sender's segments in one group make one message. With no coding, each is its own.
+        ids = self._groups[group] * self._seats + sender_seat
+        if not self._coded:
+            ids = ids * self._seats + receiver_seat
+        opens_message = np.diff(ids, prepend=-1) != 0
+        firsts = np.flatnonzero(opens_message)
         starts = np.append(firsts, len(ids))
-        return Messages(
+
+        concerns_me = (senders == self.me) | (receivers == self.me)
+        messages = Messages(
             ids=ids[firsts],
-            starts=starts,
-            senders=self._members[group[firsts], sender[firsts]],
+            senders=senders[firsts],
             groups=self._groups[group[firsts]],
-            header_starts=word_starts[starts],
-            message=message,
+            starts=starts,
+            headers=Headers(starts, cuts.listed_ivs, concerns_me),
+            message=opens_message.cumsum() - 1,
             receivers=receivers,
-            cuts=cuts,
-            notes=word_starts[:-1] + PREFIX_WORDS * opens,
+        )
+        return messages, cuts
+
+    def _cuts(self, group: Ints, sender_seat: Ints, receiver_seat: Ints) -> Cuts:
+        value = self._value_numbers(group, receiver_seat)
+        is_wanted = self._members[group, receiver_seat] == self.me
+
+        def start_of(values: Ints) -> Ints:
+            return np.where(is_wanted, self._wanted_starts[values], self._known_starts[values])
+
+        group_sizes = (self._members != NOBODY).sum(axis=1)
+        return Cuts(
+            first=start_of(value),
+            end=start_of(value + 1),
+            # The sender's seat, not counting the receiver's.
+            part=np.where(sender_seat > receiver_seat, sender_seat - 1, sender_seat),
+            parts=group_sizes[group] - 1,
         )

@@ -15,6 +15,8 @@ from cdcnet.formats._records import Layout
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.specs.records import Extent, FormatSpec
 
+_USUAL_RECORD_BYTES = 64
+
 
 @dataclass(frozen=True)
 class Options:
@@ -52,6 +54,11 @@ class Format(ABC):
 
     def __init__(self, spec: FormatSpec) -> None:
         self.spec = spec
+
+    @property
+    def usual_record_bytes(self) -> int:
+        """For estimates."""
+        return self.record_bytes or _USUAL_RECORD_BYTES
 
     @classmethod
     @abstractmethod

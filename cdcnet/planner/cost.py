@@ -1,38 +1,30 @@
-"""Predict a job's time, traffic and storage by formula, and choose the best plan."""
+"""Predict a plan's time, traffic and storage by formula."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from math import ceil, log, sqrt
-from typing import get_args
 
 from cdcnet import schemes
-from cdcnet.base import limits
+from cdcnet.net.transports import carrier
+from cdcnet.net.transports.traits import Traits
+from cdcnet.planner import link
 from cdcnet.planner.budget import overlap_rounds
+from cdcnet.proto.headers import usual_header_bytes
 from cdcnet.schemes.scheme import Figures
 from cdcnet.specs.design import DesignSpec
-from cdcnet.specs.settings import Network, TransportName
+from cdcnet.specs.settings import Network
 
-TRANSPORTS: tuple[TransportName, ...] = get_args(TransportName)
-
-# A 1514-byte frame carries 1448 bytes of TCP data.
-GOODPUT = 1448 / 1514
 DEFAULT_MAP_RATE = 2.5e9
 
-# Other work on a worker, as the bytes that it could map meanwhile. From profiles of kv16 jobs.
+# Work on a worker, as the bytes that it could map meanwhile. From profiles of kv16 jobs.
 _PER_SORTED_BYTE = 2.5
-_PER_TCP_BYTE = 7
-_PER_MULTICAST_BYTE = 9
 _PER_SLICE = 30_000
 _PER_SEGMENT_TO_PLAN = 500
 _PER_SEGMENT_TO_CODE = 250
-_PER_DATAGRAM_MESSAGE = 50_000
 _TO_START = 40_000_000
 
-_TCP_OVERHEAD = 1.04  # acknowledgements, and flows that do not end together
-_MULTICAST_RAMP_S = 0.3
-_DATAGRAM_HEADER_BYTES = 82
-_DATAGRAM_PAYLOAD_BYTES = 1432
-_WORTH_REPLICATING = 0.97
+_MOST_COUNTED = 10**30  # counts beyond any use are capped, so that they stay floats
+_FULL_OVER_FIRST_ROUND = 4  # about: the first round is short
+_PADDING_FIT = 0.7  # the padding that was measured, over its bound
 
 
 @dataclass(frozen=True)
@@ -49,7 +41,7 @@ class Conditions:
 class Prediction:
     scheme: str
     r: int
-    transport: TransportName
+    transport: str
     load: float
     wire_bytes: int
     storage_bytes: int
@@ -59,99 +51,95 @@ class Prediction:
     runnable: bool
 
 
-def link_limit_s(size: Figures, transport: str, on: Conditions) -> float:
-    """The least time that the network allows the shuffle."""
-    copies = 1 if transport == "multicast" else size.group_size - 1
-    busiest = {
-        "switched": max(size.busiest_receiver, size.busiest_origin * copies),
-        "uplink": size.busiest_origin * copies,
-        "shared": size.load if copies == 1 else size.plain_load,
-    }
-    return float(busiest[on.network]) * on.size / on.goodput
+@dataclass(frozen=True)
+class _Workload:
+    """What a design makes of an input, whatever the transport."""
+
+    receivers: int  # of each message
+    rounds: int
+    value_records: float  # in a whole V(S,k)
+    # On one worker.
+    held_bytes: float
+    received_bytes: float
+    reduced_bytes: float
+    files: float
+    segments: float  # that it encodes or decodes in a round
 
 
-def fits_multicast(size: Figures) -> bool:
-    return (
-        size.groups <= limits.MAX_MULTICAST_GROUPS
-        and len(size.shares) <= limits.MAX_MULTICAST_WORKERS
+def _workload(spec: DesignSpec, figures: Figures, on: Conditions) -> _Workload:
+    messages = min(figures.groups, _MOST_COUNTED) * figures.group_size
+    largest_share = max(figures.shares) / sum(figures.shares)
+    held_bytes = (1 - float(figures.busiest_receiver) / largest_share) * on.size
+    lacked_bytes = float(figures.plain_load) * on.size
+    value_records = lacked_bytes / on.record_bytes / max(messages, 1)  # a V for each message
+    return _Workload(
+        receivers=figures.receivers,
+        rounds=max(1, overlap_rounds(int(held_bytes), value_records, figures.group_size)),
+        value_records=value_records,
+        held_bytes=held_bytes,
+        received_bytes=lacked_bytes / spec.workers,
+        reduced_bytes=on.size / spec.workers,
+        files=min(figures.files, _MOST_COUNTED) * spec.r / spec.workers,
+        segments=messages * figures.receivers * figures.group_size / spec.workers,
     )
 
 
-def predict(
-    spec: DesignSpec, size: Figures, transport: TransportName, on: Conditions
-) -> Prediction:
-    workers, receivers = spec.workers, size.group_size - 1
-    multicast = transport == "multicast" and receivers > 1
-    # Counts beyond any use are capped, so that they stay floats.
-    files, messages = min(size.files, 10**30), min(size.groups, 10**30) * size.group_size
-    share = max(size.shares) / sum(size.shares)
-    held = (1 - float(size.busiest_receiver) / share) * on.size
-    value_records = float(size.plain_load) * on.size / on.record_bytes / max(messages, 1)
-    rounds = max(1, overlap_rounds(int(held), value_records, size.group_size))
+def _inflation(work: _Workload, transport: Traits, record_bytes: int) -> float:
+    """A message's bytes on the wire over those of one of its segments."""
+    segment_bytes = max(work.value_records * record_bytes / work.receivers / work.rounds, 1)
+    sent_bytes = segment_bytes + usual_header_bytes(work.receivers)
+    if transport.sends_padding:
+        # The longest of n near-normal segments is at most sqrt(2 ln n) deviations above the mean.
+        relative_deviation = sqrt(work.rounds / max(work.value_records, 1))
+        padding = _PADDING_FIT * sqrt(2 * log(work.receivers)) * relative_deviation
+        sent_bytes += segment_bytes * min(1, padding)
+    packets = ceil(sent_bytes / transport.packet_payload_bytes)
+    return (sent_bytes + packets * transport.packet_header_bytes) / segment_bytes
 
-    payload = max(value_records * on.record_bytes / receivers / rounds, 1)
-    carried = payload + 12 + 8 * receivers
-    if receivers > 1 and transport != "fanout":
-        # The longest of several near-normal segments, in standard deviations.
-        carried += payload * min(1, 0.7 * sqrt(2 * log(receivers) * rounds / max(value_records, 1)))
-    if multicast:
-        carried += ceil(carried / _DATAGRAM_PAYLOAD_BYTES) * _DATAGRAM_HEADER_BYTES
-    inflation = carried / payload
-    limit_s = link_limit_s(size, transport, on)
-    link_s = limit_s * inflation * (GOODPUT if multicast else _TCP_OVERHEAD)
 
-    segments = messages * receivers * size.group_size / workers
-    received = float(size.plain_load) * on.size / workers
-    shuffling = held + rounds * (
-        files * spec.r / workers * _PER_SLICE + segments * _PER_SEGMENT_TO_CODE
-    )
-    first_round = shuffling / (4 * rounds + 1 if rounds > 1 else 1)
-    shuffling += received * (_PER_MULTICAST_BYTE if multicast else _PER_TCP_BYTE)
-    shuffling += multicast * rounds * segments / receivers * _PER_DATAGRAM_MESSAGE
-    around = _TO_START + segments * _PER_SEGMENT_TO_PLAN + on.size / workers * _PER_SORTED_BYTE
-    seconds = (
-        max(link_s + first_round / on.map_rate, shuffling / on.map_rate) + around / on.map_rate
-    )
+def _job_s(work: _Workload, transport: Traits, link_s: float, map_rate: float) -> float:
+    """The shuffle lasts as long as the link or the worker needs, and the rest stands around it."""
+    per_round = work.files * _PER_SLICE + work.segments * _PER_SEGMENT_TO_CODE
+    mapping_s = (work.held_bytes + work.rounds * per_round) / map_rate
+    messages = work.rounds * work.segments / work.receivers
+    receiving_s = (
+        work.received_bytes * transport.work_per_byte + messages * transport.work_per_message
+    ) / map_rate
+    # The link idles until the first round is mapped.
+    first_round_s = mapping_s
+    if work.rounds > 1:
+        first_round_s /= _FULL_OVER_FIRST_ROUND * work.rounds + 1
+    shuffle_s = max(first_round_s + link_s, mapping_s + receiving_s) + transport.ramp_s
+    codegen_s = (_TO_START + work.segments * _PER_SEGMENT_TO_PLAN) / map_rate
+    reduce_s = work.reduced_bytes * _PER_SORTED_BYTE / map_rate
+    return codegen_s + shuffle_s + reduce_s
 
-    copying = (spec.r - 1) * on.size if on.network == "shared" else held * (1 - 1 / spec.r)
+
+def _place_s(spec: DesignSpec, work: _Workload, on: Conditions) -> float:
+    """The client sends one copy, and then the other holders fetch theirs."""
+    if not on.upload:
+        return 0.0
+    if on.network == "shared":
+        return spec.r * on.size / on.goodput
+    return (on.size + work.held_bytes * (1 - 1 / spec.r)) / on.goodput
+
+
+def predict(spec: DesignSpec, figures: Figures, chosen: Traits, on: Conditions) -> Prediction:
+    transport = carrier(chosen, figures.receivers)
+    work = _workload(spec, figures, on)
+    inflation = _inflation(work, transport, on.record_bytes)
+    limit_s = link.limit_s(figures, transport, on.network, on.goodput, on.size)
+    link_s = limit_s * inflation * transport.link_time_factor
+    wire_load = figures.load if transport.crosses_once else figures.plain_load
     return Prediction(
         scheme=spec.scheme,
         r=spec.r,
-        transport=transport,
-        load=float(size.load),
-        wire_bytes=round(float(size.load if multicast else size.plain_load) * on.size * inflation),
+        transport=chosen.name,
+        load=float(figures.load),
+        wire_bytes=round(float(wire_load) * on.size * inflation),
         storage_bytes=spec.r * on.size,
         limit_seconds=limit_s,
-        place_seconds=on.upload * (on.size + copying) / on.goodput,
-        seconds=seconds + multicast * _MULTICAST_RAMP_S,
-        runnable=schemes.is_buildable(size) and (not multicast or fits_multicast(size)),
+        place_seconds=_place_s(spec, work, on),
+        seconds=_job_s(work, transport, link_s, on.map_rate),
+        runnable=schemes.is_buildable(figures) and transport.fits(spec.workers, figures.groups),
     )
-
-
-def default_max_r(workers: int) -> int:
-    """FLCD's range. Beyond it, the best plan is always to store everything everywhere."""
-    return 2 if workers == 3 else max(1, workers // 2)
-
-
-def predict_all(
-    specs: Iterable[DesignSpec], transports: Iterable[TransportName], on: Conditions
-) -> Iterator[Prediction]:
-    transports = list(transports)
-    for spec in specs:
-        size = schemes.figures(spec)
-        # A message for one receiver travels the same way under every transport.
-        for transport in transports if size.group_size > 2 else transports[:1]:
-            yield predict(spec, size, transport, on)
-
-
-def best(predictions: Iterable[Prediction]) -> Prediction:
-    """The fastest with placement, preferring what can run. Near ties go to less storage."""
-    ranked = sorted(predictions, key=lambda p: (not p.runnable, p.seconds + p.place_seconds))
-    fastest = ranked[0].seconds + ranked[0].place_seconds
-    close = [
-        p
-        for p in ranked
-        if p.runnable == ranked[0].runnable
-        and (p.seconds + p.place_seconds) * _WORTH_REPLICATING <= fastest
-    ]
-    return min(close, key=lambda p: (p.r, p.scheme != "uncoded"))

@@ -21,6 +21,11 @@ class Figures:
     busiest_receiver: Fraction
     busiest_origin: Fraction  # with each message counted once
 
+    @property
+    def receivers(self) -> int:
+        """Of one coded message."""
+        return self.group_size - 1
+
 
 class Scheme(ABC):
     rule: str  # which (K, r) are valid, in words

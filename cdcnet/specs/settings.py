@@ -9,7 +9,6 @@ from cdcnet.specs.fields import Size
 Network = Literal["switched", "uplink", "shared"]
 NETWORKS: tuple[Network, ...] = get_args(Network)
 Schedule = Literal["pipelined", "staged", "serial"]
-TransportName = Literal["fanout", "relay", "multicast"]
 
 
 class Settings(Struct, frozen=True, forbid_unknown_fields=True):
@@ -17,7 +16,7 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True):
     r: int | None = None
     shares: tuple[int, ...] | None = None
     coding: bool = True
-    transport: TransportName | Literal["auto"] | None = None
+    transport: str | None = None  # its name, or auto
     schedule: Schedule = "pipelined"
     network: Network | None = None
     rate: Size | None = None

@@ -7,7 +7,8 @@ from functools import cache
 from cdcnet import schemes
 from cdcnet.base.errors import ClusterError
 from cdcnet.client.cluster import Cluster
-from cdcnet.planner import cost
+from cdcnet.net import transports
+from cdcnet.planner import link
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.report import Report, Seconds
 from cdcnet.specs.settings import Network
@@ -66,17 +67,22 @@ class Sweep:
 
     def row(self, spec: DesignSpec) -> Row:
         setting = self._setting
-        median = self._median(spec, setting.transport, setting.schedule, True)
+        receivers = schemes.figures(spec).receivers
+        # So that a run that is also a baseline is made once.
+        carrier = transports.carrier(transports.find(setting.transport), receivers)
+        median = self._median(spec, carrier.name, setting.schedule, True)
         report, total = median.report, median.report.seconds.total
         uncoded = plain = None
         if setting.baselines:
             # The strong baseline: all hosts at once, whatever the schedule under test.
             parallel = self._median(
-                DesignSpec("uncoded", spec.workers, 1), "fanout", "pipelined", True
+                DesignSpec("uncoded", spec.workers, 1), transports.DEFAULT.name, "pipelined", True
             )
             uncoded, plain = parallel.report.seconds.total, total
-            if schemes.figures(spec).group_size > 2:
-                plain = self._median(spec, "fanout", setting.schedule, False).report.seconds.total
+            if receivers > 1:
+                plain = self._median(
+                    spec, transports.DEFAULT.name, setting.schedule, False
+                ).report.seconds.total
         return Row(
             scheme=spec.scheme,
             r=spec.r,
@@ -99,19 +105,15 @@ class Sweep:
         )
 
     def _limit_s(self, spec: DesignSpec, report: Report) -> float:
-        size = schemes.figures(spec)
-        on = cost.Conditions(
-            sum(report.partition_bytes), self._setting.network, self._setting.goodput
-        )
-        limit_s = cost.link_limit_s(size, report.transport, on)
+        figures, transport = schemes.figures(spec), transports.find(report.transport)
+        network, goodput = self._setting.network, self._setting.goodput
+        iv_bytes = sum(report.partition_bytes)
+        limit_s = link.limit_s(figures, transport, network, goodput, iv_bytes)
         if report.schedule == "serial":
-            from_origins = size.plain_load if report.transport == "fanout" else size.load
-            return max(limit_s, float(from_origins) * on.size / on.goodput)
+            return max(limit_s, link.serial_limit_s(figures, transport, goodput, iv_bytes))
         return limit_s
 
     def _measure(self, spec: DesignSpec, transport: str, schedule: str, coding: bool) -> _Median:
-        if schemes.figures(spec).group_size == 2 and transport != "fanout":
-            return self._median(spec, "fanout", schedule, coding)  # one receiver: the same thing
         runs = []
         for _ in range(self._setting.repeats):
             before = self._sent_bytes()

@@ -31,6 +31,10 @@ class Placement:
     holds: Flags  # by file and worker: the replicas that are believed to be intact
     files: Sequence[StoredFile] = ()
 
+    @property
+    def has_replicas(self) -> bool:
+        return isinstance(self.source, str)
+
     def survivors(self, crew: Crew) -> Ints:
         return np.flatnonzero([node in crew.links for node in self.nodes])
 

@@ -14,8 +14,6 @@ from cdcnet.base.limits import MAX_SPLITTER_BYTES
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.shares import Shares
 from cdcnet.daemon.store import file_name
-from cdcnet.daemon.transports import TRANSPORTS
-from cdcnet.daemon.transports.base import Inbox, Transport, Wiring
 from cdcnet.daemon.worker.output import Part
 from cdcnet.daemon.worker.shuffle import Shuffle
 from cdcnet.engine import sampling
@@ -28,6 +26,9 @@ from cdcnet.formats._records import Tally
 from cdcnet.formats.extents import ExtentReader, open_for_reading
 from cdcnet.jobs import open_job
 from cdcnet.net.link import Link
+from cdcnet.net.transports.base import Wiring
+from cdcnet.net.transports.exchange import Exchange
+from cdcnet.net.transports.inbox import Inbox
 from cdcnet.planner.budget import Budget
 from cdcnet.proto import messages
 from cdcnet.schemes.adapt import adapt
@@ -56,7 +57,7 @@ class Attempt:
         self._job = open_job(order.job, node.config.job_folders)
         self._budget = Budget(node.config.memory_bytes)
         self.part = Part(node.store, shares, order, self._me)
-        self.transport: Transport | None = None
+        self.exchange: Exchange | None = None
 
     async def run(self) -> messages.Outcome:
         with ExitStack() as stack, first_error():
@@ -82,21 +83,16 @@ class Attempt:
     ) -> messages.Outcome:
         order, job = self._order, self._job
         design, itinerary, coder = await trio.to_thread.run_sync(self._codegen)
-        links = {peer: await self._node.mesh.link_to(order.nodes[peer]) for peer in itinerary.peers}
-        inbox = Inbox(itinerary.incoming, len(order.rounds))
-        wiring = Wiring(self._node, order, design, itinerary, links, inbox)
-        transport = self.transport = TRANSPORTS[order.transport](wiring)
-        await nursery.start(transport.run)
-        for link in links.values():
-            nursery.start_soon(link.watch)
+        exchange = self.exchange = await self._connect(design, itinerary)
+        await exchange.start(nursery)
 
         points = await trio.to_thread.run_sync(self._sample, reader, itinerary)
         reply = await self._master.call(messages.Sampled(order.attempt, points), messages.Splitters)
-        nursery.start_soon(transport.probe)
+        nursery.start_soon(exchange.probe)
 
         mapper = Mapper(job, itinerary, reader, self._cuts, reply.splitters, order.rounds)
         sorter = Sorter(job.layout, spool, self._budget.workspace_bytes)
-        shuffle = Shuffle(self._master, transport, mapper, coder, sorter)
+        shuffle = Shuffle(exchange, mapper, coder, sorter)
         try:
             with first_error():
                 await shuffle.run(
@@ -116,8 +112,10 @@ class Attempt:
         )
         return messages.Outcome(
             digests=mapper.digests(),
-            mapped=(mapper.tally.records, mapper.tally.checksum % 2**64, mapper.mapped_bytes),
-            reduced=(reduced.records, reduced.checksum % 2**64, sorter.size),
+            mapped=messages.Count(
+                mapper.tally.records, mapper.tally.checksum % 2**64, mapper.mapped_bytes
+            ),
+            reduced=messages.Count(reduced.records, reduced.checksum % 2**64, sorter.size),
             ordered=reduced.ordered,
             first_key=first_key,
             last_key=last_key,
@@ -125,8 +123,8 @@ class Attempt:
             in_staging=self.part.in_staging,
             payload_bytes=shuffle.payload_bytes,
             plain_bytes=shuffle.plain_bytes,
-            wire_bytes=transport.wire_bytes,
-            repairs=transport.repairs,
+            wire_bytes=exchange.wire_bytes,
+            repairs=exchange.repairs,
             spilled_bytes=spool.spilled_bytes,
             seconds=dict(shuffle.seconds),
         )
@@ -152,6 +150,20 @@ class Attempt:
             design = adapt(design, np.array(order.survivors), holds)
         itinerary = Itinerary(design, self._me, order.coding)
         return design, itinerary, Coder(itinerary)
+
+    async def _connect(self, design: Design, itinerary: Itinerary) -> Exchange:
+        order, mesh = self._order, self._node.mesh
+        wiring = Wiring(
+            identity=mesh.me,
+            order=order,
+            members=design.members,
+            outgoing=itinerary.outgoing,
+            incoming=itinerary.incoming,
+            master=self._master,
+            links={peer: await mesh.link_to(order.nodes[peer]) for peer in itinerary.peers},
+            inbox=Inbox(itinerary.incoming, len(order.rounds)),
+        )
+        return Exchange(wiring)
 
     def _sample(self, reader: ExtentReader, itinerary: Itinerary) -> list[Point]:
         self._job.start()

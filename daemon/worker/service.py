@@ -84,16 +84,19 @@ class Worker:
                 raise type(error)(f"{self._node.config.label}: {error}") from None
             finally:
                 del self._attempts[order.attempt]
+                if attempt.exchange:
+                    self._node.totals.multicast_bytes += attempt.exchange.datagram_bytes
+                    self._node.totals.datagram_repairs += attempt.exchange.repairs
         for stage, seconds in outcome.seconds.items():
             self._node.totals.add_seconds(stage, seconds)
-        log.info("job %s: reduced %d records", job, outcome.reduced[0])
+        log.info("job %s: reduced %d records", job, outcome.reduced.records)
         return outcome
 
     def _take_bundle(self, bundle: messages.Bundle) -> None:
         # No one sends before all are ready, so a bundle with no attempt is from an earlier one.
         attempt = self._attempts.get(bundle.attempt)
-        if attempt and attempt.transport:
-            attempt.transport.receive(bundle)
+        if attempt and attempt.exchange:
+            attempt.exchange.receive(bundle)
 
     async def _measure(self, link: Link, request: messages.Measure) -> Message:
         if request.target is None:

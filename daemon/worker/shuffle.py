@@ -11,12 +11,13 @@ from typing import TypeVar
 
 import trio
 
-from cdcnet.daemon.transports.base import Sending, Transport
-from cdcnet.engine.coder import Arrivals, Coder, Known
+from cdcnet.engine.coder import Coder, Known
 from cdcnet.engine.mapper import Mapped, Mapper
 from cdcnet.engine.sorter import Sorter
-from cdcnet.net.link import Link
+from cdcnet.net.transports.base import Sending
+from cdcnet.net.transports.exchange import Exchange
 from cdcnet.proto import messages
+from cdcnet.proto.bundles import Arrivals
 from cdcnet.specs.report import Stage
 
 Result = TypeVar("Result")
@@ -31,12 +32,11 @@ def _yielding(work: Callable[[], Result]) -> Result:
 
 
 class Shuffle:
-    def __init__(
-        self, master: Link, transport: Transport, mapper: Mapper, coder: Coder, sorter: Sorter
-    ) -> None:
-        self._master = master
-        self._transport = transport
-        self._order = transport.wiring.order
+    def __init__(self, exchange: Exchange, mapper: Mapper, coder: Coder, sorter: Sorter) -> None:
+        self._exchange = exchange
+        self._master = exchange.wiring.master
+        self._order = exchange.wiring.order
+        self._inbox = exchange.wiring.inbox
         self._mapper = mapper
         self._coder = coder
         self._sorter = sorter
@@ -73,7 +73,7 @@ class Shuffle:
         sending = await self.compute("encode", partial(self._encode, number, mapped))
         await self._barrier("encode", "shuffle")
         arrived = trio.Event()
-        nursery.start_soon(self._exchange, number, sending, arrived)
+        nursery.start_soon(self._send_and_receive, number, sending, arrived)
         if not self._pipelined:
             await arrived.wait()
         await self._barrier("shuffle", "decode")
@@ -84,36 +84,37 @@ class Shuffle:
         batch = self._coder.encode(mapped)
         self.payload_bytes += batch.payload_bytes
         self.plain_bytes += int(batch.segment_bytes.sum())
-        return self._transport.prepare(number, batch)
+        return self._exchange.prepare(number, batch)
 
-    async def _exchange(self, number: int, sending: Sending, arrived: trio.Event) -> None:
+    async def _send_and_receive(self, number: int, sending: Sending, arrived: trio.Event) -> None:
         self._first_sent_at = self._first_sent_at or time.perf_counter()
         if self._order.schedule == "serial":
             await self._master.call(messages.TakeTurn(self._order.attempt), messages.Done)
             await sending()
-            await self._transport.flush()
+            await self._exchange.flush()
             self._master.post(messages.EndTurn(self._order.attempt))
         else:
             await sending()
-        await self._transport.wiring.inbox.wait(number)
+        await self._inbox.wait(number)
         self.seconds["shuffle"] = time.perf_counter() - self._first_sent_at
         arrived.set()
 
     async def _finish_round(self, number: int, known: Known, arrived: trio.Event) -> None:
         await arrived.wait()
-        arrivals = self._transport.wiring.inbox.take(number)
+        arrivals = self._inbox.take(number)
         async with self._decoding:
             await self.compute("decode", partial(self._decode, number, known, arrivals))
         self._rounds_done += 1
-        me = self._transport.wiring.node.mesh.me.node
+        me = self._exchange.wiring.identity.node
         self._master.post(messages.Advanced(self._order.attempt, me, self._rounds_done))
         await self._barrier("decode", "map" if number + 1 < len(self._order.rounds) else "reduce")
         self._window.release()
 
     def _decode(self, number: int, known: Known, arrivals: Arrivals) -> None:
-        words, lengths = self._coder.read_notes(known, arrivals)
+        notes = arrivals.notes()
+        lengths = self._coder.iv_lengths(known, notes)
         self._sorter.add(
-            number, lengths, partial(self._coder.decode, known, arrivals, words, lengths)
+            number, lengths, partial(self._coder.decode, known, arrivals, notes, lengths)
         )
 
     async def _barrier(self, finished: Stage, following: Stage) -> None:

@@ -6,12 +6,11 @@ from functools import partial
 import numpy as np
 import trio
 
-from cdcnet.base._spans import gather
-from cdcnet.base.arrays import Ints
-from cdcnet.daemon.transports.base import Sending, Transport, Wiring
-from cdcnet.engine.coder import Arrivals, Batch
-from cdcnet.engine.itinerary import Messages
+from cdcnet.base.arrays import Flags, Ints
+from cdcnet.net.transports.base import Sending, Transport, Wiring
+from cdcnet.net.transports.traits import Traits
 from cdcnet.proto import messages
+from cdcnet.proto.bundles import Arrivals, Batch, Messages
 
 _BUNDLE_BYTES = 48 * 1024  # small enough for the chain to fill early
 _GATHER_S = 0.002  # chains branch, so bundles would shrink at each hop if sent on at once
@@ -28,28 +27,31 @@ def _next_hops(table: Messages, me: int, workers: int) -> Ints:
 
 
 class Relay(Transport):
-    def __init__(self, wiring: Wiring) -> None:
-        super().__init__(wiring)
-        plan = wiring.itinerary
-        self._first_hops = _next_hops(plan.outgoing, plan.me, plan.workers)
-        self._onward_hops = _next_hops(plan.incoming, plan.me, plan.workers)
+    traits = Traits(name="relay", origin_sends_once=True, sends_padding=True, is_automatic=False)
+
+    def __init__(self, wiring: Wiring, sends: Flags, receives: Flags) -> None:
+        super().__init__(wiring, sends, receives)
+        first_hops = _next_hops(wiring.outgoing, wiring.me, wiring.workers)
+        self._sent_to: dict[int, Ints] = {
+            peer: np.flatnonzero(sends & (first_hops == peer))
+            for peer in set(first_hops[sends].tolist())
+        }
+        self._onward_hops = _next_hops(wiring.incoming, wiring.me, wiring.workers)
         self._waiting: dict[tuple[int, Arrivals], list[Ints]] = defaultdict(list)
         self._some_waiting = trio.Event()
 
     def prepare(self, round_number: int, batch: Batch) -> Sending:
         bundles = {}
-        for peer in np.unique(self._first_hops).tolist():
-            chosen = np.flatnonzero(self._first_hops == peer)
+        for peer, chosen in self._sent_to.items():
             bundle_of = np.diff(batch.starts)[chosen].cumsum() // _BUNDLE_BYTES
             parts = np.split(chosen, np.flatnonzero(np.diff(bundle_of)) + 1)
             bundles[peer] = [batch.whole(part) for part in parts]
         return partial(self.send_bundles, round_number, bundles)
 
-    def receive(self, bundle: messages.Bundle) -> None:
-        arrivals, found = self.wiring.inbox.add(bundle.round, bundle.body)
+    def arrived(self, round_number: int, arrivals: Arrivals, found: Ints) -> None:
         onward = found[self._onward_hops[found] != _END]
         if len(onward):
-            self._waiting[bundle.round, arrivals].append(onward)
+            self._waiting[round_number, arrivals].append(onward)
             self._some_waiting.set()
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
@@ -66,7 +68,7 @@ class Relay(Transport):
         chosen = np.concatenate(parts)
         hops = self._onward_hops[chosen]
         for peer in set(hops.tolist()):
-            body = gather(arrivals.spans(chosen[hops == peer])).data
+            body = arrivals.whole(chosen[hops == peer]).data
             # Posted and not awaited: the origins' windows bound what can pile up here.
             self.wiring.links[peer].post(
                 messages.Bundle(self.wiring.order.attempt, round_number, body=body)

@@ -7,17 +7,21 @@ from collections.abc import Callable
 import numpy as np
 import trio
 
+from cdcnet.base import limits
+from cdcnet.base.arrays import Flags
 from cdcnet.base.errors import MulticastError, explain
-from cdcnet.daemon.transports.base import Sending, Wiring
-from cdcnet.daemon.transports.fanout import Fanout
-from cdcnet.daemon.transports.udp import GroupSocket, group_addresses
-from cdcnet.engine.coder import Batch
 from cdcnet.net.hosts import MASTER
+from cdcnet.net.transports.base import Sending, Transport, Wiring
+from cdcnet.net.transports.traits import TCP_GOODPUT, Traits
+from cdcnet.net.transports.udp import GroupSocket, group_addresses
+from cdcnet.proto.bundles import Batch
+from cdcnet.proto.datagrams import FRAGMENT_OVERHEAD_BYTES, FRAME_HEADER_BYTES
 from cdcnet.proto.multicast import EVERYONE, Endpoint
 from cdcnet.proto.rate import REPORT_INTERVAL_S, Pacer
 from cdcnet.specs.design import NOBODY
 
 _IP_UDP_BYTES = 28
+_USUAL_MTU = 1500
 _GOLDEN_STEP = 2654435769
 _PROBE_S = 3.0
 _STALL_TIMEOUTS = 2  # longer than the master takes to notice a dead worker
@@ -28,48 +32,62 @@ _TICKS_PER_BUFFER = 6
 _REMEDY = "use --transport fanout, or auto"
 
 
-class Multicast(Fanout):
-    """Messages with a single receiver gain nothing from multicast, and go over TCP."""
+class Multicast(Transport):
+    traits = Traits(
+        name="multicast",
+        origin_sends_once=True,
+        crosses_once=True,
+        sends_padding=True,
+        packet_payload_bytes=_USUAL_MTU - _IP_UDP_BYTES - FRAGMENT_OVERHEAD_BYTES,
+        packet_header_bytes=FRAME_HEADER_BYTES + FRAGMENT_OVERHEAD_BYTES,
+        link_time_factor=TCP_GOODPUT,  # its packets have none of TCP's headers
+        ramp_s=0.3,
+        work_per_byte=9,
+        work_per_message=50_000,
+        max_workers=limits.MAX_MULTICAST_WORKERS,
+        max_groups=limits.MAX_MULTICAST_GROUPS,
+        needs_ip_multicast=True,
+        is_automatic=True,
+    )
 
-    def __init__(self, wiring: Wiring) -> None:
-        plan, settings = wiring.itinerary, wiring.order.multicast
+    def __init__(self, wiring: Wiring, sends: Flags, receives: Flags) -> None:
+        super().__init__(wiring, sends, receives)
+        settings = wiring.order.multicast
         assert settings
-        single = np.diff(plan.outgoing.starts) == 1
-        super().__init__(wiring, single)
-        self._messages = np.flatnonzero(~single)
+        self._messages = np.flatnonzero(sends)
         # Groups go out in order of number. In the design's order, all senders would crowd the same
         # receivers at once; steps of the golden ratio spread neighbours as far as can be.
-        scattered = np.argsort(np.arange(wiring.design.groups) * _GOLDEN_STEP % (1 << 32))
-        self._groups: list[int] = np.argsort(scattered)[
-            plan.outgoing.groups[self._messages]
-        ].tolist()
+        scattered = np.argsort(np.arange(len(wiring.members)) * _GOLDEN_STEP % (1 << 32))
+        self._groups: list[int] = np.argsort(scattered)[wiring.outgoing.groups[sends]].tolist()
         self._addresses = group_addresses(settings.key, [*self._groups, EVERYONE])
-        table = wiring.design.members[scattered]
-        weight = len(self._groups) * plan.workers / max(int((table != NOBODY).sum()), 1)
+        table = wiring.members[scattered]
+        weight = len(self._groups) * wiring.workers / max(int((table != NOBODY).sum()), 1)
         self._endpoint = Endpoint(
             settings.key,
-            plan.me,
-            plan.workers,
+            wiring.me,
+            wiring.workers,
             {group: table[group][table[group] != NOBODY].tolist() for group in self._groups},
             settings.mtu - _IP_UDP_BYTES,
             Pacer(max(weight, 0.1), settings.max_rate and settings.max_rate / 8),
         )
-        self._expected = np.count_nonzero(np.diff(plan.incoming.starts) > 1)
+        self._expected = np.count_nonzero(receives)
         self._completed: dict[int, list[bytes]] = defaultdict(list)
-        mesh = wiring.node.mesh
-        self._interface = mesh.links[MASTER].stream.local_address
+        self._interface = wiring.master.stream.local_address
         shared_host = any(link.stream.is_local for link in wiring.links.values())
-        port = mesh.me.hosts.nodes[MASTER].port
+        port = wiring.identity.hosts.nodes[MASTER].port
         self._socket = GroupSocket(self._interface, port, settings.ttl, shared_host)
 
     @property
-    def wire_bytes(self) -> int:
-        return super().wire_bytes + self._socket.sent_bytes
+    def datagram_bytes(self) -> int:
+        return self._socket.sent_bytes
+
+    @property
+    def repairs(self) -> int:
+        return self._endpoint.repairs
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         if ":" in self._interface:
             raise MulticastError(f"multicast needs IPv4 addresses in the hosts list; {_REMEDY}")
-        totals = self.wiring.node.totals
         try:
             with self._socket:
                 # The reports' group comes last, so a report shows that the joins are through.
@@ -84,9 +102,6 @@ class Multicast(Fanout):
                     await trio.sleep(tick_s)
         except OSError as error:
             raise MulticastError(f"cannot multicast: {explain(error)}; {_REMEDY}") from None
-        finally:
-            totals.multicast_bytes += self._socket.sent_bytes
-            totals.datagram_repairs += self.repairs
 
     async def probe(self) -> None:
         with trio.move_on_after(_PROBE_S):
@@ -99,7 +114,6 @@ class Multicast(Fanout):
             )
 
     def prepare(self, round_number: int, batch: Batch) -> Sending:
-        over_tcp = super().prepare(round_number, batch)
         starts = batch.starts.tolist()
         by_group = {
             group: batch.data.data[starts[message] : starts[message + 1]]
@@ -109,12 +123,10 @@ class Multicast(Fanout):
         async def send() -> None:
             if by_group:
                 self._endpoint.offer(round_number, by_group)
-            await over_tcp()
 
         return send
 
     async def flush(self) -> None:
-        await super().flush()
         await self._until(lambda: self._endpoint.is_delivered)
 
     def _receive(self) -> int:
@@ -123,9 +135,9 @@ class Multicast(Fanout):
             received += len(burst)
             for round_number, message in self._endpoint.receive(burst, step, arrived, now):
                 self._keep(round_number, message)
-        patience_s = _STALL_TIMEOUTS * self.wiring.node.mesh.me.timeout_s
-        for worker in self._endpoint.stalled(now, patience_s)[:1]:
-            raise MulticastError(f"multicast from {self._label(worker)} has stopped; {_REMEDY}")
+        patience_s = _STALL_TIMEOUTS * self.wiring.identity.timeout_s
+        if stalled := self._endpoint.stalled(now, patience_s):
+            raise MulticastError(f"multicast from {self._label(stalled[0])} has stopped; {_REMEDY}")
         return received
 
     def _keep(self, round_number: int, message: bytes) -> None:
@@ -140,11 +152,10 @@ class Multicast(Fanout):
         before = self._socket.sent_bytes
         for group, burst in self._endpoint.transmit(time.monotonic):
             self._socket.send(self._addresses[group], burst)
-        self.repairs = self._endpoint.repairs
         return self._socket.sent_bytes - before
 
     def _label(self, worker: int) -> str:
-        return self.wiring.node.mesh.me.hosts.label(self.wiring.order.nodes[worker])
+        return self.wiring.identity.hosts.label(self.wiring.order.nodes[worker])
 
     @staticmethod
     async def _until(condition: Callable[[], bool]) -> None:

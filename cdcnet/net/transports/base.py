@@ -1,0 +1,88 @@
+"""What a transport provides, and what it is given."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import trio
+
+from cdcnet.base.arrays import Bytes, Flags, Ints
+from cdcnet.net.connect import Identity
+from cdcnet.net.link import Link
+from cdcnet.net.transports.inbox import Inbox
+from cdcnet.net.transports.traits import Traits
+from cdcnet.proto import messages
+from cdcnet.proto.bundles import Arrivals, Batch, Messages
+
+Sending = Callable[[], Awaitable[None]]
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """One worker's place in one attempt. Workers go by their number in the design."""
+
+    identity: Identity
+    order: messages.RunAttempt
+    members: Ints  # of each of the design's groups
+    outgoing: Messages
+    incoming: Messages
+    master: Link
+    links: Mapping[int, Link]  # to the peers
+    inbox: Inbox
+
+    @property
+    def me(self) -> int:
+        return self.order.nodes.index(self.identity.node)
+
+    @property
+    def workers(self) -> int:
+        return len(self.order.nodes)
+
+
+class Transport(ABC):
+    traits: ClassVar[Traits]
+
+    def __init__(self, wiring: Wiring, sends: Flags, receives: Flags) -> None:
+        """`sends` and `receives` say which outgoing and incoming messages go this way."""
+        self.wiring = wiring
+
+    @property
+    def datagram_bytes(self) -> int:
+        """What it has sent apart from the TCP mesh."""
+        return 0
+
+    @property
+    def repairs(self) -> int:
+        """How many datagrams it has sent again."""
+        return 0
+
+    @abstractmethod
+    def prepare(self, round_number: int, batch: Batch) -> Sending:
+        """Arrange a round's bytes, in a thread. The result sends them."""
+
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        """Work in the background until the attempt ends. Started means ready to receive."""
+        task_status.started()
+
+    async def probe(self) -> None:  # noqa: B027
+        """Raise if this transport does not get through. Every worker has started by now."""
+
+    def arrived(self, round_number: int, arrivals: Arrivals, found: Ints) -> None:  # noqa: B027
+        """These messages have come over the TCP mesh, and are in the inbox."""
+
+    async def flush(self) -> None:  # noqa: B027
+        """Wait until all that it sent apart from the TCP mesh has arrived."""
+
+    async def send_bundles(self, round_number: int, bundles: Mapping[int, Iterable[Bytes]]) -> None:
+        """To all the peers at once."""
+
+        async def send_to(link: Link, bodies: Iterable[Bytes]) -> None:
+            for body in bodies:
+                await link.send(
+                    messages.Bundle(self.wiring.order.attempt, round_number, body=body.data)
+                )
+
+        async with trio.open_nursery() as nursery:
+            for peer, bodies in bundles.items():
+                nursery.start_soon(send_to, self.wiring.links[peer], bodies)

@@ -1,0 +1,54 @@
+"""What the workers are told to do in an attempt."""
+
+import secrets
+
+import numpy as np
+
+from cdcnet.daemon.master.crew import Crew
+from cdcnet.daemon.master.placer import Plan
+from cdcnet.jobs.base import Job
+from cdcnet.planner.budget import Budget
+from cdcnet.proto import messages
+from cdcnet.proto.datagrams import KEY_BYTES
+from cdcnet.specs.settings import Settings
+
+_MAX_DATAGRAM_MTU = 9000
+
+
+def _multicast(settings: Settings, facts: list[messages.Opened]) -> messages.Multicast:
+    mtu = min(_MAX_DATAGRAM_MTU, *(fact.mtu for fact in facts))
+    key = secrets.token_bytes(KEY_BYTES)
+    return messages.Multicast(key, mtu, settings.multicast_ttl, settings.multicast_rate)
+
+
+def order_attempt(
+    attempt: str, request: messages.Submit, job: Job, plan: Plan, crew: Crew
+) -> messages.RunAttempt:
+    settings, output, placed, design = request.settings, request.output, plan.placed, plan.design
+    survivors: list[int] = placed.survivors(crew).tolist()
+    nodes = [placed.nodes[worker] for worker in survivors]
+    facts = [crew.facts[node] for node in nodes]
+    rounds, window = Budget(min(fact.memory_bytes for fact in facts)).rounds(
+        design,
+        np.diff(placed.cuts) * job.expansion,
+        job.format.usual_record_bytes,
+        pipelined=settings.schedule == "pipelined",
+    )
+    return messages.RunAttempt(
+        attempt=attempt,
+        job=request.job,
+        design=placed.spec,
+        nodes=nodes,
+        survivors=survivors,
+        holds=np.packbits(design.holds).tobytes() if plan.is_adapted else None,
+        cuts=placed.cuts.astype("<i8").tobytes(),
+        source=placed.source,
+        rounds=rounds,
+        window=window,
+        coding=settings.coding,
+        transport=plan.transport.name,
+        schedule=settings.schedule,
+        multicast=_multicast(settings, facts) if plan.transport.needs_ip_multicast else None,
+        keep_output=output is not None,
+        staging=output.staging if isinstance(output, messages.ToFiles) else None,
+    )

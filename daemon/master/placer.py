@@ -1,0 +1,112 @@
+"""Before each attempt: get a job's input onto the workers that are left, by a plan that fits."""
+
+from dataclasses import dataclass
+
+import trio
+
+from cdcnet import schemes
+from cdcnet.base.errors import JobError
+from cdcnet.daemon.master import placement
+from cdcnet.daemon.master.catalog import Catalog
+from cdcnet.daemon.master.crew import Crew
+from cdcnet.daemon.master.placement import Placement
+from cdcnet.daemon.master.planner import Planner
+from cdcnet.daemon.master.queue import Ticket
+from cdcnet.net.transports.traits import Traits
+from cdcnet.proto import messages
+from cdcnet.schemes.adapt import adapt
+from cdcnet.schemes.model import Design
+from cdcnet.specs.design import DesignSpec
+
+
+@dataclass(frozen=True)
+class Plan:
+    placed: Placement
+    design: Design  # the placement's, for the workers and the replicas that there are
+    transport: Traits
+
+    @property
+    def is_adapted(self) -> bool:
+        return self.design is not self.placed.design
+
+
+class Placer:
+    def __init__(
+        self,
+        catalog: Catalog,
+        planner: Planner,
+        ticket: Ticket,
+        crew: Crew,
+        request: messages.Submit,
+        wanted: DesignSpec | None,
+    ) -> None:
+        """`wanted` is the design for the whole cluster, unless the planner or a dataset sets it."""
+        self._catalog = catalog
+        self._planner = planner
+        self._ticket = ticket
+        self._crew = crew
+        self._request = request
+        self._wanted = wanted
+        self._placed: Placement | None = None
+        self.seconds = 0.0  # spent on making replicas
+
+    async def plan(self) -> Plan:
+        placed, transport = await self._place()
+        self._placed, survivors = placed, placed.survivors(self._crew)
+        design = await trio.to_thread.run_sync(
+            adapt, placed.design, survivors, placed.holds[:, survivors]
+        )
+        return Plan(placed, design, transport)
+
+    async def find_corrupt_replicas(self) -> bool:
+        """Later plans do without them."""
+        return self._placed is not None and await self._placed.take_stock(self._crew, scrub=True)
+
+    async def _place(self) -> tuple[Placement, Traits]:
+        crew, source = self._crew, self._request.source
+        if isinstance(source, messages.Stored):
+            placed = self._placed = self._placed or await self._open_dataset(source)
+            if len(placed.lost_files(crew)):
+                raise placed.describe_loss(source.name, crew)
+            return await self._keep(placed)
+        # Replicas that were paid for are kept. Shared files cost nothing to place again.
+        if self._placed and self._placed.has_replicas and not len(self._placed.lost_files(crew)):
+            return await self._keep(self._placed)
+
+        upload = isinstance(source, messages.Files) and not await self._is_shared(source)
+        fixed = self._wanted and schemes.refit(self._wanted, len(crew.nodes))
+        spec, transport = await self._planner.choose(crew, fixed, upload)
+        if isinstance(source, messages.Files) and not upload:
+            return await placement.in_place(self._ticket, crew, spec, source), transport
+        return await self._make_replicas(spec, source), transport
+
+    async def _keep(self, placed: Placement) -> tuple[Placement, Traits]:
+        _, transport = await self._planner.choose(self._crew, placed.spec, upload=False)
+        return placed, transport
+
+    async def _is_shared(self, source: messages.Files) -> bool:
+        answers = await self._crew.ask(lambda _: messages.CheckShared(source), messages.Answer)
+        return all(answer.yes for answer in answers.values())
+
+    async def _make_replicas(
+        self, spec: DesignSpec, source: messages.Files | messages.Generated
+    ) -> Placement:
+        began = trio.current_time()
+        await self._ticket.announce("place")
+        try:
+            if isinstance(source, messages.Files):
+                return await placement.by_upload(self._ticket, self._crew, spec, source)
+            name = self._request.job.format.name
+            return await placement.by_generation(self._ticket, self._crew, spec, name, source)
+        finally:
+            self.seconds += trio.current_time() - began
+
+    async def _open_dataset(self, source: messages.Stored) -> Placement:
+        contents = self._catalog.find(source.name)
+        if contents.folder != source.folder:
+            raise JobError(
+                f"dataset {source.name} was replaced while this job waited; submit it again"
+            )
+        placed = await placement.of_dataset(contents)
+        await placed.take_stock(self._crew, scrub=False)
+        return placed

@@ -1,0 +1,72 @@
+"""A job's report, from the attempt that succeeded."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import msgspec
+
+from cdcnet import schemes
+from cdcnet.daemon.master.placer import Plan
+from cdcnet.proto import messages
+from cdcnet.schemes.scheme import counted_figures
+from cdcnet.specs.report import Load, Report, Seconds, Stage
+
+
+@dataclass(frozen=True)
+class Success:
+    plan: Plan
+    order: messages.RunAttempt
+    outcomes: Sequence[messages.Outcome]
+    between_barriers: Mapping[Stage, float]  # seconds, by the master's clock
+
+
+@dataclass(frozen=True)
+class History:
+    """What happened around that attempt."""
+
+    job: str
+    attempts: int
+    seconds: Seconds  # all but those of the attempt's stages
+    lost_workers: list[int]
+    notes: list[str]
+
+
+def _stage_seconds(success: Success) -> dict[str, float]:
+    seconds: dict[str, float] = {**success.between_barriers}
+    if success.order.schedule == "pipelined":
+        for stage in success.outcomes[0].seconds:
+            seconds[stage] = max(outcome.seconds[stage] for outcome in success.outcomes)
+    return seconds
+
+
+def write_report(success: Success, history: History) -> Report:
+    plan, order, outcomes = success.plan, success.order, success.outcomes
+    figures = counted_figures(plan.design) if plan.is_adapted else schemes.figures(order.design)
+    partition_bytes = [outcome.reduced.size for outcome in outcomes]
+    payload_bytes = sum(outcome.payload_bytes for outcome in outcomes)
+    return Report(
+        job=history.job,
+        scheme=order.design.scheme,
+        r=order.design.r,
+        workers=len(outcomes),
+        transport=order.transport,
+        schedule=order.schedule,
+        coding=order.coding,
+        records=sum(outcome.reduced.records for outcome in outcomes),
+        bytes=int(plan.placed.cuts[-1]),
+        load=Load(
+            theory=float(figures.load if order.coding else figures.plain_load),
+            measured=payload_bytes / max(sum(partition_bytes), 1),
+        ),
+        wire_bytes=sum(outcome.wire_bytes for outcome in outcomes),
+        plain_bytes=sum(outcome.plain_bytes for outcome in outcomes),
+        partition_bytes=partition_bytes,
+        seconds=msgspec.structs.replace(history.seconds, **_stage_seconds(success)),
+        rounds=len(order.rounds),
+        attempts=history.attempts,
+        repairs=sum(outcome.repairs for outcome in outcomes),
+        spilled_bytes=sum(outcome.spilled_bytes for outcome in outcomes),
+        verified=True,
+        lost_workers=history.lost_workers,
+        notes=history.notes,
+    )

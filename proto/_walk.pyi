@@ -1,0 +1,3 @@
+from cdcnet.base.arrays import Buffer, Ints
+
+def message_starts(bundle: Buffer, prefix_bytes: int, length_at: int) -> Ints: ...

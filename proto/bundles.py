@@ -1,0 +1,99 @@
+"""A round's coded messages on their way out and in. A bundle is some of them, end to end."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdcnet.base._spans import Spans, gather
+from cdcnet.base.arrays import Bytes, Ints, starts_of
+from cdcnet.base.errors import ProtocolError
+from cdcnet.proto.headers import Headers, Notes, read_prefixes, write_prefixes
+
+
+@dataclass(frozen=True)
+class Messages:
+    """The messages that one worker sends, or receives, in every round, in order of id."""
+
+    # By message.
+    ids: Ints
+    senders: Ints
+    groups: Ints
+    starts: Ints  # its first segment; then the number of segments
+    headers: Headers
+    # By segment.
+    message: Ints
+    receivers: Ints
+
+    @property
+    def receiver_counts(self) -> Ints:
+        return np.diff(self.starts)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One round's outgoing messages, end to end."""
+
+    messages: Messages
+    data: Bytes
+    starts: Ints
+    segment_bytes: Ints
+    payload_bytes: int
+
+    def whole(self, chosen: Ints) -> Bytes:
+        """A bundle of some of the messages."""
+        return gather(Spans([self.data], self.starts[chosen], np.diff(self.starts)[chosen]))
+
+    def trimmed(self, segments: Ints) -> Bytes:
+        """A bundle for the one receiver of these segments.
+
+        Each payload is cut off where that receiver's segment ends, since the rest serves only
+        receivers with longer ones.
+        """
+        chosen = self.messages.message[segments]
+        sizes = self.messages.headers.sizes[chosen] + self.segment_bytes[segments]
+        bundle = gather(Spans([self.data], self.starts[chosen], sizes))
+        write_prefixes(bundle, starts_of(sizes), self.messages.ids[chosen])  # the new lengths
+        return bundle
+
+
+class Arrivals:
+    """One round's incoming messages: for each, the bundle that it came in and its place there."""
+
+    def __init__(self, messages: Messages) -> None:
+        self._ids = messages.ids
+        self._headers = messages.headers
+        self._bundles: list[memoryview] = []
+        self._offsets, self._sizes, self._bundle_of = np.full((3, len(messages.ids)), -1)
+        self.missing = len(messages.ids)
+
+    def add(self, bundle: memoryview) -> Ints:
+        """Returns which messages the bundle holds."""
+        starts, ids = read_prefixes(bundle)
+        found: Ints = np.searchsorted(self._ids, ids)
+        if (found == len(self._ids)).any() or (self._ids[found] != ids).any():
+            raise ProtocolError("a worker sent a message that the design does not have")
+        self._offsets[found] = starts[:-1]
+        self._sizes[found] = starts[1:] - starts[:-1]
+        self._bundle_of[found] = len(self._bundles)
+        self._bundles.append(bundle)
+        self.missing -= len(found)
+        if self.missing <= 0 and (self.missing or (self._bundle_of < 0).any()):
+            raise ProtocolError("a worker sent a message twice")
+        return found
+
+    def whole(self, chosen: Ints) -> Bytes:
+        """A bundle of some of the messages that have come."""
+        places = self._offsets[chosen], self._sizes[chosen], self._bundle_of[chosen]
+        return gather(Spans(self._bundles, *places))
+
+    def notes(self) -> Notes:
+        """On this worker's segment of each message, once all have come."""
+        sizes = self._headers.sizes
+        notes = self._headers.read(Spans(self._bundles, self._offsets, sizes, self._bundle_of))
+        if (notes.lengths > self._sizes - sizes).any():
+            raise ProtocolError("a worker sent a message that is shorter than its segment")
+        return notes
+
+    def payloads(self) -> Spans:
+        sizes = self._headers.sizes
+        return Spans(self._bundles, self._offsets + sizes, self._sizes - sizes, self._bundle_of)
