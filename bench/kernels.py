@@ -11,8 +11,8 @@ from cdcnet.engine import _sort
 from cdcnet.engine._partition import Partitioner
 from cdcnet.engine.coder import Coder
 from cdcnet.engine.itinerary import Itinerary
+from cdcnet.formats import open_generator
 from cdcnet.formats._records import Layout
-from cdcnet.formats.generate import generate
 
 SEGMENTS, SEGMENT_BYTES, PIECES = 6, 64 * 1024, 2
 TURNS = 7
@@ -71,7 +71,7 @@ def coding():
 
 def records():
     kv16 = Layout("fixed", 20, 0, 2, little_endian=True)
-    data = np.concatenate(list(generate("kv16", 0, 0, 75_000_000)))
+    data = np.concatenate(list(open_generator("kv16").generate(0, 0, 75_000_000)))
     target, some = np.empty_like(data), data[:1_000_000]
     partitioner = Partitioner(kv16, [((n << 12).to_bytes(2, "little"), 0) for n in range(1, 16)])
     split = partial(
@@ -88,7 +88,7 @@ def records():
     by_owner = partial(numpy_order, some, lambda r: r[1::20] >> 4, 20)
     compare("partition kv16", len(some), split, by_owner, 50)
     assert (target[: len(some)] == by_owner()).all()
-    teragen = np.concatenate(list(generate("terasort", 0, 0, len(data))))
+    teragen = np.concatenate(list(open_generator("terasort").generate(0, 0, len(data))))
     for name, layout, source, keys_of in (
         ("sort kv16", kv16, data, lambda r: r.view("<u2")[::10]),
         ("sort terasort", Layout("fixed", 100, 0, 10), teragen, lambda r: r.view("S10")[::10]),

@@ -103,7 +103,7 @@ def _file(data, options):
         with ExtentReader(opened.extents) as reader:
             opened.format.cuts(reader, np.array([0, reader.size // 2, reader.size]))
             opened.format.sample(reader, range(reader.size // 2, reader.size), range(reader.size))
-            opened.format.unkeyed(opened.format.keyed(reader.read(0, reader.size)))
+            list(opened.format.part(iter([opened.format.keyed(reader.read(0, reader.size))])))
 
 
 def csv(data):

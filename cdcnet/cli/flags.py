@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import click
 
-from cdcnet.formats import NAMES
+from cdcnet import formats
 from cdcnet.net import transports
 from cdcnet.specs.settings import NETWORKS
 
@@ -99,7 +99,9 @@ max_r = click.option(
 )
 
 table = _together(
-    click.option("--format", metavar="FORMAT", help=f"{NAMES}. Default: by the extension."),
+    click.option(
+        "--format", metavar="FORMAT", help=f"{formats.names()}. Default: by the extension."
+    ),
     click.option(
         "--encoding", metavar="NAME", help="csv: a code page, like cp1252. Unicode is detected."
     ),

@@ -6,7 +6,7 @@ from cdcnet.base.errors import InputError
 from cdcnet.base.units import parse_size
 from cdcnet.cli import flags
 from cdcnet.client.offline import write_generated
-from cdcnet.formats import format_by_extension, generate
+from cdcnet.formats import GENERATED_BY_DEFAULT, format_by_extension, open_generator
 
 
 @click.command("gen", epilog="Example: cdcctl gen input.dat --format terasort --records 1000000")
@@ -26,9 +26,9 @@ def command(
     output: str, name: str | None, records: int | None, size: str | None, seed: int
 ) -> None:
     """Write benchmark records."""
-    name = name or format_by_extension(output) or "kv16"
+    generator = open_generator(name or format_by_extension(output) or GENERATED_BY_DEFAULT)
     if size is not None and records is None:
-        records = parse_size(size) // generate.record_bytes(name)
+        records = parse_size(size) // generator.record_bytes
     elif size is not None or records is None:
         raise InputError("give either --records or --size")
-    write_generated(sys.stdout.buffer if output == "-" else output, name, records, seed)
+    write_generated(sys.stdout.buffer if output == "-" else output, generator, records, seed)

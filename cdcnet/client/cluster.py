@@ -5,11 +5,12 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any, BinaryIO, Self, Unpack, overload
+from pathlib import PurePath
+from typing import Any, BinaryIO, Self, Unpack, cast, overload
 
-import numpy as np
 from numpy.typing import NDArray
 
+from cdcnet import formats
 from cdcnet.base.errors import InputError
 from cdcnet.client import options, stored
 from cdcnet.client.conversation import Conversation, OnProgress
@@ -17,9 +18,8 @@ from cdcnet.client.inputs import open_input
 from cdcnet.client.options import JobArguments, PutArguments, SortArguments
 from cdcnet.client.outputs import open_destination
 from cdcnet.client.scratch import scratch_folder
-from cdcnet.client.session import call_master, read_status
+from cdcnet.client.session import Session, call_master, in_session
 from cdcnet.client.submission import Submission
-from cdcnet.formats import UNDECLARED
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Reply
 from cdcnet.proto import messages
@@ -95,22 +95,21 @@ class Cluster:
         and dropped.
         """
         options.refuse_unknown(arguments, SortArguments, "sort")
-        if not isinstance(source, np.ndarray):
+        container = formats.container_of(source)
+        if container is None:
+            names = _names(cast(Source | None, source))
             target = None if output is None else _target(output)
-            return Submission(self._identity, None, _names(source), arguments).run(target, progress)
+            return Submission(self._identity, None, names, arguments).run(target, progress)
         if output is not None:
             raise InputError(
-                "sorting an array returns an array; leave out the output, or sort a .npy file"
-            )
-        if source.dtype.hasobject:
-            raise InputError(
-                "cannot sort Python objects; convert them to numbers or fixed-width strings"
+                f"sorting {container.noun} returns {container.noun}; leave out the output, or sort "
+                f"a {PurePath(container.file_name).suffix} file"
             )
         with scratch_folder() as scratch:
-            path = scratch / "array.npy"
-            np.save(path, source)
+            path = scratch / container.file_name
+            container.save(path, source)
             self.sort(path, path, progress=progress, **arguments)
-            result: NDArray[Any] = np.load(path)
+            result: NDArray[Any] = container.load(path)
             return result
 
     def run(
@@ -140,7 +139,10 @@ class Cluster:
         name, settings = stored.dataset_name(name), options.job_settings(arguments)
         with scratch_folder() as scratch:
             files = open_input(
-                _names(source), options.format_options(arguments), scratch, UNDECLARED
+                _names(source),
+                options.format_options(arguments),
+                scratch,
+                formats.STORED_BY_DEFAULT,
             )
             conversation = Conversation(files, None, progress)
             request = messages.Put(name, files.format.spec, conversation.files(), settings)
@@ -168,7 +170,7 @@ class Cluster:
         ).repair
 
     def status(self) -> list[NodeStatus]:
-        return read_status(self._identity())
+        return in_session(self._identity(), Session.status)
 
     def jobs(self) -> list[JobStatus]:
         return call_master(self._identity(), messages.ListJobs(), messages.Jobs).jobs

@@ -19,10 +19,10 @@ from cdcnet.base.errors import (
     os_errors_as,
 )
 from cdcnet.client import transfer
-from cdcnet.client.blocking import run_blocking
 from cdcnet.client.inputs import Input
-from cdcnet.client.session import Session, open_session
+from cdcnet.client.session import Session, in_session
 from cdcnet.formats.extents import ExtentReader
+from cdcnet.formats.parts import Part
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Link, Reply
 from cdcnet.proto import messages
@@ -44,7 +44,7 @@ class Conversation:
             math.inf
         )
         self._session: Session
-        self.parts: list[Path] = []
+        self.parts: list[Part] = []
 
     def files(self) -> messages.Files:
         with self._reading(), self._reader:
@@ -53,8 +53,9 @@ class Conversation:
     def hold(self, identity: Identity, request: Message, expected: type[Reply]) -> Reply:
         """Make the request, and serve the master until it answers."""
 
-        async def converse() -> Reply:
-            async with open_session(identity) as self._session, trio.open_nursery() as nursery:
+        async def converse(session: Session) -> Reply:
+            self._session = session
+            async with trio.open_nursery() as nursery:
                 self._session.listeners[messages.Announce] = self._note
                 self._session.handlers |= {
                     messages.Announce: self._announce,
@@ -69,7 +70,7 @@ class Conversation:
 
         try:
             with self._reader:
-                return run_blocking(converse)
+                return in_session(identity, converse)
         except BadRecordError as error:
             raise (self._source.locate(error) if self._source else error) from None
 
@@ -134,4 +135,6 @@ class Conversation:
                 )
         with self._reading():
             await trio.to_thread.run_sync(self._reader.check_unchanged)
-        self.parts = paths
+        self.parts = [
+            Part(path, part.size) for part, path in zip(request.parts, paths, strict=True)
+        ]

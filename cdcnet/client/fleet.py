@@ -15,7 +15,7 @@ import psutil
 from cdcnet.base.errors import ClusterError, InputError
 from cdcnet.base.limits import MAX_WORKERS, MIN_MEMORY_BYTES
 from cdcnet.base.units import parse_memory
-from cdcnet.client.session import read_status
+from cdcnet.client.session import Session, in_session
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import read_hosts
 from cdcnet.net.keys import KEY_NAME, load_key, write_key
@@ -115,7 +115,7 @@ def await_mesh(identity: Identity, check_alive: Callable[[], None]) -> None:
         try:
             waiting = [
                 node
-                for node in read_status(identity)
+                for node in in_session(identity, Session.status)
                 if node.peers < nodes - 1 or node.state == "down"
             ]
         except ClusterError as error:

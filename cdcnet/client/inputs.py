@@ -2,7 +2,6 @@
 
 import gzip
 import os
-import re
 import shutil
 import stat
 import sys
@@ -65,7 +64,7 @@ def _format_name(names: Sequence[str], options: Options, fallback: str | None) -
         what = (
             "standard input" if names == [STDIN] else names[0] if len(names) == 1 else "the input"
         )
-        raise InputError(f"cannot tell the format of {what}; give --format {formats.NAMES}")
+        raise InputError(f"cannot tell the format of {what}; give --format {formats.names()}")
     return name
 
 
@@ -81,7 +80,7 @@ def _spool(stream: BinaryIO | gzip.GzipFile, copy: Path) -> Path:
     return copy
 
 
-def _regular_file(name: str, format_name: str, copy: Path) -> InputFile:
+def _regular_file(name: str, kind: type[Format], copy: Path) -> InputFile:
     """Pipes are copied and gzip is unpacked, as records are read out of order."""
     label = "standard input" if name == STDIN else name
     if name == STDIN:
@@ -93,9 +92,8 @@ def _regular_file(name: str, format_name: str, copy: Path) -> InputFile:
             path = Path(name).resolve() if is_plain else _spool(stream, copy)
     with path.open("rb") as stream:
         magic = stream.read(len(_GZIP_MAGIC))
-    # Binary records may start with any bytes, so for them the name has to agree.
-    is_binary = re.match("kv16|terasort|fixed|bytes", format_name)
-    if magic == _GZIP_MAGIC and (not is_binary or path == copy or name.lower().endswith(".gz")):
+    name_agrees = path == copy or name.lower().endswith(".gz")  # a pipe has none to disagree
+    if magic == _GZIP_MAGIC and (name_agrees or not kind.starts_with_any_bytes):
         try:
             with gzip.open(path) as packed:
                 path = _spool(packed, copy.with_suffix(".unpacked"))
@@ -118,6 +116,6 @@ def open_input(
         name = _format_name(names, options, fallback)
         kind = formats.format_class(name)
         options.refuse_all_but(name, kind.options)
-        files = [_regular_file(file, name, scratch / f"input-{n}") for n, file in enumerate(names)]
+        files = [_regular_file(file, kind, scratch / f"input-{n}") for n, file in enumerate(names)]
         spec, extents = kind.inspect(name, files, options, scratch)
     return Input(kind(kind(spec).ordered(options)), extents, [file.label for file in files])

@@ -8,41 +8,24 @@ import stat
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
-from itertools import chain
+from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 from typing import BinaryIO
 
 from cdcnet.base import files
 from cdcnet.base.errors import InputError, JobError, os_errors_as
-from cdcnet.base.limits import MIB
 from cdcnet.client.scratch import scratch_folder
 from cdcnet.formats.base import Format
+from cdcnet.formats.parts import Part
 
 _RESULT_FILE = re.compile(r"part-[\w.-]*\d[\w.-]*|_SUCCESS|\..*\.crc")
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
-def _chunks(parts: Sequence[Path]) -> Iterator[bytes]:
-    """Each part is removed once read, so that joining them needs little more disk."""
-    for part in parts:
-        with part.open("rb") as file:
-            yield from iter(partial(file.read, MIB), b"")
-        part.unlink()
-
-
-def _saved(output_format: Format, parts: Sequence[Path]) -> Iterator[bytes]:
-    header = output_format.header(sum(part.stat().st_size for part in parts))
-    return output_format.saved(chain([header], _chunks(parts)))
-
-
-def _join(output_format: Format, parts: Sequence[Path], target: Path) -> None:
-    if output_format.is_bare and parts[0].stat().st_uid == os.geteuid():
-        parts[0].rename(target)
-        parts = parts[1:]
-    with target.open("ab") as file:
-        file.writelines(_saved(output_format, parts))
-    files.sync(target)
+def _save(output_format: Format, parts: Sequence[Part], path: Path) -> None:
+    output_format.save(parts, path)
+    files.sync(path)
 
 
 class Destination(ABC):
@@ -50,18 +33,18 @@ class Destination(ABC):
         self.name = name
         self.staging = staging
 
-    def commit(self, output_format: Format, parts: Sequence[Path]) -> None:
+    def commit(self, output_format: Format, parts: Sequence[Part]) -> None:
         with os_errors_as(JobError, f"cannot write {self.name} on {os.uname().nodename}"):
             self._commit(output_format, parts)
 
     @abstractmethod
-    def _commit(self, output_format: Format, parts: Sequence[Path]) -> None: ...
+    def _commit(self, output_format: Format, parts: Sequence[Part]) -> None: ...
 
 
 class _File(Destination):
-    def _commit(self, output_format: Format, parts: Sequence[Path]) -> None:
+    def _commit(self, output_format: Format, parts: Sequence[Part]) -> None:
         path, whole = Path(self.name).resolve(), self.staging / "whole"
-        _join(output_format, parts, whole)
+        _save(output_format, parts, whole)
         if path.exists():
             shutil.copymode(path, whole)
         whole.replace(path)
@@ -69,11 +52,12 @@ class _File(Destination):
 
 
 class _Folder(Destination):
-    def _commit(self, output_format: Format, parts: Sequence[Path]) -> None:
+    def _commit(self, output_format: Format, parts: Sequence[Part]) -> None:
         path, whole = Path(self.name).resolve(), self.staging / "whole"
         whole.mkdir()
-        for number, part in enumerate(parts):
-            _join(output_format, [part], whole / f"part-{number:05}")
+        # A file for each worker's part. A fetched dataset's parts share one, and stay together.
+        for number, (_, together) in enumerate(groupby(parts, attrgetter("path"))):
+            _save(output_format, list(together), whole / f"part-{number:05}")
         (whole / "_SUCCESS").touch()
         files.sync(whole)
         if not path.exists():
@@ -90,8 +74,8 @@ class _Stream(Destination):
         super().__init__(name, staging)
         self._stream = stream
 
-    def _commit(self, output_format: Format, parts: Sequence[Path]) -> None:
-        for chunk in _saved(output_format, parts):
+    def _commit(self, output_format: Format, parts: Sequence[Part]) -> None:
+        for chunk in output_format.file(parts):
             while chunk:  # an unbuffered stream may take only some
                 chunk = chunk[self._stream.write(chunk) :]
         self._stream.flush()

@@ -1,14 +1,13 @@
 """The client's links to a cluster, for the length of one call."""
 
 from collections import defaultdict
-from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable, Mapping
 
 import msgspec
 import trio
 
 from cdcnet.base.errors import ClusterError, NodeLostError, first_error
-from cdcnet.client.blocking import run_blocking
+from cdcnet.client.blocking import Result, run_blocking
 from cdcnet.net.connect import Identity, dial
 from cdcnet.net.hosts import MASTER
 from cdcnet.net.link import Handler, Link, Listener, Reply, Service
@@ -66,27 +65,18 @@ class Session:
         return nodes
 
 
-@asynccontextmanager
-async def open_session(identity: Identity) -> AsyncIterator[Session]:
-    with first_error():
-        async with trio.open_nursery() as nursery:
-            yield Session(identity, nursery)
-            nursery.cancel_scope.cancel()
+def in_session(identity: Identity, work: Callable[[Session], Awaitable[Result]]) -> Result:
+    """Open a session, do the work in it, and block until that is done."""
+
+    async def run() -> Result:
+        with first_error():
+            async with trio.open_nursery() as nursery:
+                result = await work(Session(identity, nursery))
+                nursery.cancel_scope.cancel()
+        return result
+
+    return run_blocking(run)
 
 
 def call_master(identity: Identity, request: Message, expected: type[Reply]) -> Reply:
-    async def call() -> Reply:
-        async with open_session(identity) as session:
-            reply = await session.call(request, expected)
-        return reply
-
-    return run_blocking(call)
-
-
-def read_status(identity: Identity) -> list[NodeStatus]:
-    async def read() -> list[NodeStatus]:
-        async with open_session(identity) as session:
-            nodes = await session.status()
-        return nodes
-
-    return run_blocking(read)
+    return in_session(identity, lambda session: session.call(request, expected))

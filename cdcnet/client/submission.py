@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 
 import msgspec
 
+from cdcnet import formats
 from cdcnet.base.errors import BadRecordError, InputError
 from cdcnet.base.units import parse_size
 from cdcnet.client import options, stored
@@ -17,12 +18,12 @@ from cdcnet.client.conversation import Conversation, OnProgress
 from cdcnet.client.inputs import Input, open_input
 from cdcnet.client.outputs import open_destination
 from cdcnet.client.scratch import scratch_folder
-from cdcnet.formats import format_class, generate, open_format
 from cdcnet.formats.base import Format
-from cdcnet.jobs import open_job
+from cdcnet.formats.generate import check_seed
+from cdcnet.jobs import job_class, open_job
 from cdcnet.net.connect import Identity
 from cdcnet.proto import messages
-from cdcnet.specs.records import FormatSpec, JobSpec
+from cdcnet.specs.records import JobSpec
 from cdcnet.specs.report import Report
 
 DEFAULT_SIZE = "240MB"
@@ -40,6 +41,7 @@ class Submission:
     ) -> None:
         self._cluster = cluster
         self._program = program
+        self._default_format = job_class(program).default_format
         self._names = names
         self._given = given
         self._options = options.format_options(given)
@@ -61,7 +63,7 @@ class Submission:
 
             input_format, source = self._open_source(scratch)
             spec = JobSpec(input_format.spec, self._program)
-            output_format = open_format(open_job(spec).output_format)
+            output_format = formats.open_format(open_job(spec).output_format)
             files = source if isinstance(source, Input) else None
             conversation = Conversation(
                 files, destination.staging if destination else None, on_progress
@@ -99,9 +101,11 @@ class Submission:
         if len(self._names) == 1 and self._names[0].startswith(stored.PREFIX):
             name = stored.dataset_name(self._names[0])
             contents = stored.lookup(self._cluster(), name)
-            if self._program and not self._options.format and contents.format.name == "bytes":
-                self._options = replace(self._options, format="lines")
-            if in_place := stored.format_in_place(contents, self._options, self._settings):
+            format_name = formats.name_for_dataset(contents, self._options, self._default_format)
+            self._options = replace(self._options, format=format_name)
+            if in_place := stored.format_in_place(
+                format_name, contents, self._options, self._settings
+            ):
                 return in_place, messages.Stored(name, contents.folder)
         files = self._open_files(scratch)
         return files.format, files
@@ -116,18 +120,18 @@ class Submission:
                 name, chosen = str(path), stored.options_for_copy(chosen, spec)
                 self._download_s += time.perf_counter() - began
             paths.append(name)
-        files = open_input(paths, chosen, scratch, "lines" if self._program else None)
+        files = open_input(paths, chosen, scratch, self._default_format)
         return replace(
             files, labels=[label.removeprefix(f"{scratch}{os.sep}") for label in files.labels]
         )
 
     def _generated(self) -> tuple[Format, messages.Generated]:
-        name = self._options.format or "kv16"
-        record_bytes = generate.record_bytes(name)
-        self._options.refuse_all_but(name, format_class(name).options)
+        name = self._options.format or formats.GENERATED_BY_DEFAULT
+        generator = formats.open_generator(name, self._options.reverse)
+        self._options.refuse_all_but(name, generator.options)
         size = self._given.get("size")
         size = parse_size(DEFAULT_SIZE if size is None else size)
         source = messages.Generated(
-            size - size % record_bytes, generate.check_seed(self._given.get("seed", 0))
+            size - size % generator.record_bytes, check_seed(self._given.get("seed", 0))
         )
-        return open_format(FormatSpec(name, reverse=self._options.reverse)), source
+        return generator, source

@@ -1,4 +1,4 @@
-"""The map stage: round t takes the t-th slice of every held file and partitions it."""
+"""The map stage: round t takes the t-th piece of every held file and partitions it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -47,16 +47,15 @@ class Mapper:
         self._reader = reader
         self._partitioner = Partitioner(job.layout, splitters)
         self._marks: list[int] = starts_of(np.array(rounds)).tolist()
-        self._starts: list[int] = cuts[itinerary.held_files].tolist()
-        self._ends: list[int] = cuts[itinerary.held_files + 1].tolist()
-        self._cursors = list(self._starts)
+        self._cursors: list[int] = cuts[itinerary.held_files].tolist()
+        self._files = list(map(range, self._cursors, cuts[itinerary.held_files + 1].tolist()))
         self._counted: list[bool] = itinerary.counts_file.tolist()
         self._slice = memoryview(b"")
-        held_bytes = sum(self._ends) - sum(self._starts)
+        held_bytes = sum(map(len, self._files))
         # One buffer serves every round, since fresh pages cost more than filling them.
         self._buffer = np.empty(held_bytes * max(rounds) // self._marks[-1] * 17 // 16, np.uint8)
-        self._input_digests = [xxhash.xxh3_64() for _ in self._starts]
-        self._mapped_digests = [0] * len(self._starts)
+        self._input_digests = [xxhash.xxh3_64() for _ in self._files]
+        self._mapped_digests = [0] * len(self._files)
         self.tally = Tally(job.layout)  # of the files that this holder counts
         self.mapped_bytes = 0
 
@@ -66,18 +65,18 @@ class Mapper:
         for row, position in enumerate(self._cursors):
             check_cancelled()
             try:
-                data = self._read_slice(row, round_number)
-                mapped = self._job.map(data) if data else data
+                piece = self._read_piece(row, round_number)
+                mapped = self._job.map(piece) if piece else piece
             except BadRecordError as error:
                 raise BadRecordError(str(error), position + error.offset) from None
-            self._account(row, data, mapped)
+            self._account(row, piece, mapped)
             if used + len(mapped) > len(buffer):
                 larger = np.empty((used + len(mapped)) * 3 // 2, np.uint8)
                 larger[:used] = buffer[:used]
                 buffer = self._buffer = larger
             keep = self._itinerary.keeps[row]
             used += self._partitioner.split(
-                mapped, position, len(data), keep, buffer[used:], lengths[row]
+                mapped, position, len(piece), keep, buffer[used:], lengths[row]
             )
         return Mapped(buffer, starts_of(lengths.ravel()))
 
@@ -89,22 +88,20 @@ class Mapper:
         inputs = [digest.intdigest() for digest in self._input_digests]
         return np.array([inputs, self._mapped_digests], "<u8").T.tobytes()
 
-    def _read_slice(self, row: int, round_number: int) -> memoryview:
-        start, end, position = self._starts[row], self._ends[row], self._cursors[row]
-        stop = start + (end - start) * self._marks[round_number + 1] // self._marks[-1]
-        if stop - position > len(self._slice):
-            self._slice = np.empty((stop - position) * 9 // 8, np.uint8).data
-        data = self._slice[: stop - position]
-        self._reader.read_into(data, position)
-        whole = self._job.format.whole_bytes(data, stop == end)
-        if stop == end and whole != len(data):
+    def _read_piece(self, row: int, round_number: int) -> memoryview:
+        file, fraction = self._files[row], self._marks[round_number + 1]
+        wanted = range(self._cursors[row], file.start + len(file) * fraction // self._marks[-1])
+        if len(wanted) > len(self._slice):
+            self._slice = np.empty(len(wanted) * 9 // 8, np.uint8).data
+        piece = self._job.format.read_piece(self._reader, wanted, file, self._slice[: len(wanted)])
+        if wanted.stop == file.stop and len(piece) != len(wanted):
             raise ReplicaError("a file of the input ends inside a record, so it has changed")
-        self._cursors[row] += whole
-        return data[:whole]
+        self._cursors[row] += len(piece)
+        return piece
 
-    def _account(self, row: int, data: memoryview, mapped: Buffer) -> None:
-        self._input_digests[row].update(data)
-        if mapped is not data:
+    def _account(self, row: int, piece: memoryview, mapped: Buffer) -> None:
+        self._input_digests[row].update(piece)
+        if mapped is not piece:
             seed = self._mapped_digests[row]
             self._mapped_digests[row] = xxhash.xxh3_64_intdigest(view_of(mapped), seed)
         if self._counted[row]:

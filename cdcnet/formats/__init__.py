@@ -1,46 +1,68 @@
-"""How bytes become records and keys. Find a format by its name or a file's extension."""
+"""How files become records and keys, and files again. Find a format by what is known of it."""
 
+from collections.abc import Iterable
 from pathlib import PurePath
 
 from cdcnet.base.errors import InputError
-from cdcnet.formats.base import Format
+from cdcnet.formats.base import Container, Format, Options
 from cdcnet.formats.csv import Csv
-from cdcnet.formats.fixed import Fixed, Undeclared
+from cdcnet.formats.fixed import PAPERS_FORMAT, UNDECLARED, Fixed, Undeclared
 from cdcnet.formats.lines import Lines
 from cdcnet.formats.npy import Npy
+from cdcnet.specs.dataset import Contents
 from cdcnet.specs.records import FormatSpec
 
-UNDECLARED = "bytes"
-NAMES = "kv16, terasort, fixed:SIZE:KEY_OFFSET:KEY_LENGTH, lines, csv, tsv or npy"
+FORMATS: list[type[Format]] = [Fixed, Lines, Csv, Npy]
+GENERATED_BY_DEFAULT = PAPERS_FORMAT
+STORED_BY_DEFAULT = UNDECLARED
 
-_FORMATS: dict[str, type[Format]] = {
-    "kv16": Fixed,
-    "terasort": Fixed,
-    "lines": Lines,
-    "csv": Csv,
-    "tsv": Csv,
-    "npy": Npy,
-    UNDECLARED: Undeclared,
-}
-_EXTENSIONS = {f".{name}": name for name in ("kv16", "terasort", "csv", "tsv", "npy")} | {
-    ".tab": "tsv",
-    ".txt": "lines",
-    ".log": "lines",
-    ".jsonl": "lines",
-}
+
+def _listed(kinds: Iterable[type[Format]]) -> str:
+    *others, last = (name for kind in kinds for name in kind.names)
+    return f"{', '.join(others)} or {last}"
+
+
+def names() -> str:
+    """For a message."""
+    return _listed(FORMATS)
+
+
+def _has_name(kind: type[Format], name: str) -> bool:
+    with_parameters = [known.partition(":")[0] for known in kind.names if ":" in known]
+    return name in kind.names or name.partition(":")[0] in with_parameters
 
 
 def format_class(name: str) -> type[Format]:
-    if name.partition(":")[0] == "fixed":
-        return Fixed
-    if name not in _FORMATS:
-        raise InputError(f"there is no format {name!r}; choose {NAMES}")
-    return _FORMATS[name]
+    for kind in (*FORMATS, Undeclared):
+        if _has_name(kind, name):
+            return kind
+    raise InputError(f"there is no format {name!r}; choose {names()}")
 
 
 def open_format(spec: FormatSpec) -> Format:
     return format_class(spec.name)(spec)
 
 
-def format_by_extension(name: str) -> str | None:
-    return _EXTENSIONS.get(PurePath(name.lower().removesuffix(".gz")).suffix)
+def format_by_extension(path: str) -> str | None:
+    extension = PurePath(path.lower().removesuffix(".gz")).suffix
+    named = (item for kind in FORMATS for item in kind.names.items())
+    return next((name for name, extensions in named if extension in extensions), None)
+
+
+def container_of(value: object) -> Container | None:
+    return next(filter(None, (kind.container(value) for kind in FORMATS)), None)
+
+
+def open_generator(name: str, reverse: bool = False) -> Format:
+    able = [kind for kind in FORMATS if kind.can_generate]
+    if not any(_has_name(kind, name) for kind in able):
+        raise InputError(f"cannot generate {name} records; choose {_listed(able)}")
+    return open_format(FormatSpec(name, reverse=reverse))
+
+
+def name_for_dataset(stored: Contents, options: Options, fallback: str | None) -> str:
+    """`fallback` is for a dataset that was stored with no format."""
+    name = options.format or (fallback if stored.format.name == UNDECLARED else stored.format.name)
+    if name is None or name == UNDECLARED:
+        raise InputError(f"the dataset was stored with no format; give --format {names()}")
+    return name

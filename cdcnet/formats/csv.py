@@ -5,9 +5,10 @@ import csv
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import msgspec
 import numpy as np
@@ -18,18 +19,21 @@ from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.formats import csv_values as values
 from cdcnet.formats import keyed
 from cdcnet.formats._csv_rows import row_ends
-from cdcnet.formats.base import Format, InputFile, Options, too_long
+from cdcnet.formats.base import InputFile, Options
 from cdcnet.formats.csv_files import read_tables
 from cdcnet.formats.csv_table import Dialect, Key, resolve_key
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.lines import lines_starting_in
+from cdcnet.formats.stream import RecordStream, refuse_long_records
+from cdcnet.specs.dataset import Contents
 from cdcnet.specs.records import Extent, FormatSpec
 
 _LINE_END = re.compile(rb"\r\n?|\n")
 _PRESENT, _ABSENT = b"\1", b"\2"
 
 
-class Csv(Format):
+class Csv(RecordStream):
+    names: ClassVar = {"csv": (".csv",), "tsv": (".tsv", ".tab")}
     options = ("reverse", "by", "encoding", "delimiter", "decimal", "date_order", "header_row")
     layout = keyed.LAYOUT
     expansion = 3
@@ -87,9 +91,9 @@ class Csv(Format):
                 continue
         return start, keyed.pack(pairs)
 
-    def keyed(self, data: Buffer) -> Buffer:
+    def keyed(self, piece: Buffer) -> Buffer:
         pairs = []
-        for offset, row, cells in self._parse(self._dialect.split(bytes(data))):
+        for offset, row, cells in self._parse(self._dialect.split(bytes(piece))):
             try:
                 pairs.append((self._key(cells), row))
             except ValueError as error:
@@ -99,8 +103,8 @@ class Csv(Format):
     def unkeyed(self, data: Buffer) -> Buffer:
         return keyed.payloads(data)
 
-    def records(self, data: bytes) -> Sequence[Any]:
-        rows = [cells for _, _, cells in self._parse(self._dialect.split(data))]
+    def records(self, piece: bytes) -> Sequence[Any]:
+        rows = [cells for _, _, cells in self._parse(self._dialect.split(piece))]
         if not self._names:
             return rows
         padding = [""] * len(self._names)
@@ -110,17 +114,30 @@ class Csv(Format):
     def is_bare(self) -> bool:
         return super().is_bare and "encoding" not in self.spec.settings
 
-    def saved(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
+    def encoded(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
         if "encoding" not in self.spec.settings:
             return iter(chunks)
         return codecs.iterencode(codecs.iterdecode(chunks, "utf-8"), self.spec.settings["encoding"])
 
+    @classmethod
+    def in_place(cls, name: str, stored: Contents, options: Options) -> FormatSpec | None:
+        if (options.encoding, options.delimiter, options.header_row) != (None, None, None):
+            return None  # rows may end elsewhere than they did for `put`
+        return super().in_place(name, stored, options)
+
+    def options_for_copy(self, options: Options) -> Options:
+        keeps_no_header = not self._names and options.header_row is None
+        return replace(
+            super().options_for_copy(options),
+            encoding=options.encoding or self.spec.settings.get("encoding"),
+            delimiter=options.delimiter or self._dialect.delimiter,
+            header_row=0 if keeps_no_header else options.header_row,
+        )
+
     def _row_ends(self, data: memoryview, final: bool, position: int) -> Ints:
         ends = row_ends(data, ord(self._dialect.delimiter), self._dialect.padded, final)
         if len(data) > MAX_RECORD_BYTES:
-            starts = np.concatenate([[0], ends, [len(data)]])
-            for row in np.flatnonzero(np.diff(starts) > MAX_RECORD_BYTES)[:1]:
-                raise too_long(position + int(starts[row]))
+            refuse_long_records(ends, len(data), position)
         return ends
 
     def _parse(self, rows: list[bytes]) -> Iterator[tuple[int, bytes, list[str]]]:

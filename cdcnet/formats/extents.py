@@ -44,12 +44,12 @@ class ExtentReader:
             index = bisect_right(self.starts, position) - 1
             extent = self.extents[index]
             offset = extent.offset + position - self.starts[index]
-            if offset < extent.size:
-                count = min(len(target), extent.size - offset)
+            if offset < extent.end:
+                count = min(len(target), extent.end - offset)
                 if not read_into(self._open(index), target[:count], offset):
                     raise self._changed(index)
             else:
-                suffix = extent.suffix[offset - extent.size :][: len(target)]
+                suffix = extent.suffix[offset - extent.end :][: len(target)]
                 count = len(suffix)
                 target[:count] = suffix
             target, position = target[count:], position + count

@@ -1,21 +1,27 @@
 """Records of one size: `kv16`, `terasort` and `fixed:SIZE:KEY_OFFSET:KEY_LENGTH`."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from cdcnet.base.arrays import Buffer, Ints
+from cdcnet.base.arrays import Buffer, Bytes, Ints
 from cdcnet.base.errors import InputError
-from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Format, InputFile, Options
+from cdcnet.formats.base import InputFile, Options
 from cdcnet.formats.extents import ExtentReader
+from cdcnet.formats.generate import TERAGEN_RECORD_BYTES, random_bytes, teragen_records
+from cdcnet.formats.stream import RecordStream
+from cdcnet.specs.dataset import Contents
 from cdcnet.specs.records import Extent, FormatSpec
 
-_NAMED = {"kv16": (20, 0, 2), "terasort": (100, 0, 10), "bytes": (1, 0, 1)}
+PAPERS_FORMAT = "kv16"
+UNDECLARED = "bytes"
+_NAMED = {"kv16": (20, 0, 2), "terasort": (TERAGEN_RECORD_BYTES, 0, 10), UNDECLARED: (1, 0, 1)}
 
 
 def _shape(name: str) -> tuple[int, int, int]:
@@ -31,7 +37,7 @@ def _shape(name: str) -> tuple[int, int, int]:
     )
 
 
-class SameSize(Format):
+class SameSize(RecordStream):
     """Formats whose record boundaries follow from arithmetic."""
 
     def cuts(self, reader: ExtentReader, targets: Ints) -> Ints:
@@ -47,6 +53,14 @@ class SameSize(Format):
 
 
 class Fixed(SameSize):
+    names: ClassVar[dict[str, tuple[str, ...]]] = {
+        "kv16": (".kv16",),
+        "terasort": (".terasort",),
+        "fixed:SIZE:KEY_OFFSET:KEY_LENGTH": (),
+    }
+    starts_with_any_bytes = True
+    can_generate = True
+
     def __init__(self, spec: FormatSpec) -> None:
         super().__init__(spec)
         self.record_bytes, offset, length = _shape(spec.name)
@@ -72,13 +86,29 @@ class Fixed(SameSize):
                 )
         return FormatSpec(name), [Extent(str(file.path), file.size) for file in files]
 
-    def records(self, data: bytes) -> Sequence[Any]:
+    def records(self, piece: bytes) -> Sequence[Any]:
         size = self.record_bytes
-        return [data[start : start + size] for start in range(0, len(data), size)]
+        return [piece[start : start + size] for start in range(0, len(piece), size)]
+
+    @classmethod
+    def in_place(cls, name: str, stored: Contents, options: Options) -> FormatSpec | None:
+        """Whatever the dataset's format was, if its files are plain and end between records."""
+        size, cuts = _shape(name)[0], accumulate(file.size for file in stored.files)
+        if stored.format.header or stored.padding or any(cut % size for cut in cuts):
+            return None
+        return FormatSpec(name, reverse=options.reverse)
+
+    def generate(self, seed: int, start: int, end: int) -> Iterator[Bytes]:
+        make = teragen_records if self.spec.name == "terasort" else random_bytes
+        step = max(1, MIB // self.record_bytes) * self.record_bytes
+        return (make(seed, at, min(step, end - at)) for at in range(start, end, step))
 
 
 class Undeclared(Fixed):
     """`bytes`: a dataset stored with no format, cut so that kv16 and terasort both fit it."""
 
+    names: ClassVar = {UNDECLARED: ()}
+    can_generate = False
+
     def cuts(self, reader: ExtentReader, targets: Ints) -> Ints:
-        return np.where(targets == reader.size, targets, targets // 100 * 100)
+        return np.where(targets == reader.size, targets, targets - targets % TERAGEN_RECORD_BYTES)

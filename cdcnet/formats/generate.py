@@ -1,42 +1,28 @@
 """Benchmark records. Any range can be made alone, so each worker makes just what it holds."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from cdcnet.base.arrays import Bytes
 from cdcnet.base.errors import InputError
-from cdcnet.base.limits import MIB
 from cdcnet.formats._teragen import teragen
-from cdcnet.formats.fixed import Fixed
-from cdcnet.specs.records import FormatSpec
 
+TERAGEN_RECORD_BYTES = 100
 _TERAGEN_MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
 _TERAGEN_INCREMENT = 0x4A696D47726179524950202020202001
 _MODULUS = 1 << 128
 
 
-def record_bytes(name: str) -> int:
-    if name.partition(":")[0] not in ("kv16", "terasort", "fixed"):
-        raise InputError(f"cannot generate {name} records; choose kv16, terasort or fixed:...")
-    return Fixed(FormatSpec(name)).record_bytes
+def teragen_records(seed: int, start: int, length: int) -> Bytes:
+    """TeraGen's output from byte `start`, where a record starts. A seed skips 2^64 records."""
+    first, count = start // TERAGEN_RECORD_BYTES, length // TERAGEN_RECORD_BYTES
+    state = _teragen_state((seed << 64) + first)
+    return teragen(state, _TERAGEN_MULTIPLIER, _TERAGEN_INCREMENT, first, count)
 
 
-def generate(name: str, seed: int, start: int, end: int) -> Iterator[Bytes]:
-    """The bytes between two record boundaries. For terasort, a seed skips 2^64 records."""
-    size = record_bytes(name)
-    step = max(1, MIB // size) * size
-    for offset in range(start, end, step):
-        length = min(step, end - offset)
-        if name == "terasort":
-            state = _teragen_state((seed << 64) + offset // size)
-            yield teragen(
-                state, _TERAGEN_MULTIPLIER, _TERAGEN_INCREMENT, offset // size, length // size
-            )
-        else:
-            skipped = offset % 8
-            words = np.random.PCG64(seed).advance(offset // 8).random_raw(length // 8 + 2)
-            yield words.astype("<u8", copy=False).view(np.uint8)[skipped : skipped + length]
+def random_bytes(seed: int, start: int, length: int) -> Bytes:
+    skipped = start % 8
+    words = np.random.PCG64(seed).advance(start // 8).random_raw(length // 8 + 2)
+    return words.astype("<u8", copy=False).view(np.uint8)[skipped : skipped + length]
 
 
 def _teragen_state(steps: int) -> int:

@@ -3,15 +3,16 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from cdcnet.base.arrays import Buffer, Ints
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Format, InputFile, Options, too_long
+from cdcnet.formats.base import InputFile, Options
 from cdcnet.formats.extents import ExtentReader
+from cdcnet.formats.stream import RecordStream, refuse_long_records, too_long
 from cdcnet.specs.records import Extent, FormatSpec
 
 _NEWLINE = re.compile(b"\n")
@@ -47,7 +48,9 @@ def last_bytes(path: Path, size: int) -> bytes:
         return file.read(1)
 
 
-class Lines(Format):
+class Lines(RecordStream):
+    names: ClassVar = {"lines": (".txt", ".log", ".jsonl")}
+
     def __init__(self, spec: FormatSpec) -> None:
         super().__init__(spec)
         self.layout = Layout("lines", descending=spec.reverse)
@@ -80,14 +83,12 @@ class Lines(Format):
             end, step = max(0, end - step), step * 4
         whole = end and max(0, end - step) + found + 1
         if len(data) > MAX_RECORD_BYTES:
-            starts = np.concatenate([[0], self.layout.ends(data[:whole]), [len(data)]])
-            for line in np.flatnonzero(np.diff(starts) > MAX_RECORD_BYTES)[:1]:
-                raise too_long(int(starts[line]))
+            refuse_long_records(self.layout.ends(data[:whole]), len(data), 0)
         return whole
 
     def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
         start, data = lines_starting_in(reader, window, file)
         return start, data[: data.rfind(b"\n") + 1]
 
-    def records(self, data: bytes) -> Sequence[Any]:
-        return data.decode(errors="surrogateescape").split("\n")[:-1]
+    def records(self, piece: bytes) -> Sequence[Any]:
+        return piece.decode(errors="surrogateescape").split("\n")[:-1]

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
 from numpy.lib import format as npy_format
@@ -15,7 +15,7 @@ from cdcnet.base.arrays import Buffer, Bytes, view_of
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import InputFile, Options
+from cdcnet.formats.base import Container, InputFile, Options
 from cdcnet.formats.fixed import SameSize
 from cdcnet.specs.records import Extent, FormatSpec
 
@@ -91,7 +91,16 @@ def _sign_bit(key: Bytes) -> Bytes:
     return np.array([128] + [0] * (key.shape[1] - 1), np.uint8)
 
 
+def _save_array(path: Path, array: NDArray[Any]) -> None:
+    if array.dtype.hasobject:
+        raise InputError(
+            "cannot sort Python objects; convert them to numbers or fixed-width strings"
+        )
+    np.save(path, array)
+
+
 class Npy(SameSize):
+    names: ClassVar = {"npy": (".npy",)}
     options = ("reverse", "by")
     expansion = 2
 
@@ -132,16 +141,16 @@ class Npy(SameSize):
         with files[0].path.open("rb") as stream:
             return FormatSpec(name, header=stream.read(extents[0].offset)), extents
 
-    def keyed(self, data: Buffer) -> Buffer:
-        rows = np.frombuffer(view_of(data), np.uint8).reshape(-1, self.record_bytes)
-        return np.hstack([self._keys(np.frombuffer(view_of(data), self._dtype)), rows]).ravel()
+    def keyed(self, piece: Buffer) -> Buffer:
+        rows = np.frombuffer(view_of(piece), np.uint8).reshape(-1, self.record_bytes)
+        return np.hstack([self._keys(np.frombuffer(view_of(piece), self._dtype)), rows]).ravel()
 
     def unkeyed(self, data: Buffer) -> Buffer:
         rows = np.frombuffer(view_of(data), np.uint8).reshape(-1, self.layout.size)
         return rows[:, -self.record_bytes :].flatten()
 
-    def records(self, data: bytes) -> Sequence[Any]:
-        return np.frombuffer(data, self._dtype)  # type: ignore[return-value]
+    def records(self, piece: bytes) -> Sequence[Any]:
+        return np.frombuffer(piece, self._dtype)  # type: ignore[return-value]
 
     def header(self, size: int) -> bytes:
         count = size // self.record_bytes
@@ -151,6 +160,12 @@ class Npy(SameSize):
         text = ascii({"descr": descr, "fortran_order": False, "shape": (count,)}).encode()
         text += b" " * (-(len(text) + 13) % 64) + b"\n"
         return npy_format.magic(2, 0) + struct.pack("<I", len(text)) + text
+
+    @classmethod
+    def container(cls, value: object) -> Container | None:
+        if isinstance(value, np.ndarray):
+            return Container("an array", "array.npy", _save_array, np.load)
+        return None
 
     def _field(self, text: str) -> tuple[str, bool]:
         names = self._dtype.names or ()

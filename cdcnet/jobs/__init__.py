@@ -11,4 +11,8 @@ from cdcnet.specs.records import JobSpec
 
 def open_job(spec: JobSpec, folders: Sequence[Path] = ()) -> Job:
     """`folders` are where the operator allows programs to be loaded from."""
-    return Sort(spec) if spec.program is None else UserJob(spec, folders)
+    return job_class(spec.program)(spec, folders)
+
+
+def job_class(program: str | None) -> type[Job]:
+    return Sort if program is None else UserJob

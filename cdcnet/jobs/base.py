@@ -1,7 +1,8 @@
 """An operation: how a record gets its key, and what the reducer does with sorted records."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import ClassVar
 
 from cdcnet.base.arrays import Buffer
@@ -20,7 +21,7 @@ class Job(ABC):
     expansion = 1  # about how many times larger records get when mapped
     mismatch_cause: str  # why two holders of one file might map it differently
 
-    def __init__(self, spec: JobSpec) -> None:
+    def __init__(self, spec: JobSpec, folders: Sequence[Path]) -> None:
         self.format = open_format(spec.format)
 
     def start(self) -> None:  # noqa: B027

@@ -1,6 +1,7 @@
 """Sorting: map adds each record's key, and reduce takes it off again."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 from cdcnet.base.arrays import Buffer
 from cdcnet.jobs.base import Job
@@ -10,8 +11,8 @@ from cdcnet.specs.records import JobSpec
 class Sort(Job):
     mismatch_cause = "the replicas of the input differ; copy the same input to every host"
 
-    def __init__(self, spec: JobSpec) -> None:
-        super().__init__(spec)
+    def __init__(self, spec: JobSpec, folders: Sequence[Path]) -> None:
+        super().__init__(spec, folders)
         self.layout = self.format.layout
         self.output_format = spec.format
         self.expansion = self.format.expansion
@@ -20,4 +21,4 @@ class Sort(Job):
         return self.format.keyed(piece)
 
     def reduce(self, chunks: Iterator[Buffer]) -> Iterator[Buffer]:
-        return map(self.format.unkeyed, chunks)
+        return self.format.part(chunks)

@@ -40,7 +40,7 @@ class UserJob(Job):
     )
 
     def __init__(self, spec: JobSpec, folders: Sequence[Path]) -> None:
-        super().__init__(spec)
+        super().__init__(spec, folders)
         self._spec = spec
         self._folders = folders
         self._lock = threading.Lock()

@@ -7,17 +7,22 @@ import msgspec
 from cdcnet.specs.fields import Size
 
 
-class Extent(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """A file of `size` bytes from `offset` on, then the `suffix` that its last record lacks."""
+class Extent(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """The records of a file of `size` bytes, then the `suffix` that the last of them lacks."""
 
     path: str
     size: Size
-    offset: Size = 0
+    offset: Size = 0  # of the first record
     suffix: bytes = b""
+    footer_bytes: Size = 0  # after the last record
+
+    @property
+    def end(self) -> int:
+        return self.size - self.footer_bytes
 
     @property
     def length(self) -> int:
-        return self.size - self.offset + len(self.suffix)
+        return self.end - self.offset + len(self.suffix)
 
 
 class FormatSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

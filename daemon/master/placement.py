@@ -13,7 +13,7 @@ from cdcnet.base.errors import JobError, ProtocolError
 from cdcnet.base.units import show_size
 from cdcnet.daemon.master.crew import Crew
 from cdcnet.daemon.master.queue import Ticket
-from cdcnet.formats import generate
+from cdcnet.formats import open_generator
 from cdcnet.proto import messages
 from cdcnet.schemes.model import Design
 from cdcnet.specs.dataset import Contents, StoredFile
@@ -157,7 +157,7 @@ async def by_generation(
     ticket: Ticket, crew: Crew, spec: DesignSpec, name: str, source: messages.Generated
 ) -> Placement:
     design = await trio.to_thread.run_sync(schemes.build, spec)
-    nodes, folder, record_bytes = crew.nodes, ticket.new_folder(), generate.record_bytes(name)
+    nodes, folder, record_bytes = crew.nodes, ticket.new_folder(), open_generator(name).record_bytes
     cuts = proportional_cuts(source.size // record_bytes, design.weights) * record_bytes
     _require_room(crew, design, cuts)
     held = {node: np.flatnonzero(design.holds[:, worker]) for worker, node in enumerate(nodes)}

@@ -6,11 +6,9 @@ import numpy as np
 import trio
 
 from cdcnet.engine._partition import Partitioner
-from cdcnet.formats import open_format
-from cdcnet.formats.generate import generate
+from cdcnet.formats import GENERATED_BY_DEFAULT, open_generator
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
-from cdcnet.specs.records import FormatSpec
 
 _LEAST_PING_BYTES = 4096
 _MOST_PING_BYTES = 1 << 20
@@ -40,9 +38,10 @@ async def sending_rate(link: Link, seconds: float) -> float:
 
 
 def mapping_rate(seconds: float) -> float:
-    data = next(generate("kv16", 0, 0, 1_000_000))
+    records = open_generator(GENERATED_BY_DEFAULT)
+    data = next(records.generate(0, 0, 1_000_000))
     splitters = [((key << 12).to_bytes(2, "little"), 0) for key in range(1, 16)]
-    partitioner = Partitioner(open_format(FormatSpec("kv16")).layout, splitters)
+    partitioner = Partitioner(records.layout, splitters)
     keep, target, lengths = np.ones(16, np.uint8), np.empty_like(data), np.empty(16, np.int64)
     began, mapped = time.perf_counter(), 0
     while (elapsed := time.perf_counter() - began) < seconds:

@@ -11,7 +11,7 @@ from cdcnet.base.errors import NodeLostError, ReplicaError, explain, first_error
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.store import file_name
 from cdcnet.daemon.worker.leases import Leases
-from cdcnet.formats.generate import generate
+from cdcnet.formats import open_generator
 from cdcnet.net.files import download
 from cdcnet.net.link import Handler, Link
 from cdcnet.proto import messages
@@ -58,11 +58,13 @@ class Replicas:
             raise ReplicaError(f"{self._node.config.label}: {explain(error)}") from None
 
     async def _generate(self, link: Link, request: messages.Generate) -> Message:
+        generator = open_generator(request.format)
+
         def write(number: int, start: int, end: int) -> int:
             digest, offset = xxhash.xxh3_64(), 0
             descriptor, path = self._store.create(request.folder, number)
             try:
-                for chunk in generate(request.format, request.seed, start, end):
+                for chunk in generator.generate(request.seed, start, end):
                     trio.from_thread.check_cancelled()
                     files.write_at(descriptor, chunk, offset, path)
                     digest.update(chunk.data)
