@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 SOURCES := cdcnet daemon proto
-BUILD_INPUTS := setup.py pyproject.toml $(shell find $(SOURCES) -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
+KERNELS := $(shell find $(SOURCES) -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
+BUILD_INPUTS := setup.py pyproject.toml $(KERNELS)
 
 .PHONY: run test lint clean
 
@@ -13,13 +14,20 @@ test: .venv/built-test
 	$(BIN)/pytest -n 3 --dist loadfile --ignore tests/test_lab.py
 	$(BIN)/pytest -n 3 tests/test_lab.py
 
-# mypy needs the installed shape, with proto/ and daemon/ inside cdcnet/.
+# mypy and import-linter need the installed shape, with proto/ and daemon/ inside cdcnet/.
+# import-linter reads only Python, so each kernel then gets a module with just its imports.
 lint: .venv/built-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build/typed
 	$(BIN)/python setup.py -q build_py -d build/typed
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy cdcnet
+	for kernel in $(filter-out %.h,$(KERNELS)); do \
+	    path=$${kernel#cdcnet/}; \
+	    sed -nE 's/^ *(from|c?import) (cdcnet[a-z_.]*).*/import \2/p' $$kernel \
+	        >> build/typed/cdcnet/$${path%.*}.py; \
+	done
+	cd build/typed && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -16,18 +16,21 @@ import click
 import psutil
 import trio
 
+from cdcnet.base import flags
 from cdcnet.base.errors import CdcError, InputError, first_error
 from cdcnet.base.text import printable
 from cdcnet.base.units import parse_memory
 from cdcnet.base.version import VERSION
 from cdcnet.daemon import systemd
 from cdcnet.daemon.config import Config, find_node
-from cdcnet.daemon.mesh import Mesh, listen
+from cdcnet.daemon.listening import listen
+from cdcnet.daemon.mesh import Mesh
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.store import Store
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import MASTER, read_hosts
-from cdcnet.net.keys import find_key, load_key
+from cdcnet.net.keys import ClusterKey, find_key, load_key
+from cdcnet.net.tls import connector
 
 _EXIT_GRACE_S = 5
 _FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
@@ -62,13 +65,7 @@ Examples:
     "--jobs", type=_FOLDER, multiple=True, help="Jobs may be loaded from here. Repeatable."
 )
 @click.option("--memory", metavar="SIZE", help="For a job's data. Default: half of this machine's.")
-@click.option(
-    "--timeout",
-    type=click.FloatRange(0.5, 3600),
-    default=10.0,
-    metavar="SECONDS",
-    help="Give up on a silent node after this long. Default: 10.",
-)
+@flags.timeout
 @click.option(
     "--metrics", metavar="[ADDRESS:]PORT", help="Serve Prometheus metrics, on loopback by default."
 )
@@ -94,23 +91,26 @@ def main(
         hosts = read_hosts(peers)
         node = find_node(hosts, node, peers)
         state = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"))
+        key = load_key(find_key(cluster_key, peers))
         config = Config(
-            Identity(hosts, load_key(find_key(cluster_key, peers)), node, timeout),
+            Identity(hosts, connector(key), node, timeout),
             (data_dir or state / "cdcnet" / f"node-{node}").absolute(),
             share,
             jobs,
             parse_memory(memory) if memory else psutil.virtual_memory().total // 2,
         )
         with first_error():
-            trio.run(_serve, config, metrics, until_stdin_closes)
+            trio.run(_serve, config, key, metrics, until_stdin_closes)
     except CdcError as error:
         click.echo(f"cdcnetd: {printable(str(error))}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 
-async def _serve(config: Config, metrics: str | None, until_stdin_closes: bool) -> None:
+async def _serve(
+    config: Config, key: ClusterKey, metrics: str | None, until_stdin_closes: bool
+) -> None:
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
-        listeners = await listen(config.identity)
+        listening = await listen(config.identity.hosts, config.identity.node, key)
         node = Node(config, Mesh(config.identity), Store(config.data_dir))
         if metrics:
             _start_metrics(node, metrics)
@@ -125,7 +125,7 @@ async def _serve(config: Config, metrics: str | None, until_stdin_closes: bool) 
             serve = Worker(node).serve
         gc.freeze()
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(node.mesh.run, listeners, serve)
+            nursery.start_soon(node.mesh.run, listening, serve)
             nursery.start_soon(systemd.feed_watchdog)
             if until_stdin_closes:
                 nursery.start_soon(_stop_with_stdin)

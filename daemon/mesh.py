@@ -1,49 +1,26 @@
 """A link to every other node, kept up for as long as the daemon runs."""
 
-import errno
-import ipaddress
 import logging
 import random
-import socket
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from functools import partial
 
 import trio
 
-from cdcnet.base.errors import CdcError, ClusterError, NodeLostError, explain
+from cdcnet.base.errors import CdcError, NodeLostError
 from cdcnet.base.limits import MAX_STRANGERS
-from cdcnet.daemon.config import local_addresses
+from cdcnet.daemon.listening import Listening
 from cdcnet.net import connect
 from cdcnet.net.connect import CLIENT, Identity
 from cdcnet.net.link import Link
+from cdcnet.net.stream import Stream
 
 _FIRST_RETRY_S = 0.05
 _LAST_RETRY_S = 1.0
 _COMPLAINT_INTERVAL_S = 60
 
 log = logging.getLogger("cdcnet")
-
-
-async def listen(me: Identity) -> list[trio.SocketListener]:
-    """On this node's own address. On all where that is behind NAT, or a name for loopback."""
-    host = me.hosts.nodes[me.node]
-    addresses: list[str | None] = [*local_addresses(host)]
-    # Debian maps a machine's own name to 127.0.1.1, where its peers cannot reach it.
-    only_loopback = all(ipaddress.ip_address(address or "").is_loopback for address in addresses)
-    if not addresses or (
-        only_loopback
-        and host.name not in (*addresses, "localhost")
-        and not all(local_addresses(other) for other in me.hosts.nodes)
-    ):
-        addresses = [None]
-    try:
-        groups = [await trio.open_tcp_listeners(host.port, host=address) for address in addresses]
-    except OSError as error:
-        in_use = error.errno == errno.EADDRINUSE
-        remedy = "; stop what uses it, or give this node another port in the hosts list" * in_use
-        raise ClusterError(f"cannot listen on {host}: {explain(error).lower()}{remedy}") from None
-    return [listener for group in groups for listener in group]
 
 
 class Mesh:
@@ -74,13 +51,11 @@ class Mesh:
         """Bytes by peer and direction since the daemon started."""
         return sum(map(_traffic_of, list(self.links.values())), self._closed_bytes.copy())
 
-    async def run(
-        self, listeners: list[trio.SocketListener], serve: Callable[[Link], Awaitable[None]]
-    ) -> None:
+    async def run(self, listening: Listening, serve: Callable[[Link], Awaitable[None]]) -> None:
         async with trio.open_nursery() as nursery:
             for node in range(self.me.node):
                 nursery.start_soon(self._keep_dialling, node, serve)
-            await trio.serve_listeners(partial(self._admit, serve=serve), listeners)
+            await listening(partial(self._admit, serve=serve))
 
     async def _keep_dialling(self, node: int, serve: Callable[[Link], Awaitable[None]]) -> None:
         wait_s = _FIRST_RETRY_S
@@ -96,19 +71,17 @@ class Mesh:
                 wait_s = _FIRST_RETRY_S
             await trio.sleep(wait_s * random.uniform(0.5, 1))
 
-    async def _admit(
-        self, stream: trio.SocketStream, serve: Callable[[Link], Awaitable[None]]
-    ) -> None:
+    async def _admit(self, stream: Stream, serve: Callable[[Link], Awaitable[None]]) -> None:
         # The oldest stranger makes room, so that idle connections cannot lock the cluster out.
         if len(self._strangers) >= MAX_STRANGERS:
             self._strangers.pop(0).cancel()
-        link, origin = None, "a client"
+        link = None
         with trio.CancelScope() as scope:
             self._strangers.append(scope)
             try:
-                origin = stream.socket.getpeername()[0]
-                link = await connect.accept(self.me, socket.socket(fileno=stream.socket.detach()))
-            except (CdcError, OSError) as error:
+                link = await connect.accept(self.me, stream)
+            except CdcError as error:
+                origin = stream.peer_address or "a client"
                 self._complain(f"refused a connection from {origin}: {error}")
             finally:
                 if scope in self._strangers:

@@ -1,7 +1,6 @@
 """What the master and a worker have in common."""
 
 import os
-import shutil
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -48,7 +47,7 @@ class Node:
             job=job,
             memory_bytes=psutil.Process().memory_info().rss,
             memory_limit_bytes=self.config.memory_bytes,
-            disk_free_bytes=shutil.disk_usage(self.store.root).free,
+            disk_free_bytes=self.store.disk().free_bytes,
             interface_sent_bytes=sent,
             interface_received_bytes=received,
         )

@@ -6,6 +6,7 @@ import os
 import shutil
 from collections.abc import Collection
 from pathlib import Path
+from typing import NamedTuple
 
 import xxhash
 
@@ -24,6 +25,11 @@ def job_of(folder: str) -> str:
 
 def file_name(number: int) -> str:
     return f"file-{number:05}"
+
+
+class Disk(NamedTuple):
+    name: str  # of the file system, unique among all hosts
+    free_bytes: int
 
 
 class Store:
@@ -77,10 +83,9 @@ class Store:
         else:
             self.manifests[manifest.name] = manifest
 
-    def disk(self) -> tuple[str, int]:
-        """What identifies the folder's file system among all hosts, and its free bytes."""
+    def disk(self) -> Disk:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        return f"{boot}:{self.root.stat().st_dev}", shutil.disk_usage(self.root).free
+        return Disk(f"{boot}:{self.root.stat().st_dev}", shutil.disk_usage(self.root).free)
 
     def generations(self) -> dict[str, int]:
         return {name: manifest.generation for name, manifest in list(self.manifests.items())}

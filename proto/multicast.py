@@ -12,7 +12,7 @@ from itertools import chain, islice, zip_longest
 
 from cdcnet.proto import datagrams
 from cdcnet.proto.datagrams import CLOCK_MODULUS, Nack, Place, Report, Sealer, View
-from cdcnet.proto.rate import REPORT_INTERVAL_S, Pacer
+from cdcnet.proto.rate import REPORT_INTERVAL_S, Pace, Pacer
 from cdcnet.proto.reassembly import Path, Reassembly
 
 EVERYONE = -1  # the group of the reports
@@ -23,6 +23,7 @@ _REPORTS_AT_ONCE = 4
 _OVERDUE_S = 3 * REPORT_INTERVAL_S
 _SILENCE_S = 0.6
 _MAX_DELAY_MS = 255
+_UNHEARD = Pace(level=0, delay_s=0.0)
 
 
 def _stamp(seconds: float) -> int:
@@ -46,7 +47,7 @@ class _Peer:
     progress_at: float = 0.0
     last_report: int = 0
     view: View = field(default_factory=View)
-    pace: tuple[int, float] = (0, 0.0)
+    pace: Pace = _UNHEARD
     rounds: int = 0
     sent: int = 0
 
@@ -194,7 +195,7 @@ class Endpoint:
         if not peer.reassembly.is_waiting:
             peer.progress_at = now
         peer.heard_at, peer.view = now, report.view
-        peer.pace = report.level, report.delay_ms / 1000
+        peer.pace = Pace(report.level, report.delay_ms / 1000)
         peer.path.count(peer.view.sent)
         peer.reassembly.advance(report.frontier)
         for nack in report.nacks:

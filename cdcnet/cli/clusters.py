@@ -15,7 +15,9 @@ _DASK_TIMEOUT_S = 15
 
 
 @contextmanager
-def open_cluster(flags: dict[str, Any], lasting: bool = False) -> Iterator[Cluster]:
+def open_cluster(
+    flags: dict[str, Any], lasting: bool = False, embedded_by_default: bool = True
+) -> Iterator[Cluster]:
     """Takes the cluster's flags out of `flags`. A `lasting` cluster must outlive this command."""
     peers, key = flags.pop("peers"), flags.pop("cluster_key")
     workers, memory = flags.pop("local", None), flags.pop("memory", None)
@@ -32,7 +34,7 @@ def open_cluster(flags: dict[str, Any], lasting: bool = False) -> Iterator[Clust
             cluster = connect(
                 stack.enter_context(_dask_client(dask)), share=share, jobs=jobs, memory=memory
             )
-        elif lasting or (workers is None and (peers or find_peers())):
+        elif lasting or (workers is None and (peers or find_peers() or not embedded_by_default)):
             cluster = connect(peers, cluster_key=key, share=share, jobs=jobs, memory=memory)
         else:
             workers = DEFAULT_LOCAL_WORKERS if workers is None else workers

@@ -3,6 +3,7 @@ import re
 
 import click
 
+from cdcnet.base import flags
 from cdcnet.base.errors import InputError
 from cdcnet.base.units import parse_rate
 from cdcnet.client import fleet
@@ -40,13 +41,7 @@ Examples:
 @click.option(
     "--memory", metavar="SIZE", help="Of each worker. Default: a share of this machine's."
 )
-@click.option(
-    "--timeout",
-    type=click.FloatRange(0.5, 3600),
-    default=10.0,
-    metavar="SECONDS",
-    help="As cdcnetd's.",
-)
+@flags.timeout
 @click.option(
     "--jobs",
     type=click.Path(exists=True, file_okay=False, resolve_path=True),

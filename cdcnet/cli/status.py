@@ -31,12 +31,7 @@ def _row(node: NodeStatus) -> list[object]:
 @flags.as_json
 def command(as_json: bool, **given: Any) -> int:
     """Show every node. Exits 0 when all are up."""
-    starts_one = (
-        given["local"] is not None
-        or given["dask"]
-        or click.get_current_context().find_root().params["dask"]
-    )
-    with open_cluster(given, lasting=not starts_one) as cluster:
+    with open_cluster(given, embedded_by_default=False) as cluster:
         nodes = cluster.status()
     down = [node for node in nodes if node.state == "down"]
     if as_json:

@@ -13,6 +13,7 @@ from cdcnet.client.scratch import scratch_folder
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import read_hosts
 from cdcnet.net.keys import find_key, load_key, new_key
+from cdcnet.net.tls import connector
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -56,7 +57,7 @@ def connect(
         raise InputError(
             "found no hosts list; give --peers, set CDCNET_PEERS, or write ./hosts.txt"
         )
-    identity = Identity(read_hosts(path), load_key(find_key(cluster_key, path)))
+    identity = Identity(read_hosts(path), connector(load_key(find_key(cluster_key, path))))
     return Cluster(lambda _: identity)
 
 

@@ -19,6 +19,7 @@ from cdcnet.client.session import Session, in_session
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import read_hosts
 from cdcnet.net.keys import KEY_NAME, load_key, write_key
+from cdcnet.net.tls import connector
 
 HOSTS_NAME = "hosts.txt"
 _START_S = 30
@@ -48,7 +49,7 @@ def free_ports(address: str, count: int) -> list[int]:
 def write_cluster_files(folder: Path, hosts: Sequence[str], key: bytes) -> Identity:
     (folder / HOSTS_NAME).write_text("\n".join(hosts) + "\n")
     write_key(folder / KEY_NAME, key)
-    return Identity(read_hosts(folder / HOSTS_NAME), load_key(folder / KEY_NAME))
+    return Identity(read_hosts(folder / HOSTS_NAME), connector(load_key(folder / KEY_NAME)))
 
 
 class Fleet:

@@ -121,11 +121,11 @@ def _configure_host(topology: Topology, node: int) -> None:
         )
 
     if topology.needs_nftables:
-        rules = [f"iifname {INTERFACE} ip daddr 239.0.0.0/8 drop"] * (not topology.multicast)
-        dropped = round(topology.loss * _LOSS_STEPS)
-        rules += [f"iifname {INTERFACE} numgen random mod {_LOSS_STEPS} < {dropped} drop"] * bool(
-            dropped
-        )
+        rules = []
+        if not topology.multicast:
+            rules.append(f"iifname {INTERFACE} ip daddr 239.0.0.0/8 drop")
+        if dropped := round(topology.loss * _LOSS_STEPS):
+            rules.append(f"iifname {INTERFACE} numgen random mod {_LOSS_STEPS} < {dropped} drop")
         chain = [
             "table ip lab {",
             "chain in {",

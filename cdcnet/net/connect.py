@@ -1,6 +1,5 @@
-"""From a TCP connection to a link: mutual TLS, then a greeting that both ends check."""
+"""From a connection to a link: mutual TLS, then a greeting that both ends check."""
 
-import socket
 import ssl
 from dataclasses import dataclass
 
@@ -9,9 +8,8 @@ import trio
 from cdcnet.base.errors import CdcError, NodeLostError, ProtocolError, explain
 from cdcnet.base.limits import HANDSHAKE_TIMEOUT_S
 from cdcnet.net.hosts import MASTER, Hosts
-from cdcnet.net.keys import ClusterKey
 from cdcnet.net.link import Link, receive_frame
-from cdcnet.net.tls import TlsStream
+from cdcnet.net.stream import Connector, Stream
 from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
 from cdcnet.proto.messages import Hello
 
@@ -23,7 +21,7 @@ _SLOW_PATIENCE = 3
 @dataclass(frozen=True)
 class Identity:
     hosts: Hosts
-    key: ClusterKey
+    connect: Connector  # it has the cluster key
     node: int = CLIENT
     timeout_s: float = 3600  # the shorter of the two ends' counts, so a client takes the daemon's
 
@@ -32,8 +30,7 @@ async def dial(me: Identity, node: int) -> Link:
     host = me.hosts.nodes[node]
     try:
         with trio.fail_after(HANDSHAKE_TIMEOUT_S):
-            stream = await trio.open_tcp_stream(host.name, host.port)
-            return await _greet(me, socket.socket(fileno=stream.socket.detach()), node)
+            return await _greet(me, await me.connect(host), node)
     except trio.TooSlowError:
         why = f"no answer in {HANDSHAKE_TIMEOUT_S:.0f} s; check the host and its firewall"
     except CdcError as error:
@@ -45,18 +42,17 @@ async def dial(me: Identity, node: int) -> Link:
     raise NodeLostError(f"cannot reach {me.hosts.label(node)}: {why}", node)
 
 
-async def accept(me: Identity, connection: socket.socket) -> Link:
+async def accept(me: Identity, stream: Stream) -> Link:
     try:
         with trio.fail_after(HANDSHAKE_TIMEOUT_S):
-            return await _greet(me, connection, None)
+            return await _greet(me, stream, None)
     except trio.TooSlowError:
         raise ProtocolError("it did not finish its handshake in time") from None
     except OSError as error:
         raise ProtocolError(explain(error).lower()) from None
 
 
-async def _greet(me: Identity, connection: socket.socket, dialled: int | None) -> Link:
-    stream = TlsStream(connection, me.key.server if dialled is None else me.key.client)
+async def _greet(me: Identity, stream: Stream, dialled: int | None) -> Link:
     try:
         await stream.handshake()
         await stream.send(*encode_frame(Frame(Hello(me.node, me.hosts.digest, me.timeout_s))))
@@ -71,7 +67,7 @@ async def _greet(me: Identity, connection: socket.socket, dialled: int | None) -
         raise ProtocolError("it does not speak cdcnet's TLS; check the port") from None
 
 
-def _link(me: Identity, stream: TlsStream, hello: object, dialled: int | None) -> Link:
+def _link(me: Identity, stream: Stream, hello: object, dialled: int | None) -> Link:
     if not isinstance(hello, Hello):
         raise ProtocolError("it did not greet")
     if hello.hosts != me.hosts.digest:

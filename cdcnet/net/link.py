@@ -21,7 +21,7 @@ from cdcnet.base.errors import (
     explain,
     first_error,
 )
-from cdcnet.net.tls import TlsStream
+from cdcnet.net.stream import Stream
 from cdcnet.proto import messages
 from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
 from cdcnet.proto.messages import Message
@@ -53,7 +53,7 @@ class _Slot:
     done: trio.Event = field(default_factory=trio.Event)
 
 
-async def receive_frame(stream: TlsStream, decoder: FrameDecoder) -> Frame:
+async def receive_frame(stream: Stream, decoder: FrameDecoder) -> Frame:
     while True:
         space = decoder.space()
         await stream.receive_exactly(space)
@@ -63,7 +63,7 @@ async def receive_frame(stream: TlsStream, decoder: FrameDecoder) -> Frame:
 
 class Link:
     def __init__(
-        self, stream: TlsStream, node: int, label: str, beat_timeout_s: float, patience: int
+        self, stream: Stream, node: int, label: str, beat_timeout_s: float, patience: int
     ) -> None:
         """Both ends beat several times in `beat_timeout_s`; this end waits `patience` of those."""
         self.stream = stream

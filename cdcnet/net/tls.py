@@ -12,6 +12,10 @@ from contextlib import suppress
 
 import trio
 
+from cdcnet.net.hosts import Host
+from cdcnet.net.keys import ClusterKey
+from cdcnet.net.stream import Connector, Stream
+
 _IP_MTU = 14  # from the Linux headers
 _CHUNK_BYTES = 256 * 1024
 _WAKE_BYTES = 96 * 1024
@@ -29,9 +33,7 @@ def _tune(connection: socket.socket) -> None:
             return
 
 
-class TlsStream:
-    """For one reading task and one writing task. Every failure is an OSError."""
-
+class TlsStream(Stream):
     def __init__(self, connection: socket.socket, context: ssl.SSLContext) -> None:
         self._socket = connection
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
@@ -40,7 +42,7 @@ class TlsStream:
         )
         self._wake_bytes = 1
         self.local_address = ""
-        self.is_local = False  # the peer is on this machine
+        self.peer_address = ""
         self.mtu = 0
         self.sent_bytes = 0
         self.received_bytes = 0
@@ -48,8 +50,7 @@ class TlsStream:
     async def handshake(self) -> None:
         _tune(self._socket)
         self.local_address = self._socket.getsockname()[0]
-        peer_address = self._socket.getpeername()[0]
-        self.is_local = peer_address == self.local_address or peer_address.startswith("127.")
+        self.peer_address = self._socket.getpeername()[0]
         if self._socket.family == socket.AF_INET:
             self.mtu = self._socket.getsockopt(socket.IPPROTO_IP, _IP_MTU)
         while True:
@@ -119,6 +120,17 @@ class TlsStream:
             pending = pending[count:]
             if pending:
                 await trio.lowlevel.wait_writable(self._socket)
+
+
+def connector(key: ClusterKey) -> Connector:
+    async def connect(host: Host) -> Stream:
+        return secure(await trio.open_tcp_stream(host.name, host.port), key.client)
+
+    return connect
+
+
+def secure(tcp: trio.SocketStream, context: ssl.SSLContext) -> Stream:
+    return TlsStream(socket.socket(fileno=tcp.socket.detach()), context)
 
 
 _STAGING = trio.lowlevel.RunVar[memoryview]("staging")

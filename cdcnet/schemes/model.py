@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cdcnet.base.arrays import Flags, Ints
+from cdcnet.base.arrays import Flags, Ints, first
 from cdcnet.base.errors import InputError
 from cdcnet.specs.design import NOBODY
 
@@ -58,7 +58,8 @@ class Design:
             for worker, files in deliveries.items():
                 for file in files:
                     route(file, worker, group)
-        for file, worker in np.argwhere(routes == unset)[:1]:
+        if (cell := first(routes.ravel() == unset)) is not None:
+            file, worker = divmod(cell, workers)
             raise InputError(f"worker {worker} never gets its IV of file {file}; add it to a group")
         design = cls(
             routes,
@@ -111,15 +112,16 @@ class Design:
     def check(self) -> None:
         """Raise InputError unless every worker can decode every IV that it lacks."""
         self._check_shapes()
-        for file in np.flatnonzero(~self.holds.any(axis=1))[:1]:
+        if (file := first(~self.holds.any(axis=1))) is not None:
             raise InputError(f"file {file} has no holder")
         files, workers = np.nonzero(~self.holds)
         members = self.members[self.routes[files, workers]]
         is_receiver = members == workers[:, None]
-        for row in np.flatnonzero(~is_receiver.any(axis=1))[:1]:
+        if (row := first(~is_receiver.any(axis=1))) is not None:
             raise InputError(f"worker {workers[row]} gets file {files[row]} outside its groups")
         able = self.holds[files[:, None], members] | is_receiver | (members == NOBODY)
-        for row, slot in np.argwhere(~able)[:1]:
+        if (cell := first(~able.ravel())) is not None:
+            row, slot = divmod(cell, able.shape[1])
             raise InputError(
                 f"group {self.routes[files[row], workers[row]]} is not decodable: it brings file "
                 f"{files[row]} to worker {workers[row]}, but its member {members[row, slot]} does "

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cdcnet.base.arrays import Flags
+from cdcnet.base.arrays import Flags, first
 from cdcnet.base.errors import JobError, ReplicaError
 from cdcnet.jobs.base import Job
 from cdcnet.proto.messages import Outcome
@@ -48,9 +48,10 @@ def _check_replicas(
     for worker, outcome in enumerate(outcomes):
         held = np.flatnonzero(holds[:, worker])
         digests = np.frombuffer(outcome.digests, "<u8").reshape(-1, 2)
-        for file in held[digests[:, 0] != hashes[held]][:1] if stored else ():
-            raise ReplicaError(f"the replica of file {file} on {labels[worker]} is corrupt")
-        for file in held[(witness[held] >= 0) & (agreed[held] != digests).any(axis=1)][:1]:
+        if stored and (row := first(digests[:, 0] != hashes[held])) is not None:
+            raise ReplicaError(f"the replica of file {held[row]} on {labels[worker]} is corrupt")
+        if (row := first((witness[held] >= 0) & (agreed[held] != digests).any(axis=1))) is not None:
+            file = held[row]
             raise ReplicaError(
                 f"{labels[witness[file]]} and {labels[worker]} disagree on file {file}: "
                 f"{job.mismatch_cause}"

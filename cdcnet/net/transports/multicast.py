@@ -11,6 +11,7 @@ from cdcnet.base import limits
 from cdcnet.base.arrays import Flags
 from cdcnet.base.errors import MulticastError, explain
 from cdcnet.net.hosts import MASTER
+from cdcnet.net.stream import is_local
 from cdcnet.net.transports.base import Sending, Transport, Wiring
 from cdcnet.net.transports.traits import TCP_GOODPUT, Traits
 from cdcnet.net.transports.udp import GroupSocket, group_addresses
@@ -73,7 +74,7 @@ class Multicast(Transport):
         self._expected = np.count_nonzero(receives)
         self._completed: dict[int, list[bytes]] = defaultdict(list)
         self._interface = wiring.master.stream.local_address
-        shared_host = any(link.stream.is_local for link in wiring.links.values())
+        shared_host = any(is_local(link.stream) for link in wiring.links.values())
         port = wiring.identity.hosts.nodes[MASTER].port
         self._socket = GroupSocket(self._interface, port, settings.ttl, shared_host)
 

@@ -1,0 +1,37 @@
+"""What a link needs of a connection."""
+
+from collections.abc import Awaitable, Callable
+from typing import Protocol
+
+from cdcnet.net.hosts import Host
+
+
+class Stream(Protocol):
+    """For one reading task and one writing task. Every failure is an OSError."""
+
+    # Known once the handshake has begun.
+    local_address: str
+    peer_address: str
+    mtu: int
+
+    sent_bytes: int
+    received_bytes: int
+
+    async def handshake(self) -> None: ...
+
+    async def send(self, *parts: memoryview) -> None: ...
+
+    async def receive_exactly(self, target: memoryview) -> None: ...
+
+    def arrived_bytes(self) -> int:
+        """All that has come from the peer, whether or not it has been read."""
+
+    def close(self) -> None: ...
+
+
+Connector = Callable[[Host], Awaitable[Stream]]
+
+
+def is_local(stream: Stream) -> bool:
+    """Whether the peer is on this machine."""
+    return stream.peer_address == stream.local_address or stream.peer_address.startswith("127.")
