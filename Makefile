@@ -9,10 +9,11 @@ BUILD_INPUTS := setup.py pyproject.toml $(KERNELS)
 run: .venv/built
 	$(BIN)/cdcctl sort --scheme flcd --r 7 --local 16
 
-# The lab's tests use short timeouts, so they do not share the cores with the heavy tests.
+# More processes than cores, as many tests wait for a timeout. Bytecode is written first, since
+# with PYTHONDONTWRITEBYTECODE every process that a test starts would compile the source anew.
 test: .venv/built-test
-	$(BIN)/pytest -n 3 --dist loadfile --ignore tests/test_lab.py
-	$(BIN)/pytest -n 3 tests/test_lab.py
+	$(BIN)/python -m compileall -q $(SOURCES)
+	$(BIN)/pytest -n 6 --dist loadgroup --no-loadscope-reorder
 
 # mypy and import-linter need the installed shape, with proto/ and daemon/ inside cdcnet/.
 # import-linter reads only Python, so each kernel then gets a module with just its imports.
@@ -27,7 +28,7 @@ lint: .venv/built-lint
 	    sed -nE 's/^ *(from|c?import) (cdcnet[a-z_.]*).*/import \2/p' $$kernel \
 	        >> build/typed/cdcnet/$${path%.*}.py; \
 	done
-	cd build/typed && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+	cd build/typed && ../../$(BIN)/lint-imports --no-cache --no-logo ../../pyproject.toml
 
 clean:
 	rm -rf .venv build dist *.egg-info

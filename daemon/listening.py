@@ -33,7 +33,8 @@ def _addresses(hosts: Hosts, node: int) -> list[str | None]:
 
 
 async def listen(hosts: Hosts, node: int, key: ClusterKey) -> Listening:
-    host, listeners = hosts.nodes[node], []
+    host = hosts.nodes[node]
+    listeners: list[trio.SocketListener] = []
     try:
         for address in _addresses(hosts, node):
             listeners += await trio.open_tcp_listeners(host.port, host=address)
@@ -44,6 +45,9 @@ async def listen(hosts: Hosts, node: int, key: ClusterKey) -> Listening:
         raise ClusterError(f"cannot listen on {host}: {why}") from None
 
     async def listening(admit: Admit) -> None:
-        await trio.serve_listeners(lambda tcp: admit(secure(tcp, key.server)), listeners)
+        async def secure_and_admit(tcp: trio.SocketStream) -> None:
+            await admit(secure(tcp, key.server))
+
+        await trio.serve_listeners(secure_and_admit, listeners)
 
     return listening

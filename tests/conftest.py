@@ -1,4 +1,6 @@
 import os
+from contextlib import ExitStack
+from functools import cache
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -6,6 +8,8 @@ from hypothesis import HealthCheck, settings
 import cdcnet
 
 from harness import Daemons
+
+SHARED_CLUSTERS = ("six", "four", "stored", "programmable", "extended", "dask")
 
 settings.register_profile(
     "seeded",
@@ -27,20 +31,44 @@ def _work_in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def six():
-    """Six workers, the fewest on which every scheme has groups of three."""
+    """Six embedded workers, the fewest on which every scheme has groups of three."""
     with cdcnet.local(6) as cluster:
         yield cluster
 
 
-@pytest.fixture(scope="module")
-def running(tmp_path_factory):
-    with Daemons(tmp_path_factory.mktemp("cluster"), 4) as daemons:
-        yield daemons
+@pytest.fixture(scope="session")
+def by_hand(tmp_path_factory):
+    """Clusters that an operator would start, one for each size and flags, shared by the tests.
+
+    Whatever one test stopped is started again for the next.
+    """
+    with ExitStack() as stack:
+
+        @cache
+        def daemons(workers, *flags, **env):
+            folder = tmp_path_factory.mktemp("cluster")
+            return stack.enter_context(Daemons(folder, workers, *flags, env=env))
+
+        yield lambda *arguments, **env: daemons(*arguments, **env).start_all()
 
 
 @pytest.fixture
-def four(running):
-    """Four workers started by hand. Whatever a test stopped is started again for the next."""
-    return running.start_all()
+def four(by_hand):
+    return by_hand(4)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share a cluster run in one process. Those that mostly wait start first."""
+    for item in items:
+        for name in SHARED_CLUSTERS:
+            if name in item.fixturenames:
+                item.add_marker(pytest.mark.xdist_group(name))
+    items.sort(
+        key=lambda item: (
+            not item.get_closest_marker("long"),
+            not item.get_closest_marker("xdist_group"),
+        )
+    )

@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -17,13 +18,26 @@ import pytest
 import cdcnet
 from cdcnet.lab.launch import unshare_command
 
+from forked import Forked
+
 BIN = Path(sys.executable).parent
 ROOT = Path(__file__).parent.parent
 
 
+def run_command(command, **options):
+    """`options` are those of subprocess.run."""
+    if options or "PYTHONPATH" in os.environ:
+        words = [BIN / command[0], *map(str, command[1:])]
+        return subprocess.run(words, capture_output=True, **options)
+    with tempfile.TemporaryDirectory() as folder:
+        outputs = Path(folder, "out"), Path(folder, "err")
+        code = Forked(command, *outputs).wait(None)
+        return subprocess.CompletedProcess(command, code, *(path.read_bytes() for path in outputs))
+
+
 def cdcctl(*arguments, code=0, **options):
     """Returns the finished process, with `out` and `err` as text."""
-    done = subprocess.run([BIN / "cdcctl", *map(str, arguments)], capture_output=True, **options)
+    done = run_command(["cdcctl", *arguments], **options)
     done.out, done.err = (raw.decode(errors="replace") for raw in (done.stdout, done.stderr))
     assert done.returncode == code, done.out[-6000:] + done.err
     assert code == 0 or "Traceback" not in done.err or "the job" in done.err
@@ -89,8 +103,9 @@ def require_namespaces():
 
 
 class Daemons:
-    def __init__(self, folder, workers, *arguments):
+    def __init__(self, folder, workers, *arguments, env=None):
         self.folder = folder
+        self.env = env or {}
         self.peers = folder / "hosts.txt"
         self.shared = folder / "shared"
         self.shared.mkdir()
@@ -120,12 +135,17 @@ class Daemons:
 
     def command(self, node, *arguments):
         flags = ["--peers", self.peers, "--node", node, "--data-dir", self.data(node)]
-        return [BIN / "cdcnetd", *map(str, [*flags, *self.arguments, *arguments])]
+        return ["cdcnetd", *map(str, [*flags, *self.arguments, *arguments])]
 
     def start(self, node, *arguments, prefix=(), env=None):
-        with open(self.folder / f"log-{node}", "ab") as log:
+        name, *flags = self.command(node, *arguments)
+        log_path, env = self.folder / f"log-{node}", self.env | (env or {})
+        if not (prefix or env):
+            self.processes[node] = Forked([name, *flags], stderr=log_path)
+            return
+        with open(log_path, "ab") as log:
             self.processes[node] = subprocess.Popen(
-                [*prefix, *self.command(node, *arguments)], stderr=log, env=os.environ | (env or {})
+                [*prefix, BIN / name, *flags], stderr=log, env=os.environ | env
             )
 
     def start_all(self):

@@ -6,7 +6,6 @@ import signal
 import socket
 import ssl
 import struct
-import subprocess
 import urllib.request
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -18,13 +17,13 @@ from cdcnet.base.limits import MAX_STRANGERS
 from cdcnet.daemon.shares import Shares
 
 import oracle
-from harness import Daemons, cdcctl, cdcctl_json, eventually, once_at, sort_bytes
+from harness import Daemons, cdcctl, cdcctl_json, eventually, once_at, run_command, sort_bytes
 
 
 def refusal(command, code):
-    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    done = run_command(command)
     assert (done.returncode, len(done.stderr.splitlines())) == (code, 1), done.stderr
-    return done.stderr
+    return done.stderr.decode()
 
 
 def tls(daemons, node, with_key):

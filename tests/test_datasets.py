@@ -8,22 +8,17 @@ import pytest
 import cdcnet
 
 import oracle
-from harness import Daemons, cdcctl, cdcctl_json, eventually, once_at, sort_bytes
+from harness import cdcctl, cdcctl_json, eventually, once_at, sort_bytes
 
 DATA = oracle.random_kv16(60_000)
 SORTED = oracle.sorted_kv16(DATA)
 
 
-@pytest.fixture(scope="module")
-def running(tmp_path_factory):
-    with Daemons(tmp_path_factory.mktemp("cluster"), 6) as daemons:
-        yield daemons
-
-
 @pytest.fixture
-def stored(running):
+def stored(by_hand):
     """Six workers that hold `data` with r = 3, and nothing else."""
-    cluster = running.start_all().cluster
+    running = by_hand(6)
+    cluster = running.cluster
     for dataset in cluster.datasets():
         cluster.remove(dataset.name)
     Path("in.kv16").write_bytes(DATA)
@@ -71,9 +66,9 @@ def test_each_worker_stores_only_what_it_holds(stored):
 
 
 @pytest.mark.parametrize("name", ["../escape", "a/b", ".hidden", "", "a\n", "x" * 129])
-def test_a_name_cannot_leave_the_store(running, name):
+def test_a_name_cannot_leave_the_store(four, name):
     with pytest.raises(cdcnet.InputError, match="cannot name a dataset"):
-        running.cluster.put(running.peers, name)
+        four.cluster.put(four.peers, name)
 
 
 def test_a_dataset_can_be_replaced_by_its_own_sort_and_read_under_another_design(stored):

@@ -46,6 +46,7 @@ def run_inside(lab_flags, *selection):
     ).out
 
 
+@pytest.mark.long
 @pytest.mark.timeout(500)
 @pytest.mark.parametrize("fault", ["kill", "freeze", "partition", "two"])
 def test_recovery(fault):
@@ -54,6 +55,7 @@ def test_recovery(fault):
     )
 
 
+@pytest.mark.long
 def test_multicast():
     assert " passed" in run_inside(["--network", "shared", "--timeout", 3], "test_multicast.py")
 

@@ -63,7 +63,7 @@ def format_in_place(
     kind = formats.format_class(name)
     options.refuse_all_but(name, kind.options)
     spec = kind.in_place(name, contents, options) if same_design else None
-    return spec and kind(spec)
+    return kind(spec) if spec else None
 
 
 def options_for_copy(options: Options, spec: FormatSpec) -> Options:

@@ -96,7 +96,7 @@ class Itinerary:
         return np.argsort(values, kind="stable"), starts_of(counts)
 
     def _value_numbers(self, groups: Ints, receiver_seats: Ints) -> Ints:
-        return groups * self._seats + receiver_seats
+        return np.asarray(groups * self._seats + receiver_seats)
 
     def _messages(self, sending: Flags, receiving: Flags) -> tuple[Messages, Cuts]:
         """From the seats that are `sending` to the others of their group that are `receiving`."""

@@ -45,7 +45,7 @@ class _Sample:
         input_bytes = np.maximum(self.window_stops - self.window_starts, 1)[window]
         keyed_bytes = np.diff(self.window_offsets)[window]
         into_window = offsets - self.window_offsets[window]
-        return self.window_starts[window] + into_window * input_bytes // keyed_bytes
+        return np.asarray(self.window_starts[window] + into_window * input_bytes // keyed_bytes)
 
 
 def _windows(files: Sequence[range], width: int, seed: int) -> list[tuple[range, range]]:

@@ -33,7 +33,9 @@ def _has_name(kind: type[Format], name: str) -> bool:
 
 
 def format_class(name: str) -> type[Format]:
-    for kind in (*FORMATS, Undeclared):
+    if name == UNDECLARED:
+        return Undeclared
+    for kind in FORMATS:
         if _has_name(kind, name):
             return kind
     raise InputError(f"there is no format {name!r}; choose {names()}")

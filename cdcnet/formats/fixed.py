@@ -53,7 +53,7 @@ class SameSize(RecordStream):
 
 
 class Fixed(SameSize):
-    names: ClassVar[dict[str, tuple[str, ...]]] = {
+    names: ClassVar = {
         "kv16": (".kv16",),
         "terasort": (".terasort",),
         "fixed:SIZE:KEY_OFFSET:KEY_LENGTH": (),
@@ -106,9 +106,6 @@ class Fixed(SameSize):
 
 class Undeclared(Fixed):
     """`bytes`: a dataset stored with no format, cut so that kv16 and terasort both fit it."""
-
-    names: ClassVar = {UNDECLARED: ()}
-    can_generate = False
 
     def cuts(self, reader: ExtentReader, targets: Ints) -> Ints:
         return np.where(targets == reader.size, targets, targets - targets % TERAGEN_RECORD_BYTES)

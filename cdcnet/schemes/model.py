@@ -112,7 +112,7 @@ class Design:
     def check(self) -> None:
         """Raise InputError unless every worker can decode every IV that it lacks."""
         self._check_shapes()
-        if (file := first(~self.holds.any(axis=1))) is not None:
+        if (file := first(self.holds.sum(axis=1) == 0)) is not None:
             raise InputError(f"file {file} has no holder")
         files, workers = np.nonzero(~self.holds)
         members = self.members[self.routes[files, workers]]

@@ -32,7 +32,7 @@ class History:
 
 
 def _stage_seconds(success: Success) -> dict[str, float]:
-    seconds: dict[str, float] = {**success.between_barriers}
+    seconds: dict[str, float] = dict(success.between_barriers.items())
     if success.order.schedule == "pipelined":
         for stage in success.outcomes[0].seconds:
             seconds[stage] = max(outcome.seconds[stage] for outcome in success.outcomes)

@@ -1,0 +1,113 @@
+"""Coders alone: every worker of a design in one process, with made-up IVs and no network."""
+
+import random
+import struct
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cdcnet
+from cdcnet import schemes
+from cdcnet.base.errors import KernelError, ProtocolError, ReplicaError
+from cdcnet.engine.coder import Coder
+from cdcnet.engine.itinerary import Itinerary
+from cdcnet.engine.mapper import Mapped
+from cdcnet.proto.bundles import Arrivals
+
+SMALL = [spec for workers in range(1, 8) for spec in schemes.every_spec(workers, workers)]
+# For FLCD on three workers. Worker 2 lacks file 0, worker 1 file 1, and worker 0 file 2.
+THREE = cdcnet.design("flcd", 3, 2)
+IVS = [[b"a", b"b", b"CDEF"], [b"g", b"123456789" * 2, b"h"], [b"IJK", b"", b"l"]]
+
+
+class Worker:
+    def __init__(self, design, me, ivs, coded=True):
+        """`ivs[n][k]` is the IV of file n for worker k."""
+        self.plan = Itinerary(design, me, coded)
+        self.coder = Coder(self.plan)
+        held = [iv for file in self.plan.held_files for iv in ivs[file]]
+        data = np.frombuffer(b"".join(held), np.uint8)
+        mapped = Mapped(data, np.cumsum([0, *map(len, held)]))
+        self.batch, self.known = self.coder.encode(mapped), self.coder.keep_known(mapped)
+
+    def bundle_for(self, receiver, trimmed=False):
+        segments = np.flatnonzero(self.plan.outgoing.receivers == receiver)
+        if trimmed:
+            return bytes(self.batch.trimmed(segments))
+        return bytes(self.batch.whole(self.plan.outgoing.message[segments]))
+
+    def decode(self, bundles):
+        arrivals = Arrivals(self.plan.incoming)
+        for bundle in bundles:
+            arrivals.add(memoryview(bundle))
+        assert arrivals.missing == 0
+        notes = arrivals.notes()
+        lengths = self.coder.iv_lengths(self.known, notes)
+        target = np.empty(lengths.sum(), np.uint8)
+        self.coder.decode(self.known, arrivals, notes, lengths, target)
+        return [bytes(iv) for iv in np.split(target, lengths.cumsum()[:-1])]
+
+
+@pytest.fixture
+def three():
+    return [Worker(THREE, me, IVS) for me in range(3)]
+
+
+@given(st.sampled_from(SMALL), st.booleans(), st.booleans(), st.integers(0, 2**32))
+def test_every_worker_ends_with_its_iv_of_every_file(spec, coded, trimmed, seed):
+    design, seeded = schemes.build(spec), random.Random(seed)
+    ivs = [
+        [seeded.randbytes(seeded.choice([0, 1, 5, 70])) for _ in range(design.workers)]
+        for _ in range(design.files)
+    ]
+    workers = [Worker(design, me, ivs, coded) for me in range(design.workers)]
+    for me, worker in enumerate(workers):
+        bundles = [workers[peer].bundle_for(me, trimmed) for peer in worker.plan.peers]
+        seeded.shuffle(bundles)
+        assert worker.decode(bundles) == [row[me] for row in ivs]
+
+
+def test_a_message_has_the_layout_of_the_manual(three):
+    message = three[0].bundle_for(1)
+    words = struct.unpack_from("<8I", message)
+    assert words[:2] == (0, len(message) - 8)
+    assert words[2:5] == (9, 0xE3069283, 18), "half of worker 1's IV, its CRC-32C, the IV's length"
+    assert (words[5], words[7]) == (2, 4)
+    assert message[32:] == bytes([ord("1") ^ ord("C"), ord("2") ^ ord("D")]) + b"3456789"
+
+
+def test_a_trimmed_message_ends_with_its_receivers_segment(three):
+    whole, trimmed = three[0].bundle_for(2), three[0].bundle_for(2, trimmed=True)
+    assert trimmed == struct.pack("<II", 0, 26) + whole[8:34] and len(whole) == 41
+
+
+def test_a_flipped_bit_in_a_payload_is_caught(three):
+    damaged = bytearray(three[0].bundle_for(1))
+    damaged[-1] ^= 1
+    with pytest.raises(ReplicaError, match="group 0 decodes to the wrong hash"):
+        three[1].decode([damaged, three[2].bundle_for(1)])
+
+
+@pytest.mark.parametrize(
+    ("other_iv", "receiver", "message"),
+    [(b"x" * 18, 2, "wrong hash"), (b"123", 1, "disagree on the lengths")],
+)
+def test_holders_that_mapped_a_file_differently_are_caught(three, other_iv, receiver, message):
+    three[0] = Worker(THREE, 0, [IVS[0], [b"g", other_iv, b"h"], IVS[2]])
+    bundles = [three[peer].bundle_for(receiver) for peer in three[receiver].plan.peers]
+    with pytest.raises(ReplicaError, match=message):
+        three[receiver].decode(bundles)
+
+
+def test_messages_that_the_design_does_not_allow_are_refused(three):
+    first, second = three[0].bundle_for(1), three[2].bundle_for(1)
+    for bundles, error, message in (
+        ([three[1].bundle_for(0)], ProtocolError, "the design does not have"),
+        ([first, first], ProtocolError, "twice"),
+        ([first[:-1]], KernelError, "ends inside a message"),
+        ([three[0].bundle_for(2, trimmed=True), second], ProtocolError, "shorter than its segment"),
+    ):
+        with pytest.raises(error, match=message):
+            three[1].decode(bundles)
