@@ -40,18 +40,18 @@ def six():
 
 @pytest.fixture(scope="session")
 def by_hand(tmp_path_factory):
-    """Clusters that an operator would start, one for each size and flags, shared by the tests.
+    """Clusters that an operator would start, one of each kind, shared by the tests.
 
     Whatever one test stopped is started again for the next.
     """
     with ExitStack() as stack:
 
         @cache
-        def daemons(workers, *flags, **env):
+        def daemons(workers, imports):
             folder = tmp_path_factory.mktemp("cluster")
-            return stack.enter_context(Daemons(folder, workers, *flags, env=env))
+            return stack.enter_context(Daemons(folder, workers, imports=imports))
 
-        yield lambda *arguments, **env: daemons(*arguments, **env).start_all()
+        yield lambda workers, imports=(): daemons(workers, imports).start_all()
 
 
 @pytest.fixture

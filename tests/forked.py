@@ -4,18 +4,20 @@ Starting Python and importing numpy and trio takes most of a second, which was m
 the tests. Those that need a pipe, a prefix or another environment run the installed commands.
 """
 
+import ctypes
 import multiprocessing
 import os
 import sys
 from importlib import import_module
 
 ENTRY_MODULES = {"cdcctl": "cdcnet.cli.main", "cdcnetd": "cdcnet.daemon.main"}
+_CLONE_NEWNET = 0x40000000
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
         *ENTRY_MODULES.values(),
-        "cdcnet.cli.sort",
+        "cdcnet.client.connect",
         "cdcnet.daemon.master.service",
         "cdcnet.daemon.worker.service",
         "cryptography.x509",
@@ -24,21 +26,32 @@ _CONTEXT.set_forkserver_preload(
 )
 
 
-def _run(command, environment, stdout, stderr):
+def _enter_network_of(node):
+    with open(f"/run/netns/node{node}") as namespace:
+        assert ctypes.CDLL(None).setns(namespace.fileno(), _CLONE_NEWNET) == 0
+
+
+def _run(command, environment, stdout, stderr, imports, lab_host):
     for descriptor, path in ((1, stdout), (2, stderr)):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
+    if lab_host is not None:
+        _enter_network_of(lab_host)
     os.environ.clear()
     os.environ.update(environment)
+    for name in imports:
+        import_module(name)
     sys.argv = command
     import_module(ENTRY_MODULES[command[0]]).main()
 
 
 class Forked:
-    """What the tests use of subprocess.Popen. Output is appended to the files that are named."""
+    """What the tests use of subprocess.Popen. It ends with this process at the latest."""
 
-    def __init__(self, command, stdout=os.devnull, stderr=os.devnull):
-        arguments = (list(map(str, command)), dict(os.environ), stdout, stderr)
-        self._process = _CONTEXT.Process(target=_run, args=arguments)
+    def __init__(self, command, stdout=os.devnull, stderr=os.devnull, imports=(), lab_host=None):
+        """Output is appended to the files that are named. The `imports` come before the command."""
+        command = list(map(str, command))
+        arguments = (command, dict(os.environ), stdout, stderr, imports, lab_host)
+        self._process = _CONTEXT.Process(target=_run, args=arguments, daemon=True)
         self._process.start()
         self.pid = self._process.pid
 

@@ -24,14 +24,14 @@ BIN = Path(sys.executable).parent
 ROOT = Path(__file__).parent.parent
 
 
-def run_command(command, **options):
+def run_command(command, imports=(), **options):
     """`options` are those of subprocess.run."""
     if options or "PYTHONPATH" in os.environ:
         words = [BIN / command[0], *map(str, command[1:])]
         return subprocess.run(words, capture_output=True, **options)
     with tempfile.TemporaryDirectory() as folder:
         outputs = Path(folder, "out"), Path(folder, "err")
-        code = Forked(command, *outputs).wait(None)
+        code = Forked(command, *outputs, imports).wait(None)
         return subprocess.CompletedProcess(command, code, *(path.read_bytes() for path in outputs))
 
 
@@ -56,9 +56,12 @@ def sort_bytes(cluster, source, **arguments):
 
 def eventually(condition, timeout_s=40):
     deadline = time.monotonic() + timeout_s
+    pause_s = 0.02
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.05)
+        # Asking a cluster is work for it, so a long wait asks less often.
+        time.sleep(pause_s)
+        pause_s = min(pause_s * 2, 0.25)
     return result
 
 
@@ -103,9 +106,9 @@ def require_namespaces():
 
 
 class Daemons:
-    def __init__(self, folder, workers, *arguments, env=None):
+    def __init__(self, folder, workers, *arguments, imports=()):
         self.folder = folder
-        self.env = env or {}
+        self.imports = imports
         self.peers = folder / "hosts.txt"
         self.shared = folder / "shared"
         self.shared.mkdir()
@@ -139,13 +142,13 @@ class Daemons:
 
     def start(self, node, *arguments, prefix=(), env=None):
         name, *flags = self.command(node, *arguments)
-        log_path, env = self.folder / f"log-{node}", self.env | (env or {})
+        log_path = self.folder / f"log-{node}"
         if not (prefix or env):
-            self.processes[node] = Forked([name, *flags], stderr=log_path)
+            self.processes[node] = Forked([name, *flags], stderr=log_path, imports=self.imports)
             return
         with open(log_path, "ab") as log:
             self.processes[node] = subprocess.Popen(
-                [*prefix, BIN / name, *flags], stderr=log, env=os.environ | env
+                [*prefix, BIN / name, *flags], stderr=log, env=os.environ | (env or {})
             )
 
     def start_all(self):

@@ -3,7 +3,6 @@ from pathlib import Path
 
 import psutil
 import pytest
-from distributed import Client, LocalCluster
 
 import cdcnet
 
@@ -15,6 +14,9 @@ DATA = oracle.random_kv16(50_000)
 
 @pytest.fixture(scope="module")
 def dask(tmp_path_factory):
+    # Not at the top, since it takes a second and every process of the run collects this file.
+    from distributed import LocalCluster
+
     folder = tmp_path_factory.mktemp("dask")
     with LocalCluster(
         n_workers=3,
@@ -37,7 +39,7 @@ def daemons():
 
 def test_a_sort_on_dask_leaves_no_daemon(dask):
     Path("in.kv16").write_bytes(DATA)
-    with Client(dask) as client:
+    with dask.get_client() as client:
         with cdcnet.connect(client) as cluster:
             report, started = cluster.sort("in.kv16", "out"), daemons()
         assert (report.workers, len(started)) == (3, 4) and are_gone(started)
@@ -52,7 +54,7 @@ def test_cdcctl_on_dask_reads_a_share_in_place(dask):
 
 
 def test_daemons_go_when_their_dask_client_does(dask):
-    with Client(dask) as client:
+    with dask.get_client() as client:
         cluster = cdcnet.connect(client).__enter__()
         started = daemons()
     assert len(started) == 4

@@ -1,6 +1,5 @@
 """A format and a transport that the product has never heard of, each one module in extensions/."""
 
-import os
 import random
 import struct
 import zlib
@@ -11,11 +10,10 @@ from pathlib import Path
 import pytest
 
 import harness
-from harness import ROOT
 
-WITH_THEM = {"PYTHONPATH": str(ROOT / "tests/extensions")}
-cdcctl = partial(harness.cdcctl, env=os.environ | WITH_THEM)
-cdcctl_json = partial(harness.cdcctl_json, env=os.environ | WITH_THEM)
+THE_TWO = ("extensions.blocks_format", "extensions.letters_transport")
+cdcctl = partial(harness.cdcctl, imports=THE_TWO)
+cdcctl_json = partial(harness.cdcctl_json, imports=THE_TWO)
 NUMBERS = random.Random(0).choices(range(1 << 20), k=600_000)
 
 
@@ -42,7 +40,7 @@ def read_blocks(data):
 
 @pytest.fixture
 def extended(by_hand):
-    return by_hand(4, **WITH_THEM)
+    return by_hand(4, THE_TWO)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """The native kernels against plain Python. long/sanitize.sh runs these with AddressSanitizer."""
 
+import io
 import struct
 import zlib
 from bisect import bisect_right
@@ -39,8 +40,9 @@ def tables(draw):
     )
     prefix = b"p" * draw(st.sampled_from([0, 0, 6, 7, 8, 27, 50, 90]))
 
-    def some(length):
-        return random.choice(alphabet, length).tobytes()
+    # Drawn at once, as a call to numpy for each record would take most of the test's time.
+    letters = io.BytesIO(random.choice(alphabet, 20 * count).tobytes())
+    some, noise = letters.read, io.BytesIO(random.bytes(50 * count)).read
 
     if kind in ("kv16", "fixed"):
         offset, length = (
@@ -55,19 +57,19 @@ def tables(draw):
             (
                 key[::-1] if kind == "kv16" else key,
                 key,
-                random.bytes(offset) + key + random.bytes(size - offset - length),
+                noise(offset) + key + noise(size - offset - length),
             )
             for key in keys
         ]
         return layout, rows, descending
-    keys = [prefix + some(random.integers(0, 12)) for _ in range(count)]
+    keys = [prefix + some(length) for length in random.integers(0, 12, count).tolist()]
     if kind == "lines":
         return (
             Layout(kind, descending=descending),
             [(key, key, key + b"\n") for key in keys],
             descending,
         )
-    rows = [(key, key, struct.pack("<II", len(key), 4) + key + random.bytes(4)) for key in keys]
+    rows = [(key, key, struct.pack("<II", len(key), 4) + key + noise(4)) for key in keys]
     return Layout(kind, descending=descending), rows, descending
 
 

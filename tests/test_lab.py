@@ -48,10 +48,10 @@ def run_inside(lab_flags, *selection):
 
 @pytest.mark.long
 @pytest.mark.timeout(500)
-@pytest.mark.parametrize("fault", ["kill", "freeze", "partition", "two"])
-def test_recovery(fault):
+@pytest.mark.parametrize("faults", ["kill or partition", "freeze or two"])
+def test_recovery(faults):
     assert " passed" in run_inside(
-        ["--rate", "1gbit", "--timeout", 1.5], "test_recovery.py", "-k", fault
+        ["--rate", "1gbit", "--timeout", 1.5], "test_recovery.py", "-k", faults
     )
 
 

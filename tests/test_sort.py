@@ -8,7 +8,7 @@ import pytest
 import cdcnet
 
 import oracle
-from harness import sort_bytes
+from harness import Daemons, sort_bytes
 
 RANDOM = np.random.default_rng(0)
 COUNT = 120_000
@@ -88,25 +88,31 @@ def test_fixed_records(six, tmp_path, size, offset, length, reverse):
 def test_the_smallest_clusters(tmp_path, workers, arguments, load):
     data = oracle.random_kv16(400_000)
     (tmp_path / "in.kv16").write_bytes(data)
-    with cdcnet.local(workers) as cluster:
-        output, report = sort_bytes(cluster, "in.kv16", **arguments)
+    with Daemons(tmp_path, workers) as daemons:
+        output, report = sort_bytes(daemons.start_all().cluster, "in.kv16", **arguments)
     assert output == oracle.sorted_kv16(data)
     assert (report.load.theory, report.load.measured) == (load, pytest.approx(load, rel=0.05))
 
 
+@pytest.mark.long
 def test_sixteen_workers_reach_the_load_of_the_theory(tmp_path):
-    (tmp_path / "in.kv16").write_bytes(RANDOM.bytes(240_000_000))
+    # Padding depends on the number of records, so short ones show as much as 240 MB of kv16.
+    (tmp_path / "in").write_bytes(RANDOM.bytes(12_000_000 * 4))
     skewed = oracle.kv16(RANDOM.zipf(1.2, 1_000_000) % 65536)
     (tmp_path / "skewed.kv16").write_bytes(skewed)
-    with cdcnet.local(16) as cluster:
+    with Daemons(tmp_path, 16, "--share", tmp_path) as daemons:
+        cluster = daemons.start_all().cluster
         for r in range(3, 9):
             for schedule, tolerance in (("staged", 0.05), ("pipelined", 0.10)):
-                load = cluster.sort("in.kv16", scheme="flcd", r=r, schedule=schedule).load
-                assert load.theory <= load.measured * 1.01 and load.measured < load.theory * (
-                    1 + tolerance
+                report = cluster.sort(
+                    "in", format="fixed:4:0:2", scheme="flcd", r=r, schedule=schedule
                 )
+                load = report.load
+                assert load.theory <= load.measured * 1.01
+                assert load.measured < load.theory * (1 + tolerance)
+                assert (report.rounds > 1) == (schedule == "pipelined")
         output, report = sort_bytes(cluster, "skewed.kv16", scheme="flcd", r=7)
-    (tmp_path / "in.kv16").unlink()
+    (tmp_path / "in").unlink()
     assert output == oracle.sorted_kv16(skewed)
     assert_shares(report, cdcnet.design("flcd", 16, 7))
 

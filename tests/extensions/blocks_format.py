@@ -46,6 +46,7 @@ class Blocks(Format):
     def __init__(self, spec):
         super().__init__(spec)
         self.layout = Layout("fixed", WORD.size, 0, WORD.size, descending=spec.reverse)
+        self._bounds = {}
 
     @classmethod
     def inspect(cls, name, files, options, scratch):
@@ -73,7 +74,9 @@ class Blocks(Format):
         return b"".join(zlib.decompress(block[WORD.size :]) for block in _blocks(piece))
 
     def sample(self, reader, window, file):
-        bounds = np.array(_block_bounds(reader.read, file))
+        if file not in self._bounds:
+            self._bounds[file] = np.array(_block_bounds(reader.read, file))
+        bounds = self._bounds[file]
         start, end = bounds[np.searchsorted(bounds, [window.start, window.stop])].tolist()
         return start, self.keyed(reader.read(start, end - start))
 

@@ -27,8 +27,12 @@ def data():
     return records, SHARED / "in.kv16", oracle.sorted_kv16(records)
 
 
+@pytest.fixture(scope="session")
+def _healthy(cluster):
+    return Faults(cluster)
+
+
 @pytest.fixture
-def faults(cluster):
-    faults = Faults(cluster)
-    yield faults
-    faults.heal()
+def faults(_healthy):
+    yield _healthy
+    _healthy.heal()

@@ -6,6 +6,7 @@ import subprocess
 
 import psutil
 
+from forked import Forked
 from harness import eventually, is_whole
 
 CUT = """table ip cut {{
@@ -22,23 +23,16 @@ class Faults:
     def __init__(self, cluster):
         self.cluster = cluster
         self.undo = []
+        self.commands = {}  # with which the lab first started each node that has been killed
         self.heal()
 
     def kill(self, node):
-        process = psutil.Process(self.pids[node])
-        command = [word for word in process.cmdline() if word != "--until-stdin-closes"]
-        process.kill()
-        # setsid leaves the new daemon to the lab's first process, which ends it with the lab.
-        self.undo.append(
-            lambda: on_host(
-                node,
-                "setsid",
-                "--fork",
-                *command,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-            )
-        )
+        if node not in self.commands:
+            words = psutil.Process(self.pids[node]).cmdline()
+            flags = words[words.index("--peers") :]
+            self.commands[node] = ["cdcnetd", *(f for f in flags if f != "--until-stdin-closes")]
+        os.kill(self.pids[node], signal.SIGKILL)
+        self.undo.append(lambda: Forked(self.commands[node], lab_host=node))
 
     def freeze(self, node):
         os.kill(self.pids[node], signal.SIGSTOP)

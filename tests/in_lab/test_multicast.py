@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,8 @@ import pytest
 import cdcnet
 
 import oracle
-from harness import BIN, cdcctl, eventually, is_whole, once_at, sort_bytes
+from forked import Forked
+from harness import cdcctl, eventually, is_whole, once_at, sort_bytes
 
 
 def counters(cluster):
@@ -68,19 +70,7 @@ def test_two_clusters_on_one_network(cluster, data):
     cdcctl("keygen", "other.pem")
     flags = ["--peers", "hosts.txt", "--cluster-key", "other.pem"]
     daemons = [
-        subprocess.Popen(
-            [
-                "ip",
-                "netns",
-                "exec",
-                f"node{node}",
-                BIN / "cdcnetd",
-                *flags,
-                "--data-dir",
-                f"d{node}",
-            ],
-            stderr=subprocess.DEVNULL,
-        )
+        Forked(["cdcnetd", *flags, "--data-dir", f"d{node}"], lab_host=node)
         for node in range(len(hosts))
     ]
     other = cdcnet.connect("hosts.txt", cluster_key="other.pem")
@@ -98,8 +88,8 @@ def test_two_clusters_on_one_network(cluster, data):
             results = list(pool.map(sort, (cluster, other), (1, 2)))
     finally:
         for daemon in daemons:
-            daemon.kill()
-            daemon.wait()
+            daemon.send_signal(signal.SIGKILL)
+            daemon.wait(20)
     for seed, (output, report) in enumerate(results, 1):
         assert output == oracle.sorted_kv16(
             cdcctl("gen", "-", "--size", "10MB", "--seed", seed).stdout

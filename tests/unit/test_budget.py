@@ -48,9 +48,9 @@ def test_overlap_starts_with_short_rounds():
 
 def test_coding_gives_up_overlap_before_padding_grows():
     coded, pairs = cdcnet.design("flcd", 16, 7), cdcnet.design("flcd", 16, 2)
-    rounds, _ = rounds_for(coded, 200_000_000)
+    rounds, _ = rounds_for(coded, 40_000_000, record_bytes=4)
     values = np.count_nonzero(coded.members >= 0)
-    value_records = 200_000_000 / 20 * float(coded.load) * 6 / values
+    value_records = 40_000_000 / 4 * float(coded.load) * 6 / values
     assert len(rounds) > 1 and value_records * max(rounds) / sum(rounds) >= 900
-    assert len(rounds_for(coded, 200_000_000, record_bytes=1000)[0]) == 1
-    assert len(rounds_for(pairs, 200_000_000, record_bytes=1000)[0]) > 10, "pairs have no padding"
+    assert len(rounds_for(coded, 40_000_000, record_bytes=1000)[0]) == 1
+    assert len(rounds_for(pairs, 40_000_000, record_bytes=1000)[0]) > 10, "pairs have no padding"
