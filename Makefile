@@ -9,11 +9,10 @@ BUILD_INPUTS := setup.py pyproject.toml $(KERNELS)
 run: .venv/built
 	$(BIN)/cdcctl sort --scheme flcd --r 7 --local 16
 
-# More processes than cores, as many tests wait for a timeout. Bytecode is written first, since
-# with PYTHONDONTWRITEBYTECODE every process that a test starts would compile the source anew.
+# More processes than cores, as many tests wait for a timeout. Without cached bytecode, every
+# process that a test starts would compile the source anew.
 test: .venv/built-test
-	$(BIN)/python -m compileall -q $(SOURCES)
-	$(BIN)/pytest -n 6 --dist loadgroup --no-loadscope-reorder
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 4 --dist loadgroup --no-loadscope-reorder
 
 # mypy and import-linter need the installed shape, with proto/ and daemon/ inside cdcnet/.
 # import-linter reads only Python, so each kernel then gets a module with just its imports.

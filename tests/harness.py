@@ -56,12 +56,12 @@ def sort_bytes(cluster, source, **arguments):
 
 def eventually(condition, timeout_s=40):
     deadline = time.monotonic() + timeout_s
-    pause_s = 0.02
+    pause_s = 0.1
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
         # Asking a cluster is work for it, so a long wait asks less often.
         time.sleep(pause_s)
-        pause_s = min(pause_s * 2, 0.25)
+        pause_s = min(pause_s * 1.5, 0.3)
     return result
 
 

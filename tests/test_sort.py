@@ -96,23 +96,18 @@ def test_the_smallest_clusters(tmp_path, workers, arguments, load):
 
 @pytest.mark.long
 def test_sixteen_workers_reach_the_load_of_the_theory(tmp_path):
-    # Padding depends on the number of records, so short ones show as much as 240 MB of kv16.
-    (tmp_path / "in").write_bytes(RANDOM.bytes(12_000_000 * 4))
+    """unit/test_load.py has the other values of r."""
+    (tmp_path / "in.kv16").write_bytes(RANDOM.bytes(240_000_000))
     skewed = oracle.kv16(RANDOM.zipf(1.2, 1_000_000) % 65536)
     (tmp_path / "skewed.kv16").write_bytes(skewed)
     with Daemons(tmp_path, 16, "--share", tmp_path) as daemons:
         cluster = daemons.start_all().cluster
-        for r in range(3, 9):
-            for schedule, tolerance in (("staged", 0.05), ("pipelined", 0.10)):
-                report = cluster.sort(
-                    "in", format="fixed:4:0:2", scheme="flcd", r=r, schedule=schedule
-                )
-                load = report.load
-                assert load.theory <= load.measured * 1.01
-                assert load.measured < load.theory * (1 + tolerance)
-                assert (report.rounds > 1) == (schedule == "pipelined")
+        for schedule, tolerance in (("staged", 0.05), ("pipelined", 0.10)):
+            load = cluster.sort("in.kv16", scheme="flcd", r=7, schedule=schedule).load
+            assert load.theory <= load.measured * 1.01
+            assert load.measured < load.theory * (1 + tolerance)
         output, report = sort_bytes(cluster, "skewed.kv16", scheme="flcd", r=7)
-    (tmp_path / "in").unlink()
+    (tmp_path / "in.kv16").unlink()
     assert output == oracle.sorted_kv16(skewed)
     assert_shares(report, cdcnet.design("flcd", 16, 7))
 

@@ -1,5 +1,6 @@
 """cdcctl: find the command, and turn errors and signals into messages and exit codes."""
 
+import gc
 import logging
 import os
 import signal
@@ -86,3 +87,5 @@ def main() -> None:
             text = explain(error) if isinstance(error, OSError) else str(error)
             click.echo(f"cdcctl: {printable(text)}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # collecting on the way out takes a tenth of a short command's time

@@ -21,6 +21,7 @@ from cdcnet.specs.records import Point, Splitter
 
 _WINDOWS = 768
 _WINDOW_WIDTHS = (1024, 12 * 1024)  # the wider is for long records
+_COVERING_BYTES = 32 * 1024  # windows that leave no gap can be wide, and few are quicker
 _ENOUGH_RECORDS = 3000
 _QUANTILES = 256
 _LEAST_QUANTILES_PER_WORKER = 4
@@ -53,9 +54,8 @@ def _windows(files: Sequence[range], width: int, seed: int) -> list[tuple[range,
     starts = starts_of(np.array([len(file) for file in files], np.int64))
     total = int(starts[-1])
     if total <= 2 * _WINDOWS * width:
-        return [
-            (file[at : at + width], file) for file in files for at in range(0, len(file), width)
-        ]
+        step = _COVERING_BYTES
+        return [(file[at : at + step], file) for file in files for at in range(0, len(file), step)]
     places = np.arange(_WINDOWS) * total // _WINDOWS
     places += default_rng(seed).integers(0, total // _WINDOWS - width, _WINDOWS)
     numbers = np.searchsorted(starts, places, "right") - 1

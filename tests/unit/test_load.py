@@ -1,0 +1,61 @@
+"""The load of sixteen workers on 240 MB, from the real splitters, rounds and messages."""
+
+import numpy as np
+import pytest
+
+import cdcnet
+from cdcnet.engine import sampling
+from cdcnet.engine.coder import Coder
+from cdcnet.engine.itinerary import Itinerary
+from cdcnet.engine.mapper import Mapped, Mapper
+from cdcnet.formats.extents import ExtentReader
+from cdcnet.jobs import open_job
+from cdcnet.planner.budget import Budget
+from cdcnet.specs.records import Extent, FormatSpec, JobSpec
+
+WORKERS, RECORDS, RECORD_BYTES = 16, 12_000_000, 20
+# Padding depends only on how many records each IV has, so the keys alone stand for the records.
+KEY_BYTES = 2
+KEYS = open_job(JobSpec(FormatSpec(f"fixed:{KEY_BYTES}:0:{KEY_BYTES}")))
+
+
+@pytest.fixture(scope="module")
+def reader(tmp_path_factory):
+    path = tmp_path_factory.mktemp("load") / "keys"
+    path.write_bytes(np.random.default_rng(0).bytes(RECORDS * KEY_BYTES))
+    with ExtentReader([Extent(str(path), RECORDS * KEY_BYTES)]) as reader:
+        yield reader
+
+
+def payload_bytes(design, reader, cuts, splitters, rounds):
+    """Each file is mapped once, as all its holders would map it alike."""
+    holds_all = cdcnet.Design.from_lists(WORKERS, [range(WORKERS)] * design.files, [])
+    everything = Itinerary(holds_all, 0, coded=True)
+    everything.keeps[:], everything.counts_file[:] = 1, False
+    mapper = Mapper(KEYS, everything, reader, cuts, splitters, rounds)
+    plans = [Itinerary(design, worker, coded=True) for worker in range(WORKERS)]
+    total = 0
+    for number in range(len(rounds)):
+        mapped = mapper.map(number, lambda: None)
+        lengths = np.diff(mapped.starts).reshape(design.files, WORKERS)
+        for plan in plans:
+            starts = np.append(0, lengths[plan.held_files].cumsum())
+            total += Coder(plan).encode(Mapped(mapped.buffer, starts)).payload_bytes
+    return total
+
+
+@pytest.mark.xdist_group("load")
+@pytest.mark.parametrize("r", range(3, 9))
+def test_the_load_is_near_that_of_the_theory(reader, r):
+    design = cdcnet.design("flcd", WORKERS, r)
+    cuts = np.append(0, design.weights.cumsum()) * RECORDS // design.weights.sum() * KEY_BYTES
+    points = []
+    for worker in range(WORKERS):
+        files = [range(*cuts[n : n + 2]) for n in np.flatnonzero(design.first_holders == worker)]
+        points += sampling.summarise(KEYS, reader, files, worker, WORKERS)
+    splitters = sampling.splitters(KEYS, points, design.shares)
+    sizes = np.diff(cuts) // KEY_BYTES * RECORD_BYTES
+    for pipelined, tolerance in ((False, 0.05), (True, 0.10)):
+        rounds, _ = Budget(10**9).rounds(design, sizes, RECORD_BYTES, pipelined)
+        measured = payload_bytes(design, reader, cuts, splitters, rounds) / reader.size
+        assert design.load <= measured * 1.01 and measured < design.load * (1 + tolerance)
