@@ -35,7 +35,9 @@ def local_addresses(host: Host) -> list[str]:
                 trial.bind(address)
         except OSError:
             continue
-        addresses.append(str(address[0]))
+        # A link-local IPv6 address means nothing without its interface.
+        scope = f"%{address[3]}" if len(address) == 4 and address[3] else ""
+        addresses.append(f"{str(address[0]).partition('%')[0]}{scope}")
     return list(dict.fromkeys(addresses))
 
 

@@ -13,11 +13,11 @@ import sys
 from pathlib import Path
 
 import click
-import psutil
 import trio
 
-from cdcnet.base import flags
+from cdcnet.base import flags, machine
 from cdcnet.base.errors import CdcError, InputError, first_error
+from cdcnet.base.limits import MIN_MEMORY_BYTES
 from cdcnet.base.text import printable
 from cdcnet.base.units import parse_memory
 from cdcnet.base.version import VERSION
@@ -64,7 +64,11 @@ Examples:
 @click.option(
     "--jobs", type=_FOLDER, multiple=True, help="Jobs may be loaded from here. Repeatable."
 )
-@click.option("--memory", metavar="SIZE", help="For a job's data. Default: half of this machine's.")
+@click.option(
+    "--memory",
+    metavar="SIZE",
+    help="For a job's data. Default: half of this machine's, or of its cgroup's.",
+)
 @flags.timeout
 @click.option(
     "--metrics", metavar="[ADDRESS:]PORT", help="Serve Prometheus metrics, on loopback by default."
@@ -97,13 +101,17 @@ def main(
             (data_dir or state / "cdcnet" / f"node-{node}").absolute(),
             share,
             jobs,
-            parse_memory(memory) if memory else psutil.virtual_memory().total // 2,
+            parse_memory(memory) if memory else _default_memory(),
         )
         with first_error():
             trio.run(_serve, config, key, metrics, until_stdin_closes)
     except CdcError as error:
         click.echo(f"cdcnetd: {printable(str(error))}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _default_memory() -> int:
+    return max(machine.memory_bytes() // 2, MIN_MEMORY_BYTES)
 
 
 async def _serve(

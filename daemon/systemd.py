@@ -5,7 +5,7 @@ import os
 import socket
 import sys
 from contextlib import suppress
-from typing import ClassVar
+from typing import ClassVar, TextIO
 
 import trio
 
@@ -26,12 +26,22 @@ async def feed_watchdog() -> None:
         await trio.sleep(interval_us / 1e6 / 4)
 
 
+def _is_journal(stream: TextIO) -> bool:
+    """The variable is inherited, so it counts only if it names this very stream."""
+    status = os.fstat(stream.fileno())
+    return os.environ.get("JOURNAL_STREAM") == f"{status.st_dev}:{status.st_ino}"
+
+
 class _Formatter(logging.Formatter):
     _PRIORITIES: ClassVar = {logging.ERROR: 3, logging.WARNING: 4}
 
+    def __init__(self, for_journal: bool) -> None:
+        super().__init__()
+        self._for_journal = for_journal
+
     def format(self, record: logging.LogRecord) -> str:
         # The journal adds the time itself, and takes the priority from the start of each line.
-        if "JOURNAL_STREAM" in os.environ:
+        if self._for_journal:
             prefix = f"<{self._PRIORITIES.get(record.levelno, 6)}>"
         else:
             prefix = f"{self.formatTime(record)} {record.levelname.lower()}: "
@@ -43,5 +53,5 @@ class _Formatter(logging.Formatter):
 
 def start_logging() -> None:
     handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Formatter())
+    handler.setFormatter(_Formatter(bool(sys.stderr) and _is_journal(sys.stderr)))
     logging.basicConfig(level=logging.INFO, handlers=[handler])

@@ -181,7 +181,9 @@ def test_an_interrupt_leaves_no_process_and_no_partial_output(tmp_path, number):
     Path("temp").mkdir()
     command = [BIN / "cdcctl", "sort", "--local", "2", "--size", "1GB", "-o", "out"]
     with subprocess.Popen(
-        command, stderr=subprocess.PIPE, env=os.environ | {"TMPDIR": str(tmp_path / "temp")}
+        command,
+        stderr=subprocess.PIPE,
+        env=os.environ | {"CDCNET_TEMP_DIR": str(tmp_path / "temp")},
     ) as process:
         eventually(lambda: any(Path("temp").glob("*/node-1/scratch/*")))
         children = psutil.Process(process.pid).children(recursive=True)

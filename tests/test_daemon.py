@@ -160,10 +160,12 @@ def test_metrics_readiness_and_the_watchdog(tmp_path):
         systemd.settimeout(60)
         with socket.create_server(("127.0.0.1", 0)) as free:
             port = free.getsockname()[1]
+        (tmp_path / "log-0").touch()
+        journal = (tmp_path / "log-0").stat()
         environment = {
             "NOTIFY_SOCKET": "@" + name,
             "WATCHDOG_USEC": "400000",
-            "JOURNAL_STREAM": "1:2",
+            "JOURNAL_STREAM": f"{journal.st_dev}:{journal.st_ino}",
             "CDCNET_METRICS": str(port),
         }
         daemons.start(0, env=environment)

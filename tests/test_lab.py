@@ -121,7 +121,9 @@ def test_nothing_is_left_after_a_signal(tmp_path, number):
         "sleep 170 & echo up; wait",
     ]
     with subprocess.Popen(
-        command, stdout=subprocess.PIPE, env=os.environ | {"TMPDIR": str(tmp_path / "temp")}
+        command,
+        stdout=subprocess.PIPE,
+        env=os.environ | {"CDCNET_TEMP_DIR": str(tmp_path / "temp")},
     ) as lab:
         assert lab.stdout.readline() == b"up\n"
         children = psutil.Process(lab.pid).children(recursive=True)

@@ -1,11 +1,13 @@
 """The flags that several commands share."""
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import click
 
 from cdcnet import formats
+from cdcnet.client.scratch import TEMP_DIR_VARIABLE
 from cdcnet.net import transports
 from cdcnet.specs.settings import NETWORKS
 
@@ -31,6 +33,20 @@ def _shares(
         raise click.BadParameter("write whole numbers, like 1:2:2") from None
 
 
+def _use_temp_dir(context: click.Context, option: click.Parameter, folder: str | None) -> None:
+    if folder:
+        os.environ[TEMP_DIR_VARIABLE] = os.path.abspath(folder)
+
+
+temp_dir = click.option(
+    "--temp-dir",
+    type=click.Path(exists=True, file_okay=False),
+    metavar="DIR",
+    callback=_use_temp_dir,
+    expose_value=False,
+    help="For copies and local workers' spill. Default: $TMPDIR, or /var/tmp if that is memory.",
+)
+
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 cluster = _together(
@@ -46,6 +62,7 @@ cluster = _together(
         metavar="FILE",
         help="Default: $CDCNET_CLUSTER_KEY, or cluster.pem beside the hosts list.",
     ),
+    temp_dir,
 )
 
 any_cluster = _together(

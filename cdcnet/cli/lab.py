@@ -3,9 +3,10 @@ import re
 
 import click
 
-from cdcnet.base import flags
 from cdcnet.base.errors import InputError
+from cdcnet.base.flags import timeout as timeout_flag
 from cdcnet.base.units import parse_rate
+from cdcnet.cli.flags import temp_dir
 from cdcnet.client import fleet
 from cdcnet.lab.launch import run_lab
 from cdcnet.lab.network import Topology
@@ -41,7 +42,8 @@ Examples:
 @click.option(
     "--memory", metavar="SIZE", help="Of each worker. Default: a share of this machine's."
 )
-@flags.timeout
+@timeout_flag
+@temp_dir
 @click.option(
     "--jobs",
     type=click.Path(exists=True, file_okay=False, resolve_path=True),

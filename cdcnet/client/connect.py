@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cdcnet.base.errors import InputError
+from cdcnet.base.errors import InputError, os_errors_as
 from cdcnet.client import fleet
 from cdcnet.client.cluster import Cluster, PathName, Source
 from cdcnet.client.scratch import scratch_folder
@@ -66,8 +66,12 @@ def local(
     *,
     memory: str | int | None = None,
     jobs: Source = (),
+    temp_dir: PathName | None = None,
 ) -> Cluster:
-    """A master and `workers` daemons on loopback, removed on close with all that they store."""
+    """A master and `workers` daemons on loopback, removed on close with all that they store.
+
+    Their data folders, and so their spill, go under `temp_dir`.
+    """
     fleet.check_workers(workers)
     # They run as this user, under a key that only this process has, so they may see all it sees.
     arguments = [
@@ -79,7 +83,8 @@ def local(
 
     def start(stack: ExitStack) -> Identity:
         with ExitStack() as undo:
-            folder = undo.enter_context(scratch_folder())
+            with os_errors_as(InputError, "cannot use the temporary folder"):
+                folder = undo.enter_context(scratch_folder(Path(temp_dir) if temp_dir else None))
             # On an address of its own, no outgoing connection can take a daemon's port first.
             address = f"127.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}.1"
             hosts = [f"{address}:{port}" for port in fleet.free_ports(address, workers + 1)]

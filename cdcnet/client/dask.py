@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
-import psutil
 from distributed import Client, Worker, WorkerPlugin
 from distributed.diagnostics.plugin import SchedulerPlugin
 from distributed.scheduler import Scheduler
 
+from cdcnet.base import machine
 from cdcnet.base.errors import ClusterError
 from cdcnet.base.limits import MIN_MEMORY_BYTES
 from cdcnet.base.units import parse_memory
@@ -44,7 +44,7 @@ class _Daemons(WorkerPlugin):
         folder = self._running.enter_context(scratch_folder(Path(worker.local_directory)))
         fleet.write_cluster_files(folder, self._hosts, self._key)
         self.daemons = self._running.enter_context(closing(fleet.Fleet(folder)))
-        limit = worker.memory_manager.memory_limit or psutil.virtual_memory().total
+        limit = worker.memory_manager.memory_limit or machine.memory_bytes()
         memory = self._memory or max(limit // 2, MIN_MEMORY_BYTES)
         for node in self._places[worker.address]:
             self.daemons.start(node, [*self._arguments, f"--memory={memory}"])

@@ -10,10 +10,9 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-import psutil
-
+from cdcnet.base import machine
 from cdcnet.base.errors import ClusterError, InputError
-from cdcnet.base.limits import MAX_WORKERS, MIN_MEMORY_BYTES
+from cdcnet.base.limits import INTERPRETER_BYTES, MAX_WORKERS, MIN_MEMORY_BYTES
 from cdcnet.base.units import parse_memory
 from cdcnet.client.session import Session, in_session
 from cdcnet.net.connect import Identity
@@ -33,10 +32,11 @@ def check_workers(workers: int) -> None:
 
 
 def memory_for_each(workers: int, given: str | int | None) -> int:
-    """By default, workers on one machine divide three quarters of it."""
+    """By default, workers on one machine divide three quarters of it, interpreters included."""
     if given is not None:
         return parse_memory(given)
-    return max(psutil.virtual_memory().total * 3 // 4 // workers, MIN_MEMORY_BYTES)
+    for_data = machine.memory_bytes() * 3 // 4 - (workers + 1) * INTERPRETER_BYTES
+    return max(for_data // workers, MIN_MEMORY_BYTES)
 
 
 def free_ports(address: str, count: int) -> list[int]:

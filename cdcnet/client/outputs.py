@@ -13,13 +13,15 @@ from operator import attrgetter
 from pathlib import Path
 from typing import BinaryIO
 
-from cdcnet.base import files
+from cdcnet.base import files, machine
 from cdcnet.base.errors import InputError, JobError, os_errors_as
 from cdcnet.client.scratch import scratch_folder
 from cdcnet.formats.base import Format
 from cdcnet.formats.parts import Part
 
 _RESULT_FILE = re.compile(r"part-[\w.-]*\d[\w.-]*|_SUCCESS|\..*\.crc")
+_STAYS_IN_A_VOLUME = re.compile(r"lost\+found|\.cdcnet-\w+")
+_SUCCESS = "_SUCCESS"
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
@@ -58,8 +60,11 @@ class _Folder(Destination):
         # A file for each worker's part. A fetched dataset's parts share one, and stay together.
         for number, (_, together) in enumerate(groupby(parts, attrgetter("path"))):
             _save(output_format, list(together), whole / f"part-{number:05}")
-        (whole / "_SUCCESS").touch()
+        (whole / _SUCCESS).touch()
         files.sync(whole)
+        self._install(whole, path)
+
+    def _install(self, whole: Path, path: Path) -> None:
         if not path.exists():
             whole.rename(path)
         else:
@@ -67,6 +72,22 @@ class _Folder(Destination):
             shutil.copymode(path, whole)
             _exchange(whole, path)
         files.sync(path.parent)
+
+
+class _MountedFolder(_Folder):
+    """It cannot be renamed, so its files are replaced. It has a _SUCCESS only when it is whole."""
+
+    def _install(self, whole: Path, path: Path) -> None:
+        earlier = _check_replaceable(path)
+        (path / _SUCCESS).unlink(missing_ok=True)
+        files.sync(path)
+        for entry in earlier:
+            entry.unlink(missing_ok=True)
+        for part in whole.glob("part-*"):
+            part.rename(path / part.name)
+        files.sync(path)
+        (whole / _SUCCESS).rename(path / _SUCCESS)
+        files.sync(path)
 
 
 class _Stream(Destination):
@@ -93,13 +114,18 @@ def _exchange(new: Path, old: Path) -> None:
     aside.rename(new)
 
 
-def _check_replaceable(folder: Path) -> None:
-    for entry in folder.iterdir():
+def _check_replaceable(folder: Path) -> list[Path]:
+    """Returns the files of the earlier output."""
+    entries = list(folder.iterdir())
+    if machine.is_mount_point(folder):
+        entries = [entry for entry in entries if not _STAYS_IN_A_VOLUME.fullmatch(entry.name)]
+    for entry in entries:
         if entry.is_dir() or not _RESULT_FILE.fullmatch(entry.name):
             raise InputError(
                 f"{folder} holds {entry.name}, which is no earlier output and would be lost; "
                 "choose a new or empty folder"
             )
+    return entries
 
 
 @contextmanager
@@ -121,9 +147,16 @@ def _open(output: str | BinaryIO, stack: ExitStack) -> Destination:
     elif path.exists() and (not path.is_file() or re.match("/dev/(std|fd/)", output)):
         stream = stack.enter_context(path.open("ab", buffering=0))
         return _Stream(output, stack.enter_context(scratch_folder()), stream)
-    parent = path.resolve().parent
+    kind, parent = _Folder if is_folder else _File, path.resolve().parent
+    if path.exists() and machine.is_mount_point(path):
+        if not is_folder:
+            raise InputError(
+                f"{output} is a mount point, so it cannot be replaced in one step; mount its "
+                "folder instead, or leave out -o and redirect the output to it"
+            )
+        kind, parent = _MountedFolder, path.resolve()
     mode = parent.stat().st_mode
     staging = stack.enter_context(scratch_folder(parent))
     # Daemons that run as another user write here through the group, as they would in the parent.
     staging.chmod(stat.S_IRWXU | mode & (stat.S_IRWXG | stat.S_ISGID))
-    return (_Folder if is_folder else _File)(output, staging)
+    return kind(output, staging)

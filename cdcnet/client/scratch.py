@@ -9,14 +9,33 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from cdcnet.base import machine
+from cdcnet.base.errors import InputError, os_errors_as
+
+TEMP_DIR_VARIABLE = "CDCNET_TEMP_DIR"
 # It waits for its input to close, and tries again for daemons that are still on their way out.
 _JANITOR = """trap '' HUP INT TERM; cat >/dev/null
 for pause in 0 1 2; do sleep $pause; rm -rf -- "$1"; done"""
 
 
+def temp_dir() -> Path:
+    """Where data goes that may be larger than memory: as the user says, or else on a disk."""
+    if named := os.environ.get(TEMP_DIR_VARIABLE):
+        return Path(named)
+    usual = Path(tempfile.gettempdir())
+    for folder in (usual, Path("/var/tmp"), Path(os.path.expanduser("~/.cache"))):
+        if os.access(folder, os.W_OK) and not machine.is_in_memory(folder):
+            return folder
+    return usual
+
+
 @contextmanager
 def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
-    folder = Path(tempfile.mkdtemp(prefix=".cdcnet-" if parent else "cdcnet-", dir=parent))
+    if parent:
+        folder = Path(tempfile.mkdtemp(prefix=".cdcnet-", dir=parent))
+    else:
+        with os_errors_as(InputError, "cannot use the temporary folder"):
+            folder = Path(tempfile.mkdtemp(prefix="cdcnet-", dir=temp_dir()))
     try:
         with subprocess.Popen(
             ["/bin/sh", "-c", _JANITOR, "cdcnet-janitor", folder.absolute()],

@@ -17,6 +17,10 @@ from cdcnet.base.limits import MIB
 _HUGE_PAGE_BYTES = 2 * MIB
 
 
+def _round_up(size: int, unit: int) -> int:
+    return size + -size % unit
+
+
 class Block(Protocol):
     size: int
 
@@ -38,7 +42,7 @@ class Spool:
 
     def store(self, size: int, fill: Callable[[Bytes], None]) -> Block:
         """A block that `fill` writes."""
-        if size <= self.free_bytes or not size:
+        if _round_up(size, mmap.PAGESIZE) <= self.free_bytes:
             block = _MemoryBlock(self, size)
             fill(block.read(0, size))
             return block
@@ -62,13 +66,17 @@ class _MemoryBlock:
         self.size = size
         self._spool = spool
         self._released = 0
+        in_huge_pages = size - size % _HUGE_PAGE_BYTES
         # The kernel aligns a mapping for huge pages only if its length is a multiple of theirs.
-        self._pages = mmap.mmap(-1, size - size % -_HUGE_PAGE_BYTES or 1, mmap.MAP_PRIVATE)
-        if size >= _HUGE_PAGE_BYTES:
-            with suppress(OSError):
-                self._pages.madvise(mmap.MADV_HUGEPAGE, 0, size - size % _HUGE_PAGE_BYTES)
+        length = _round_up(size, _HUGE_PAGE_BYTES) if in_huge_pages else max(size, 1)
+        self._pages = mmap.mmap(-1, length, mmap.MAP_PRIVATE)
+        with suppress(OSError):  # a kernel without huge pages
+            # Where they are the default, one would back the block's tail, at many times its charge.
+            self._pages.madvise(mmap.MADV_NOHUGEPAGE)
+            if in_huge_pages:
+                self._pages.madvise(mmap.MADV_HUGEPAGE, 0, in_huge_pages)
         self._array = np.frombuffer(self._pages, np.uint8, size)
-        spool.free_bytes -= size
+        spool.free_bytes -= _round_up(size, mmap.PAGESIZE)
 
     def read(self, offset: int, length: int) -> Bytes:
         return self._array[offset : offset + length]
