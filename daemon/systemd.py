@@ -48,7 +48,7 @@ class _Formatter(logging.Formatter):
         lines = [record.getMessage()]
         if record.exc_info:
             lines += self.formatException(record.exc_info).splitlines()
-        return "\n".join(prefix + printable(line, keep="") for line in lines)
+        return "\n".join(prefix + printable(line) for line in lines)
 
 
 def start_logging() -> None:

@@ -41,6 +41,7 @@ class Hello(Message, frozen=True):
     node: int
     hosts: str
     timeout_s: Annotated[float, Meta(ge=0.1, le=86400)]
+    run: str  # new with each start of the process
 
 
 class Heartbeat(Message, frozen=True):

@@ -70,7 +70,7 @@ def frames(data):
 
 
 def headers(data):
-    frames(struct.pack("!4sHII", b"cdcn", 1, len(data), 0) + data)
+    frames(struct.pack("!4sHII", b"cdcn", 2, len(data), 0) + data)
 
 
 def datagram(data):

@@ -48,14 +48,14 @@ def test_frames_survive_any_cutting(step):
     assert parsers.feed(FrameDecoder(), data, step) == sent
 
 
-def framed(header, version=1, header_bytes=None, body_bytes=0):
+def framed(header, version=2, header_bytes=None, body_bytes=0):
     return struct.pack("!4sHII", b"cdcn", version, header_bytes or len(header), body_bytes) + header
 
 
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (framed(b"x", version=2), "protocol version 2, and this end 1"),
+        (framed(b"x", version=1), "protocol version 1, and this end 2"),
         (framed(b"", header_bytes=2**25 + 1), "size limit"),
         (framed(b"x", body_bytes=2**29 + 1), "size limit"),
         (framed(b"\x91" * 100_000), "malformed"),

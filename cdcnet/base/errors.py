@@ -49,6 +49,10 @@ class ReplicaError(JobError):
     """Two holders of one file mapped it to different bytes."""
 
 
+class ProgramError(JobError):
+    """A user's code raised. The message has its traceback, and so several lines."""
+
+
 class KernelError(JobError):
     """A native kernel was given a table or a record that does not fit its buffer."""
 

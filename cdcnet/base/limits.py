@@ -12,6 +12,7 @@ MAX_RECORD_BYTES = 16 * MIB
 MAX_SPLITTER_BYTES = 4096
 MAX_INPUT_FILES = 50_000
 MIN_MEMORY_BYTES = 64_000_000
+MIN_PROGRAM_MEMORY_BYTES = 256_000_000  # a user's job may take --memory, or this if it is more
 INTERPRETER_BYTES = 60_000_000  # about what a daemon takes beyond its --memory
 
 MAX_HEADER_BYTES = 32 * MIB
@@ -20,6 +21,7 @@ MAX_ARRAY_ITEMS = 4_000_000
 MAX_STRANGERS = 64  # connections that have not yet proved that they hold the key
 HANDSHAKE_TIMEOUT_S = 10.0
 MAX_QUEUED_JOBS = 256
+MAX_CALLBACK_S = 10.0  # that a job waits for its progress callback
 
 MAX_MULTICAST_WORKERS = 128
 MAX_MULTICAST_GROUPS = 4000  # a Linux bridge stops snooping beyond 4096

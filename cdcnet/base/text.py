@@ -23,6 +23,6 @@ def detect_encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def printable(text: str, keep: str = "\n") -> str:
+def printable(text: str, keep: str = "") -> str:
     """Escape control characters, so that a name cannot move the cursor or forge a log line."""
     return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)

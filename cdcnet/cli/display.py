@@ -2,8 +2,10 @@
 
 import json
 import sys
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from queue import SimpleQueue
 
 import click
 import msgspec
@@ -23,7 +25,7 @@ def print_json(value: object, err: bool = False) -> None:
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Plain columns that no terminal width cuts short. Columns of numbers align on the right."""
-    cells = [[printable(str(cell), keep="") for cell in row] for row in (headings, *rows)]
+    cells = [[printable(str(cell)) for cell in row] for row in (headings, *rows)]
     columns = [
         [
             (cell.rjust if all(c[:1] in "0123456789-" for c in column[1:]) else cell.ljust)(
@@ -55,14 +57,23 @@ def progress_bar() -> Iterator[OnProgress | None]:
     )
     task = bar.add_task("", total=1.01)
 
-    def show(news: Progress) -> None:
-        bar.update(task, description=f"job {news.job}  {news.stage:8}", completed=news.fraction)
-        bar.start()
+    # A thread draws it, since writing blocks while a terminal is stopped, and the job must not.
+    waiting: SimpleQueue[Progress | None] = SimpleQueue()
 
-    try:
-        yield show
-    finally:
+    def draw() -> None:
+        while news := waiting.get():
+            description = f"job {news.job}  {news.stage:8}"
+            bar.update(task, description=description, completed=news.fraction)
+            bar.start()
         bar.stop()
+
+    drawing = threading.Thread(target=draw, daemon=True)
+    drawing.start()
+    try:
+        yield waiting.put
+    finally:
+        waiting.put(None)
+        drawing.join()
 
 
 def _gain(report: Report) -> str:

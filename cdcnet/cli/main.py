@@ -9,7 +9,7 @@ from importlib import import_module
 
 import click
 
-from cdcnet.base.errors import CdcError, InputError, explain
+from cdcnet.base.errors import CdcError, InputError, ProgramError, explain
 from cdcnet.base.text import printable
 from cdcnet.base.version import VERSION
 
@@ -75,6 +75,8 @@ def main() -> None:
     try:
         sys.exit(cdcctl.main(prog_name="cdcctl", standalone_mode=False))
     except click.ClickException as error:
+        if not isinstance(error, click.exceptions.NoArgsIsHelpError):
+            error.message = printable(error.message)
         error.show()
         sys.exit(error.exit_code)
     except (click.Abort, KeyboardInterrupt):
@@ -85,7 +87,9 @@ def main() -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         else:
             text = explain(error) if isinstance(error, OSError) else str(error)
-            click.echo(f"cdcctl: {printable(text)}", err=True)
+            lines = text.split("\n") if isinstance(error, ProgramError) else [text]
+            # Indented, so that no line of a user's can pass for one of ours.
+            click.echo("cdcctl: " + "\n  ".join(map(printable, lines)), err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
         gc.freeze()  # collecting on the way out takes a tenth of a short command's time

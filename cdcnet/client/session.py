@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 
 import msgspec
 import trio
@@ -43,9 +44,17 @@ class Session:
         except NodeLostError:
             if not master.closed.is_set():
                 raise
-            raise ClusterError(
-                f"{master.lost()}. Start it again if it is down, then retry"
-            ) from None
+            raise await self._explain_loss(master) from None
+
+    async def _explain_loss(self, master: Link) -> ClusterError:
+        with trio.move_on_after(_DIAGNOSIS_S), suppress(NodeLostError):
+            if (await self.link(MASTER)).peer_run != master.peer_run:
+                return ClusterError(f"{master.lost()}. It has restarted since; run this again")
+            return ClusterError(
+                f"{master.label} is running, but gave up on this client: it was silent for too "
+                "long, as when it is suspended or cut off. Run this again"
+            )
+        return ClusterError(f"{master.lost()}. Start it again if it is down, then retry")
 
     async def status(self) -> list[NodeStatus]:
         nodes = (await self.call(messages.GetStatus(), messages.Status)).nodes

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
@@ -9,6 +10,14 @@ from cdcnet.base.arrays import Buffer
 from cdcnet.formats import open_format
 from cdcnet.formats._records import Layout
 from cdcnet.specs.records import FormatSpec, JobSpec
+
+
+@dataclass(frozen=True)
+class Permit:
+    """What the operator allows a user's program."""
+
+    folders: Sequence[Path] = ()  # that it may be loaded from
+    memory_bytes: int = 0
 
 
 class Job(ABC):
@@ -21,7 +30,7 @@ class Job(ABC):
     expansion = 1  # about how many times larger records get when mapped
     mismatch_cause: str  # why two holders of one file might map it differently
 
-    def __init__(self, spec: JobSpec, folders: Sequence[Path]) -> None:
+    def __init__(self, spec: JobSpec, permit: Permit) -> None:
         self.format = open_format(spec.format)
 
     def start(self) -> None:  # noqa: B027

@@ -1,10 +1,6 @@
 """The process in which a user's job runs. It answers one worker, through one pipe."""
 
 import os
-import select
-import signal
-import sys
-import threading
 import traceback
 from collections.abc import Iterator
 from multiprocessing.connection import Connection
@@ -20,8 +16,12 @@ from cdcnet.jobs.user import DATA, END, FAILED, MAP, MORE, REFUSED
 from cdcnet.specs.records import JobSpec
 
 
-def _serve(pipe: Connection) -> None:
+def serve(pipe: Connection) -> None:
+    me = os.getpid()
+
     def exchange(tag: bytes, body: bytes = b"") -> tuple[bytes, bytes]:
+        if os.getpid() != me:  # a fork has left the user's code, and must not answer too
+            os._exit(0)
         pipe.send_bytes(tag)
         pipe.send_bytes(body)
         return pipe.recv_bytes(), pipe.recv_bytes()
@@ -47,19 +47,4 @@ def _serve(pipe: Connection) -> None:
     except JobError as error:
         exchange(FAILED, printable(str(error)).encode())
     except BaseException:
-        exchange(FAILED, printable(traceback.format_exc()[-20_000:].rstrip()).encode())
-
-
-def _end_with_the_worker(pipe: Connection) -> None:
-    """Even when the worker is killed while the user's code is in a loop."""
-    watcher = select.poll()
-    watcher.register(pipe.fileno(), select.POLLRDHUP)
-    watcher.poll()
-    os.killpg(0, signal.SIGKILL)
-
-
-if __name__ == "__main__":
-    worker = Connection(int(sys.argv[1]))
-    sys.dont_write_bytecode = True
-    threading.Thread(target=_end_with_the_worker, args=(worker,), daemon=True).start()
-    _serve(worker)
+        exchange(FAILED, printable(traceback.format_exc()[-20_000:].rstrip(), keep="\n").encode())

@@ -1,18 +1,17 @@
 """Sorting: map adds each record's key, and reduce takes it off again."""
 
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator
 
 from cdcnet.base.arrays import Buffer
-from cdcnet.jobs.base import Job
+from cdcnet.jobs.base import Job, Permit
 from cdcnet.specs.records import JobSpec
 
 
 class Sort(Job):
     mismatch_cause = "the replicas of the input differ; copy the same input to every host"
 
-    def __init__(self, spec: JobSpec, folders: Sequence[Path]) -> None:
-        super().__init__(spec, folders)
+    def __init__(self, spec: JobSpec, permit: Permit) -> None:
+        super().__init__(spec, permit)
         self.layout = self.format.layout
         self.output_format = spec.format
         self.expansion = self.format.expansion

@@ -1,28 +1,30 @@
-"""A user's map and reduce, run in a process of their own.
+"""A user's map and reduce, run in a process of their own, under a keeper.
 
 There they cannot hold the daemon's GIL, crash it or outlive a cancelled job.
 """
 
 import multiprocessing
 import os
-import signal
+import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from multiprocessing.connection import Connection
-from pathlib import Path
 
 import msgspec
 
 from cdcnet.base.arrays import Buffer, view_of
-from cdcnet.base.errors import BadRecordError, InputError, JobError
+from cdcnet.base.errors import BadRecordError, InputError, JobError, ProgramError
+from cdcnet.base.limits import MIN_PROGRAM_MEMORY_BYTES
+from cdcnet.base.text import printable
 from cdcnet.formats import keyed
-from cdcnet.jobs.base import Job
+from cdcnet.jobs.base import Job, Permit
 from cdcnet.specs.records import FormatSpec, JobSpec
 
 HASH_BYTES = 8
+_ENDING_S = 10
 # Every exchange with the process is a tag and then a body.
 MAP, REDUCE, DATA, MORE, END, FAILED, REFUSED = (bytes([tag]) for tag in b"mrd+.!?")
 
@@ -39,13 +41,14 @@ class UserJob(Job):
         "hash(), and state kept between calls"
     )
 
-    def __init__(self, spec: JobSpec, folders: Sequence[Path]) -> None:
-        super().__init__(spec, folders)
+    def __init__(self, spec: JobSpec, permit: Permit) -> None:
+        super().__init__(spec, permit)
         self._spec = spec
-        self._folders = folders
+        self._permit = permit
         self._lock = threading.Lock()
         self._closed = False
-        self._process: subprocess.Popen[bytes] | None = None
+        self._keeper: tuple[subprocess.Popen[bytes], socket.socket] | None = None  # and its leash
+        self._why_ended = "ended"
         self._pipe: Connection | None = None
 
     def start(self) -> None:
@@ -66,28 +69,38 @@ class UserJob(Job):
 
     def close(self) -> None:
         with self._lock:
+            if self._keeper and not self._closed:
+                keeper, leash = self._keeper
+                with leash, suppress(OSError):
+                    leash.settimeout(_ENDING_S)
+                    leash.shutdown(socket.SHUT_WR)
+                    self._why_ended = leash.recv(1024).decode() or self._why_ended
+                keeper.kill()
+                keeper.wait()
             self._closed = True
-            if self._process and self._process.returncode is None:
-                with suppress(ProcessLookupError):
-                    os.killpg(self._process.pid, signal.SIGKILL)
-                self._process.wait()
 
     def _connect(self) -> Connection:
         with self._lock:
             if self._closed:
                 raise JobError("the job was cancelled")
-            if self._pipe is None:
-                self._pipe, far = multiprocessing.Pipe()
-                with far:
-                    self._process = subprocess.Popen(
-                        [sys.executable, "-P", "-m", "cdcnet.jobs.runner", str(far.fileno())],
-                        stdin=subprocess.DEVNULL,
-                        pass_fds=[far.fileno()],
-                        start_new_session=True,
-                    )
-                folders = [os.fsencode(folder) for folder in self._folders]
-                self._pipe.send_bytes(msgspec.msgpack.encode((self._spec, folders)))
+            self._pipe = self._pipe or self._start_keeper()
             return self._pipe
+
+    def _start_keeper(self) -> Connection:
+        (pipe, far_pipe), (leash, far_leash) = multiprocessing.Pipe(), socket.socketpair()
+        cap_bytes = max(self._permit.memory_bytes, MIN_PROGRAM_MEMORY_BYTES)
+        with far_pipe, far_leash:
+            ends = [far_pipe.fileno(), far_leash.fileno()]
+            keeper = subprocess.Popen(
+                [sys.executable, "-P", "-m", "cdcnet.jobs.keeper", *map(str, [*ends, cap_bytes])],
+                stdin=subprocess.DEVNULL,
+                pass_fds=ends,
+                start_new_session=True,
+            )
+        self._keeper = keeper, leash
+        folders = [os.fsencode(folder) for folder in self._permit.folders]
+        pipe.send_bytes(msgspec.msgpack.encode((self._spec, folders)))
+        return pipe
 
     def _exchange(self, tag: bytes, body: Buffer = b"") -> tuple[bytes, bytes]:
         pipe = self._connect()
@@ -95,15 +108,13 @@ class UserJob(Job):
             pipe.send_bytes(tag)
             pipe.send_bytes(view_of(body))
             tag, reply = pipe.recv_bytes(), pipe.recv_bytes()
-        except (EOFError, ConnectionError):
+        except (EOFError, OSError):
             self.close()
-            assert self._process
-            raise JobError(
-                f"the process of the job {self._spec.program} ended with status "
-                f"{self._process.returncode}; look for a crash, an exit() or a lack of memory"
-            ) from None
+            program = self._spec.program
+            raise JobError(f"the process of the job {program} {self._why_ended}") from None
         if tag == FAILED:
-            raise JobError(f"the job {self._spec.program} failed:\n{reply.decode()}")
+            program = printable(self._spec.program or "")
+            raise ProgramError(f"the job {program} failed:\n{reply.decode()}")
         if tag == REFUSED:
             message, offset = msgspec.msgpack.decode(reply)
             raise InputError(message) if offset is None else BadRecordError(message, offset)

@@ -1,7 +1,8 @@
 """From a connection to a link: mutual TLS, then a greeting that both ends check."""
 
+import secrets
 import ssl
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import trio
 
@@ -24,6 +25,7 @@ class Identity:
     connect: Connector  # it has the cluster key
     node: int = CLIENT
     timeout_s: float = 3600  # the shorter of the two ends' counts, so a client takes the daemon's
+    run: str = field(default_factory=lambda: secrets.token_hex(6))  # tells its starts apart
 
 
 async def dial(me: Identity, node: int) -> Link:
@@ -55,7 +57,9 @@ async def accept(me: Identity, stream: Stream) -> Link:
 async def _greet(me: Identity, stream: Stream, dialled: int | None) -> Link:
     try:
         await stream.handshake()
-        await stream.send(*encode_frame(Frame(Hello(me.node, me.hosts.digest, me.timeout_s))))
+        await stream.send(
+            *encode_frame(Frame(Hello(me.node, me.hosts.digest, me.timeout_s, me.run)))
+        )
         hello = (await receive_frame(stream, FrameDecoder())).message
         return _link(me, stream, hello, dialled)
     except BaseException as error:
@@ -78,4 +82,6 @@ def _link(me: Identity, stream: Stream, hello: object, dialled: int | None) -> L
     label = "the client" if hello.node == CLIENT else me.hosts.label(hello.node)
     watchful = me.node == CLIENT or (hello.node != CLIENT and MASTER in (me.node, hello.node))
     timeout_s = min(me.timeout_s, hello.timeout_s)
-    return Link(stream, hello.node, label, timeout_s, 1 if watchful else _SLOW_PATIENCE)
+    link = Link(stream, hello.node, label, timeout_s, 1 if watchful else _SLOW_PATIENCE)
+    link.peer_run = hello.run
+    return link

@@ -69,6 +69,7 @@ class Link:
         self.stream = stream
         self.node = node
         self.label = label
+        self.peer_run = ""  # changes when the peer restarts
         self.closed = trio.Event()
         self._beat_s = beat_timeout_s / _BEATS_PER_TIMEOUT
         self._allowed_misses = _BEATS_PER_TIMEOUT * patience
@@ -185,7 +186,8 @@ class Link:
         while misses < self._allowed_misses:
             await trio.sleep(self._beat_s)
             if self.stream.sent_bytes == said and not self._outbox:
-                await self.send(messages.Heartbeat())
+                # Not awaited: a peer that does not read would stop the count of its misses.
+                self.post(messages.Heartbeat())
             said = self.stream.sent_bytes
             arrived = self.stream.arrived_bytes()
             misses, heard = misses + 1 if arrived == heard else 0, arrived

@@ -10,7 +10,7 @@ from typing import Literal
 import trio
 
 from cdcnet.base.errors import ClusterError, InputError, JobError, first_error
-from cdcnet.base.limits import MAX_QUEUED_JOBS
+from cdcnet.base.limits import MAX_CALLBACK_S, MAX_QUEUED_JOBS
 from cdcnet.daemon.node import Totals
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
@@ -30,6 +30,7 @@ class Ticket:
         self.scope = trio.CancelScope()
         self.state: Literal["queued", "running", "done", "failed", "cancelled"] = "queued"
         self.submitted_at = trio.current_time()
+        self.is_client_slow = False
         self._description = description[:200]
         self._stage = ""
         self._folders = 0
@@ -39,8 +40,12 @@ class Ticket:
         return f"{self.id}-{self._folders}"
 
     async def announce(self, stage: Stage | Literal["queued"], fraction: float = 0.0) -> None:
-        """Returns once the client has seen it."""
-        await self.client.call(self._progress(stage, fraction), messages.Done)
+        """Returns once the client has seen it. A client that was once too slow is not awaited."""
+        if self.is_client_slow:
+            return self.advance(stage, fraction)
+        with trio.move_on_after(MAX_CALLBACK_S) as waiting:
+            await self.client.call(self._progress(stage, fraction), messages.Done)
+        self.is_client_slow = waiting.cancelled_caught
 
     def advance(self, stage: Stage | Literal["queued"], fraction: float) -> None:
         self.client.post(self._progress(stage, fraction))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import trio
 
 from cdcnet.base.errors import BadRecordError, MulticastError, ReplicaError
+from cdcnet.base.limits import MAX_CALLBACK_S
 from cdcnet.daemon.master.catalog import Catalog
 from cdcnet.daemon.master.crew import Crew
 from cdcnet.daemon.master.delivery import deliver
@@ -100,4 +101,9 @@ class Run:
             probe=self._planner.probe_s,
         )
         notes = self._crew.all_notes() + self._planner.notes
+        if self._ticket.is_client_slow:
+            notes.append(
+                f"the progress callback took over {MAX_CALLBACK_S:.0f} s, so the job went on "
+                "without waiting for it"
+            )
         return History(self._ticket.id, self._attempts, seconds, sorted(self._crew.lost), notes)

@@ -25,6 +25,7 @@ from cdcnet.engine.spool import Spool
 from cdcnet.formats._records import Tally
 from cdcnet.formats.extents import ExtentReader, open_for_reading
 from cdcnet.jobs import open_job
+from cdcnet.jobs.base import Permit
 from cdcnet.net.link import Link
 from cdcnet.net.transports.base import Wiring
 from cdcnet.net.transports.exchange import Exchange
@@ -54,7 +55,7 @@ class Attempt:
         self._order = order
         self._me = order.nodes.index(node.config.identity.node)
         self._cuts = np.frombuffer(order.cuts, "<i8").astype(np.int64)
-        self._job = open_job(order.job, node.config.job_folders)
+        self._job = open_job(order.job, Permit(node.config.job_folders, node.config.memory_bytes))
         self._budget = Budget(node.config.memory_bytes)
         self.part = Part(node.store, shares, order, self._me)
         self.exchange: Exchange | None = None
@@ -76,7 +77,8 @@ class Attempt:
         try:
             await trio.sleep_forever()
         finally:
-            self._job.close()
+            with trio.CancelScope(shield=True):
+                await trio.to_thread.run_sync(self._job.close)
 
     async def _run_stages(
         self, nursery: trio.Nursery, reader: ExtentReader, spool: Spool
