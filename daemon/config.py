@@ -1,5 +1,6 @@
 """What the operator told this daemon."""
 
+import hashlib
 import socket
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,11 +8,13 @@ from pathlib import Path
 from cdcnet.base.errors import InputError
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import Host, Hosts
+from cdcnet.net.keys import ClusterKey
 
 
 @dataclass(frozen=True)
 class Config:
     identity: Identity
+    setup: str  # a digest of the key and the hosts list
     data_dir: Path
     shares: tuple[Path, ...]
     job_folders: tuple[Path, ...]
@@ -20,6 +23,10 @@ class Config:
     @property
     def label(self) -> str:
         return self.identity.hosts.label(self.identity.node)
+
+
+def setup_digest(hosts: Hosts, key: ClusterKey) -> str:
+    return hashlib.sha256(key.certificate + hosts.digest.encode()).hexdigest()[:16]
 
 
 def local_addresses(host: Host) -> list[str]:

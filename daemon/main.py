@@ -11,6 +11,7 @@ import resource
 import signal
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 import trio
@@ -22,15 +23,16 @@ from cdcnet.base.text import printable
 from cdcnet.base.units import parse_memory
 from cdcnet.base.version import VERSION
 from cdcnet.daemon import systemd
-from cdcnet.daemon.config import Config, find_node
+from cdcnet.daemon.config import Config, find_node, setup_digest
 from cdcnet.daemon.listening import listen
-from cdcnet.daemon.mesh import Mesh
 from cdcnet.daemon.node import Node
-from cdcnet.daemon.store import Store
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import MASTER, read_hosts
 from cdcnet.net.keys import ClusterKey, find_key, load_key
 from cdcnet.net.tls import connector
+
+if TYPE_CHECKING:
+    from cdcnet.daemon.metrics import Checkup
 
 _EXIT_GRACE_S = 5
 _FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
@@ -98,6 +100,7 @@ def main(
         key = load_key(find_key(cluster_key, peers))
         config = Config(
             Identity(hosts, connector(key), node, timeout),
+            setup_digest(hosts, key),
             (data_dir or state / "cdcnet" / f"node-{node}").absolute(),
             share,
             jobs,
@@ -119,18 +122,19 @@ async def _serve(
 ) -> None:
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
         listening = await listen(config.identity.hosts, config.identity.node, key)
-        node = Node(config, Mesh(config.identity), Store(config.data_dir))
-        if metrics:
-            _start_metrics(node, metrics)
+        node = Node(config)
         # Each role imports only its own code, as many daemons may start at once on one machine.
         if config.identity.node == MASTER:
             from cdcnet.daemon.master.service import Master
 
-            serve = Master(node).serve
+            master = Master(node)
+            serve, checkup = master.serve, master.checkup
         else:
             from cdcnet.daemon.worker.service import Worker
 
-            serve = Worker(node).serve
+            serve, checkup = Worker(node).serve, None
+        if metrics:
+            _start_metrics(node, checkup, metrics)
         gc.freeze()
         async with trio.open_nursery() as nursery:
             nursery.start_soon(node.mesh.run, listening, serve)
@@ -152,13 +156,13 @@ async def _stop_with_stdin() -> None:
     signal.raise_signal(signal.SIGTERM)
 
 
-def _start_metrics(node: Node, where: str) -> None:
+def _start_metrics(node: Node, checkup: "Checkup | None", where: str) -> None:
     from cdcnet.daemon.metrics import serve_metrics
 
     address, _, port = where.rpartition(":")
     if not (port.isascii() and port.isdigit() and len(port) < 6 and 0 < int(port) < 65536):
         raise InputError(f"--metrics takes a port or ADDRESS:PORT, not {where!r}")
-    serve_metrics(node, address.strip("[]") or "127.0.0.1", int(port))
+    serve_metrics(node, checkup, address.strip("[]") or "127.0.0.1", int(port))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import logging
 import random
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 
 import trio
@@ -15,6 +16,7 @@ from cdcnet.net import connect
 from cdcnet.net.connect import CLIENT, Identity
 from cdcnet.net.link import Link
 from cdcnet.net.stream import Stream
+from cdcnet.proto import messages
 
 _FIRST_RETRY_S = 0.05
 _LAST_RETRY_S = 1.0
@@ -38,10 +40,26 @@ class Mesh:
     def why_down(self, node: int) -> str:
         return self._reasons.get(node, f"{self.me.hosts.label(node)} has not connected")
 
+    def has_link(self, node: int) -> bool:
+        return node in self.links and not self.links[node].closed.is_set()
+
+    async def hears_from(self, node: int) -> bool:
+        """Whether anything comes from a worker within the timeout. An open link may be dead."""
+        link, heard = None, 0
+        with trio.move_on_after(self.me.timeout_s):
+            while True:
+                with suppress(NodeLostError):
+                    link = await self.link_to(node)
+                    heard = link.stream.arrived_bytes()
+                    await link.call(messages.Ping(), messages.Done)
+                    return True
+        # On a crowded link, the answer may be behind data that is still coming.
+        return bool(link and not link.closed.is_set() and link.stream.arrived_bytes() > heard)
+
     async def link_to(self, node: int) -> Link:
         """Waits for a link that is being made again."""
         with trio.move_on_after(self.me.timeout_s):
-            while node not in self.links or self.links[node].closed.is_set():
+            while not self.has_link(node):
                 await self._changed.wait()
             return self.links[node]
         mine = self.me.hosts.label(self.me.node)

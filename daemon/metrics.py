@@ -1,22 +1,35 @@
 """The optional Prometheus endpoint."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from functools import partial
 
+import trio
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from cdcnet.base.errors import ClusterError, os_errors_as
 from cdcnet.daemon.node import Node
+from cdcnet.specs.report import Dataset, NodeStatus
+
+Checkup = Callable[[], Awaitable[tuple[list[NodeStatus], list[Dataset]]]]
 
 
-def _counter(
-    name: str, meaning: str, labels: list[str], rows: Iterable[tuple[tuple[object, ...], float]]
+def _family(
+    kind: type[CounterMetricFamily | GaugeMetricFamily],
+    name: str,
+    meaning: str,
+    labels: list[str],
+    rows: Iterable[tuple[tuple[object, ...], float]],
 ) -> Metric:
-    family = CounterMetricFamily(f"cdcnet_{name}", meaning, labels=labels)
-    for values, count in rows:
-        family.add_metric([str(value) for value in values], count)
+    family = kind(f"cdcnet_{name}", meaning, labels=labels)
+    for values, number in rows:
+        family.add_metric([str(value) for value in values], number)
     return family
+
+
+_counter = partial(_family, CounterMetricFamily)
+_gauge = partial(_family, GaugeMetricFamily)
 
 
 class _NodeCollector(Collector):
@@ -42,9 +55,34 @@ class _NodeCollector(Collector):
         yield _counter("jobs", "Jobs that have ended, on the master.", ["outcome"], outcomes)
 
 
-def serve_metrics(node: Node, address: str, port: int) -> None:
+class _ClusterCollector(Collector):
+    """On the master. It asks the workers at each scrape, from the server's thread."""
+
+    def __init__(self, checkup: Checkup) -> None:
+        self._checkup = checkup
+        self._token = trio.lowlevel.current_trio_token()
+
+    def collect(self) -> Iterator[Metric]:
+        nodes, datasets = trio.from_thread.run(self._checkup, trio_token=self._token)
+        states = [
+            ((node.node, state), node.state == state)
+            for node in nodes
+            for state in ("idle", "busy", "sick", "down")
+        ]
+        yield _gauge("node_state", "1 for the state of each node.", ["node", "state"], states)
+        copies = [((one.name,), one.copies) for one in datasets]
+        yield _gauge("dataset_copies", "Copies that exist.", ["dataset"], copies)
+        wanted = [((one.name,), one.wanted_copies) for one in datasets]
+        yield _gauge("dataset_wanted_copies", "Copies that were asked for.", ["dataset"], wanted)
+        unwell = [((one.name,), bool(one.problem)) for one in datasets]
+        yield _gauge("dataset_unwell", "1 where ls shows a problem.", ["dataset"], unwell)
+
+
+def serve_metrics(node: Node, checkup: Checkup | None, address: str, port: int) -> None:
     registry = CollectorRegistry()
     registry.register(_NodeCollector(node))
+    if checkup:
+        registry.register(_ClusterCollector(checkup))
     ProcessCollector(registry=registry)
     with os_errors_as(ClusterError, f"cannot serve --metrics on {address}:{port}"):
         start_http_server(port, address, registry)

@@ -5,11 +5,13 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 import psutil
+import trio
 
 from cdcnet.base.version import VERSION
 from cdcnet.daemon.config import Config
+from cdcnet.daemon.custody import Custody
 from cdcnet.daemon.mesh import Mesh
-from cdcnet.daemon.store import Store
+from cdcnet.daemon.store.store import Store
 from cdcnet.specs.report import NodeStatus
 
 
@@ -27,27 +29,31 @@ class Totals:
         self.stage_seconds[stage] = self.stage_seconds.get(stage, 0.0) + seconds
 
 
-@dataclass(frozen=True)
 class Node:
-    config: Config
-    mesh: Mesh
-    store: Store
-    totals: Totals = field(default_factory=Totals)
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.mesh = Mesh(config.identity)
+        self.store = Store(config)
+        self.custody = Custody(config, self.store)
+        self.totals = Totals()
 
-    def status(self, job: str | None) -> NodeStatus:
+    async def status(self, job: str | None) -> NodeStatus:
         me = self.config.identity
+        trouble = await self.custody.trouble()
+        disk = None if trouble else await trio.to_thread.run_sync(self.store.disk)
         sent, received = self._interface_bytes()
         return NodeStatus(
             node=me.node,
             address=str(me.hosts.nodes[me.node]),
-            state="busy" if job else "idle",
+            state="sick" if trouble else "busy" if job else "idle",
+            reason=trouble,
             version=VERSION,
             pid=os.getpid(),
             peers=len(self.mesh.links),
             job=job,
             memory_bytes=psutil.Process().memory_info().rss,
             memory_limit_bytes=self.config.memory_bytes,
-            disk_free_bytes=self.store.disk().free_bytes,
+            disk_free_bytes=disk.free_bytes if disk else 0,
             interface_sent_bytes=sent,
             interface_received_bytes=received,
         )

@@ -1,40 +1,54 @@
-"""A manifest's form on disk."""
+"""The form on disk of a manifest, and of a data folder's membership."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TypeVar
 
 import msgspec
 import xxhash
 
-from cdcnet.base.errors import InputError, JobError
-from cdcnet.specs.dataset import Manifest
+from cdcnet.base.errors import JobError
+from cdcnet.proto import store_1
+from cdcnet.specs.dataset import Manifest, Membership
 
-STORE_VERSION = 1
+STORE_VERSION = 2
+
+Decoded = TypeVar("Decoded")
 
 
-class NewerStoreError(InputError):
-    """Written by a later release. It is left as it is."""
-
-
-class _Stored(msgspec.Struct):
+class _Envelope(msgspec.Struct):
     version: int
-    xxh3: str = ""
-    manifest: msgspec.Raw = msgspec.Raw()
+    xxh3: str
+    manifest: msgspec.Raw
 
 
-def encode_manifest(manifest: Manifest) -> bytes:
-    body = msgspec.json.encode(manifest)
-    stored = _Stored(STORE_VERSION, xxhash.xxh3_64_hexdigest(body), msgspec.Raw(body))
-    return msgspec.json.encode(stored) + b"\n"
+def encode_stored(value: Manifest | Membership) -> bytes:
+    body = msgspec.json.encode(value)
+    envelope = _Envelope(STORE_VERSION, xxhash.xxh3_64_hexdigest(body), msgspec.Raw(body))
+    return msgspec.json.encode(envelope) + b"\n"
 
 
-def decode_manifest(data: bytes) -> Manifest:
+def _decode(data: bytes, decoders: Mapping[int, Callable[[bytes], Decoded]]) -> Decoded:
     try:
-        stored = msgspec.json.decode(data, type=_Stored)
-        if stored.version > STORE_VERSION:
-            raise NewerStoreError(
-                f"it has store version {stored.version}, and this cdcnet reads up to "
-                f"{STORE_VERSION}; upgrade cdcnet"
-            )
-        if stored.xxh3 != xxhash.xxh3_64_hexdigest(bytes(stored.manifest)):
+        envelope = msgspec.json.decode(data, type=_Envelope)
+        # The folder says if it is from a later release. Here, such a number is a flipped bit.
+        if envelope.version not in decoders:
+            raise ValueError(f"its version is {envelope.version}")
+        if envelope.xxh3 != xxhash.xxh3_64_hexdigest(bytes(envelope.manifest)):
             raise ValueError("its checksum is wrong")
-        return msgspec.json.decode(stored.manifest, type=Manifest)
+        return decoders[envelope.version](bytes(envelope.manifest))
     except (ValueError, RecursionError) as error:
-        raise JobError(f"the manifest is damaged: {error}") from None
+        raise JobError(f"it is damaged: {error}") from None
+
+
+def decode_manifest(data: bytes, addresses: Sequence[str] = ()) -> Manifest:
+    """`addresses` are those of the hosts list, whose lines store version 1 refers to."""
+    decoders: dict[int, Callable[[bytes], Manifest]] = {
+        1: partial(store_1.migrate, addresses=addresses),
+        STORE_VERSION: lambda body: msgspec.json.decode(body, type=Manifest),
+    }
+    return _decode(data, decoders)
+
+
+def decode_membership(data: bytes) -> Membership:
+    return _decode(data, {STORE_VERSION: lambda body: msgspec.json.decode(body, type=Membership)})

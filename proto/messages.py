@@ -5,10 +5,10 @@ from typing import Annotated, NamedTuple, Self
 from msgspec import Meta, Struct
 
 from cdcnet.base import errors
-from cdcnet.specs.dataset import Contents, Manifest, StoredFile
-from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.dataset import Contents, Manifest, Membership, StoredFile, Version
+from cdcnet.specs.design import DesignSpec, DesignTables
 from cdcnet.specs.fields import Folder, Hash, JobId, Name, Node, Size
-from cdcnet.specs.records import Extent, FormatSpec, JobSpec, Point, Splitter
+from cdcnet.specs.records import Extent, FormatSpec, JobSpec, LongRecords, Point, Splitter
 from cdcnet.specs.report import Dataset, JobStatus, NodeStatus, Progress, Repair, Report, Stage
 from cdcnet.specs.settings import Network, Schedule, Settings
 
@@ -81,6 +81,8 @@ class GetStatus(Message, frozen=True):
 
 class Status(Message, frozen=True):
     nodes: list[NodeStatus]
+    links: list[Node] = []  # a worker's own
+    refused: list[Node] = []  # by the master, which thus knows best why they are down
 
 
 # From a client to the master.
@@ -131,6 +133,13 @@ class Put(Message, frozen=True):
     format: FormatSpec
     source: Files
     settings: Settings
+    repairs: Folder | None = None  # the version whose records these are, to be placed anew
+
+
+class Stocked(Message, frozen=True):
+    dataset: Dataset
+    replicas: Size
+    notes: list[str]
 
 
 class Datasets(Message, frozen=True):
@@ -148,6 +157,9 @@ class Lookup(Message, frozen=True):
 
 class Found(Message, frozen=True):
     contents: Contents
+    files: list[StoredFile]  # with the nodes that have them now
+    is_on_workers: bool  # so a job can read it where it lies
+    notes: list[str]
 
 
 class Remove(Message, frozen=True):
@@ -160,6 +172,7 @@ class RepairDataset(Message, frozen=True):
 
 class Repaired(Message, frozen=True):
     repair: Repair
+    needs_placing: bool  # its files do not suit these hosts, and only a client can cut new ones
 
 
 class Probe(Message, frozen=True):
@@ -197,6 +210,7 @@ class Cut(Message, frozen=True):
 
 class Cuts(Message, frozen=True):
     cuts: list[Size]
+    long_records: LongRecords
 
 
 class Upload(Message, frozen=True):
@@ -230,6 +244,16 @@ class Opened(Message, frozen=True):
     disk_free_bytes: Size
 
 
+class Examine(Message, frozen=True):
+    peers: list[Node]
+    probe: bool  # wait for a sign of life from each, where else an open link would do
+
+
+class Health(Message, frozen=True):
+    disk_trouble: str
+    reached: list[Node]
+
+
 class CloseJob(Message, frozen=True):
     job: JobId
 
@@ -257,39 +281,10 @@ class Pull(Message, frozen=True):
     files: list[StoredFile]
 
 
-class Inventory(Message, frozen=True):
-    folder: Folder
-    files: list[StoredFile]
-    scrub: bool
-
-
-class Present(Message, frozen=True):
-    numbers: list[Size]
-
-
 class Seal(Message, frozen=True):
     source: Folder
     target: Folder
-
-
-class ListManifests(Message, frozen=True):
-    pass
-
-
-class Generations(Message, frozen=True):
-    generations: dict[Name, Size]
-
-
-class GetManifest(Message, frozen=True):
-    name: Name
-
-
-class Adopt(Message, frozen=True):
-    manifest: Manifest
-
-
-class Prune(Message, frozen=True):
-    spared: list[JobId]
+    dataset: Name
 
 
 class Measure(Message, frozen=True):
@@ -314,9 +309,8 @@ class RunAttempt(Message, frozen=True):
     attempt: Attempt
     job: JobSpec
     design: DesignSpec
+    tables: DesignTables | None  # where building it from those parameters would not do
     nodes: list[Node]
-    survivors: list[Size]  # which of the design's workers those nodes are
-    holds: bytes | None  # packed bits by file and node, where they differ from the design's
     cuts: bytes
     source: list[Extent] | Folder
     rounds: list[Size]
@@ -350,6 +344,59 @@ class Outcome(Message, frozen=True):
     repairs: Size
     spilled_bytes: Size
     seconds: dict[Stage, float]
+
+
+# From the master to any node, itself included, about its data folder.
+
+
+class Introduce(Message, frozen=True):
+    pass
+
+
+class Claim(Message, frozen=True):
+    path: str
+    membership: Membership
+    ties: list[str]  # cluster ids and masters' runs; none if it has no manifest
+
+
+class Admit(Message, frozen=True):
+    membership: Membership
+
+
+class Refuse(Message, frozen=True):
+    why: str
+
+
+class TakeStock(Message, frozen=True):
+    reread: bool  # compare the manifests on disk with those in memory
+
+
+class Stock(Message, frozen=True):
+    versions: dict[Name, Version]
+    unsaved: list[Name]  # those are in memory only
+    damaged: list[str]  # names with no readable manifest
+    folders: dict[Folder, str]  # of replicas, with the name that each was sealed under
+
+
+class GetManifest(Message, frozen=True):
+    name: Name
+
+
+class Adopt(Message, frozen=True):
+    manifest: Manifest
+
+
+class Discard(Message, frozen=True):
+    folders: dict[Folder, str]  # with the reason for each
+
+
+class Inventory(Message, frozen=True):
+    folders: list[Folder]
+    scrub: bool
+
+
+class Present(Message, frozen=True):
+    folders: list[list[StoredFile]]  # their hashes are 0 unless they were scrubbed
 
 
 # From a worker to the master, during an attempt.

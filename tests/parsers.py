@@ -25,25 +25,29 @@ from cdcnet.net.hosts import parse_hosts
 from cdcnet.proto import datagrams, messages
 from cdcnet.proto._walk import message_starts
 from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
-from cdcnet.proto.manifest import decode_manifest, encode_manifest
+from cdcnet.proto.manifest import decode_manifest, encode_stored
 from cdcnet.proto.multicast import Endpoint
 from cdcnet.proto.rate import Pacer
-from cdcnet.specs.dataset import Contents, Manifest, StoredFile
+from cdcnet.specs.dataset import Contents, Manifest, Seat, StoredFile
 from cdcnet.specs.design import DesignSpec
-from cdcnet.specs.records import Extent, FormatSpec, JobSpec
+from cdcnet.specs.records import Extent, FormatSpec, JobSpec, LongRecords
 from cdcnet.specs.settings import Settings
 
 KEY = bytes(32)
 MANIFEST = Manifest(
     "sales",
-    7,
+    {"run": 7},
     Contents(
-        "0123456789ab-1",
-        FormatSpec("kv16"),
-        0,
-        DesignSpec("uncoded", 1, 1),
-        (1,),
-        (StoredFile(0, 20, 2**64 - 1, (1,)),),
+        folder="0123456789ab-1",
+        format=FormatSpec("kv16"),
+        padding=0,
+        long_records=LongRecords(),
+        wanted_design=DesignSpec("flcd", 3, 2),
+        wanted_copies=2,
+        design=DesignSpec("uncoded", 1, 1),
+        tables=None,
+        seats=(Seat("ba9876543210", "a:7460"),),
+        files=(StoredFile(0, 20, 2**64 - 1, (0,)),),
     ),
 )
 SUBMIT = messages.Submit(
@@ -84,12 +88,17 @@ def datagram(data):
         list(endpoint.transmit(lambda now=now: now))
 
 
-def manifest(data):
+def manifest(data, version=2):
     with suppress(CdcError):
         decode_manifest(data)
     decode_manifest(
-        b'{"version":1,"xxh3":"%s","manifest":%s}' % (xxhash.xxh3_64_hexdigest(data).encode(), data)
+        b'{"version":%d,"xxh3":"%s","manifest":%s}'
+        % (version, xxhash.xxh3_64_hexdigest(data).encode(), data)
     )
+
+
+def manifest_1(data):
+    manifest(data, version=1)
 
 
 def hosts(data):
@@ -101,7 +110,7 @@ def _file(data, options):
         Path(folder, "in").write_bytes(data)
         opened = open_input([f"{folder}/in"], options, Path(folder))
         with ExtentReader(opened.extents) as reader:
-            opened.format.cuts(reader, np.array([0, reader.size // 2, reader.size]))
+            opened.format.divide(reader, np.array([0, reader.size // 2, reader.size]))
             opened.format.sample(reader, range(reader.size // 2, reader.size), range(reader.size))
             list(opened.format.part(iter([opened.format.keyed(reader.read(0, reader.size))])))
 
@@ -168,6 +177,7 @@ _FRAGMENT = datagrams.pack_fragments(1, (0, 5, 0), 2, [memoryview(b"payload")] *
 _REPORT = datagrams.pack_report(
     1, (1, 0, 0), (9, 9), [datagrams.View()] * 3, [datagrams.Nack(0, 9, 0, 0, 0, 9)]
 )
+_STORED_1 = Path(__file__).parent / "stores/1/data-0/manifests/table.json"
 _NPY = b"{'descr': [('a', '<i2'), ('b', '>f2')], 'fortran_order': False, 'shape': (1,)}\n"
 
 # Each target with a valid input to start from.
@@ -175,7 +185,8 @@ TARGETS = {
     frames: _SUBMIT_FRAME,
     headers: _SUBMIT_FRAME[14:],
     datagram: b"||".join([_FRAGMENT, _REPORT, _REPORT]),
-    manifest: encode_manifest(MANIFEST).partition(b'"manifest":')[2][:-2],
+    manifest: encode_stored(MANIFEST).partition(b'"manifest":')[2][:-2],
+    manifest_1: _STORED_1.read_bytes().partition(b'"manifest":')[2].rstrip()[:-1],
     hosts: b"\xef\xbb\xbfmaster:7460 # first\r\n[::1]:80\r\n10.0.0.1 slots=4\n",
     csv: b'title\n\na;b\r\n"1,5";01/02/2024\n-2e3;"13 Jan 24 1:02 pm"\n',
     npy: b"\x93NUMPY\1\0" + struct.pack("<H", len(_NPY)) + _NPY + bytes(4),

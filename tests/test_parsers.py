@@ -10,7 +10,7 @@ from cdcnet.base.units import parse_rate, parse_size
 from cdcnet.net.hosts import parse_hosts
 from cdcnet.proto import messages
 from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
-from cdcnet.proto.manifest import decode_manifest, encode_manifest
+from cdcnet.proto.manifest import decode_manifest, encode_stored
 
 import parsers
 
@@ -63,7 +63,12 @@ def framed(header, version=2, header_bytes=None, body_bytes=0):
         (framed(b"\xdd\xff\xff\xff\xff"), "malformed"),
         (framed(msgpack.packb([{"type": "Done"}]), body_bytes=1), "takes none"),
         (framed(msgpack.packb([{"type": "Lookup", "name": "../x"}])), "malformed"),
-        (framed(msgpack.packb([{"type": "Seal", "source": "/etc", "target": ".."}])), "malformed"),
+        (
+            framed(
+                msgpack.packb([{"type": "Seal", "source": "/etc", "target": "..", "dataset": "x"}])
+            ),
+            "malformed",
+        ),
         (b"GET / HTTP/1.1\r\n", "does not speak"),
     ],
     ids=range(10),
@@ -74,12 +79,13 @@ def test_a_frame_past_a_limit_is_refused(data, message):
 
 
 def test_a_manifest_is_checked_and_versioned():
-    stored = encode_manifest(parsers.MANIFEST)
+    stored = encode_stored(parsers.MANIFEST)
     assert decode_manifest(stored) == parsers.MANIFEST
     with pytest.raises(JobError, match="checksum"):
-        decode_manifest(stored.replace(b'"generation":7', b'"generation":8'))
-    with pytest.raises(InputError, match="upgrade cdcnet"):
-        decode_manifest(b'{"version": 2, "something": "new"}')
+        decode_manifest(stored.replace(b'"run":7', b'"run":8'))
+    # Whether a later release wrote it is for the data folder's own version to say.
+    with pytest.raises(JobError, match="damaged: its version is 3"):
+        decode_manifest(stored.replace(b'{"version":2', b'{"version":3'))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """File operations that finish whole, and survive a power cut where they say so."""
 
 import os
+import tempfile
 from pathlib import Path
 
 from cdcnet.base.arrays import Buffer, view_of
@@ -33,6 +34,11 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def try_writing(folder: Path) -> None:
+    with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+        write_at(file.fileno(), b"?", 0, folder)
 
 
 def replace_durably(path: Path, content: bytes) -> None:

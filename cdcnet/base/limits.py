@@ -21,6 +21,7 @@ MAX_ARRAY_ITEMS = 4_000_000
 MAX_STRANGERS = 64  # connections that have not yet proved that they hold the key
 HANDSHAKE_TIMEOUT_S = 10.0
 MAX_QUEUED_JOBS = 256
+MAX_DISCARDED_FOLDERS = 1000  # that a name remembers, for workers that were away
 MAX_CALLBACK_S = 10.0  # that a job waits for its progress callback
 
 MAX_MULTICAST_WORKERS = 128

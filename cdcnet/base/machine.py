@@ -38,7 +38,8 @@ def _mount_id(path: Path) -> str:
         facts = Path(f"/proc/self/fdinfo/{descriptor}").read_text().split()
     finally:
         os.close(descriptor)
-    return facts[facts.index("mnt_id:") + 1]
+    # Some sandboxes do not say, and all then counts as one mount.
+    return facts[facts.index("mnt_id:") + 1] if "mnt_id:" in facts else ""
 
 
 def is_mount_point(path: Path) -> bool:

@@ -17,7 +17,7 @@ from cdcnet.client.cluster import Cluster, probe
 from cdcnet.net import transports
 from cdcnet.planner import choice, link
 from cdcnet.specs.design import DesignSpec
-from cdcnet.specs.report import Report
+from cdcnet.specs.report import UNWELL, Report
 from cdcnet.specs.settings import Network
 from cdcnet.sweep.measure import Row, Setting, Sweep
 
@@ -166,7 +166,7 @@ def command(
     with open_cluster(given) as cluster:
         nodes = cluster.status()
         for node in nodes:
-            if node.state == "down":
+            if node.state in UNWELL:
                 raise ClusterError(f"a benchmark needs every node: {node.reason}")
         if paper:
             transport, schedule = "relay", "serial"

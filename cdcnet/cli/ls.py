@@ -3,6 +3,7 @@ from typing import Any
 
 import click
 
+from cdcnet.base.text import printable
 from cdcnet.base.units import show_size
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
@@ -10,20 +11,31 @@ from cdcnet.specs.report import Dataset
 
 
 def dataset_table(datasets: Iterable[Dataset]) -> str:
-    rows = [
-        (d.name, d.format, show_size(d.bytes), d.scheme, d.r, d.workers, d.copies) for d in datasets
-    ]
-    return display.table(["name", "format", "size", "scheme", "r", "workers", "copies"], rows)
+    headings = ["name", "format", "size", "scheme", "r", "workers", "copies", "wanted", ""]
+    return display.table(headings, map(_row, datasets))
+
+
+def _row(one: Dataset) -> list[object]:
+    design = [one.scheme, one.r, one.workers]
+    copies = [one.copies, one.wanted_copies, "unwell" if one.problem else ""]
+    return [one.name, one.format, show_size(one.bytes), *design, *copies]
+
+
+def print_problems(datasets: Iterable[Dataset]) -> None:
+    for dataset in datasets:
+        if dataset.problem:
+            click.echo(f"note: {dataset.name}: {printable(dataset.problem)}", err=True)
 
 
 @click.command("ls", epilog="Example: cdcctl ls --json")
 @flags.cluster
 @flags.as_json
 def command(as_json: bool, **given: Any) -> None:
-    """List the stored datasets."""
+    """List the stored datasets, with the copies that exist."""
     with open_cluster(given, lasting=True) as cluster:
         datasets = cluster.datasets()
     if as_json:
         display.print_json({"datasets": datasets})
     else:
         click.echo(dataset_table(datasets))
+    print_problems(datasets)

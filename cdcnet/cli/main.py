@@ -75,8 +75,6 @@ def main() -> None:
     try:
         sys.exit(cdcctl.main(prog_name="cdcctl", standalone_mode=False))
     except click.ClickException as error:
-        if not isinstance(error, click.exceptions.NoArgsIsHelpError):
-            error.message = printable(error.message)
         error.show()
         sys.exit(error.exit_code)
     except (click.Abort, KeyboardInterrupt):

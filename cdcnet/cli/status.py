@@ -6,7 +6,8 @@ from cdcnet.base.text import printable
 from cdcnet.base.units import show_size
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
-from cdcnet.specs.report import NodeStatus
+from cdcnet.cli.ls import dataset_table, print_problems
+from cdcnet.specs.report import UNWELL, NodeStatus
 
 
 def _row(node: NodeStatus) -> list[object]:
@@ -30,15 +31,18 @@ def _row(node: NodeStatus) -> list[object]:
 @flags.any_cluster
 @flags.as_json
 def command(as_json: bool, **given: Any) -> int:
-    """Show every node. Exits 0 when all are up."""
+    """Show every node and dataset. Exits 0 when no node is down or sick."""
     with open_cluster(given, embedded_by_default=False) as cluster:
-        nodes = cluster.status()
-    down = [node for node in nodes if node.state == "down"]
+        nodes, datasets = cluster.status(), cluster.datasets()
+    unwell = [node for node in nodes if node.state in UNWELL]
     if as_json:
-        display.print_json({"up": not down, "nodes": nodes})
+        display.print_json({"up": not unwell, "nodes": nodes, "datasets": datasets})
     else:
         headings = ["node", "address", "state", "version", "peers", "memory", "free disk", "job"]
         click.echo(display.table(headings, map(_row, nodes)))
-    for node in down:
+        if datasets:
+            click.echo(f"\n{dataset_table(datasets)}")
+    print_problems(datasets)
+    for node in unwell:
         click.echo(f"cdcctl: {printable(node.reason)}", err=True)
-    return 1 if down else 0
+    return 1 if unwell else 0

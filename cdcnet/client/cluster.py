@@ -1,6 +1,5 @@
 """The Python API. Every method blocks, and is safe to call from a running event loop."""
 
-import logging
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -146,28 +145,29 @@ class Cluster:
             )
             conversation = Conversation(files, None, progress)
             request = messages.Put(name, files.format.spec, conversation.files(), settings)
-            reply = conversation.hold(self._identity(), request, messages.Datasets)
-        _warn(reply.notes)
-        return reply.datasets[0]
+            reply = conversation.hold(self._identity(), request, messages.Stocked)
+        stored.warn(reply.notes)
+        return reply.dataset
 
     def get(self, name: str, output: Output) -> None:
         """Write a dataset to a file, a folder or a binary stream."""
         name = stored.dataset_name(name)
         with open_destination(_target(output)) as destination:
-            contents = stored.lookup(self._identity(), name)
-            _warn(stored.save(self._identity(), name, contents, destination))
+            stored.save(self._identity(), name, destination)
 
     def datasets(self) -> list[Dataset]:
-        return call_master(self._identity(), messages.ListDatasets(), messages.Datasets).datasets
+        reply = call_master(self._identity(), messages.ListDatasets(), messages.Datasets)
+        stored.warn(reply.notes)
+        return reply.datasets
 
     def remove(self, name: str) -> None:
         self._queue(messages.Remove(stored.dataset_name(name)), messages.Done)
 
     def repair(self, name: str) -> Repair:
-        """Check every replica of a dataset, and restore those that are missing or corrupt."""
-        return self._queue(
-            messages.RepairDataset(stored.dataset_name(name)), messages.Repaired
-        ).repair
+        """Check a dataset's manifests and replicas, and restore its design on the present hosts."""
+        name = stored.dataset_name(name)
+        with scratch_folder() as scratch:
+            return in_session(self._identity(), lambda one: stored.repair(one, name, scratch))
 
     def status(self) -> list[NodeStatus]:
         return in_session(self._identity(), Session.status)
@@ -185,11 +185,6 @@ class Cluster:
         with self._starting:
             self._started = self._started or self._start(self._stack)
             return self._started
-
-
-def _warn(notes: list[str]) -> None:
-    for note in notes:
-        logging.getLogger("cdcnet").warning("%s", note)
 
 
 def probe(cluster: Cluster) -> messages.Findings:

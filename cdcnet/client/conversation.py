@@ -51,28 +51,27 @@ class Conversation:
             return messages.Files(list(self._reader.extents), self._reader.fingerprint())
 
     def hold(self, identity: Identity, request: Message, expected: type[Reply]) -> Reply:
+        return in_session(identity, lambda session: self.converse(session, request, expected))
+
+    async def converse(self, session: Session, request: Message, expected: type[Reply]) -> Reply:
         """Make the request, and serve the master until it answers."""
-
-        async def converse(session: Session) -> Reply:
-            self._session = session
-            async with trio.open_nursery() as nursery:
-                self._session.listeners[messages.Announce] = self._note
-                self._session.handlers |= {
-                    messages.Announce: self._announce,
-                    messages.Cut: self._cut,
-                    messages.Upload: self._upload,
-                    messages.Collect: self._collect,
-                }
-                nursery.start_soon(self._tell_progress)
-                reply = await self._session.call(request, expected)
-                nursery.cancel_scope.cancel()
-            return reply
-
+        self._session = session
+        session.listeners[messages.Announce] = self._note
+        session.handlers |= {
+            messages.Announce: self._announce,
+            messages.Cut: self._cut,
+            messages.Upload: self._upload,
+            messages.Collect: self._collect,
+        }
         try:
-            with self._reader:
-                return in_session(identity, converse)
+            with self._reader, first_error():
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._tell_progress)
+                    reply = await session.call(request, expected)
+                    nursery.cancel_scope.cancel()
         except BadRecordError as error:
             raise (self._source.locate(error) if self._source else error) from None
+        return reply
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -101,14 +100,15 @@ class Conversation:
         source = self._source
         assert source
 
-        def cut() -> list[int]:
+        def cut() -> messages.Cuts:
             # With a reader of its own, since an interrupt does not wait for a long scan.
             with ExtentReader(source.extents) as reader:
                 targets = proportional_cuts(reader.size, np.array(request.weights))
-                return list(map(int, source.format.cuts(reader, targets)))
+                cuts, long_records = source.format.divide(reader, targets)
+                return messages.Cuts(cuts.tolist(), long_records)
 
         with self._reading():
-            return messages.Cuts(await trio.to_thread.run_sync(cut, abandon_on_cancel=True))
+            return await trio.to_thread.run_sync(cut, abandon_on_cancel=True)
 
     async def _upload(self, master: Link, request: messages.Upload) -> Message:
         with self._reading():

@@ -19,6 +19,7 @@ from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import read_hosts
 from cdcnet.net.keys import KEY_NAME, load_key, write_key
 from cdcnet.net.tls import connector
+from cdcnet.specs.report import UNWELL
 
 HOSTS_NAME = "hosts.txt"
 _START_S = 30
@@ -117,7 +118,7 @@ def await_mesh(identity: Identity, check_alive: Callable[[], None]) -> None:
             waiting = [
                 node
                 for node in in_session(identity, Session.status)
-                if node.peers < nodes - 1 or node.state == "down"
+                if node.peers < nodes - 1 or node.state in UNWELL
             ]
         except ClusterError as error:
             why = str(error)

@@ -57,7 +57,8 @@ class Session:
         return ClusterError(f"{master.lost()}. Start it again if it is down, then retry")
 
     async def status(self) -> list[NodeStatus]:
-        nodes = (await self.call(messages.GetStatus(), messages.Status)).nodes
+        status = await self.call(messages.GetStatus(), messages.Status)
+        nodes = status.nodes
 
         async def diagnose(node: NodeStatus) -> None:
             """The master only knows that a node has not come. The node's own answer says why."""
@@ -69,7 +70,7 @@ class Session:
 
         async with trio.open_nursery() as nursery:
             for node in nodes:
-                if node.state == "down":
+                if node.state == "down" and node.node not in status.refused:
                     nursery.start_soon(diagnose, node)
         return nodes
 

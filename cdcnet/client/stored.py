@@ -1,53 +1,105 @@
 """Stored datasets as input and as output."""
 
+import logging
 import os
+from collections.abc import Iterable
 from itertools import accumulate, pairwise
 from pathlib import Path
 
+import msgspec
+
 from cdcnet import formats
+from cdcnet.base.errors import JobError, first_error
 from cdcnet.client import transfer
+from cdcnet.client.conversation import Conversation
+from cdcnet.client.inputs import Input
 from cdcnet.client.outputs import Destination, open_destination
-from cdcnet.client.session import call_master, in_session
+from cdcnet.client.session import Session, call_master, in_session
 from cdcnet.formats.base import Format, Options
 from cdcnet.formats.parts import Part
 from cdcnet.net.connect import Identity
 from cdcnet.proto import messages
 from cdcnet.specs.dataset import Contents
 from cdcnet.specs.fields import check_name
-from cdcnet.specs.records import FormatSpec
+from cdcnet.specs.records import Extent, FormatSpec
+from cdcnet.specs.report import Repair
 from cdcnet.specs.settings import Settings
 
 PREFIX = "cdc:"
+_MOST_VERSIONS_TRIED = 5
 
 
 def dataset_name(text: str) -> str:
     return check_name(text.removeprefix(PREFIX))
 
 
-def lookup(identity: Identity, name: str) -> Contents:
-    return call_master(identity, messages.Lookup(name), messages.Found).contents
+def warn(notes: Iterable[str]) -> None:
+    for note in notes:
+        logging.getLogger("cdcnet").warning("%s", note)
 
 
-def save(identity: Identity, name: str, contents: Contents, destination: Destination) -> list[str]:
-    """Write a dataset as one file. Returns notes on the replicas that had to be passed over."""
+def lookup(identity: Identity, name: str) -> messages.Found:
+    return call_master(identity, messages.Lookup(name), messages.Found)
+
+
+async def fetch(session: Session, name: str, path: Path) -> tuple[Contents, list[str]]:
+    """Write a dataset's files end to end. Returns what they are, and notes for the user."""
+    found = await session.call(messages.Lookup(name), messages.Found)
+    for _ in range(_MOST_VERSIONS_TRIED):
+        try:
+            with first_error():
+                notes = await transfer.fetch_dataset(session, name, found, path)
+        except JobError:
+            # Reading does not wait in the queue, so a put or an rm may have taken the files away.
+            folder = found.contents.folder
+            found = await session.call(messages.Lookup(name), messages.Found)
+            if found.contents.folder == folder:
+                raise
+            path.unlink(missing_ok=True)
+        else:
+            if any(len(file.holders) < found.contents.wanted_copies for file in found.files):
+                notes.append(f"dataset {name} is short of copies; see `cdcctl status`")
+            return found.contents, found.notes + notes
+    raise JobError(f"dataset {name} was replaced each time that it was read; get it again later")
+
+
+def save(identity: Identity, name: str, destination: Destination) -> Contents:
+    """Write a dataset as one file."""
     records = destination.staging / "records"
-
-    notes = in_session(
-        identity, lambda session: transfer.fetch_dataset(session, name, contents, records)
-    )
+    contents, notes = in_session(identity, lambda session: fetch(session, name, records))
+    warn(notes)
     size = contents.size - contents.padding
     os.truncate(records, size)
     cuts = [min(cut, size) for cut in accumulate((file.size for file in contents.files), initial=0)]
     parts = [Part(records, end - start, start) for start, end in pairwise(cuts)]
     destination.commit(formats.open_format(contents.format), parts)
-    return notes
+    return contents
 
 
 def copy_to(identity: Identity, name: str, folder: Path) -> tuple[Path, FormatSpec]:
-    contents, path = lookup(identity, name), folder / f"{PREFIX}{name}"
+    path = folder / f"{PREFIX}{name}"
     with open_destination(str(path)) as destination:
-        save(identity, name, contents, destination)
+        contents = save(identity, name, destination)
     return path, contents.format
+
+
+async def repair(session: Session, name: str, scratch: Path) -> Repair:
+    async def repair_in_place() -> messages.Repaired:
+        request = messages.RepairDataset(name)
+        return await Conversation(None, None, None).converse(session, request, messages.Repaired)
+
+    first = await repair_in_place()
+    if not first.needs_placing:
+        return first.repair
+    path = scratch / "records"
+    contents, _ = await fetch(session, name, path)
+    extents = [Extent(str(path), contents.size)]
+    source = Input(formats.open_format(contents.format), extents, [PREFIX + name])
+    conversation = Conversation(source, None, None)
+    put = messages.Put(name, contents.format, conversation.files(), Settings(), contents.folder)
+    placed = await conversation.converse(session, put, messages.Stocked)
+    last = (await repair_in_place()).repair
+    return msgspec.structs.replace(last, restored=placed.replicas + last.restored)
 
 
 def format_in_place(

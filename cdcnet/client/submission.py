@@ -100,12 +100,13 @@ class Submission:
             raise InputError("--size is for generated input; leave out either it or the input")
         if len(self._names) == 1 and self._names[0].startswith(stored.PREFIX):
             name = stored.dataset_name(self._names[0])
-            contents = stored.lookup(self._cluster(), name)
+            found = stored.lookup(self._cluster(), name)
+            contents = found.contents
             format_name = formats.name_for_dataset(contents, self._options, self._default_format)
             self._options = replace(self._options, format=format_name)
-            if in_place := stored.format_in_place(
-                format_name, contents, self._options, self._settings
-            ):
+            in_place = stored.format_in_place(format_name, contents, self._options, self._settings)
+            if in_place and found.is_on_workers:
+                stored.warn(found.notes)
                 return in_place, messages.Stored(name, contents.folder)
         files = self._open_files(scratch)
         return files.format, files

@@ -15,7 +15,7 @@ from cdcnet.client.session import Session
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.net.files import CHUNK_BYTES, download
 from cdcnet.proto import messages
-from cdcnet.specs.dataset import Contents, StoredFile
+from cdcnet.specs.dataset import StoredFile
 
 _CONCURRENT_DOWNLOADS = 8
 
@@ -70,19 +70,21 @@ async def fetch(
             os.close(descriptor)
 
 
-async def fetch_dataset(session: Session, name: str, contents: Contents, path: Path) -> list[str]:
+async def fetch_dataset(
+    session: Session, name: str, found: messages.Found, path: Path
+) -> list[str]:
     """Write its records to a file, each file from any holder that has it whole. Returns notes."""
     unreachable: dict[int, str] = {}
     notes: dict[int, str] = {}
-    offsets = accumulate((file.size for file in contents.files), initial=0)
-    waiting = zip(contents.files, offsets, strict=False)
+    offsets = accumulate((file.size for file in found.files), initial=0)
+    waiting = zip(found.files, offsets, strict=False)
 
     async def fetch_from_any(file: StoredFile, offset: int, holders: Sequence[int]) -> None:
         reasons = []
         for node in holders:
             try:
                 if node not in unreachable:
-                    return await fetch(session, contents.folder, file, node, path, offset)
+                    return await fetch(session, found.contents.folder, file, node, path, offset)
             except NodeLostError as error:
                 unreachable[node] = notes[node] = str(error)
             except ReplicaError as error:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import msgspec
 
@@ -14,7 +14,7 @@ from cdcnet.formats._records import Layout
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.parts import Part
 from cdcnet.specs.dataset import Contents
-from cdcnet.specs.records import Extent, FormatSpec
+from cdcnet.specs.records import Extent, FormatSpec, LongRecords
 
 _USUAL_RECORD_BYTES = 64
 
@@ -45,6 +45,11 @@ class InputFile:
     label: str  # as the user named it
     path: Path  # a regular file, already decompressed
     size: int
+
+
+class Division(NamedTuple):
+    cuts: Ints
+    long_records: LongRecords = LongRecords()
 
 
 @dataclass(frozen=True)
@@ -96,8 +101,11 @@ class Format(ABC):
         return msgspec.structs.replace(self.spec, reverse=options.reverse, by=options.by)
 
     @abstractmethod
-    def cuts(self, reader: ExtentReader, targets: Ints) -> Ints:
-        """Where a piece may start, near each of the rising targets. The input's two ends stay."""
+    def divide(self, reader: ExtentReader, targets: Ints) -> Division:
+        """Find where a piece may start near each of the rising targets. The input's ends stay.
+
+        Raises BadRecordError for a record that is over the limit.
+        """
 
     @abstractmethod
     def read_piece(

@@ -19,14 +19,14 @@ from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.formats import csv_values as values
 from cdcnet.formats import keyed
 from cdcnet.formats._csv_rows import row_ends
-from cdcnet.formats.base import InputFile, Options
+from cdcnet.formats.base import Division, InputFile, Options
 from cdcnet.formats.csv_files import read_tables
 from cdcnet.formats.csv_table import Dialect, Key, resolve_key
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.lines import lines_starting_in
 from cdcnet.formats.stream import RecordStream, refuse_long_records
 from cdcnet.specs.dataset import Contents
-from cdcnet.specs.records import Extent, FormatSpec
+from cdcnet.specs.records import LONG_RECORD_BYTES, Extent, FormatSpec, LongRecords
 
 _LINE_END = re.compile(rb"\r\n?|\n")
 _PRESENT, _ABSENT = b"\1", b"\2"
@@ -59,9 +59,10 @@ class Csv(RecordStream):
         settings = self.spec.settings | {name: value for name, value in given.items() if value}
         return msgspec.structs.replace(super().ordered(options), settings=settings)
 
-    def cuts(self, reader: ExtentReader, targets: Ints) -> Ints:
+    def divide(self, reader: ExtentReader, targets: Ints) -> Division:
         """Only a scan from the top can tell a row's end from a line end inside quotes."""
         cuts, done = np.zeros_like(targets), int(np.searchsorted(targets, 0, "right"))
+        long_records = LongRecords()
         for start, end in zip(reader.starts, reader.starts[1:], strict=False):
             step = MIB
             while start < end:
@@ -71,11 +72,14 @@ class Csv(RecordStream):
                 if not len(ends) and final:
                     raise BadRecordError("a quote opens in this row and is never closed", start)
                 if len(ends):
+                    lengths = np.diff(ends, prepend=start)
+                    for length in lengths[lengths >= LONG_RECORD_BYTES].tolist():
+                        long_records = long_records.plus(length)
                     reached = int(np.searchsorted(targets, ends[-1], "right"))
                     cuts[done:reached] = ends[np.searchsorted(ends, targets[done:reached])]
                     start, done = int(ends[-1]), reached
                 step = MIB if len(ends) else step * 2
-        return cuts
+        return Division(cuts, long_records)
 
     def whole_bytes(self, data: memoryview, final: bool) -> int:
         return int(self._row_ends(data, final, 0).max(initial=0))

@@ -12,12 +12,12 @@ from cdcnet.base.arrays import Buffer, Bytes, Ints
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import InputFile, Options
+from cdcnet.formats.base import Division, InputFile, Options
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.generate import TERAGEN_RECORD_BYTES, random_bytes, teragen_records
 from cdcnet.formats.stream import RecordStream
 from cdcnet.specs.dataset import Contents
-from cdcnet.specs.records import Extent, FormatSpec
+from cdcnet.specs.records import Extent, FormatSpec, LongRecords
 
 PAPERS_FORMAT = "kv16"
 UNDECLARED = "bytes"
@@ -40,8 +40,9 @@ def _shape(name: str) -> tuple[int, int, int]:
 class SameSize(RecordStream):
     """Formats whose record boundaries follow from arithmetic."""
 
-    def cuts(self, reader: ExtentReader, targets: Ints) -> Ints:
-        return targets // self.record_bytes * self.record_bytes
+    def divide(self, reader: ExtentReader, targets: Ints) -> Division:
+        size = self.record_bytes
+        return Division(targets // size * size, LongRecords().plus(size, reader.size // size))
 
     def whole_bytes(self, data: memoryview, final: bool) -> int:
         return len(data) - len(data) % self.record_bytes
@@ -107,5 +108,6 @@ class Fixed(SameSize):
 class Undeclared(Fixed):
     """`bytes`: a dataset stored with no format, cut so that kv16 and terasort both fit it."""
 
-    def cuts(self, reader: ExtentReader, targets: Ints) -> Ints:
-        return np.where(targets == reader.size, targets, targets - targets % TERAGEN_RECORD_BYTES)
+    def divide(self, reader: ExtentReader, targets: Ints) -> Division:
+        rounded = targets - targets % TERAGEN_RECORD_BYTES
+        return Division(np.where(targets == reader.size, targets, rounded))

@@ -10,10 +10,10 @@ import numpy as np
 from cdcnet.base.arrays import Buffer, Ints
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import InputFile, Options
+from cdcnet.formats.base import Division, InputFile, Options
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.stream import RecordStream, refuse_long_records, too_long
-from cdcnet.specs.records import Extent, FormatSpec
+from cdcnet.specs.records import LONG_RECORD_BYTES, Extent, FormatSpec, LongRecords
 
 _NEWLINE = re.compile(b"\n")
 _PEEK_BYTES = 256
@@ -42,6 +42,23 @@ def lines_starting_in(
     return start, reader.read(start, end - start)
 
 
+def _long_lines(reader: ExtentReader) -> LongRecords:
+    """Without reading it all: a long line goes on for a stride after the first probe in it."""
+    found, stride, probe = LongRecords(), LONG_RECORD_BYTES // 2, 0
+    while probe < reader.size:
+        end = _line_start(
+            reader, probe + 1, min(reader.size, probe + 1 + MAX_RECORD_BYTES), _NEWLINE
+        )
+        if end - probe >= stride:
+            before = max(0, probe - stride)
+            start = before + reader.read(before, probe - before).rfind(b"\n") + 1
+            if end - start > MAX_RECORD_BYTES:
+                raise too_long(start)
+            found = found.plus(end - start)
+        probe = max(probe + stride, end)
+    return found
+
+
 def last_bytes(path: Path, size: int) -> bytes:
     with path.open("rb") as file:
         file.seek(max(0, size - 1))
@@ -65,17 +82,14 @@ class Lines(RecordStream):
 
         return FormatSpec(name), [extent(file) for file in files]
 
-    def cuts(self, reader: ExtentReader, targets: Ints) -> Ints:
+    def divide(self, reader: ExtentReader, targets: Ints) -> Division:
+        long_records = _long_lines(reader)
         cuts, cut = [], 0
         for target in targets.tolist():
             if target > cut:
-                cut = _line_start(
-                    reader, target, min(reader.size, target + MAX_RECORD_BYTES), _NEWLINE
-                )
-                if cut - target >= MAX_RECORD_BYTES:
-                    raise too_long(target)
+                cut = _line_start(reader, target, reader.size, _NEWLINE)
             cuts.append(cut)
-        return np.array(cuts, np.int64)
+        return Division(np.array(cuts, np.int64), long_records)
 
     def whole_bytes(self, data: memoryview, final: bool) -> int:
         end, step = len(data), _PEEK_BYTES

@@ -41,7 +41,11 @@ class Hosts:
     @property
     def digest(self) -> str:
         """The same for every spelling of one list."""
-        return hashlib.sha256(" ".join(map(str, self.nodes)).encode()).hexdigest()[:16]
+        return hashlib.sha256(" ".join(self.addresses).encode()).hexdigest()[:16]
+
+    @property
+    def addresses(self) -> list[str]:
+        return [str(host) for host in self.nodes]
 
     def label(self, node: int) -> str:
         return f"{'the master' if node == MASTER else f'worker {node}'} ({self.nodes[node]})"

@@ -16,6 +16,11 @@ class ClusterKey:
     client: ssl.SSLContext
     server: ssl.SSLContext
 
+    @property
+    def certificate(self) -> bytes:
+        """The public half."""
+        return self.server.get_ca_certs(binary_form=True)[0]
+
 
 def new_key() -> bytes:
     # Imported here: a daemon only loads keys, and starts sooner without it.

@@ -1,51 +1,79 @@
-"""A stored dataset: its files, and where their replicas are."""
+"""A stored dataset: its files, who was given their replicas, and which version it is."""
 
 import msgspec
 
-from cdcnet.specs.design import DesignSpec
-from cdcnet.specs.fields import Folder, Hash, Name, Node, Size
-from cdcnet.specs.records import FormatSpec
-from cdcnet.specs.report import Dataset
+from cdcnet.specs.design import DesignSpec, DesignTables
+from cdcnet.specs.fields import Folder, Hash, Name, Node, Size, StoreId
+from cdcnet.specs.records import FormatSpec, LongRecords
+
+# A version vector: how often each run of a master has changed one name. No clock is in it.
+Version = dict[str, Size]
+
+
+def includes(version: Version, other: Version) -> bool:
+    """Whether `version` is `other`, or was made by a master that knew of `other`."""
+    return all(version.get(run, 0) >= changes for run, changes in other.items())
 
 
 class StoredFile(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
     number: Size
     size: Size
     hash: Hash  # XXH3, 64 bits
-    holders: tuple[Node, ...] = ()
+    holders: tuple[Node, ...] = ()  # nodes in a message; places in `seats` in a manifest
+
+
+class Seat(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
+    """The data folder that plays one of a design's workers."""
+
+    store: StoreId
+    address: str  # where it was then, for messages
 
 
 class Contents(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     folder: Folder
     format: FormatSpec
     padding: Size  # the line end that was added to a last line without one
+    long_records: LongRecords
+    # What was asked for. Workers that were down may have left the rest short of it.
+    wanted_design: DesignSpec
+    wanted_copies: Size
     design: DesignSpec
-    nodes: tuple[Node, ...]  # the design's workers
+    tables: DesignTables | None  # none from store version 1
+    seats: tuple[Seat, ...]
     files: tuple[StoredFile, ...]
 
     def __post_init__(self) -> None:
-        if not self.files or len(set(self.nodes)) != self.design.workers:
-            raise ValueError("the files or the nodes do not match the design")
-        nodes = set(self.nodes)
+        if not self.files or len(self.seats) != self.design.workers:
+            raise ValueError("the files or the seats do not match the design")
         for number, file in enumerate(self.files):
-            if file.number != number or not file.holders or not nodes.issuperset(file.holders):
+            if file.number != number or not 0 <= max(file.holders, default=-1) < len(self.seats):
                 raise ValueError(f"file {number} is out of place, or has a stranger for a holder")
 
     @property
     def size(self) -> int:
         return sum(file.size for file in self.files)
 
-    def summary(self, name: str) -> Dataset:
-        copies = min(len(file.holders) for file in self.files)
-        design = self.design
-        return Dataset(
-            name, self.format.name, self.size, design.scheme, design.r, design.workers, copies
-        )
+    @property
+    def planned_copies(self) -> int:
+        return min(len(file.holders) for file in self.files)
 
 
 class Manifest(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """The highest generation of a name wins. One without contents records a removal."""
+    """What a name stands for. One without contents records a removal."""
 
     name: Name
-    generation: Size
+    version: Version
     contents: Contents | None
+    # The folders that users removed or replaced under this name: the proof that they may go.
+    discarded: tuple[Folder, ...] = ()
+    rival_of: Name | None = None  # it lost that name to a version that is neither older nor newer
+
+
+class Membership(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """What a data folder knows of itself."""
+
+    store: StoreId
+    # Its cluster's id. There are several where a cluster was founded again after losing disks.
+    clusters: tuple[str, ...] = ()
+    setup: str = ""  # a digest of the key and the hosts list under which it last took part
+    admitted: tuple[str, ...] = ()  # on the master: the addresses at which it has had a worker

@@ -12,3 +12,13 @@ class DesignSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     workers: int
     r: int
     shares: tuple[int, ...] | None = None
+
+
+class DesignTables(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A design in full, for where its parameters might not give the same one again."""
+
+    routes: bytes  # both tables are little-endian 32-bit numbers, row by row, under zlib
+    members: bytes
+    group_size: int
+    weights: tuple[int, ...]
+    shares: tuple[int, ...]

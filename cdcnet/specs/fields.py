@@ -9,19 +9,29 @@ from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_WORKERS
 
 _NAME = r"\A[A-Za-z0-9][A-Za-z0-9._-]{0,127}\Z"
+_FOLDER = r"\A[0-9a-f]{12}-[0-9]{1,6}\Z"
 
 Size = Annotated[int, Meta(ge=0, lt=1 << 62)]
 Hash = Annotated[int, Meta(ge=0)]
-Node = Annotated[int, Meta(ge=1, le=MAX_WORKERS)]
+Node = Annotated[int, Meta(ge=0, le=MAX_WORKERS)]
 JobId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{12}\Z")]
+StoreId = JobId  # of a data folder, wherever it is mounted
 
 # Both become file names, so their patterns are what keeps a request inside the data folder.
 Name = Annotated[str, Meta(pattern=_NAME)]
-Folder = Annotated[str, Meta(pattern=r"\A[0-9a-f]{12}-[0-9]{1,6}\Z")]
+Folder = Annotated[str, Meta(pattern=_FOLDER)]
+
+
+def is_folder_name(text: str) -> bool:
+    return bool(re.match(_FOLDER, text))
+
+
+def is_name(text: str) -> bool:
+    return bool(re.match(_NAME, text))
 
 
 def check_name(name: str) -> str:
-    if not re.match(_NAME, name):
+    if not is_name(name):
         raise InputError(
             f"{name!r} cannot name a dataset; use up to 128 letters, digits, dots, dashes and "
             "underscores, starting with a letter or a digit"

@@ -25,6 +25,21 @@ class Extent(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
         return self.end - self.offset + len(self.suffix)
 
 
+LONG_RECORD_BYTES = 256 * 1024
+
+
+class LongRecords(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """An input's records of LONG_RECORD_BYTES or more. Those do not divide into small rounds."""
+
+    longest_bytes: Size = 0
+    total_bytes: Size = 0
+
+    def plus(self, length: int, count: int = 1) -> "LongRecords":
+        if length < LONG_RECORD_BYTES or not count:
+            return self
+        return LongRecords(max(self.longest_bytes, length), self.total_bytes + length * count)
+
+
 class FormatSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """All that a worker needs to read records. Stored in manifests, so it only ever grows."""
 

@@ -5,6 +5,7 @@ from typing import Literal
 from msgspec import Struct
 
 Stage = Literal["place", "codegen", "map", "encode", "shuffle", "decode", "reduce"]
+UNWELL = ("sick", "down")  # the states of a node that jobs leave out
 
 
 class Load(Struct, frozen=True):
@@ -66,7 +67,9 @@ class Dataset(Struct, frozen=True):
     scheme: str
     r: int
     workers: int
-    copies: int
+    copies: int  # of its scarcest file, on the nodes that are up
+    wanted_copies: int
+    problem: str  # with its remedy; empty if it is well
 
 
 class Repair(Struct, frozen=True):
@@ -87,7 +90,7 @@ class JobStatus(Struct, frozen=True):
 class NodeStatus(Struct, frozen=True):
     node: int
     address: str
-    state: Literal["idle", "busy", "down"]
+    state: Literal["idle", "busy", "sick", "down"]
     reason: str = ""
     version: str = ""
     pid: int = 0

@@ -1,59 +1,211 @@
 """The datasets. Every node keeps every manifest, so that no single disk decides what exists."""
 
 import logging
-import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 
+import msgspec
 import trio
 
-from cdcnet.base.errors import CdcError, InputError
-from cdcnet.daemon.store import Store
-from cdcnet.net.link import Link
+from cdcnet.base.errors import ClusterError, InputError, JobError
+from cdcnet.daemon.master import versions
+from cdcnet.daemon.master.member import Member, for_each
+from cdcnet.daemon.master.roll import Roll
+from cdcnet.daemon.node import Node
+from cdcnet.daemon.store.replicas import job_of
+from cdcnet.daemon.store.shelf import rivals_first
 from cdcnet.proto import messages
-from cdcnet.specs.dataset import Contents, Manifest
-from cdcnet.specs.report import Dataset
+from cdcnet.specs.dataset import Contents, Manifest, includes
+from cdcnet.specs.fields import is_name
 
 log = logging.getLogger("cdcnet")
 
 
-class Catalog:
-    def __init__(self, store: Store) -> None:
-        self._store = store
-        self._writing = trio.Lock()
+def describe_damage(name: str) -> str:
+    return (
+        f"dataset {name} has no intact manifest on any node that is up; start one that has it, put "
+        "the data again, or remove it"
+    )
 
-    def datasets(self) -> list[Dataset]:
-        manifests = sorted(self._store.manifests.items())
-        return [
-            manifest.contents.summary(name) for name, manifest in manifests if manifest.contents
-        ]
+
+class Catalog:
+    def __init__(self, node: Node, roll: Roll, running_job: Callable[[], str | None]) -> None:
+        self._store = node.store
+        self._run = node.config.identity.run
+        self._roll = roll
+        self._running_job = running_job
+        self._changing = trio.Lock()
+
+    @property
+    def manifests(self) -> dict[str, Manifest]:
+        return self._store.shelf.manifests
+
+    @property
+    def uncommitted(self) -> frozenset[str]:
+        return self._store.intents.folders
 
     def find(self, name: str) -> Contents:
-        manifest = self._store.manifests.get(name)
-        if not (manifest and manifest.contents):
-            raise InputError(f"there is no dataset {name}; `cdcctl ls` lists them")
-        return manifest.contents
+        manifest = self.manifests.get(name)
+        if manifest and manifest.contents:
+            return manifest.contents
+        if name in self.damaged():
+            raise JobError(describe_damage(name))
+        remedy = self.doubt() or "`cdcctl ls` lists them"
+        raise InputError(f"there is no dataset {name}; {remedy}")
 
-    async def commit(self, name: str, contents: Contents | None) -> None:
+    def doubt(self) -> str:
+        """Why the master may not know of everything."""
+        absent = self._roll.absent()
+        if not absent:
+            return ""
+        return (
+            f"{len(absent)} of {len(self._roll.hosts.workers)} workers are down, and may have "
+            "datasets or versions that the master has not heard of; see `cdcctl status`"
+        )
+
+    def damaged(self) -> list[str]:
+        """The names of which only an unreadable manifest, or only replicas, are left."""
+        names = set(self._store.shelf.damaged)
+        for member in self._roll.members.values():
+            names.update(member.stock.damaged, self.unnamed_folders(member).values())
+        return sorted(filter(is_name, names - self.manifests.keys()))
+
+    def unnamed_folders(self, member: Member) -> dict[str, str]:
+        """Its replicas that no dataset has, and for whose deletion there is no proof."""
+        known = self._store.shelf.named_folders() | self._store.intents.folders
+        known.update(*(manifest.discarded for manifest in self.manifests.values()))
+        return {
+            folder: name for folder, name in member.stock.folders.items() if folder not in known
+        }
+
+    async def intend(self, folder: str) -> None:
+        """Before a job seals its replicas."""
+        await trio.to_thread.run_sync(self._store.intents.add, folder)
+
+    async def commit(self, name: str, contents: Contents | None, is_repair: bool = False) -> None:
         """Here a dataset appears, changes or goes. Its replicas are durable by now."""
-        generation = max(time.time_ns(), self._store.generations().get(name, 0) + 1)
-        await self._adopt(Manifest(name, generation, contents))
+        await self._roll.admission.settle_alone()
+        async with self._changing:
+            manifest = self._next_manifest(name, contents, is_repair)
+            await trio.to_thread.run_sync(self._save_commit, manifest)
+        await self.reconcile()
+        needed, disks = contents.planned_copies if contents else 1, self._disks_with(manifest)
+        if disks < needed:
+            raise ClusterError(
+                f"the change to dataset {name} was saved on only {disks} of the {needed} disks "
+                "that it needs, so it may not last; see `cdcctl status`, free some space, and retry"
+            )
 
-    async def reconcile(self, worker: Link, running: str | None) -> None:
-        """Exchange manifests, and let the worker drop the replicas that none names any more."""
-        try:
-            theirs = (await worker.call(messages.ListManifests(), messages.Generations)).generations
-            for name, generation in theirs.items():
-                if generation > self._store.generations().get(name, -1):
-                    await self._adopt(
-                        (await worker.call(messages.GetManifest(name), messages.Adopt)).manifest
-                    )
-            for name, manifest in list(self._store.manifests.items()):
-                if manifest.generation > theirs.get(name, -1):
-                    await worker.call(messages.Adopt(manifest), messages.Done)
-            # The running job may have sealed files there, and commit them at any moment.
-            await worker.call(messages.Prune([running] if running else []), messages.Done)
-        except (CdcError, OSError) as error:
-            log.warning("cannot exchange manifests with %s: %s", worker.label, error)
+    async def welcome(self, newcomer: Member) -> None:
+        """Returns when it has all manifests, and the other members have any that it brought."""
+        while True:
+            before = self.manifests
+            await self._reconcile([newcomer], reread=False)
+            if self.manifests is before:
+                return
+            await self.reconcile()
 
-    async def _adopt(self, manifest: Manifest) -> None:
-        async with self._writing:
-            await trio.to_thread.run_sync(self._store.adopt, manifest)
+    async def reconcile(self, reread: bool = False) -> None:
+        """Exchange manifests with every member, and let each drop what is proven to be dead."""
+        members = list(self._roll.members.values())
+        heard = await self._reconcile(members, reread)
+        if len(heard) == len(self._roll.hosts.nodes):
+            left = {folder for member in members for folder in member.stock.folders}
+            for folder in sorted(self._abandoned() - left):
+                with suppress(OSError):
+                    await trio.to_thread.run_sync(self._store.intents.remove, folder)
+
+    def _next_manifest(self, name: str, contents: Contents | None, is_repair: bool) -> Manifest:
+        if previous := self.manifests.get(name):
+            manifest = versions.changed(previous, contents, self._run)
+            rival_of = previous.rival_of if is_repair else None
+            return msgspec.structs.replace(manifest, rival_of=rival_of)
+        # Of a damaged dataset, only the labels on its replicas say what the user is replacing.
+        labelled = [
+            folder
+            for member in self._roll.members.values()
+            for folder, label in self.unnamed_folders(member).items()
+            if label == name
+        ]
+        return versions.changed(Manifest(name, {}, None), contents, self._run, labelled)
+
+    def _save_commit(self, manifest: Manifest) -> None:
+        self._store.adopt([manifest])
+        if manifest.contents:
+            self._store.intents.remove(manifest.contents.folder)
+
+    def _disks_with(self, manifest: Manifest) -> int:
+        members = self._roll.members.values()
+        return sum(includes(one.saved.get(manifest.name, {}), manifest.version) for one in members)
+
+    async def _reconcile(self, members: Sequence[Member], reread: bool) -> list[Member]:
+        """Each step is over on all of them before the next begins. Returns those that answered."""
+        answers = await for_each(members, partial(self._learn, reread=reread))
+        heard = list(answers.values())
+        await for_each(heard, self._teach)
+        await for_each(heard, self._prune)
+        return heard
+
+    async def _learn(self, member: Member, reread: bool) -> Member | None:
+        stock = await member.ask(messages.TakeStock(reread), messages.Stock)
+        if not stock:
+            return None
+        news = []
+        for name, version in stock.versions.items():
+            if name not in self.manifests or not includes(self.manifests[name].version, version):
+                if not (reply := await member.ask(messages.GetManifest(name), messages.Adopt)):
+                    return None
+                news.append(reply.manifest)
+        async with self._changing:
+            for theirs in sorted(news, key=rivals_first):
+                await self._merge(theirs)
+        member.stock = stock
+        member.saved = {
+            n: version for n, version in stock.versions.items() if n not in stock.unsaved
+        }
+        return member
+
+    async def _merge(self, theirs: Manifest) -> None:
+        manifests = versions.merged(self.manifests.get(theirs.name), theirs, self._run)
+        if len(manifests) > 1:
+            log.warning(
+                "dataset %s has two versions whose order is unknown; keeping the other as %s",
+                theirs.name,
+                manifests[0].name,
+            )
+        await trio.to_thread.run_sync(self._store.adopt, manifests)
+
+    async def _teach(self, member: Member) -> None:
+        for manifest in sorted(self.manifests.values(), key=rivals_first):
+            if member.saved.get(manifest.name) != manifest.version:
+                if not (answer := await member.ask(messages.Adopt(manifest), messages.Answer)):
+                    return
+                if answer.yes:
+                    member.saved[manifest.name] = manifest.version
+
+    def _abandoned(self) -> set[str]:
+        running = self._running_job()
+        return {folder for folder in self._store.intents.folders if job_of(folder) != running}
+
+    def _proofs(self, member: Member) -> dict[str, str]:
+        """The folders that this member may delete, each with the reason."""
+        proofs = dict.fromkeys(self._abandoned(), "its job never committed")
+        for name, manifest in self.manifests.items():
+            if not manifest.contents:
+                reason = f"dataset {name} was removed"
+            elif (
+                member.saved.get(name) == manifest.version
+                or self._disks_with(manifest) >= manifest.contents.planned_copies
+            ):
+                reason = f"dataset {name} was replaced"
+            else:
+                continue  # what replaces them could still be forgotten
+            proofs |= dict.fromkeys(manifest.discarded, reason)
+        named = self._store.shelf.named_folders()
+        return {f: proofs[f] for f in member.stock.folders if f in proofs and f not in named}
+
+    async def _prune(self, member: Member) -> None:
+        if proofs := self._proofs(member):
+            await member.ask(messages.Discard(proofs), messages.Done)
+            await self._learn(member, reread=False)  # a full disk saves its manifests now

@@ -8,7 +8,9 @@ from typing import TypeVar
 
 import trio
 
-from cdcnet.base.errors import CdcError, ClusterError, NodeLostError, first_error
+from cdcnet.base.errors import CdcError, ClusterError, JobError, NodeLostError, first_error
+from cdcnet.daemon.master import health
+from cdcnet.daemon.master.roll import REJOIN_S, Roll
 from cdcnet.net.link import Link, Reply
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
@@ -16,15 +18,18 @@ from cdcnet.proto.messages import Message
 Result = TypeVar("Result")
 
 _CLOSE_TIMEOUT_S = 20
+_FIRST_PAUSE_S, _LAST_PAUSE_S = 0.05, 0.5
 
 log = logging.getLogger("cdcnet")
 
 
 class Crew:
-    def __init__(self, job: str, links: Mapping[int, Link], absent: Mapping[int, str]) -> None:
+    def __init__(self, job: str, roll: Roll) -> None:
         self.job = job
-        self.links = dict(sorted(links.items()))
-        self.lost = dict(absent)  # the reason for each
+        self._roll = roll
+        self.members = roll.members
+        self.links = roll.links
+        self.lost = roll.absent()  # the reason for each
         self.facts: dict[int, messages.Opened] = {}
         self.notes: list[str] = []
         self._accusations: Counter[int] = Counter()
@@ -61,52 +66,93 @@ class Crew:
         return {node: replies[node] for node in asked}
 
     async def persist(self, step: Callable[[], Awaitable[Result]]) -> Result:
-        """Run a step again, on the survivors, each time that it loses a worker."""
+        """Run a step again, on the survivors, each time that a worker is lost or falls sick."""
         while True:
             if not self.links:
                 raise ClusterError(f"no worker is left: {'; '.join(list(self.lost.values())[:4])}")
             try:
                 return await step()
             except NodeLostError as error:
-                if error.node not in self.links and error.node not in self.lost:
+                log.warning("job %s: %s", self.job, error)
+                if not (self.drop_disconnected() or await self._drop_sick(probe=True)):
+                    self._hear_accusation(error)
+            except JobError:
+                if not await self._drop_sick(probe=False):
                     raise
-                self._absorb(error)
 
-    def _absorb(self, error: NodeLostError) -> None:
-        """Drop the workers that the master has lost, or one that others report a second time."""
-        log.warning("job %s: %s", self.job, error)
-        gone = {node: str(link.lost()) for node, link in self.links.items() if link.closed.is_set()}
-        if not gone:
-            self._accusations[error.node] += 1
-            if self._accusations[error.node] > 1:
-                if error.node not in self.links:
-                    raise error
-                gone[error.node] = str(error)
-        for node, why in gone.items():
+    def _drop(self, reasons: Mapping[int, str]) -> bool:
+        for node, why in reasons.items():
             self.lost[node] = why
             del self.links[node]
+        return bool(reasons)
+
+    def drop_disconnected(self) -> bool:
+        links = self.links.items()
+        return self._drop({node: str(link.lost()) for node, link in links if link.closed.is_set()})
+
+    async def _examine(self, probe: bool) -> dict[int, messages.Health] | None:
+        """None if that lost a worker, which is then dropped."""
+        request = messages.Examine(self.nodes, probe)
+        try:
+            return await self.ask(lambda _: request, messages.Health)
+        except NodeLostError:
+            self.drop_disconnected()
+            return None
+
+    def _drop_by_health(self, healths: Mapping[int, messages.Health]) -> bool:
+        reasons = health.sick(healths, self._roll.hosts)
+        for node in healths:
+            self.members[node].sickness = reasons.get(node, "")
+        return self._drop(reasons)
+
+    async def _drop_sick(self, probe: bool) -> bool:
+        """Who is to blame shows only when all are asked. Returns whether any was dropped."""
+        healths = await self._examine(probe)
+        return healths is None or self._drop_by_health(healths)
+
+    def _hear_accusation(self, error: NodeLostError) -> None:
+        """All seem well, but a link may fail now and then, or only for the client."""
+        self._accusations[error.node] += 1
+        if self._accusations[error.node] > 1:
+            if error.node not in self.links:
+                raise error
+            self._drop({error.node: str(error)})
+
+    async def _leave_out_the_sick(self) -> None:
+        # A worker that has just joined, or whose link has just broken, is still dialling.
+        joined_at = max(member.joined_at for member in self.members.values())
+        deadline = max(trio.current_time() + REJOIN_S, joined_at + self._roll.timeout_s)
+        pause_s = _FIRST_PAUSE_S
+        while True:
+            healths = await self._examine(probe=False)
+            is_late = trio.current_time() >= deadline
+            if healths is not None and (is_late or not health.cut_off(healths, self._roll.hosts)):
+                self._drop_by_health(healths)
+                return
+            await trio.sleep(pause_s)
+            pause_s = min(2 * pause_s, _LAST_PAUSE_S)
 
     @asynccontextmanager
     async def engaged(self) -> AsyncIterator[None]:
-        """Lease the workers. When this ends, they have removed the job's files."""
+        """Lease the healthy workers. When this ends, they have removed the job's files."""
 
         async def open_one(node: int) -> None:
-            with suppress(NodeLostError):
-                self.facts[node] = await self.links[node].call(
-                    messages.OpenJob(self.job), messages.Opened
-                )
+            try:
+                request = messages.OpenJob(self.job)
+                self.facts[node] = await self.links[node].call(request, messages.Opened)
+            except CdcError as error:
+                self._drop({node: str(error)})
 
         async def close_one(link: Link) -> None:
             with suppress(CdcError):
                 await link.call(messages.CloseJob(self.job), messages.Done)
 
+        await self._leave_out_the_sick()
         engaged = list(self.links.values())
         try:
             async with trio.open_nursery() as nursery:
-                for node in self.links:
+                for node in self.nodes:
                     nursery.start_soon(open_one, node)
-            for node in set(self.links) - set(self.facts):
-                self.lost[node] = str(self.links.pop(node).lost())
             yield
         finally:
             with trio.move_on_after(_CLOSE_TIMEOUT_S, shield=True):

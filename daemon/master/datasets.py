@@ -1,80 +1,94 @@
-"""Jobs that make or mend a stored dataset."""
+"""From replicas in the workers' scratch to a dataset."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
 
 from cdcnet import schemes
+from cdcnet.base.errors import JobError
 from cdcnet.daemon.master import placement
 from cdcnet.daemon.master.catalog import Catalog
 from cdcnet.daemon.master.crew import Crew
+from cdcnet.daemon.master.placement import Placement
 from cdcnet.daemon.master.queue import Ticket
 from cdcnet.proto import messages
+from cdcnet.schemes import tables
 from cdcnet.specs.dataset import Contents, StoredFile
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.records import FormatSpec
-from cdcnet.specs.report import Repair
-
-DEFAULT_OUTPUT_COPIES = 2
 
 
-async def _commit(crew: Crew, catalog: Catalog, name: str, contents: Contents) -> None:
-    seal = messages.Seal(contents.folder, contents.folder)
-    await crew.ask(lambda _: seal, messages.Done, contents.nodes)
-    await catalog.commit(name, contents)
+@dataclass(frozen=True)
+class Wish:
+    """The dataset that the user asked for."""
+
+    name: str
+    format: FormatSpec
+    padding: int
+    design: DesignSpec
+    copies: int
+    is_repair: bool = False
+
+
+def wish_of_put(request: messages.Put, design: DesignSpec) -> Wish:
+    padding = len(request.source.extents[-1].suffix) if request.source.extents else 0
+    return Wish(request.name, request.format, padding, design, design.r)
+
+
+def wish_of_repair(request: messages.Put, catalog: Catalog) -> Wish:
+    old = catalog.find(request.name)
+    if old.folder != request.repairs:
+        raise JobError(f"dataset {request.name} was replaced during its repair; repair it again")
+    return Wish(request.name, old.format, old.padding, old.wanted_design, old.wanted_copies, True)
 
 
 async def put(
-    ticket: Ticket, crew: Crew, catalog: Catalog, request: messages.Put, wanted: DesignSpec
+    ticket: Ticket, crew: Crew, catalog: Catalog, source: messages.Files, wish: Wish
 ) -> Contents:
+    if wish.is_repair and min(wish.copies, len(crew.nodes)) < min(
+        catalog.find(wish.name).planned_copies, len(crew.nodes) + len(crew.lost)
+    ):
+        raise JobError(
+            f"placing dataset {wish.name} anew would cost it a copy, so it is left as it was: "
+            + "; ".join(crew.lost.values())
+        )
     await ticket.announce("place")
-    spec = schemes.refit(wanted, len(crew.nodes))
-    placed = await placement.by_upload(ticket, crew, spec, request.source)
+    spec = schemes.refit(wish.design, len(crew.nodes))
+    placed = await placement.by_upload(ticket, crew, spec, source, wish.copies)
+    return await commit(crew, catalog, wish, placed)
+
+
+async def commit(crew: Crew, catalog: Catalog, wish: Wish, placed: Placement) -> Contents:
     assert isinstance(placed.source, str)
-    padding = len(request.source.extents[-1].suffix) if request.source.extents else 0
     contents = Contents(
-        placed.source, request.format, padding, spec, tuple(placed.nodes), tuple(placed.files)
+        folder=placed.source,
+        format=wish.format,
+        padding=wish.padding,
+        long_records=placed.long_records,
+        wanted_design=wish.design,
+        wanted_copies=wish.copies,
+        design=placed.spec,
+        tables=tables.pack(placed.design),
+        seats=tuple(crew.members[node].seat for node in placed.nodes),
+        files=tuple(
+            StoredFile(file.number, file.size, file.hash, tuple(np.flatnonzero(seats).tolist()))
+            for file, seats in zip(placed.files, placed.holds, strict=True)
+        ),
     )
-    await _commit(crew, catalog, request.name, contents)
+    await catalog.intend(contents.folder)
+    seal = messages.Seal(contents.folder, contents.folder, wish.name)
+    holders = np.array(placed.nodes)[placed.holds.any(axis=0)].tolist()
+    await crew.ask(lambda _: seal, messages.Done, holders)
+    await catalog.commit(wish.name, contents, wish.is_repair)
+    for note in shortfall(wish.name, contents):
+        crew.note(note)
     return contents
 
 
-async def store_output(
-    crew: Crew,
-    catalog: Catalog,
-    output: messages.ToDataset,
-    attempt: str,
-    output_format: FormatSpec,
-    parts: Sequence[StoredFile],
-) -> None:
-    """Each part stays on its reducer, and is copied to the workers that follow that one."""
-    nodes = tuple(part.holders[0] for part in parts)
-    copies = min(output.copies or DEFAULT_OUTPUT_COPIES, len(nodes))
-    if copies < (output.copies or 0):
-        crew.note(f"the output has {copies} copies, as only that many workers took part")
-    files = tuple(
-        StoredFile(number, part.size, part.hash, (nodes + nodes)[number : number + copies])
-        for number, part in enumerate(parts)
-    )
-    await placement.copy(crew, attempt, attempt, files, [part.holders for part in parts])
-    contents = Contents(
-        attempt, output_format, 0, DesignSpec("uncoded", len(nodes), 1), nodes, files
-    )
-    await _commit(crew, catalog, output.name, contents)
-
-
-async def repair(ticket: Ticket, crew: Crew, name: str, contents: Contents) -> Repair:
-    placed = await placement.of_dataset(contents)
-    await placed.take_stock(crew, scrub=True)
-    alive = placed.survivors(crew).tolist()
-    having = [tuple(contents.nodes[w] for w in alive if row[w]) for row in placed.holds.tolist()]
-    folder = ticket.new_folder()
-    restored = await placement.copy(crew, contents.folder, folder, contents.files, having)
-    await crew.ask(lambda _: messages.Seal(folder, contents.folder), messages.Done)
-    missing = sum(len(file.holders) for file in contents.files) - sum(map(len, having)) - restored
-    notes = [
-        f"{crew.lost[node]}; start it, or a new host in its place, and repair again"
-        for node in contents.nodes
-        if node in crew.lost
+def shortfall(name: str, contents: Contents) -> list[str]:
+    if contents.planned_copies >= contents.wanted_copies:
+        return []
+    return [
+        f"dataset {name} has {contents.planned_copies} of the {contents.wanted_copies} copies that "
+        "were asked for, as only that many workers took part; run `cdcctl repair` when more are up"
     ]
-    if len(placed.lost_files(crew)):
-        notes.append(str(placed.describe_loss(name, crew)))
-    return Repair(name, restored, missing, notes)

@@ -1,13 +1,32 @@
 """From the parts of a verified attempt to the output that the user asked for."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
-from cdcnet.daemon.master import datasets
+import numpy as np
+import xxhash
+
+from cdcnet import schemes
+from cdcnet.base.arrays import starts_of
+from cdcnet.daemon.master import datasets, placement
 from cdcnet.daemon.master.catalog import Catalog
 from cdcnet.daemon.master.crew import Crew
+from cdcnet.daemon.master.placement import Placement
 from cdcnet.daemon.master.queue import Ticket
 from cdcnet.proto import messages
-from cdcnet.specs.records import FormatSpec
+from cdcnet.specs.dataset import StoredFile
+from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.records import FormatSpec, LongRecords
+
+_DEFAULT_COPIES = 2
+
+
+@dataclass(frozen=True)
+class Result:
+    attempt: str
+    format: FormatSpec
+    long_records: LongRecords
+    outcomes: Sequence[messages.Outcome]
 
 
 async def deliver(
@@ -15,13 +34,32 @@ async def deliver(
     crew: Crew,
     catalog: Catalog,
     output: messages.ToFiles | messages.ToDataset,
-    output_format: FormatSpec,
-    attempt: str,
-    outcomes: Sequence[messages.Outcome],
+    result: Result,
 ) -> None:
-    parts = [outcome.part for outcome in outcomes]
     if isinstance(output, messages.ToDataset):
-        await datasets.store_output(crew, catalog, output, attempt, output_format, parts)
-    else:
-        collect = messages.Collect(attempt, parts, [outcome.in_staging for outcome in outcomes])
-        await ticket.client.call(collect, messages.Done)
+        return await _store(crew, catalog, output, result)
+    parts = [outcome.part for outcome in result.outcomes]
+    in_staging = [outcome.in_staging for outcome in result.outcomes]
+    await ticket.client.call(messages.Collect(result.attempt, parts, in_staging), messages.Done)
+
+
+async def _store(crew: Crew, catalog: Catalog, output: messages.ToDataset, result: Result) -> None:
+    """Each part stays on its reducer, and is copied to the workers that follow that one."""
+    parts, folder = [outcome.part for outcome in result.outcomes], result.attempt
+    listed = len(crew.links) + len(crew.lost)
+    copies = output.copies or min(_DEFAULT_COPIES, listed)
+    # Workers that had no seat in the input's design get an empty part, so they can hold copies.
+    for node in sorted(set(crew.nodes) - {part.holders[0] for part in parts}):
+        await crew.links[node].call(messages.Write(folder, len(parts), 0), messages.Done)
+        parts.append(StoredFile(len(parts), 0, xxhash.xxh3_64_intdigest(b""), (node,)))
+    nodes = [part.holders[0] for part in parts]
+    spec = DesignSpec("uncoded", len(nodes), 1)
+    design = schemes.build(spec)
+    holds = placement.holds_for(design, copies)
+    sizes, hashes = [part.size for part in parts], [part.hash for part in parts]
+    files = placement.stored_files(holds, nodes, sizes, hashes)
+    await placement.copy(crew, folder, folder, files, [part.holders for part in parts])
+    cuts = starts_of(np.array(sizes))
+    placed = Placement(spec, design, nodes, cuts, result.long_records, folder, holds, files)
+    wish = datasets.Wish(output.name, result.format, 0, spec, copies)
+    await datasets.commit(crew, catalog, wish, placed)

@@ -8,8 +8,10 @@ from cdcnet.daemon.master.crew import Crew
 from cdcnet.daemon.master.placer import Plan
 from cdcnet.jobs.base import Job
 from cdcnet.planner.budget import Budget
+from cdcnet.planner.long_records import Burden
 from cdcnet.proto import messages
 from cdcnet.proto.datagrams import KEY_BYTES
+from cdcnet.schemes import tables
 from cdcnet.specs.settings import Settings
 
 _MAX_DATAGRAM_MTU = 9000
@@ -28,19 +30,16 @@ def order_attempt(
     survivors: list[int] = placed.survivors(crew).tolist()
     nodes = [placed.nodes[worker] for worker in survivors]
     facts = [crew.facts[node] for node in nodes]
-    rounds, window = Budget(min(fact.memory_bytes for fact in facts)).rounds(
-        design,
-        np.diff(placed.cuts) * job.expansion,
-        job.format.usual_record_bytes,
-        pipelined=settings.schedule == "pipelined",
-    )
+    budget = Budget(min(fact.memory_bytes for fact in facts))
+    sizes, pipelined = np.diff(placed.cuts) * job.expansion, settings.schedule == "pipelined"
+    rounds, window = budget.rounds(design, sizes, job.format.usual_record_bytes, pipelined)
+    window = Burden(design, sizes, placed.long_records, job.format.expansion).window(budget, window)
     return messages.RunAttempt(
         attempt=attempt,
         job=request.job,
         design=placed.spec,
+        tables=None if plan.is_as_built else tables.pack(design),
         nodes=nodes,
-        survivors=survivors,
-        holds=np.packbits(design.holds).tobytes() if plan.is_adapted else None,
         cuts=placed.cuts.astype("<i8").tobytes(),
         source=placed.source,
         rounds=rounds,

@@ -1,6 +1,6 @@
 """Before each attempt: get a job's input onto the workers that are left, by a plan that fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import trio
 
@@ -8,6 +8,7 @@ from cdcnet import schemes
 from cdcnet.base.errors import JobError
 from cdcnet.daemon.master import placement
 from cdcnet.daemon.master.catalog import Catalog
+from cdcnet.daemon.master.census import Census
 from cdcnet.daemon.master.crew import Crew
 from cdcnet.daemon.master.placement import Placement
 from cdcnet.daemon.master.planner import Planner
@@ -26,14 +27,16 @@ class Plan:
     transport: Traits
 
     @property
-    def is_adapted(self) -> bool:
-        return self.design is not self.placed.design
+    def is_as_built(self) -> bool:
+        """Whether the scheme, as it is installed now, gives this very design."""
+        return self.design is self.placed.design and not self.placed.is_dataset
 
 
 class Placer:
     def __init__(
         self,
         catalog: Catalog,
+        census: Census,
         planner: Planner,
         ticket: Ticket,
         crew: Crew,
@@ -42,6 +45,7 @@ class Placer:
     ) -> None:
         """`wanted` is the design for the whole cluster, unless the planner or a dataset sets it."""
         self._catalog = catalog
+        self._census = census
         self._planner = planner
         self._ticket = ticket
         self._crew = crew
@@ -60,17 +64,20 @@ class Placer:
 
     async def find_corrupt_replicas(self) -> bool:
         """Later plans do without them."""
-        return self._placed is not None and await self._placed.take_stock(self._crew, scrub=True)
+        placed = self._placed
+        if not (placed and isinstance(placed.source, str)):
+            return False
+        (found,) = await self._census.locate({placed.source: placed.files}, scrub=True)
+        self._placed = replace(placed, holds=placed.holds & found.holds[:, list(placed.nodes)])
+        survivors = placed.survivors(self._crew)
+        return bool((self._placed.holds != placed.holds)[:, survivors].any())
 
     async def _place(self) -> tuple[Placement, Traits]:
         crew, source = self._crew, self._request.source
         if isinstance(source, messages.Stored):
-            placed = self._placed = self._placed or await self._open_dataset(source)
-            if len(placed.lost_files(crew)):
-                raise placed.describe_loss(source.name, crew)
-            return await self._keep(placed)
+            return await self._keep(await self._open_dataset(source))
         # Replicas that were paid for are kept. Shared files cost nothing to place again.
-        if self._placed and self._placed.has_replicas and not len(self._placed.lost_files(crew)):
+        if self._placed and self._placed.files and self._placed.is_complete(crew):
             return await self._keep(self._placed)
 
         upload = isinstance(source, messages.Files) and not await self._is_shared(source)
@@ -107,6 +114,8 @@ class Placer:
             raise JobError(
                 f"dataset {source.name} was replaced while this job waited; submit it again"
             )
-        placed = await placement.of_dataset(contents)
-        await placed.take_stock(self._crew, scrub=False)
-        return placed
+        found = await self._census.locate_dataset(contents)
+        self._crew.drop_disconnected()
+        if len(lacking := found.lacking_on(self._crew.nodes)):
+            raise self._census.describe_loss(source.name, contents, lacking, self._crew.lost)
+        return await placement.of_dataset(contents, found, self._crew)

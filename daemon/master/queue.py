@@ -31,6 +31,7 @@ class Ticket:
         self.state: Literal["queued", "running", "done", "failed", "cancelled"] = "queued"
         self.submitted_at = trio.current_time()
         self.is_client_slow = False
+        self.is_over = False  # it can commit nothing more, though it still has the turn
         self._description = description[:200]
         self._stage = ""
         self._folders = 0
@@ -69,7 +70,8 @@ class JobQueue:
 
     @property
     def running(self) -> str | None:
-        return next((job for job, ticket in self._open.items() if ticket.state == "running"), None)
+        running = (one for one in self._open.values() if one.state == "running" and not one.is_over)
+        return next((ticket.id for ticket in running), None)
 
     def statuses(self) -> list[JobStatus]:
         return [*self._ended, *(ticket.status() for ticket in self._open.values())]

@@ -41,7 +41,7 @@ def _stage_seconds(success: Success) -> dict[str, float]:
 
 def write_report(success: Success, history: History) -> Report:
     plan, order, outcomes = success.plan, success.order, success.outcomes
-    figures = counted_figures(plan.design) if plan.is_adapted else schemes.figures(order.design)
+    figures = schemes.figures(order.design) if plan.is_as_built else counted_figures(plan.design)
     partition_bytes = [outcome.reduced.size for outcome in outcomes]
     payload_bytes = sum(outcome.payload_bytes for outcome in outcomes)
     return Report(

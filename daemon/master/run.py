@@ -7,8 +7,9 @@ import trio
 from cdcnet.base.errors import BadRecordError, MulticastError, ReplicaError
 from cdcnet.base.limits import MAX_CALLBACK_S
 from cdcnet.daemon.master.catalog import Catalog
+from cdcnet.daemon.master.census import Census
 from cdcnet.daemon.master.crew import Crew
-from cdcnet.daemon.master.delivery import deliver
+from cdcnet.daemon.master.delivery import Result, deliver
 from cdcnet.daemon.master.orders import order_attempt
 from cdcnet.daemon.master.placer import Placer
 from cdcnet.daemon.master.planner import Planner
@@ -28,6 +29,7 @@ class Services:
     """What a job uses of the master."""
 
     catalog: Catalog
+    census: Census
     survey: Survey
     attempts: dict[str, Stages]
 
@@ -52,7 +54,9 @@ class Run:
         self._planner = Planner(
             services.survey, request.settings, size, self._job.format.usual_record_bytes
         )
-        self._placer = Placer(catalog, self._planner, ticket, crew, request, wanted)
+        self._placer = Placer(
+            catalog, services.census, self._planner, ticket, crew, request, wanted
+        )
         self._queued_s = trio.current_time() - ticket.submitted_at
         self._attempts = 0
 
@@ -67,7 +71,7 @@ class Run:
                 self._services.survey.multicast_failed()
                 self._crew.note(f"auto uses fan-out: {str(error).rpartition(';')[0]}")
             except (ReplicaError, BadRecordError):
-                if not await self._crew.persist(self._placer.find_corrupt_replicas):
+                if not await self._placer.find_corrupt_replicas():
                     raise
 
     async def _try(self) -> Success:
@@ -88,8 +92,8 @@ class Run:
             verify, job, outcomes, labels, plan.design.holds, plan.placed.files
         )
         if output := self._request.output:
-            catalog = self._services.catalog
-            await deliver(ticket, crew, catalog, output, job.output_format, order.attempt, outcomes)
+            result = Result(order.attempt, job.output_format, plan.placed.long_records, outcomes)
+            await deliver(ticket, crew, self._services.catalog, output, result)
         return Success(plan, order, outcomes, stages.seconds)
 
     def _history(self) -> History:

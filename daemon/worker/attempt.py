@@ -13,7 +13,7 @@ from cdcnet.base.errors import KernelError, ReplicaError, explain, first_error
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.shares import Shares
-from cdcnet.daemon.store import file_name
+from cdcnet.daemon.store.replicas import file_name
 from cdcnet.daemon.worker.output import Part
 from cdcnet.daemon.worker.shuffle import Shuffle
 from cdcnet.engine import sampling
@@ -32,7 +32,7 @@ from cdcnet.net.transports.exchange import Exchange
 from cdcnet.net.transports.inbox import Inbox
 from cdcnet.planner.budget import Budget
 from cdcnet.proto import messages
-from cdcnet.schemes.adapt import adapt
+from cdcnet.schemes import tables
 from cdcnet.schemes.model import Design
 from cdcnet.specs.dataset import StoredFile
 from cdcnet.specs.records import Extent, Point
@@ -64,7 +64,7 @@ class Attempt:
         with ExitStack() as stack, first_error():
             reader = stack.enter_context(await trio.to_thread.run_sync(self._open_input))
             spool = stack.enter_context(
-                closing(Spool(self._node.store.scratch, self._budget.spool_bytes))
+                closing(Spool(self._node.store.replicas.scratch, self._budget.spool_bytes))
             )
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._close_job_at_the_end)
@@ -135,7 +135,7 @@ class Attempt:
         source = self._order.source
         if not isinstance(source, str):
             return ExtentReader(source, self._shares.open_file)
-        folder = self._node.store.folder(source)
+        folder = self._node.store.replicas.folder(source)
         sizes = enumerate(np.diff(self._cuts).tolist())
         return ExtentReader(
             [Extent(f"{folder}/{file_name(n)}", size) for n, size in sizes], _open_replica
@@ -143,13 +143,7 @@ class Attempt:
 
     def _codegen(self) -> tuple[Design, Itinerary, Coder]:
         order = self._order
-        design = schemes.build(order.design)
-        if order.holds is not None:
-            bits = np.unpackbits(
-                np.frombuffer(order.holds, np.uint8), count=design.files * len(order.nodes)
-            )
-            holds = bits.reshape(design.files, -1).astype(bool)
-            design = adapt(design, np.array(order.survivors), holds)
+        design = tables.unpack(order.tables) if order.tables else schemes.build(order.design)
         itinerary = Itinerary(design, self._me, order.coding)
         return design, itinerary, Coder(itinerary)
 

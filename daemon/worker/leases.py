@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 import trio
 
 from cdcnet.base.errors import NodeLostError
-from cdcnet.daemon.store import Store, job_of
+from cdcnet.daemon.store.replicas import job_of
+from cdcnet.daemon.store.store import Store
 from cdcnet.net.link import Link
 
 log = logging.getLogger("cdcnet")
@@ -65,7 +66,7 @@ class Leases:
                     scope.cancel()
                 for _, left in users:
                     await left.wait()
-                await trio.to_thread.run_sync(self._store.clear_scratch, job)
+                await trio.to_thread.run_sync(self._store.replicas.clear_scratch, job)
                 await trio.to_thread.run_sync(_give_back_memory)
 
     async def close_all_of(self, master: Link) -> None:

@@ -10,7 +10,7 @@ import xxhash
 from cdcnet.base import files
 from cdcnet.base.arrays import Buffer, view_of
 from cdcnet.daemon.shares import Shares
-from cdcnet.daemon.store import Store
+from cdcnet.daemon.store.store import Store
 from cdcnet.proto.messages import RunAttempt, staged_part_name
 
 
@@ -59,4 +59,4 @@ class Part:
                     os.close(folder)
                 self.in_staging = True
                 return descriptor, Path(staging).parent
-        return self._store.create(self._order.attempt, self._number)
+        return self._store.replicas.create(self._order.attempt, self._number)

@@ -5,15 +5,18 @@ import logging
 
 import trio
 
-from cdcnet.base.errors import BadRecordError, CdcError, NodeLostError, ReplicaError
+from cdcnet.base.errors import BadRecordError, CdcError, InputError, NodeLostError, ReplicaError
+from cdcnet.daemon.custody import HUNG
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.shares import Shares
-from cdcnet.daemon.store import job_of
+from cdcnet.daemon.store.replicas import job_of
 from cdcnet.daemon.worker import measure
 from cdcnet.daemon.worker.attempt import Attempt
 from cdcnet.daemon.worker.leases import Leases
-from cdcnet.daemon.worker.replicas import Replicas
+from cdcnet.daemon.worker.writing import Writing
 from cdcnet.formats.extents import ExtentReader
+from cdcnet.net.connect import CLIENT
+from cdcnet.net.hosts import MASTER
 from cdcnet.net.link import Link, Service
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
@@ -27,29 +30,70 @@ class Worker:
         self._shares = Shares(node.config.shares)
         self._leases = Leases(node.store, node.config.identity.node, node.config.label)
         self._attempts: dict[str, Attempt] = {}
+        self._refusal = ""
         self._service = Service(
             node.config.label,
             {
                 messages.GetStatus: self._status,
+                messages.Examine: self._examine,
                 messages.OpenJob: self._open_job,
                 messages.CloseJob: self._close_job,
                 messages.CheckShared: self._check_shared,
                 messages.RunAttempt: self._run_attempt,
                 messages.Measure: self._measure,
                 messages.Ping: self._ping,
-                **Replicas(node, self._leases).handlers,
+                **Writing(node, self._leases).handlers,
+                **node.custody.handlers,
             },
-            {messages.Bundle: self._take_bundle},
+            {messages.Bundle: self._take_bundle, messages.Refuse: self._refused},
         )
 
     async def serve(self, link: Link) -> None:
         try:
-            await link.run(self._service)
+            async with trio.open_nursery() as nursery:
+                # What a peer waits for, the master calls off.
+                if link.node in (MASTER, CLIENT):
+                    nursery.start_soon(self._leave_if_the_disk_hangs, link)
+                await link.run(self._service)
+                nursery.cancel_scope.cancel()
         finally:
             await self._leases.close_all_of(link)
+        if self._refusal:
+            raise InputError(self._refusal)
+
+    async def _leave_if_the_disk_hangs(self, link: Link) -> None:
+        """The caller would wait for ever on a stuck thread, while the heartbeats went on."""
+        timeout_s, custody = self._node.config.identity.timeout_s, self._node.custody
+        while True:
+            await trio.sleep(timeout_s)
+            is_awaited = self._leases.jobs or custody.calls_on_disk
+            if is_awaited and HUNG in (trouble := await custody.trouble()):
+                link.close(trouble)
+
+    def _refused(self, news: messages.Refuse) -> None:
+        self._refusal = news.why
+        self._node.mesh.links[MASTER].close("it refused this data folder")
+
+    async def _examine(self, link: Link, request: messages.Examine) -> Message:
+        mesh, reached = self._node.mesh, []
+
+        async def try_peer(peer: int) -> None:
+            if await mesh.hears_from(peer) if request.probe else mesh.has_link(peer):
+                reached.append(peer)
+
+        async with trio.open_nursery() as nursery:
+            for peer in request.peers:
+                if peer != mesh.me.node:
+                    nursery.start_soon(try_peer, peer)
+            trouble = await self._node.custody.trouble()
+        return messages.Health(trouble, reached)
 
     async def _status(self, link: Link, request: messages.GetStatus) -> Message:
-        return messages.Status([self._node.status(next(reversed(self._leases.jobs), None))])
+        status, mesh = (
+            await self._node.status(next(reversed(self._leases.jobs), None)),
+            self._node.mesh,
+        )
+        return messages.Status([status], list(filter(mesh.has_link, mesh.links)))
 
     async def _open_job(self, link: Link, request: messages.OpenJob) -> Message:
         self._leases.open(request.job, link)

@@ -16,7 +16,7 @@ import numpy as np
 
 from cdcnet import InputError, formats
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Format
+from cdcnet.formats.base import Division, Format
 from cdcnet.specs.records import Extent, FormatSpec
 
 WORD = struct.Struct(">I")
@@ -61,9 +61,9 @@ class Blocks(Format):
             extents.append(Extent(str(file.path), file.size, 4, footer_bytes=footer_bytes))
         return FormatSpec(name), extents
 
-    def cuts(self, reader, targets):
+    def divide(self, reader, targets):
         bounds = np.array(_block_bounds(reader.read, range(reader.size)))
-        return bounds[np.searchsorted(bounds, targets)]
+        return Division(bounds[np.searchsorted(bounds, targets)])
 
     def read_piece(self, reader, wanted, file, buffer):
         piece = buffer[: _block_bounds(reader.read, wanted)[-1] - wanted.start]

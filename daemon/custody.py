@@ -1,0 +1,142 @@
+"""What every node answers about its data folder. The master may have been a worker once."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import trio
+
+from cdcnet.base.errors import JobError, ReplicaError, explain
+from cdcnet.daemon.config import Config
+from cdcnet.daemon.store.replicas import file_name
+from cdcnet.daemon.store.store import Store
+from cdcnet.net.link import Handler, Link
+from cdcnet.proto import messages
+from cdcnet.proto.messages import Message
+from cdcnet.specs.dataset import StoredFile
+
+Result = TypeVar("Result")
+_DISK_TIMEOUTS = 3  # a busy disk may be slow for a while
+_SLOW_PROBE_S = 1.0
+HUNG = "its disk does not answer"
+
+
+class Custody:
+    def __init__(self, config: Config, store: Store) -> None:
+        self._config = config
+        self._store = store
+        self.patience_s = _DISK_TIMEOUTS * config.identity.timeout_s
+        self._probes: list[float] = []  # when those began that have not returned
+        self.calls_on_disk = 0
+        self.handlers: dict[type[Message], Handler] = {
+            messages.Introduce: self._introduce,
+            messages.Admit: self._admit,
+            messages.TakeStock: self._take_stock,
+            messages.GetManifest: self._get_manifest,
+            messages.Adopt: self._adopt,
+            messages.Discard: self._discard,
+            messages.Inventory: self._inventory,
+            messages.Read: self._read,
+        }
+
+    def claim(self) -> messages.Claim:
+        return messages.Claim(str(self._store.root), self._store.membership, self._store.ties())
+
+    async def trouble(self) -> str:
+        """Why this node cannot use its data folder, if so."""
+        why = HUNG
+        with trio.move_on_after(self.patience_s - self._stuck_s()):
+            # A thread cannot be cancelled, so none is sent after one that seems stuck.
+            while self._stuck_s() > _SLOW_PROBE_S:
+                await trio.sleep(_SLOW_PROBE_S)
+            why = await self._probe()
+        return why and (
+            f"{self._config.label} cannot use its data folder {self._store.root}: {why}; mend "
+            "that, and restart it"
+        )
+
+    def _stuck_s(self) -> float:
+        """For how long the oldest probe has not returned. It is at most the patience."""
+        now = trio.current_time()
+        return min(now - min(self._probes.copy(), default=now), self.patience_s)
+
+    async def _probe(self) -> str:
+        began = trio.current_time()
+
+        def probe() -> str:
+            # Noted here, as a call that is cancelled early never gets its thread.
+            self._probes.append(began)
+            try:
+                return self._store.trouble()
+            finally:
+                self._probes.remove(began)
+
+        return await trio.to_thread.run_sync(probe, abandon_on_cancel=True)
+
+    async def _on_disk(self, work: Callable[[], Result]) -> Result:
+        if self._stuck_s() >= self.patience_s:  # another thread would only hang beside the first
+            raise JobError(f"{self._config.label}: {HUNG}")
+        self.calls_on_disk += 1
+        try:
+            return await trio.to_thread.run_sync(work, abandon_on_cancel=True)
+        finally:
+            self.calls_on_disk -= 1
+
+    async def _introduce(self, link: Link, request: messages.Introduce) -> Message:
+        return self.claim()
+
+    async def _admit(self, link: Link, request: messages.Admit) -> None:
+        await self._on_disk(partial(self._store.admit, request.membership))
+
+    async def _take_stock(self, link: Link, request: messages.TakeStock) -> Message:
+        def take_stock() -> messages.Stock:
+            self._store.adopt([], request.reread)
+            shelf = self._store.shelf
+            return messages.Stock(
+                versions={name: manifest.version for name, manifest in shelf.manifests.items()},
+                unsaved=sorted(shelf.unsaved),
+                damaged=sorted(shelf.damaged),
+                folders=self._store.replicas.labels(),
+            )
+
+        return await self._on_disk(take_stock)
+
+    async def _get_manifest(self, link: Link, request: messages.GetManifest) -> Message:
+        return messages.Adopt(self._store.shelf.manifests[request.name])
+
+    async def _adopt(self, link: Link, request: messages.Adopt) -> Message:
+        """Answers whether that very version is on the disk."""
+        shelf, manifest = self._store.shelf, request.manifest
+        await self._on_disk(partial(self._store.adopt, [manifest]))
+        is_kept = shelf.manifests[manifest.name].version == manifest.version
+        return messages.Answer(is_kept and manifest.name not in shelf.unsaved)
+
+    async def _discard(self, link: Link, request: messages.Discard) -> None:
+        def discard() -> None:
+            # The master has the proof, but a folder that a manifest here names is in doubt.
+            for folder in sorted(request.folders.keys() - self._store.shelf.named_folders()):
+                self._store.replicas.discard(folder, request.folders[folder])
+
+        await self._on_disk(discard)
+
+    async def _inventory(self, link: Link, request: messages.Inventory) -> Message:
+        def present() -> list[list[StoredFile]]:
+            replicas, check_cancelled = self._store.replicas, trio.from_thread.check_cancelled
+            return [
+                replicas.inventory(folder, request.scrub, check_cancelled)
+                for folder in request.folders
+            ]
+
+        return messages.Present(await self._on_disk(present))
+
+    async def _read(self, link: Link, request: messages.Read) -> Message:
+        def read() -> bytes:
+            path = self._store.replicas.folder(request.folder) / file_name(request.number)
+            with path.open("rb") as file:
+                return os.pread(file.fileno(), request.length, request.offset)
+
+        try:
+            return messages.Chunk(body=memoryview(await self._on_disk(read)))
+        except OSError as error:
+            raise ReplicaError(f"{self._config.label}: {explain(error)}") from None

@@ -1,0 +1,136 @@
+"""What users are told of the nodes and the datasets. None of it waits in the queue of jobs."""
+
+from collections.abc import Iterable, Iterator
+
+import msgspec
+
+from cdcnet.daemon.master import health
+from cdcnet.daemon.master.catalog import Catalog, describe_damage
+from cdcnet.daemon.master.census import Census, Whereabouts
+from cdcnet.daemon.master.member import Member, for_each
+from cdcnet.daemon.master.roll import REJOIN_S, Roll
+from cdcnet.net.hosts import MASTER
+from cdcnet.proto import messages
+from cdcnet.specs.dataset import Contents, Manifest
+from cdcnet.specs.report import Dataset, NodeStatus
+
+_ANSWER_S = 2.0
+
+
+def _problems(manifest: Manifest, contents: Contents, found: Whereabouts) -> Iterator[str]:
+    if not found.copies:
+        yield "some of its files are on no node that is up; `cdcctl repair` says more"
+    elif found.copies < contents.wanted_copies:
+        yield (
+            f"it has {found.copies} of {contents.wanted_copies} copies; start the workers that are "
+            "down, or run `cdcctl repair`"
+        )
+    if found.holds[:, MASTER].any():
+        yield "some of its replicas are on the master, which runs no jobs; run `cdcctl repair`"
+    if manifest.rival_of:
+        yield _describe_rival(manifest.name, manifest.rival_of)
+
+
+def summary(name: str, contents: Contents, copies: int, problems: Iterable[str]) -> Dataset:
+    design = contents.design
+    return Dataset(
+        name=name,
+        format=contents.format.name,
+        bytes=contents.size,
+        scheme=design.scheme,
+        r=design.r,
+        workers=design.workers,
+        copies=copies,
+        wanted_copies=contents.wanted_copies,
+        problem="; ".join(problems),
+    )
+
+
+def _describe_rival(name: str, rival_of: str) -> str:
+    return (
+        f"{name} is another version of {rival_of}, and no one knows which is the later; get what "
+        "you need of it, and remove it"
+    )
+
+
+class Overview:
+    def __init__(self, roll: Roll, catalog: Catalog, census: Census) -> None:
+        self._roll = roll
+        self._catalog = catalog
+        self._census = census
+
+    async def workers(self) -> list[NodeStatus]:
+        hosts, links = self._roll.hosts, self._roll.links
+        members = [member for node, member in self._roll.members.items() if node != MASTER]
+
+        async def ask(member: Member) -> messages.Status | None:
+            return await member.ask(messages.GetStatus(), messages.Status, _ANSWER_S)
+
+        answers = await for_each(members, ask)
+        healths = {
+            node: messages.Health(answer.nodes[0].reason, answer.links)
+            for node, answer in answers.items()
+        }
+        sick = health.sick(healths, hosts)
+        down = {node: f"{link.label} does not answer" for node, link in links.items()}
+        down |= self._roll.absent()
+        nodes = []
+        for node in hosts.workers:
+            if node not in answers:
+                why = down.get(node, f"{hosts.label(node)} is joining")
+                nodes.append(NodeStatus(node, hosts.addresses[node], "down", why))
+            elif node in sick:
+                status = answers[node].nodes[0]
+                nodes.append(msgspec.structs.replace(status, state="sick", reason=sick[node]))
+            else:
+                nodes.append(answers[node].nodes[0])
+        return nodes
+
+    async def datasets(self) -> messages.Datasets:
+        catalog = self._catalog
+        stored = [(one, one.contents) for one in catalog.manifests.values() if one.contents]
+        folders = {contents.folder: contents.files for _, contents in stored}
+        located = await self._census.locate(folders, patience_s=_ANSWER_S)
+        whereabouts = dict(zip(folders, located, strict=True))
+        datasets = []
+        for manifest, contents in stored:
+            found = whereabouts[contents.folder]
+            problems = _problems(manifest, contents, found)
+            datasets.append(summary(manifest.name, contents, found.copies, problems))
+        damaged = catalog.damaged()
+        datasets += [
+            Dataset(name, "", 0, "", 0, 0, 0, 0, describe_damage(name)) for name in damaged
+        ]
+        notes = [catalog.doubt()] if catalog.doubt() else []
+        notes += [
+            f"{member.callee.label} keeps replicas that no dataset names, in datasets/{folder} of "
+            "its data folder; nothing proves that they are unwanted, so only you can delete them"
+            for member in self._roll.members.values()
+            for folder, label in catalog.unnamed_folders(member).items()
+            if label not in damaged
+        ]
+        return messages.Datasets(sorted(datasets, key=lambda one: one.name), notes)
+
+    async def lookup(self, name: str) -> messages.Found:
+        await self._roll.await_workers(0)
+        has_waited = False
+        while True:
+            contents = self._catalog.find(name)
+            found = await self._census.locate_dataset(contents)
+            members = self._roll.members
+            lacking = found.lacking_on(list(members))
+            if not len(lacking):
+                break
+            if self._catalog.find(name).folder == contents.folder:  # else a put came between
+                if has_waited:
+                    raise self._census.describe_loss(name, contents, lacking, self._roll.absent())
+                await self._roll.await_workers(REJOIN_S)
+                has_waited = True
+        able = [node for node in self._roll.links if not members[node].sickness]
+        notes = [
+            _describe_rival(rival.name, name)
+            for rival in self._catalog.manifests.values()
+            if rival.rival_of == name
+        ]
+        is_on_workers = not len(found.lacking_on(able))
+        return messages.Found(contents, found.located(list(members)), is_on_workers, notes)

@@ -1,0 +1,1 @@
+"""The data folder. Its methods block, so the daemon calls them in threads."""

@@ -1,0 +1,32 @@
+"""The master's record of the folders that it had sealed and has not committed.
+
+One that is still here when its job is over is the proof that the job never committed.
+"""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from cdcnet.base import files
+
+
+class Intents:
+    def __init__(self, root: Path) -> None:
+        self._folder = root / "uncommitted"
+        self.folders: frozenset[str] = frozenset()
+        with suppress(OSError):
+            self.folders = frozenset(os.listdir(self._folder))
+
+    def add(self, folder: str) -> None:
+        self.folders |= {folder}
+        # Without the record, a crash only leaves replicas that the user is told about.
+        with suppress(OSError):
+            self._folder.mkdir(exist_ok=True)
+            (self._folder / folder).touch()
+            files.sync(self._folder)
+
+    def remove(self, folder: str) -> None:
+        if (self._folder / folder).exists():
+            (self._folder / folder).unlink()
+            files.sync(self._folder)
+        self.folders -= {folder}
