@@ -1,0 +1,115 @@
+"""Stand-ins for all that would make two runs differ, and the faults of one machine."""
+
+import errno
+import os
+import random
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from pathlib import Path
+from unittest.mock import patch
+
+import trio
+
+from cdcnet.base import files
+
+CURRENT = ContextVar("process", default=None)  # None in the client
+_EPOCH_S = 1_800_000_000
+
+
+@dataclass
+class Disk:
+    path: Path
+    fault: str | None = None  # full, read-only or hung
+
+
+class Crash(BaseException):
+    """Passes every handler, as a process that dies between two file operations does."""
+
+
+class Process:
+    """One life of one daemon."""
+
+    def __init__(self, disk, clock_offset_s):
+        self.disk = disk
+        self.clock_offset_s = clock_offset_s
+        self.scope = trio.CancelScope()
+        self.streams = []
+        self.store = None
+        self.is_dead = False
+        self.writes_left = None  # until it crashes
+
+    def crash(self, silently=False):
+        """Its clean-up code still runs, but reaches neither the disk nor the network."""
+        if not self.is_dead:
+            self.is_dead = True
+            for stream in self.streams:
+                if silently:
+                    stream.cut()
+                stream.close()
+            if self.store:
+                self.store.close()
+            self.scope.cancel()
+
+
+async def _run_inline(function, *arguments, abandon_on_cancel=False, limiter=None):
+    process = CURRENT.get()
+    await trio.lowlevel.checkpoint()
+    if process and process.disk.fault == "hung":
+        with trio.CancelScope(shield=not abandon_on_cancel):
+            while process.disk.fault == "hung" and not process.is_dead:
+                await trio.sleep(5)
+    try:
+        if process and process.is_dead:
+            raise Crash
+        return function(*arguments)
+    except Crash:
+        await trio.lowlevel.checkpoint()
+        raise OSError(errno.EIO, "This process is dead") from None
+
+
+def _with_faults(operation, needs_space=True):
+    def faulty(*arguments):
+        if process := CURRENT.get():
+            if process.writes_left is not None:
+                process.writes_left -= 1
+                if process.writes_left < 0:
+                    process.crash()
+            if process.is_dead:
+                raise Crash
+            number = {"full": errno.ENOSPC, "read-only": errno.EROFS}.get(process.disk.fault)
+            if number and needs_space:
+                raise OSError(number, os.strerror(number))
+        return operation(*arguments)
+
+    return faulty
+
+
+def _wall_clock_s():
+    process = CURRENT.get()
+    return _EPOCH_S + trio.current_time() + (process.clock_offset_s if process else 0)
+
+
+@contextmanager
+def simulated(seed):
+    ids = random.Random(seed)
+    stand_ins = {
+        "trio.to_thread.run_sync": _run_inline,
+        "trio.from_thread.check_cancelled": lambda: None,
+        "trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING": True,
+        "trio._core._run._r": random.Random(seed),
+        "secrets.token_hex": lambda count: ids.randbytes(count).hex(),
+        "random.uniform": ids.uniform,
+        "time.time": _wall_clock_s,
+        "time.time_ns": lambda: int(_wall_clock_s() * 1e9),
+        "fcntl.flock": lambda *_: None,
+        "os.setpriority": lambda *_: None,
+        "cdcnet.daemon.worker.leases._give_back_memory": lambda: None,
+        "cdcnet.base.files.write_at": _with_faults(files.write_at),
+        "cdcnet.base.files.replace_durably": _with_faults(files.replace_durably),
+        "cdcnet.base.files.sync": _with_faults(lambda path: None, needs_space=False),
+    }
+    with ExitStack() as stack:
+        for name, stand_in in stand_ins.items():
+            stack.enter_context(patch(name, stand_in))
+        yield

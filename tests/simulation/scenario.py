@@ -1,0 +1,412 @@
+"""What one seed does to a cluster, and what is checked afterwards."""
+
+import logging
+import random
+import shutil
+import tempfile
+from collections import Counter
+from functools import cache, partial
+from pathlib import Path
+
+import trio
+from trio.testing import MockClock
+
+from cdcnet import CdcError
+from cdcnet.base.errors import first_error
+from cdcnet.proto import messages
+from cdcnet.specs.settings import Settings
+
+from simulation.machines import Disk, simulated
+from simulation.model import REMOVED, Model
+from simulation.world import TIMEOUT_S, World
+
+NAMES = ("a", "b")
+HANG_S = 100 * TIMEOUT_S
+CHECK_EVERY = 6
+ONE_WORKER_FAULTS = (
+    "crash",
+    "power cut",
+    "crash in a write",
+    "cut off",
+    "no peers",
+    "read-only",
+    "hung",
+)
+FAULTS = (
+    *ONE_WORKER_FAULTS,
+    "no peers",
+    "one link",
+    "full",
+    "lost disk",
+    "swap",
+    "clock",
+    "client",
+)
+
+
+def in_order(data):
+    records = [data[at : at + 4] for at in range(0, len(data), 4)]
+    return b"".join(sorted(records, key=lambda record: record[0]))
+
+
+def contents_of(folder):
+    return {
+        path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()
+    }
+
+
+class Countdown(trio.abc.Instrument):
+    """Every await that lets another task run is a step."""
+
+    left = None
+
+    def after(self, steps):
+        self.left, self.reached = steps, trio.Event()
+        return self.reached
+
+    def before_task_step(self, task):
+        if self.left is not None:
+            self.left -= 1
+            if self.left < 0:
+                self.left = None
+                self.reached.set()
+
+
+class Bugs(logging.Handler):
+    """A daemon logs an exception only for a bug of its own."""
+
+    def __init__(self):
+        super().__init__(logging.ERROR)
+        self.found = []
+
+    def emit(self, record):
+        if record.exc_info:
+            self.found.append(record.exc_info[1])
+
+
+class Scenario:
+    def __init__(self, seed, world, clock, countdown, stranger):
+        self.random, self.model = random.Random(seed), Model()
+        self.world, self.clock, self.countdown, self.stranger = world, clock, countdown, stranger
+        self.is_healthy = self.may_have_strays = False
+        self.trace, self.counts = [], Counter()
+
+    @property
+    def workers(self):
+        return self.world.machines[1:]
+
+    def log(self, *words):
+        self.trace.append(f"{trio.current_time():9.3f} {' '.join(map(str, words))}")
+
+    async def run(self, steps):
+        await self.recover()
+        await self.put("a", r=2)
+        actions = [self.faulted_job, self.forgetful_master, self.stranger_disk, self.edit_hosts]
+        for step in range(1, steps + 1):
+            await self.random.choices(actions, [20, 2, 1, 2])[0]()
+            if step % CHECK_EVERY == 0 or step == steps:
+                await self.check()
+            elif self.random.random() < 0.5:
+                await self.recover()
+
+    async def attempt(self, label, call, must_succeed=False):
+        """Returns None if it failed with one of cdcnet's own errors."""
+        with trio.fail_after(HANG_S):
+            try:
+                result = await call()
+            except CdcError as error:
+                self.log(label, "failed:", str(error).replace(str(self.world.folder), ""))
+                assert not must_succeed and "a bug" not in str(error), error
+                return None
+        self.log(label, "done")
+        return result if result is not None else True
+
+    # What users do.
+
+    def some_records(self):
+        return self.random.randbytes(4 * self.random.choice([0, 1, 12, 12, 12, 40]))
+
+    async def put(self, name, r=None, victim=None):
+        data, r = self.some_records(), r or self.random.randint(1, min(3, len(self.workers)))
+        self.model.ask(name, {data})
+        lost_before = self.counts["lost disks"]
+        if stored := await self.attempt(
+            f"put {name} r={r}", partial(self.world.put, name, data, r)
+        ):
+            self.model.acknowledge(
+                name, {data}, stored.copies, self.counts["lost disks"] - lost_before
+            )
+
+    async def sort(self, name, victim=None):
+        """With a `victim`, that worker's fault is the cluster's only one."""
+        source = self.random.choice([name, name, self.some_records()])
+        inputs = self.model.possible(name) - {REMOVED} if source == name else {source}
+        expected = {in_order(data) for data in inputs}
+        settings = Settings(
+            scheme=None if source == name else "lmya",
+            r=None if source == name else self.random.randint(1, 2),
+            transport=self.random.choice(["fanout", "relay"]),
+            schedule=self.random.choice(["pipelined", "pipelined", "staged", "serial"]),
+        )
+        dataset, listed = None, len(self.workers)
+        if self.random.random() < 0.3:
+            dataset = messages.ToDataset(self.random.choice(NAMES), self.random.randint(1, 2))
+        must_succeed = (
+            victim and not dataset and (source != name or self.model.sure_copies(name) > 1)
+        )
+        if dataset:
+            self.model.ask(dataset.name, expected)
+        lost_before = self.counts["lost disks"]
+        label = f"sort {name if source == name else 'a file'} to {dataset or 'a file'}"
+        call = partial(self.world.sort, source, settings, dataset)
+        if done := await self.attempt(label, call, must_succeed):
+            report, output = done
+            assert not victim or set(report.lost_workers) <= {victim}, (
+                "a healthy worker was dropped"
+            )
+            if dataset:
+                copies = min(dataset.copies, listed - len(report.lost_workers))
+                lost = self.counts["lost disks"] - lost_before
+                self.model.acknowledge(dataset.name, expected, copies, lost)
+            else:
+                assert output in expected, "a wrong byte"
+
+    async def remove(self, name, victim=None):
+        self.model.ask(name, {REMOVED})
+        if await self.attempt(f"rm {name}", partial(self.world.remove, name)):
+            self.model.acknowledge(name, {REMOVED}, 0)
+
+    async def repair(self, name, victim=None):
+        await self.attempt(f"repair {name}", partial(self.world.repair, name))
+
+    async def get(self, name, victim=None):
+        data = await self.attempt(f"get {name}", partial(self.world.get, name))
+        assert data is None or data in self.model.possible(name), "a wrong byte"
+
+    # What goes wrong.
+
+    def lose_disk(self, machine):
+        self.world.crash(machine)
+        machine.disk = Disk(self.world.new_path())
+        self.note_lost_disk(machine)
+
+    def note_lost_disk(self, machine):
+        self.model.lose_disk()
+        self.counts["lost disks"] += 1
+        self.model.may_have_forgotten |= machine is self.world.machines[0]
+
+    def strike(self, fault, machine, other, client):
+        world, master = self.world, self.world.machines[0]
+        self.log("fault:", fault, machine.name, other.name if fault in ("swap", "one link") else "")
+        self.is_healthy = False
+        self.counts[fault] += 1
+        if fault in ("crash", "power cut"):
+            world.crash(machine, silently=fault == "power cut")
+        elif fault == "crash in a write":
+            machine.process.writes_left = self.random.randrange(8)
+        elif fault in ("cut off", "no peers", "one link"):
+            others = {"cut off": world.machines, "no peers": self.workers, "one link": [other]}
+            world.cut(machine, others[fault])
+        elif fault in ("full", "read-only") or (fault == "hung" and machine is not master):
+            machine.disk.fault = fault
+            self.model.may_have_forgotten |= machine is master
+        elif fault == "lost disk":
+            self.lose_disk(machine)
+            world.start(machine)
+        elif fault == "swap":
+            for one in (machine, other):
+                world.crash(one)
+                one.disk.fault = None
+            machine.disk, other.disk = other.disk, machine.disk
+            self.model.may_have_forgotten |= master in (machine, other)
+            for one in (machine, other):
+                world.start(one)
+        elif fault == "clock":
+            machine.clock_offset_s = machine.process.clock_offset_s = self.random.uniform(-1e6, 1e6)
+            self.clock.jump(self.random.choice([1, 5 * TIMEOUT_S]))  # and all were suspended
+        elif fault == "client":
+            client.cancel()
+
+    async def faulted_job(self):
+        pick, machines = self.random, self.world.machines
+        job = pick.choices(
+            [self.sort, self.put, self.remove, self.repair, self.get], [6, 4, 1, 2, 1]
+        )[0]
+        fault, (machine, other) = pick.choice(FAULTS), pick.sample(machines, 2)
+        is_only_fault = self.is_healthy and fault in ONE_WORKER_FAULTS and len(self.workers) > 2
+        victim = machines.index(machine) if is_only_fault else None
+        reached = self.countdown.after(pick.choice([0, pick.randrange(200), pick.randrange(900)]))
+        client, struck = trio.CancelScope(), []
+
+        async def strike():
+            await reached.wait()
+            self.strike(fault, machine, other, client)
+            struck.append(fault)
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(strike)
+            with client:
+                await job(pick.choice(["a", *NAMES]), victim=victim)
+            nursery.cancel_scope.cancel()
+        self.counts["faulted jobs"] += len(struck)
+
+    async def forgetful_master(self):
+        """Some workers see a put, and the others see the next, under an empty master."""
+        world, master, name = self.world, self.world.machines[0], self.random.choice(NAMES)
+        first = self.random.sample(self.workers, self.random.randrange(1, len(self.workers)))
+        for awake in (first, [worker for worker in self.workers if worker not in first]):
+            self.log("only", *(worker.name for worker in awake), "are up")
+            self.is_healthy = False
+            for worker in self.workers:
+                (world.start if worker in awake else world.crash)(worker)
+            if awake is not first:
+                self.lose_disk(master)
+                master.clock_offset_s -= 600
+                world.start(master)
+            await trio.sleep(2)
+            await self.put(name)
+
+    async def stranger_disk(self):
+        await self.recover()
+        await self.put("b")
+        machine, copy = self.random.choice(self.world.machines), self.world.new_path()
+        self.log("a stranger's disk in", machine.name)
+        for path, data in self.stranger.items():
+            (copy / path).parent.mkdir(parents=True, exist_ok=True)
+            (copy / path).write_bytes(data)
+        self.world.crash(machine)
+        own, machine.disk = machine.disk, Disk(copy)
+        self.world.start(machine)
+        await trio.sleep(8)
+        refusals, self.world.refused = self.world.refused, []
+        assert len(refusals) == 1 and str(copy) in refusals[0], "the stranger was let in"
+        assert contents_of(copy) == self.stranger, "the stranger's folder was changed"
+        machine.disk, self.is_healthy = own, False
+
+    async def edit_hosts(self):
+        """As the manual says: with all up, and then all are restarted."""
+        await self.recover()
+        world, edit = self.world, self.random.choice(["add", "retire", "reorder", "key"])
+        self.log("hosts:", edit)
+        self.is_healthy = False
+        for machine in world.machines:
+            world.crash(machine)
+        if edit == "add" and len(self.workers) < 5:
+            world.machines.insert(self.random.randint(1, len(world.machines)), world.new_machine())
+        elif edit == "retire" and len(self.workers) > 2:
+            self.note_lost_disk(world.machines.pop(self.random.randint(1, len(self.workers))))
+        elif edit == "reorder":
+            master = world.machines[0]
+            self.random.shuffle(world.machines)
+            self.model.may_have_forgotten |= master is not world.machines[0]
+        else:
+            world.key += "'"
+        await self.recover()
+
+    # What must hold.
+
+    async def recover(self):
+        if not self.is_healthy:
+            self.log("heal")
+            self.world.heal()
+            with trio.fail_after(HANG_S):
+                while True:
+                    await trio.sleep(1.5)
+                    assert not self.world.refused, self.world.refused
+                    if self.world.is_whole():
+                        break
+            self.is_healthy = True
+
+    async def check(self):
+        await self.recover()
+        listing = await self.world.datasets()
+        listed = {dataset.name: dataset for dataset in listing.datasets}
+        values = {name: await self.world.get(name) for name, one in listed.items() if one.copies}
+        self.log("check:", *(f"{one.name}*{one.copies}" for one in listed.values()))
+        self.may_have_strays |= self.model.may_have_forgotten
+        assert self.may_have_strays or not listing.notes, listing.notes
+        for name in NAMES:
+            rivals = [rival for rival in listed if rival.startswith(f"{name}.conflict-")]
+            assert all(listed[rival].problem for rival in rivals), "the user was not told"
+            kept = [values[rival] for rival in rivals if rival in values]
+            self.model.check(name, values.get(name), kept, name in listed and name not in values)
+            self.counts["rivals"] += len(rivals)
+        await self.tidy(listed, values)
+
+    async def tidy(self, listed, values):
+        """As an operator would. The model starts again from what there is."""
+        for name in sorted(listed.keys() - (values.keys() & NAMES)):
+            await self.world.remove(name)
+        has_repaired = False
+        for name in NAMES:
+            copies = listed[name].copies if name in values else 0
+            if copies and (listed[name].problem or self.model.may_have_forgotten):
+                await self.world.repair(name)
+                listing = await self.world.datasets()
+                (repaired,) = (one for one in listing.datasets if one.name == name)
+                copies = repaired.copies
+                assert copies >= min(repaired.wanted_copies, len(self.workers)), "a short repair"
+                has_repaired = True
+            self.model.acknowledge(name, {values.get(name)}, copies)
+        # A repair also has every node save every manifest.
+        self.model.may_have_forgotten &= not has_repaired
+
+
+async def _in_world(folder, key, work):
+    async with trio.open_nursery() as nursery:
+        world = World(folder, nursery, workers=3, key=key)
+        try:
+            await work(world)
+        finally:
+            for machine in world.machines:
+                world.crash(machine)
+
+
+def simulate(seed, key, work, clock, instruments=()):
+    bugs, log = Bugs(), logging.getLogger("cdcnet")
+    log.addHandler(bugs)
+    log.propagate = False
+    folder = Path(tempfile.mkdtemp(dir="/dev/shm" if Path("/dev/shm").is_dir() else None))
+    try:
+        with simulated(seed), first_error():
+            trio.run(_in_world, folder, key, work, clock=clock, instruments=instruments)
+    finally:
+        shutil.rmtree(folder)
+        log.removeHandler(bugs)
+        log.propagate = True
+    if bugs.found:
+        raise bugs.found[0]
+
+
+@cache
+def strangers_folder():
+    """A worker's data folder from another cluster, which also has a dataset called a."""
+    contents = {}
+
+    async def found_it(world):
+        for machine in world.machines:
+            machine.clock_offset_s = 1e7
+        world.heal()
+        await trio.sleep(2)
+        await world.put("a", b"not ours", 3)
+        contents.update(contents_of(world.machines[1].disk.path))
+
+    simulate(-1, "another key", found_it, MockClock(autojump_threshold=0))
+    return contents
+
+
+def run(seed, steps):
+    """Returns the scenario, with its trace and counts. A failure has the trace as a note."""
+    clock, countdown, stranger = MockClock(autojump_threshold=0), Countdown(), strangers_folder()
+    scenario = Scenario(seed, None, clock, countdown, stranger)
+
+    async def play(world):
+        scenario.world = world
+        await scenario.run(steps)
+
+    try:
+        simulate(f"seed {seed}", "key", play, clock, [countdown])
+    except Exception as error:
+        error.add_note("\n".join([f"seed {seed}, {steps} steps:", *scenario.trace]))
+        raise
+    return scenario

@@ -1,0 +1,203 @@
+"""Hosts that run the real daemons, a network that can be cut, and the real client's calls."""
+
+import errno
+import itertools
+from dataclasses import dataclass
+from functools import partial
+
+import trio
+
+from cdcnet.base.errors import InputError, first_error
+from cdcnet.client import stored
+from cdcnet.client.conversation import Conversation
+from cdcnet.client.inputs import open_input
+from cdcnet.client.session import Session
+from cdcnet.daemon.config import Config
+from cdcnet.daemon.master.service import Master
+from cdcnet.daemon.node import Node
+from cdcnet.daemon.worker.service import Worker
+from cdcnet.formats.base import Options
+from cdcnet.net.connect import CLIENT, Identity
+from cdcnet.net.hosts import Host, Hosts
+from cdcnet.proto import messages
+from cdcnet.specs.records import FormatSpec, JobSpec
+from cdcnet.specs.settings import Settings
+
+from memory import stream_pair
+from simulation.machines import CURRENT, Disk, Process
+
+FORMAT = "fixed:4:0:1"
+TIMEOUT_S = 10
+_CLIENT_HOST = "client"
+
+
+@dataclass
+class Machine:
+    name: str
+    disk: Disk
+    clock_offset_s: float = 0
+    process: Process | None = None
+
+    @property
+    def is_running(self):
+        return bool(self.process and not self.process.is_dead)
+
+
+class World:
+    def __init__(self, folder, nursery, workers, key="key"):
+        self.folder, self.key, self._nursery = folder, key, nursery
+        self._numbers = itertools.count()
+        self.machines = [self.new_machine() for _ in range(workers + 1)]  # the hosts list
+        self.refused = []  # the errors with which daemons have exited
+        self._listeners, self._connections, self._cuts = {}, [], set()
+
+    def new_path(self):
+        return self.folder / str(next(self._numbers))
+
+    def new_machine(self):
+        path = self.new_path()
+        return Machine(f"host{path.name}", Disk(path))
+
+    @property
+    def hosts(self):
+        return Hosts(tuple(Host(machine.name, 7460) for machine in self.machines))
+
+    # The daemons.
+
+    def start(self, machine):
+        if not machine.is_running:
+            machine.process = Process(machine.disk, machine.clock_offset_s)
+            self._nursery.start_soon(self._run, machine, machine.process, self.hosts)
+
+    def crash(self, machine, silently=False):
+        if machine.process:
+            machine.process.crash(silently)
+
+    async def _run(self, machine, process, hosts):
+        CURRENT.set(process)
+        node = [host.name for host in hosts.nodes].index(machine.name)
+        identity = Identity(hosts, self._connector(machine.name), node, TIMEOUT_S)
+        config = Config(identity, self.key + hosts.digest, process.disk.path, (), (), 64_000_000)
+
+        async def listening(admit):
+            async def admit_here(stream):
+                CURRENT.set(process)  # the task was started by the caller, and has its context
+                await admit(stream)
+
+            async with trio.open_nursery() as callers:
+                self._listeners[machine.name] = process, partial(callers.start_soon, admit_here)
+                await trio.sleep_forever()
+
+        try:
+            with process.scope, first_error():
+                await trio.lowlevel.checkpoint()
+                daemon = Node(config)
+                process.store = daemon.store
+                await daemon.mesh.run(listening, (Worker if node else Master)(daemon).serve)
+        except InputError as error:
+            self.refused.append(str(error))
+        except BaseException:
+            if not (process.is_dead or (process.disk.fault and not process.store)):
+                raise
+        process.crash()
+
+    # The network.
+
+    def _connector(self, origin):
+        async def connect(host):
+            await trio.lowlevel.checkpoint()
+            if frozenset((origin, host.name)) in self._cuts:
+                await trio.sleep_forever()
+            caller, (callee, admit) = CURRENT.get(), self._listeners.get(host.name, (None, None))
+            if not callee or callee.is_dead:
+                raise ConnectionRefusedError(errno.ECONNREFUSED, "Connection refused")
+            near, far = stream_pair("10.0.0.1", "10.0.0.2")
+            self._connections.append((frozenset((origin, host.name)), near))
+            callee.streams.append(far)
+            if caller:
+                caller.streams.append(near)
+            admit(far)
+            return near
+
+        return connect
+
+    def cut(self, machine, others):
+        self._cuts.update(frozenset((machine.name, other.name)) for other in others)
+        for pair, stream in self._connections:
+            if pair in self._cuts:
+                stream.cut()
+
+    def is_whole(self):
+        """Whether every pair of daemons has a connection that works."""
+        working = {
+            pair
+            for pair, stream in self._connections
+            if stream.received_bytes and not (stream.incoming.is_cut or stream.incoming.is_closed)
+        }
+        pairs = itertools.combinations(self.machines, 2)
+        return all(frozenset((one.name, other.name)) in working for one, other in pairs)
+
+    def heal(self):
+        self._cuts.clear()
+        for machine in self.machines:
+            machine.disk.fault = None
+            if machine.process:
+                machine.process.writes_left = None
+            self.start(machine)
+
+    # The client.
+
+    async def _in_session(self, work):
+        identity = Identity(self.hosts, self._connector(_CLIENT_HOST), CLIENT)
+        with first_error():
+            async with trio.open_nursery() as nursery:
+                result = await work(Session(identity, nursery))
+                nursery.cancel_scope.cancel()
+        return result
+
+    async def call(self, request, expected, conversation=None):
+        conversation = conversation or Conversation(None, None, None)
+        return await self._in_session(lambda one: conversation.converse(one, request, expected))
+
+    def _input(self, data):
+        path = self.new_path()
+        path.write_bytes(data)
+        return open_input([str(path)], Options(FORMAT), self.folder)
+
+    async def put(self, name, data, r):
+        conversation = Conversation(self._input(data), None, None)
+        settings = Settings("lmya", r)
+        request = messages.Put(name, FormatSpec(FORMAT), conversation.files(), settings)
+        return (await self.call(request, messages.Stocked, conversation)).dataset
+
+    async def sort(self, source, settings, dataset=None):
+        """`source` is bytes or a dataset's name. Returns the report, and any records."""
+        staging = self.new_path()
+        staging.mkdir()
+        files = self._input(source) if isinstance(source, bytes) else None
+        conversation = Conversation(files, staging, None)
+        if files:
+            source = conversation.files()
+        else:
+            found = await self.call(messages.Lookup(source), messages.Found)
+            source = messages.Stored(source, found.contents.folder)
+        output = dataset or messages.ToFiles(str(staging))
+        request = messages.Submit("sort", JobSpec(FormatSpec(FORMAT)), source, output, settings)
+        report = (await self.call(request, messages.Finished, conversation)).report
+        return report, b"".join(chunk for part in conversation.parts for chunk in part.consume())
+
+    async def get(self, name):
+        path = self.new_path()
+        await self._in_session(lambda session: stored.fetch(session, name, path))
+        return path.read_bytes()
+
+    async def remove(self, name):
+        await self.call(messages.Remove(name), messages.Done)
+
+    async def repair(self, name):
+        scratch = self.new_path()
+        scratch.mkdir()
+        return await self._in_session(lambda session: stored.repair(session, name, scratch))
+
+    async def datasets(self):
+        return await self.call(messages.ListDatasets(), messages.Datasets)
