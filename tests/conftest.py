@@ -59,6 +59,13 @@ def four(by_hand):
     return by_hand(4)
 
 
+@pytest.fixture
+def three(tmp_path):
+    """Three workers of this test's own, for what would harm a shared cluster."""
+    with Daemons(tmp_path, 3) as daemons:
+        yield daemons.start_all()
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Tests that share a cluster run in one process. Those that mostly wait start first."""

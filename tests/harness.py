@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import psutil
@@ -54,6 +55,12 @@ def sort_bytes(cluster, source, **arguments):
     return output.getvalue(), report
 
 
+def get(cluster, name):
+    output = io.BytesIO()
+    cluster.get(name, output)
+    return output.getvalue()
+
+
 def eventually(condition, timeout_s=40):
     deadline = time.monotonic() + timeout_s
     pause_s = 0.1
@@ -76,7 +83,9 @@ def is_whole(cluster):
 def are_gone(processes):
     def is_gone(process):
         try:
-            return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+            return not process.is_running() or (
+                process.status() == psutil.STATUS_ZOMBIE and process.num_threads() == 1
+            )
         except psutil.NoSuchProcess:
             return True
 
@@ -105,6 +114,19 @@ def require_namespaces():
         skip_unless_ci(str(error))
 
 
+def with_own_mounts(script, *arguments):
+    """A prefix for a command that first runs the script, in a mount namespace of its own."""
+    require_namespaces()
+    unshare = [word for word in unshare_command() if word != "--net"]
+    then = f'shift {len(arguments)}; exec "$@"'
+    return [*unshare, "sh", "-ec", f"{script}\n{then}", "sh", *map(str, arguments)]
+
+
+def with_mount(*arguments):
+    """A prefix for a command that sees one more mount than everyone else."""
+    return with_own_mounts('mount "$1" "$2" "$3" "$4"', *arguments)
+
+
 class Daemons:
     def __init__(self, folder, workers, *arguments, imports=()):
         self.folder = folder
@@ -114,11 +136,9 @@ class Daemons:
         self.shared.mkdir()
         self.arguments = ["--share", self.shared, *arguments]
         self.address = f"127.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}.2"
-        servers = [socket.create_server((self.address, 0)) for _ in range(workers + 1)]
-        self.ports = [server.getsockname()[1] for server in servers]
-        for server in servers:
-            server.close()
-        self.peers.write_text("".join(f"{self.address}:{port}\n" for port in self.ports))
+        self.ports = self._free_ports(workers + 1)
+        self._disks = list(range(workers + 1))
+        self._write_hosts()
         cdcctl("keygen", folder / "cluster.pem")
         self.cluster = cdcnet.connect(self.peers)
         self.processes = {}
@@ -127,11 +147,38 @@ class Daemons:
         return self
 
     def __exit__(self, *exception):
+        self.stop_all()
+
+    def _free_ports(self, count):
+        with ExitStack() as stack:
+            servers = [socket.create_server((self.address, 0)) for _ in range(count)]
+            return [stack.enter_context(server).getsockname()[1] for server in servers]
+
+    def _write_hosts(self):
+        self.peers.write_text("".join(f"{self.address}:{port}\n" for port in self.ports))
+
+    def relist(self, nodes):
+        """Restart under a hosts list of these of the present nodes. None is a new, empty host."""
+        self.stop_all()
+        new_ports = [port for port in self._free_ports(2 * len(nodes)) if port not in self.ports]
+        self.ports = [new_ports.pop() if node is None else self.ports[node] for node in nodes]
+        self._disks = [
+            f"new-{port}" if node is None else self._disks[node]
+            for node, port in zip(nodes, self.ports, strict=True)
+        ]
+        self._write_hosts()
+        self.cluster = cdcnet.connect(self.peers)
+        return self.start_all()
+
+    def stop_all(self):
         for node in list(self.processes):
             self.kill(node)
 
+    def replicas(self, node):
+        return sorted(self.data(node).glob("datasets/*/file-*"))
+
     def data(self, node):
-        return self.folder / f"data-{node}"
+        return self.folder / f"data-{self._disks[node]}"
 
     def log(self, node):
         return (self.folder / f"log-{node}").read_text()
@@ -140,11 +187,14 @@ class Daemons:
         flags = ["--peers", self.peers, "--node", node, "--data-dir", self.data(node)]
         return ["cdcnetd", *map(str, [*flags, *self.arguments, *arguments])]
 
-    def start(self, node, *arguments, prefix=(), env=None):
+    def start(self, node, *arguments, prefix=(), env=None, imports=()):
         name, *flags = self.command(node, *arguments)
         log_path = self.folder / f"log-{node}"
+        log_path.touch()
         if not (prefix or env):
-            self.processes[node] = Forked([name, *flags], stderr=log_path, imports=self.imports)
+            self.processes[node] = Forked(
+                [name, *flags], stderr=log_path, imports=[*self.imports, *imports]
+            )
             return
         with open(log_path, "ab") as log:
             self.processes[node] = subprocess.Popen(
@@ -161,8 +211,14 @@ class Daemons:
 
     def kill(self, node, number=signal.SIGKILL):
         process = self.processes.pop(node)
+        # Under a prefix, the daemon is a child, and holds its port until its last thread is gone.
+        children = []
+        if isinstance(process, subprocess.Popen) and process.poll() is None:
+            children = psutil.Process(process.pid).children()
         process.send_signal(number)
-        return process.wait(20)
+        status = process.wait(20)
+        eventually(lambda: are_gone(children))
+        return status
 
     def scratch_is_empty(self):
         return not any(any((self.data(node) / "scratch").iterdir()) for node in self.processes)

@@ -1,4 +1,3 @@
-import io
 import shutil
 import signal
 from pathlib import Path
@@ -8,7 +7,7 @@ import pytest
 import cdcnet
 
 import oracle
-from harness import cdcctl, cdcctl_json, eventually, once_at, sort_bytes
+from harness import cdcctl, cdcctl_json, eventually, get, once_at, sort_bytes
 
 DATA = oracle.random_kv16(60_000)
 SORTED = oracle.sorted_kv16(DATA)
@@ -24,16 +23,6 @@ def stored(by_hand):
     Path("in.kv16").write_bytes(DATA)
     cluster.put("in.kv16", "data", scheme="flcd", r=3)
     return running
-
-
-def get(cluster, name):
-    output = io.BytesIO()
-    cluster.get(name, output)
-    return output.getvalue()
-
-
-def replicas(daemons, node):
-    return sorted(daemons.data(node).glob("datasets/*/file-*"))
 
 
 def flip_a_bit(path):
@@ -57,11 +46,11 @@ def test_the_commands(stored):
     assert (Path("back").read_bytes(), cdcctl("get", "cdc:out", *peers).stdout) == (DATA, SORTED)
     cdcctl("rm", "plain", "out", "data", *peers)
     assert "no dataset data" in cdcctl("get", "data", *peers, code=2).err
-    assert not any(replicas(stored, node) for node in range(7))
+    assert not any(stored.replicas(node) for node in range(7))
 
 
 def test_each_worker_stores_only_what_it_holds(stored):
-    sizes = [sum(path.stat().st_size for path in replicas(stored, node)) for node in range(7)]
+    sizes = [sum(path.stat().st_size for path in stored.replicas(node)) for node in range(7)]
     assert sizes == [0] + [len(DATA) // 2] * 6
 
 
@@ -109,10 +98,10 @@ def test_datasets_survive_a_restart_of_all_and_the_loss_of_the_masters_disk(stor
 
 
 def test_bad_replicas_are_passed_over_and_repaired(stored):
-    intact = {path: path.read_bytes() for node in range(1, 7) for path in replicas(stored, node)}
-    for path in replicas(stored, 1):
+    intact = {path: path.read_bytes() for node in range(1, 7) for path in stored.replicas(node)}
+    for path in stored.replicas(1):
         flip_a_bit(path)
-    replicas(stored, 4)[0].unlink()
+    stored.replicas(4)[0].unlink()
     assert get(stored.cluster, "data") == DATA
     output, report = sort_bytes(stored.cluster, "cdc:data")
     assert output == SORTED

@@ -10,10 +10,9 @@ from pathlib import Path
 import pytest
 
 import cdcnet
-from cdcnet.lab.launch import unshare_command
 
 import oracle
-from harness import BIN, cdcctl, cdcctl_json, eventually, once_at, require_namespaces, sort_bytes
+from harness import BIN, cdcctl, cdcctl_json, eventually, once_at, sort_bytes, with_mount
 
 DATA = oracle.random_kv16(200_000)
 SORTED = oracle.sorted_kv16(DATA)
@@ -25,20 +24,6 @@ def source(four):
     path.write_bytes(DATA)
     Path("out").write_bytes(b"earlier")
     return path
-
-
-def with_mount(*arguments):
-    """A prefix for a command that sees one more mount than everyone else."""
-    require_namespaces()
-    unshare = [word for word in unshare_command() if word != "--net"]
-    return [
-        *unshare,
-        "sh",
-        "-c",
-        'mount "$1" "$2" "$3" "$4" && shift 4 && exec "$@"',
-        "sh",
-        *map(str, arguments),
-    ]
 
 
 def assert_nothing_was_lost(daemons):

@@ -48,7 +48,7 @@ def run_inside(lab_flags, *selection):
 
 @pytest.mark.long
 @pytest.mark.timeout(500)
-@pytest.mark.parametrize("faults", ["kill or partition", "freeze or two"])
+@pytest.mark.parametrize("faults", ["kill or partition", "freeze or two or peers"])
 def test_recovery(faults):
     assert " passed" in run_inside(
         ["--rate", "1gbit", "--timeout", 1.5], "test_recovery.py", "-k", faults

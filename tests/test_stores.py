@@ -1,10 +1,12 @@
 """stores/N holds the data folders that store version N wrote. They must open for ever, unedited."""
 
+import json
 import shutil
+from pathlib import Path
 
 import pytest
 
-from harness import ROOT, Daemons, cdcctl, sort_bytes
+from harness import ROOT, Daemons, cdcctl, eventually, get, run_command, sort_bytes
 
 TABLE = "name;price\r\ncaf\xe9;2,5\r\ntea;1,5\r\ngin;30"
 
@@ -25,3 +27,42 @@ def test_an_earlier_store_opens_whole(store, tmp_path):
                 "gin;30",
             ]
             assert report.notes == [] and cluster.repair(name).restored == 0
+
+
+@pytest.fixture
+def version_1(tmp_path):
+    shutil.copytree(ROOT / "tests/stores/1", tmp_path, dirs_exist_ok=True)
+    with Daemons(tmp_path, 3) as daemons:
+        yield daemons
+
+
+def assert_migrated(daemons, names):
+    assert [(d.name, d.copies) for d in daemons.cluster.datasets()] == [(n, 2) for n in names]
+    assert get(daemons.cluster, "table").decode("utf-16") == TABLE
+    for node in range(4):
+        assert (daemons.data(node) / "store-version").read_text() == "2\n"
+        manifests = daemons.data(node).glob("manifests/*.json")
+        assert {json.loads(path.read_text())["version"] for path in manifests} == {2}
+
+
+def test_a_worker_that_is_upgraded_late_joins_and_catches_up(version_1):
+    for node in range(3):
+        version_1.start(node)
+    eventually(lambda: "connected to worker 2" in version_1.log(0))
+    assert get(version_1.cluster, "table").decode("utf-16") == TABLE
+    version_1.cluster.remove("by-name")
+    version_1.cluster.sort("cdc:table", "cdc:later", by="name")
+    assert_migrated(version_1.start_all(), ["later", "table"])
+    assert len(list(version_1.data(3).glob("datasets/*"))) == 1, "what was removed meanwhile goes"
+
+
+def test_lines_may_be_reordered_with_the_upgrade(version_1):
+    assert_migrated(version_1.relist((0, 3, 1, 2)), ["by-name", "table"])
+    assert version_1.cluster.repair("table").restored == 0
+
+
+def test_a_version_1_folder_is_a_stranger_to_a_new_cluster_and_stays_as_it_is(three):
+    shutil.copytree(ROOT / "tests/stores/1/data-1", "old")
+    three.kill(1)
+    assert b"another cluster" in run_command(three.command(1, "--data-dir", "old")).stderr
+    assert Path("old/store-version").read_text() == "1\n"

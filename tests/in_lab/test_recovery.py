@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import once_at, sort_bytes
+from harness import cdcctl, eventually, once_at, sort_bytes
 
 STAGES = ["codegen", "map", "encode", "shuffle", "decode", "reduce"]
 FAULTS = ["kill", "freeze", "partition"]
@@ -45,3 +45,22 @@ def test_two_workers_that_lose_only_each_other(cluster, data, faults):
     )
     output, report = sort_bytes(cluster, data[1], scheme="uncoded", progress=strike)
     assert output == data[2] and report.lost_workers in ([1], [3])
+
+
+@pytest.mark.parametrize(("victim", "when"), [(1, "shuffle"), (6, "shuffle"), (4, "before")])
+def test_a_worker_that_reaches_no_peers_is_left_out_alone(cluster, data, faults, victim, when):
+    cluster.put(data[1], "pairs", scheme="flcd", r=2)
+
+    def strike():
+        faults.partition(victim, ("ip saddr != 10.77.0.1", "ip daddr != 10.77.0.1"))
+
+    def is_shown():
+        return [node.node for node in cluster.status() if node.state == "sick"] == [victim]
+
+    if when == "before":
+        strike()
+        eventually(is_shown)
+    output, report = sort_bytes(cluster, "cdc:pairs", progress=once_at(when, strike))
+    assert (output, report.lost_workers) == (data[2], [victim])
+    eventually(is_shown)
+    assert f"worker {victim} (" in cdcctl("status", code=1).err

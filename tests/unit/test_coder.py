@@ -51,7 +51,7 @@ class Worker:
 
 
 @pytest.fixture
-def three():
+def workers():
     return [Worker(THREE, me, IVS) for me in range(3)]
 
 
@@ -69,8 +69,8 @@ def test_every_worker_ends_with_its_iv_of_every_file(spec, coded, trimmed, seed)
         assert worker.decode(bundles) == [row[me] for row in ivs]
 
 
-def test_a_message_has_the_layout_of_the_manual(three):
-    message = three[0].bundle_for(1)
+def test_a_message_has_the_layout_of_the_manual(workers):
+    message = workers[0].bundle_for(1)
     words = struct.unpack_from("<8I", message)
     assert words[:2] == (0, len(message) - 8)
     assert words[2:5] == (9, 0xE3069283, 18), "half of worker 1's IV, its CRC-32C, the IV's length"
@@ -78,36 +78,40 @@ def test_a_message_has_the_layout_of_the_manual(three):
     assert message[32:] == bytes([ord("1") ^ ord("C"), ord("2") ^ ord("D")]) + b"3456789"
 
 
-def test_a_trimmed_message_ends_with_its_receivers_segment(three):
-    whole, trimmed = three[0].bundle_for(2), three[0].bundle_for(2, trimmed=True)
+def test_a_trimmed_message_ends_with_its_receivers_segment(workers):
+    whole, trimmed = workers[0].bundle_for(2), workers[0].bundle_for(2, trimmed=True)
     assert trimmed == struct.pack("<II", 0, 26) + whole[8:34] and len(whole) == 41
 
 
-def test_a_flipped_bit_in_a_payload_is_caught(three):
-    damaged = bytearray(three[0].bundle_for(1))
+def test_a_flipped_bit_in_a_payload_is_caught(workers):
+    damaged = bytearray(workers[0].bundle_for(1))
     damaged[-1] ^= 1
     with pytest.raises(ReplicaError, match="group 0 decodes to the wrong hash"):
-        three[1].decode([damaged, three[2].bundle_for(1)])
+        workers[1].decode([damaged, workers[2].bundle_for(1)])
 
 
 @pytest.mark.parametrize(
     ("other_iv", "receiver", "message"),
     [(b"x" * 18, 2, "wrong hash"), (b"123", 1, "disagree on the lengths")],
 )
-def test_holders_that_mapped_a_file_differently_are_caught(three, other_iv, receiver, message):
-    three[0] = Worker(THREE, 0, [IVS[0], [b"g", other_iv, b"h"], IVS[2]])
-    bundles = [three[peer].bundle_for(receiver) for peer in three[receiver].plan.peers]
+def test_holders_that_mapped_a_file_differently_are_caught(workers, other_iv, receiver, message):
+    workers[0] = Worker(THREE, 0, [IVS[0], [b"g", other_iv, b"h"], IVS[2]])
+    bundles = [workers[peer].bundle_for(receiver) for peer in workers[receiver].plan.peers]
     with pytest.raises(ReplicaError, match=message):
-        three[receiver].decode(bundles)
+        workers[receiver].decode(bundles)
 
 
-def test_messages_that_the_design_does_not_allow_are_refused(three):
-    first, second = three[0].bundle_for(1), three[2].bundle_for(1)
+def test_messages_that_the_design_does_not_allow_are_refused(workers):
+    first, second = workers[0].bundle_for(1), workers[2].bundle_for(1)
     for bundles, error, message in (
-        ([three[1].bundle_for(0)], ProtocolError, "the design does not have"),
+        ([workers[1].bundle_for(0)], ProtocolError, "the design does not have"),
         ([first, first], ProtocolError, "twice"),
         ([first[:-1]], KernelError, "ends inside a message"),
-        ([three[0].bundle_for(2, trimmed=True), second], ProtocolError, "shorter than its segment"),
+        (
+            [workers[0].bundle_for(2, trimmed=True), second],
+            ProtocolError,
+            "shorter than its segment",
+        ),
     ):
         with pytest.raises(error, match=message):
-            three[1].decode(bundles)
+            workers[1].decode(bundles)

@@ -205,3 +205,10 @@ async def test_a_send_waits_for_a_peer_that_does_not_read(nursery, autojump_cloc
     assert trio.current_time() == 5
     await wait_all_tasks_blocked()
     assert [len(ping.body) for ping in heard] == [5000]
+
+
+async def test_a_peer_that_neither_reads_nor_writes_is_given_up(nursery, autojump_clock):
+    near = Link(stream_pair(room=0)[0], -1, "the client", TIMEOUT_S, 1)
+    nursery.start_soon(near.run, Service("the master"))
+    with trio.fail_after(2 * TIMEOUT_S), pytest.raises(NodeLostError, match="no sign of life"):
+        await near.watch()

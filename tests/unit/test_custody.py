@@ -1,0 +1,32 @@
+"""A disk that hangs, with real threads."""
+
+import threading
+
+import pytest
+import trio
+
+from cdcnet import JobError
+from cdcnet.daemon.config import Config
+from cdcnet.daemon.custody import Custody
+from cdcnet.daemon.store.store import Store
+from cdcnet.proto.messages import TakeStock
+
+from memory import MemoryNetwork
+
+
+async def test_a_hung_disk_is_named_at_once_after_the_first_wait_and_may_recover(tmp_path):
+    config = Config(MemoryNetwork(2).identity(1, timeout_s=0.5), "", tmp_path / "data", (), (), 0)
+    store, answers, probes = Store(config), threading.Event(), []
+    store.trouble = lambda: probes.append(None) or (answers.wait() and "")
+    custody = Custody(config, store)
+    try:
+        for _ in range(3):
+            assert "its disk does not answer" in await custody.trouble()
+        assert len(probes) == 1
+        with pytest.raises(JobError, match="does not answer"):
+            await custody.handlers[TakeStock](None, TakeStock(reread=False))
+    finally:
+        answers.set()
+    with trio.fail_after(30):
+        while await custody.trouble():
+            await trio.sleep(0.01)
