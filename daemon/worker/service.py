@@ -15,7 +15,6 @@ from cdcnet.daemon.worker.attempt import Attempt
 from cdcnet.daemon.worker.leases import Leases
 from cdcnet.daemon.worker.writing import Writing
 from cdcnet.formats.extents import ExtentReader
-from cdcnet.net.connect import CLIENT
 from cdcnet.net.hosts import MASTER
 from cdcnet.net.link import Link, Service
 from cdcnet.proto import messages
@@ -51,9 +50,7 @@ class Worker:
     async def serve(self, link: Link) -> None:
         try:
             async with trio.open_nursery() as nursery:
-                # What a peer waits for, the master calls off.
-                if link.node in (MASTER, CLIENT):
-                    nursery.start_soon(self._leave_if_the_disk_hangs, link)
+                nursery.start_soon(self._leave_if_the_disk_hangs, link)
                 await link.run(self._service)
                 nursery.cancel_scope.cancel()
         finally:

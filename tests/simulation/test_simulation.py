@@ -20,6 +20,11 @@ def test_nothing_is_wrong_lost_or_stuck(first):
     assert sum(run.counts["faulted jobs"] for run in runs) > BATCH / 2
 
 
+@pytest.mark.parametrize(("seed", "steps"), [(1501, 6)], ids=["a peer reads from a hung disk"])
+def test_seeds_that_once_failed(seed, steps):
+    assert scenario.run(seed, steps).counts["hung"]
+
+
 def test_a_seed_replays_exactly():
     first, second, other = (scenario.run(seed, 6).trace for seed in (7, 7, 8))
     assert first == second != other
