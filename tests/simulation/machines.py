@@ -58,7 +58,7 @@ async def _run_inline(function, *arguments, abandon_on_cancel=False, limiter=Non
     if process and process.disk.fault == "hung":
         with trio.CancelScope(shield=not abandon_on_cancel):
             while process.disk.fault == "hung" and not process.is_dead:
-                await trio.sleep(5)
+                await trio.sleep(1)  # so it has ended by the time that a healed cluster is whole
     try:
         if process and process.is_dead:
             raise Crash
