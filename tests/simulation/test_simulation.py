@@ -46,10 +46,7 @@ def let_the_clock_decide(patch):
 
 
 def believe_accusations(patch):
-    async def find_none_sick(self, probe):
-        return False
-
-    patch.setattr(crew.Crew, "_drop_sick", find_none_sick)
+    """With no one found to be cut off, a second accusation drops a worker."""
     patch.setattr(crew.health, "cut_off", lambda *_: {})
 
 
