@@ -1,6 +1,7 @@
 """Stand-ins for all that would make two runs differ, and the faults of one machine."""
 
 import errno
+import gc
 import os
 import random
 from contextlib import ExitStack, contextmanager
@@ -110,6 +111,9 @@ def simulated(seed):
         "cdcnet.base.files.sync": _with_faults(lambda path: None, needs_space=False),
     }
     with ExitStack() as stack:
+        # A seed is short, and each full collection would walk all that the tests have imported.
+        gc.disable()
+        stack.callback(gc.enable)
         for name, stand_in in stand_ins.items():
             stack.enter_context(patch(name, stand_in))
         yield
