@@ -24,6 +24,10 @@ kernels = [
     for source in sorted(Path(folder).rglob("*.pyx"))
 ]
 
+# Cython's own support code, compiled once instead of into every kernel.
+SHARED = "cdcnet.base._cython"
+kernels.append(Extension(SHARED, ["build/cython/_cython.c"], extra_compile_args=["-O1", "-g0"]))
+
 setup(
     packages=[
         *find_packages(include=["cdcnet*"]),
@@ -35,6 +39,7 @@ setup(
     ext_modules=cythonize(
         kernels,
         build_dir="build/cython",
+        shared_utility_qualified_name=SHARED,
         compiler_directives={
             "language_level": 3,
             # The kernels check each table once, before their loops.

@@ -78,20 +78,22 @@ cdef class Segments:
             lengths[row] = self.items[row].left
         return result
 
-    def hashes(self):
+    def hashes(self, slice some=slice(None)):
         """The CRC-32C of each segment."""
-        result = np.empty(self.count, np.int64)
+        cdef int64_t first, end
+        first, end, _ = some.indices(self.count)
+        result = np.empty(max(end - first, 0), np.int64)
         cdef int64_t[::1] hashes = result
         cdef int64_t row, step
         cdef uint32_t state
         cdef Cursor cursor
         with nogil:
-            for row in range(self.count):
+            for row in range(first, end):
                 cursor, state = self.items[row], ~<uint32_t>0
                 while cursor.left:
                     step = contiguous(&cursor)
                     state = crc_castagnoli(state, take(&cursor, step), step)
-                hashes[row] = <uint32_t>~state
+                hashes[row - first] = <uint32_t>~state
         return result
 
 
@@ -125,28 +127,31 @@ cdef int64_t load(Cursor *sources, Segments segments, int64_t first, int64_t end
     return end - first
 
 
-def encode(Segments segments not None, const int64_t[:] starts not None, Spans payloads not None):
-    """Fill payload m with the XOR of segments[starts[m]:starts[m + 1]]."""
+def encode(Segments segments not None, const int64_t[:] starts not None, Spans payloads not None,
+           slice some=slice(None)):
+    """Fill payload m with the XOR of segments[starts[m]:starts[m + 1]], for `some` of the m."""
     cdef Cursor sources[MAX_SOURCES]
-    cdef int64_t message, count
+    cdef int64_t message, count, first, end
+    first, end, _ = some.indices(payloads.count)
     if starts.shape[0] != payloads.count + 1 or not payloads.writable:
         raise KernelError("encode needs one writable payload for each message")
     with nogil:
-        for message in range(payloads.count):
+        for message in range(first, end):
             count = load(sources, segments, starts[message], starts[message + 1])
             combine(Cursor(payloads.items + message, 0, payloads.items[message].length),
                     sources, count)
 
 
 def decode(Segments known not None, const int64_t[:] starts not None, Spans payloads not None,
-           Segments wanted not None):
-    """Fill wanted segment m with payload m XOR known[starts[m]:starts[m + 1]]."""
+           Segments wanted not None, slice some=slice(None)):
+    """Fill wanted segment m with payload m XOR known[starts[m]:starts[m + 1]], for `some` m."""
     cdef Cursor sources[MAX_SOURCES]
-    cdef int64_t message, count
+    cdef int64_t message, count, first, end
+    first, end, _ = some.indices(payloads.count)
     if not (starts.shape[0] - 1 == payloads.count == wanted.count and wanted.pieces.writable):
         raise KernelError("decode needs one payload and one writable segment for each message")
     with nogil:
-        for message in range(payloads.count):
+        for message in range(first, end):
             count = load(sources, known, starts[message], starts[message + 1])
             sources[count] = Cursor(payloads.items + message, 0, payloads.items[message].length)
             combine(wanted.items[message], sources, count + 1)

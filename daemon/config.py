@@ -19,6 +19,7 @@ class Config:
     shares: tuple[Path, ...]
     job_folders: tuple[Path, ...]
     memory_bytes: int
+    threads: int = 1
 
     @property
     def label(self) -> str:

@@ -71,6 +71,12 @@ Examples:
     metavar="SIZE",
     help="For a job's data. Default: half of this machine's, or of its cgroup's.",
 )
+@click.option(
+    "--threads",
+    type=flags.THREADS,
+    metavar="N",
+    help="For a job's work. Default: this machine's cores, or its cgroup's quota.",
+)
 @flags.timeout
 @click.option(
     "--metrics", metavar="[ADDRESS:]PORT", help="Serve Prometheus metrics, on loopback by default."
@@ -85,6 +91,7 @@ def main(
     share: tuple[Path, ...],
     jobs: tuple[Path, ...],
     memory: str | None,
+    threads: int | None,
     timeout: float,
     metrics: str | None,
     until_stdin_closes: bool,
@@ -105,6 +112,7 @@ def main(
             share,
             jobs,
             parse_memory(memory) if memory else _default_memory(),
+            threads or machine.cores(),
         )
         with first_error():
             trio.run(_serve, config, key, metrics, until_stdin_closes)

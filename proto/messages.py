@@ -108,7 +108,9 @@ class Stored(Record, frozen=True, tag=True):
 
 
 class ToFiles(Record, frozen=True, tag=True):
-    staging: str
+    folder: str  # for staging
+    keeps_parts: bool = False  # as files of their own; else only the first is not copied
+    lead_bytes: Size = 0  # left free before each part, so that a header costs no copy
 
 
 class ToDataset(Record, frozen=True, tag=True):
@@ -223,6 +225,11 @@ class Hashes(Message, frozen=True):
     hashes: list[Hash]
 
 
+class Uploaded(Message, frozen=True):
+    hashes: list[Hash]
+    sizes: list[Size]  # not those of the cuts, where a format has to write each file anew
+
+
 class Collect(Message, frozen=True):
     attempt: Attempt
     parts: list[StoredFile]
@@ -238,6 +245,7 @@ class OpenJob(Message, frozen=True):
 
 class Opened(Message, frozen=True):
     memory_bytes: Size
+    threads: Size
     mtu: Size
     loopback: bool
     disk: str  # the same for workers whose data folders share a file system
@@ -320,7 +328,8 @@ class RunAttempt(Message, frozen=True):
     schedule: Schedule
     multicast: Multicast | None
     keep_output: bool
-    staging: str | None
+    staging: ToFiles | None
+    most_threads: Size
 
 
 class Count(NamedTuple):

@@ -3,24 +3,36 @@
 test_parsers.py drives these with hypothesis, and long/fuzz.py with atheris.
 """
 
+import bz2
+import gzip
+import lzma
 import struct
 import tempfile
-from contextlib import suppress
+from contextlib import closing, suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import xxhash
 
 from cdcnet import _xor
 from cdcnet.base._spans import Spans, copy
 from cdcnet.base.errors import CdcError
+from cdcnet.base.spool import Spool
+from cdcnet.base.threads import ONE_THREAD
 from cdcnet.client.inputs import open_input
 from cdcnet.engine import _sort
 from cdcnet.engine._partition import Partitioner
-from cdcnet.formats._csv_rows import row_ends
+from cdcnet.formats import _fields, _keyed
 from cdcnet.formats._records import Layout, Tally
-from cdcnet.formats.base import Options
+from cdcnet.formats.base import Options, Workbench
+from cdcnet.formats.csv._scan import Scanner
 from cdcnet.formats.extents import ExtentReader
+from cdcnet.formats.keys import _encode
+from cdcnet.formats.parquet import _rows
+from cdcnet.formats.source import Holding
 from cdcnet.net.hosts import parse_hosts
 from cdcnet.proto import datagrams, messages
 from cdcnet.proto._walk import message_starts
@@ -106,17 +118,56 @@ def hosts(data):
 
 
 def _file(data, options):
-    with tempfile.TemporaryDirectory() as folder:
+    """From the file to the output, as the client and one worker would."""
+    with tempfile.TemporaryDirectory() as folder, closing(Spool(Path(folder), 1 << 20)) as spool:
         Path(folder, "in").write_bytes(data)
-        opened = open_input([f"{folder}/in"], options, Path(folder))
+        opened = open_input([f"{folder}/in"], options, Workbench(Path(folder)))
         with ExtentReader(opened.extents) as reader:
+            whole = range(reader.size)
             opened.format.divide(reader, np.array([0, reader.size // 2, reader.size]))
-            opened.format.sample(reader, range(reader.size // 2, reader.size), range(reader.size))
-            list(opened.format.part(iter([opened.format.keyed(reader.read(0, reader.size))])))
+            source = opened.format.source(reader, Holding([whole], spool, ONE_THREAD))
+            source.prepare([whole], lambda: None)
+            source.sample(whole[reader.size // 2 :], whole)
+            raw = source.read(whole, whole, memoryview(bytearray(reader.size)))
+            keyed = opened.format.keyed(source.decode(0, raw))
+            list(opened.format.part(iter([keyed]), ONE_THREAD))
+        assert opened.read_as
+
+
+def _one_of(data, *choices):
+    return choices[len(data) % len(choices)]
 
 
 def csv(data):
-    _file(data, Options("csv", by=[(), ("a",), ("1:number",), ("2:date:desc",)][len(data) % 4]))
+    by = _one_of(data, (), ("a",), ("1:number",), ("2:date:desc",), ("b:natural",), ("2:time",))
+    more = _one_of(data, {}, {}, {"comment": "#"}, {"escape": "\\"}, {"delimiter": "whitespace"})
+    _file(data, Options("csv", by=by, **more))
+
+
+def fields(data):
+    _file(
+        data,
+        Options("lines", by=_one_of(data, ("2:number",), ("3:date", "1:natural"), ("4:time",))),
+    )
+
+
+def jsonl(data):
+    _file(
+        data,
+        Options("jsonl", by=_one_of(data, ("a.b",), ("c.1:number", "a.b:natural"), ("d:date",))),
+    )
+
+
+def compressed(data):
+    _file(data, Options("lines"))
+    for compress in (gzip.compress, bz2.compress, partial(lzma.compress, preset=0)):
+        packed = compress(b"b\na\n")
+        with suppress(CdcError):
+            _file(packed[: 10 + len(data) % len(packed)] + data[: len(data) % 7], Options("lines"))
+
+
+def parquet(data):
+    _file(data, Options("parquet"))
 
 
 def npy(data):
@@ -144,6 +195,11 @@ def kernels(data):
     def segments(over, at):
         return _xor.Segments(spans(over, at), numbers[at + 4 : at + 8].reshape(1, 4))
 
+    marks = (numbers[9:11] % 3).astype(np.uint8)
+
+    def scanner():
+        return Scanner(data[40:41], data[41:42], data[42:43], data[43:45], flag > 5, kind > 5)
+
     def partition():
         splitters = [(data[40 : 40 + length % 9], size), (data[41 : 41 + offset % 9], flag)]
         keep, lengths = (numbers[5:8] % 2).astype(np.uint8), np.empty(3, np.int64)
@@ -164,8 +220,21 @@ def kernels(data):
         lambda: _sort.sort(layout(), Spans([buffer]), target),
         lambda: _sort.sort(layout(), Spans([buffer]), buffer),
         lambda: _sort.order(layout(), buffer),
-        lambda: _sort.merge(layout(), spans(buffer, 5), target),
-        lambda: row_ends(buffer, size % 256, flag % 2, kind % 2),
+        lambda: _sort.cut_runs(layout(), spans(buffer, 5)),
+        lambda: layout().chunks(buffer, size),
+        lambda: _keyed.join([spans(buffer, 5)], spans(buffer, 9)),
+        lambda: _keyed.payloads(buffer),
+        lambda: scanner().scan(buffer, flag % 2, size, numbers[5:7] if kind % 2 else None),
+        lambda: scanner().whole_bytes(buffer, flag % 2),
+        lambda: _fields.between_blanks(spans(buffer, 5), size, flag % 2),
+        lambda: _fields.in_json(Spans([buffer]), data[:3]),
+        lambda: [
+            _encode.encode(Spans([buffer]), marks[:1], name, ".", flag % 2)
+            for name in _encode.KINDS
+        ],
+        lambda: _encode.encode(spans(buffer, 5), marks, "number", ",", flag % 2),
+        lambda: _rows.pack([(buffer, size, numbers[5:8], marks if flag % 2 else None)], length),
+        lambda: _rows.unpack(buffer, [size, offset]),
         partition,
     ):
         with suppress(CdcError):
@@ -180,6 +249,20 @@ _REPORT = datagrams.pack_report(
 _STORED_1 = Path(__file__).parent / "stores/1/data-0/manifests/table.json"
 _NPY = b"{'descr': [('a', '<i2'), ('b', '>f2')], 'fortran_order': False, 'shape': (1,)}\n"
 
+
+def _parquet_file():
+    rows = [{"a": "x", "b": [1.5, None], "c": {"d": True}}, {"a": None, "b": None, "c": None}]
+    sink = pa.BufferOutputStream()
+    pq.write_table(
+        pa.Table.from_pylist(rows),
+        sink,
+        compression="none",
+        store_schema=False,
+        write_statistics=False,
+    )
+    return sink.getvalue().to_pybytes()
+
+
 # Each target with a valid input to start from.
 TARGETS = {
     frames: _SUBMIT_FRAME,
@@ -189,6 +272,10 @@ TARGETS = {
     manifest_1: _STORED_1.read_bytes().partition(b'"manifest":')[2].rstrip()[:-1],
     hosts: b"\xef\xbb\xbfmaster:7460 # first\r\n[::1]:80\r\n10.0.0.1 slots=4\n",
     csv: b'title\n\na;b\r\n"1,5";01/02/2024\n-2e3;"13 Jan 24 1:02 pm"\n',
+    fields: b"x10 -1.5e3 [02/Feb/2024:10:00:00 +0100] 9:30\nx9\t$2 2024-01 25:00:01.5\n",
+    jsonl: b'{"a": {"b": "\\ud83d\\ude00\\n"}, "c": [null, -1e2], "d": "2024-01-02T03:04Z"}\n',
+    compressed: b"\x28\xb5\x2f\xfd\x20\x04\x21\0\0b\na\n",
+    parquet: _parquet_file(),
     npy: b"\x93NUMPY\1\0" + struct.pack("<H", len(_NPY)) + _NPY + bytes(4),
     kernels: bytes([5, 1, 3, 1, 1] + [1, 2, 3, 4, 1, 3, 1, 2] * 5)[:40]
     + b"ab\ncd\n\1\0\0\0\1\0\0\0x\n" * 2,

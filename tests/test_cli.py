@@ -36,13 +36,14 @@ def test_teragen_sorts_to_the_public_hashes(four, peers, shared):
     report = cdcctl_json("sort", source, "-o", target, "--format", "terasort", *peers)
     assert sha256(target) == SORTED_SHA256
     assert (report["seconds"]["place"] == 0) == shared
+    design = ("flcd", 2) if shared else ("uncoded", 1)  # an upload is not replicated unasked
     assert (
         report["scheme"],
         report["r"],
         report["workers"],
         report["records"],
         report["bytes"],
-    ) == ("flcd", 2, 4, 10_000, 10**6)
+    ) == (*design, 4, 10_000, 10**6)
     assert {"place", "codegen", "map", "encode", "shuffle", "decode", "reduce", "total"} <= set(
         report["seconds"]
     )
@@ -149,7 +150,8 @@ def test_a_terminal_shows_progress(peers):
         ("sort short.kv16 -o out", "last record is truncated: it has 1 of the 20 bytes"),
         ("sort unknown.bin -o out", "give --format"),
         ("sort unknown.bin --format fixed:4:3:2", "KEY_OFFSET"),
-        ("sort unknown.bin --format lines --by x", "--by does not apply"),
+        ("sort unknown.bin --format lines --by x", "lines have no field 'x'"),
+        ("sort unknown.bin --format lines --quote x", "--quote does not apply"),
         ("sort unknown.bin --format lines -o nowhere/out", "cannot write the output"),
         ("sort unknown.bin --format lines -o .", "would be lost"),
         ("sort --scheme flcd --r 9", "valid values of r: 2, 3, 4, 5, 6, 7, 8"),

@@ -104,7 +104,7 @@ def test_values_come_in_the_order_of_the_input(programmable):
 )
 def test_a_faulty_job_is_explained(programmable, code, message):
     with pytest.raises(cdcnet.CdcError, match=message):
-        run_code(programmable, code)
+        run_code(programmable, code, r=2)
 
 
 @pytest.mark.parametrize("name", ["missing", "../outside", "link"])

@@ -95,18 +95,23 @@ def test_sort_is_stable(table):
     )
 
 
-@given(tables(), st.integers(1, 5))
-def test_merge_gives_ties_to_the_earlier_run(table, count):
+@given(tables(), st.integers(1, 5), st.integers(1, 300))
+def test_runs_are_cut_so_that_ties_go_to_the_earlier(table, count, head_bytes):
     layout, rows, descending = table
     step = len(rows) // count + 1
     runs = [
         exact(joined(in_order(rows[at : at + step], descending)))
         for at in range(0, len(rows), step)
     ]
-    merged, target = b"", np.empty(5000, np.uint8)
+    merged = b""
     while runs:
-        taken = _sort.merge(layout, Spans(runs), target)
-        merged += target[: taken.sum()].tobytes()
+        heads = [exact(run[: max(head_bytes, layout.ends(run)[0])].tobytes()) for run in runs]
+        taken = _sort.cut_runs(layout, Spans(heads))
+        target = np.empty(taken.sum(), np.uint8)
+        _sort.sort(
+            layout, Spans([run[:used] for run, used in zip(runs, taken, strict=True)]), target
+        )
+        merged += target.tobytes()
         runs = [run[used:] for run, used in zip(runs, taken, strict=True) if used < len(run)]
     assert merged == joined(in_order(rows, descending))
 

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import cdcnet
-from cdcnet.engine.spool import Spool
+from cdcnet.base.spool import Spool
 from cdcnet.lab.launch import unshare_command
 
 from harness import (

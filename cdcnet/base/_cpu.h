@@ -107,6 +107,20 @@ static inline int64_t line_ends(const uint8_t *bytes, int64_t length, uint32_t *
     return count;
 }
 
+/* A bit for each of 64 bytes, set where the byte has this value. */
+static inline uint64_t matches_in_64(const uint8_t *bytes, uint8_t value) {
+    uint64_t found = 0;
+#ifdef __x86_64__
+    for (int at = 0; at < 64; at += 16) {
+        __m128i equal = _mm_cmpeq_epi8(_mm_loadu_si128((const __m128i *)(bytes + at)), _mm_set1_epi8(value));
+        found |= (uint64_t)_mm_movemask_epi8(equal) << at;
+    }
+#else
+    for (int at = 0; at < 64; at++) found |= (uint64_t)(bytes[at] == value) << at;
+#endif
+    return found;
+}
+
 /* CRCs. The caller inverts the state before and after. */
 
 typedef uint32_t crc_table[8][256];

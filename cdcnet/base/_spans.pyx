@@ -45,6 +45,14 @@ cdef class Spans:
     def __dealloc__(self):
         free(self.items)
 
+    def strings(self):
+        """Each span as text. Bytes that are not UTF-8 become surrogates, as in file names."""
+        cdef int64_t index
+        return [
+            self.items[index].start[:self.items[index].length].decode("utf-8", "surrogateescape")
+            for index in range(self.count)
+        ]
+
 
 cdef int select(Spans spans, Span *whole, int64_t buffer_count, const int64_t[:] offsets,
                 const int64_t[:] lengths, const int64_t[:] which) except -1:

@@ -1,5 +1,6 @@
 """Names and small helpers for the arrays that the kernels work on."""
 
+import threading
 from typing import TypeAlias
 
 import numpy as np
@@ -9,6 +10,18 @@ Ints: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
 Bytes: TypeAlias = NDArray[np.uint8]
 Buffer: TypeAlias = bytes | bytearray | memoryview | Bytes
+
+
+class ThreadBuffer(threading.local):
+    """A buffer for each thread that is used again, as fresh pages cost more than filling them."""
+
+    _buffer: Bytes = np.empty(0, np.uint8)
+
+    def take(self, size: int) -> Bytes:
+        """Valid until this thread's next call."""
+        if size > len(self._buffer):
+            self._buffer = np.empty(size * 9 // 8, np.uint8)
+        return self._buffer[:size]
 
 
 def starts_of(lengths: Ints) -> Ints:

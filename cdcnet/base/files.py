@@ -36,6 +36,11 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
+def start_sync(descriptor: int, offset: int, length: int) -> None:
+    """Have the disk start on a range now, so that a later `sync` has little left to wait for."""
+    os.posix_fadvise(descriptor, offset, length, os.POSIX_FADV_DONTNEED)
+
+
 def try_writing(folder: Path) -> None:
     with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
         write_at(file.fileno(), b"?", 0, folder)

@@ -2,6 +2,10 @@
 
 import click
 
+from cdcnet.base.limits import MAX_THREADS
+
+THREADS = click.IntRange(1, MAX_THREADS)
+
 timeout = click.option(
     "--timeout",
     type=click.FloatRange(0.5, 3600),

@@ -3,6 +3,7 @@
 MIB = 1 << 20
 
 MAX_WORKERS = 256
+MAX_THREADS = 256
 MAX_PLANNED_WORKERS = 10_000
 MAX_DESIGN_CELLS = 1 << 22  # files times workers
 MAX_SEGMENTS = 8_000_000  # in all the messages of one round
@@ -12,7 +13,9 @@ MAX_RECORD_BYTES = 16 * MIB
 MAX_SPLITTER_BYTES = 4096
 MAX_INPUT_FILES = 50_000
 MIN_MEMORY_BYTES = 64_000_000
+MIN_THREAD_MEMORY_BYTES = 32_000_000  # a worker with less for each uses fewer threads
 MIN_PROGRAM_MEMORY_BYTES = 256_000_000  # a user's job may take --memory, or this if it is more
+CLIENT_SPOOL_BYTES = 128 * MIB  # of records that the client has decoded and not yet used
 INTERPRETER_BYTES = 60_000_000  # about what a daemon takes beyond its --memory
 
 MAX_HEADER_BYTES = 32 * MIB

@@ -3,13 +3,17 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
+from math import ceil
 from pathlib import Path, PurePath
+
+from cdcnet.base.limits import MAX_THREADS
 
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
-def _cgroup_limit_files() -> Iterator[Path]:
-    """Of this process's cgroups and their ancestors. A container may see only the last of them."""
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """This process's cgroups and their ancestors. A container may see only the last of them."""
     lines = []
     with suppress(OSError):
         lines = Path("/proc/self/cgroup").read_text().splitlines()
@@ -18,17 +22,33 @@ def _cgroup_limit_files() -> Iterator[Path]:
         group = PurePath(name.lstrip("/"))
         for folder in (group, *group.parents):
             if not controllers:
-                yield from (_CGROUPS / folder / file for file in ("memory.max", "memory.high"))
-            elif "memory" in controllers.split(","):
-                yield _CGROUPS / "memory" / folder / "memory.limit_in_bytes"
+                yield _CGROUPS / folder
+            elif controller in controllers.split(","):
+                yield _CGROUPS / controller / folder
+
+
+def _cgroup_limits(controller: str, *names: str) -> Iterator[list[int]]:
+    """For each cgroup that sets a limit in these files, their numbers."""
+    for folder in _cgroup_folders(controller):
+        with suppress(OSError, ValueError):  # no such file, or "max"
+            yield [int(word) for name in names for word in (folder / name).read_text().split()]
 
 
 def memory_bytes() -> int:
     """The machine's, or less where a container or MemoryMax= sets a limit."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for path in _cgroup_limit_files():
-        with suppress(OSError, ValueError):  # no such file, or "max"
-            limits.append(int(path.read_text()))
+    for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+        limits += chain.from_iterable(_cgroup_limits("memory", name))
+    return min(limits)
+
+
+def cores() -> int:
+    """Those that this process may run on, or fewer where a container or CPUQuota= sets a limit."""
+    limits = [len(os.sched_getaffinity(0)), MAX_THREADS]
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        for quota_us, period_us in _cgroup_limits("cpu", *names):
+            if quota_us > 0:
+                limits.append(ceil(quota_us / period_us))
     return min(limits)
 
 

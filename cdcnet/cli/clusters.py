@@ -10,15 +10,22 @@ from cdcnet import schemes
 from cdcnet.base.errors import ClusterError, InputError
 from cdcnet.client.cluster import Cluster
 from cdcnet.client.connect import DEFAULT_LOCAL_WORKERS, connect, find_peers, local
+from cdcnet.client.options import job_settings
 
 _DASK_TIMEOUT_S = 15
 
 
 @contextmanager
 def open_cluster(
-    flags: dict[str, Any], lasting: bool = False, embedded_by_default: bool = True
+    flags: dict[str, Any],
+    lasting: bool = False,
+    embedded_by_default: bool = True,
+    fastest_workers: int | None = None,
 ) -> Iterator[Cluster]:
-    """Takes the cluster's flags out of `flags`. A `lasting` cluster must outlive this command."""
+    """Takes the cluster's flags out of `flags`. A `lasting` cluster must outlive this command.
+
+    `fastest_workers` is for an embedded cluster, unless a flag asks for a design or a shuffle.
+    """
     peers, key = flags.pop("peers"), flags.pop("cluster_key")
     workers, memory = flags.pop("local", None), flags.pop("memory", None)
     share, jobs = flags.pop("share", ()), flags.pop("jobs", ())
@@ -37,10 +44,13 @@ def open_cluster(
         elif lasting or (workers is None and (peers or find_peers() or not embedded_by_default)):
             cluster = connect(peers, cluster_key=key, share=share, jobs=jobs, memory=memory)
         else:
+            if workers is None and fastest_workers and job_settings(flags).is_plain:
+                workers, flags["r"] = fastest_workers, 1
             workers = DEFAULT_LOCAL_WORKERS if workers is None else workers
-            cluster = local(workers, memory=memory, jobs=jobs)
+            cluster = local(workers, memory=memory, jobs=jobs, threads=flags.get("threads"))
             _check_before_starting(workers, flags)
-            click.echo(f"Using an embedded cluster of {workers} workers on loopback.", err=True)
+            counted = f"{workers} worker{'s' if workers > 1 else ''}"
+            click.echo(f"Using an embedded cluster of {counted} on loopback.", err=True)
         yield stack.enter_context(closing(cluster))
 
 

@@ -108,6 +108,7 @@ def print_report(report: Report, as_json: bool, err: bool) -> None:
         "",
         table(["", *shown], [["seconds", *(f"{seconds[name]:.2f}" for name in shown)]]) + overlap,
         "",
+        *([f"read  {printable(report.read_as)}"] if report.read_as else []),
         f"load  {report.load.theory:.4f} in theory, {report.load.measured:.4f} as counted",
         f"wire  {show_size(report.wire_bytes)} between workers",
         f"gain  {_gain(report)}",

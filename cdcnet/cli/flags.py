@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import click
 
 from cdcnet import formats
+from cdcnet.base.flags import THREADS
 from cdcnet.client.scratch import TEMP_DIR_VARIABLE
 from cdcnet.net import transports
 from cdcnet.specs.settings import NETWORKS
@@ -71,7 +72,7 @@ any_cluster = _together(
         "--local",
         type=int,
         metavar="K",
-        help="Start K workers on this machine. With no hosts list, 16.",
+        help="Start K workers here. With no hosts list: 16 for a design, else what is fastest.",
     ),
     click.option(
         "--dask", metavar="ADDRESS", help="Start a worker on each of this Dask scheduler's."
@@ -120,11 +121,17 @@ table = _together(
         "--format", metavar="FORMAT", help=f"{formats.names()}. Default: by the extension."
     ),
     click.option(
-        "--encoding", metavar="NAME", help="csv: a code page, like cp1252. Unicode is detected."
+        "--encoding", metavar="NAME", help="Of text: a code page, like cp1252. Unicode is detected."
     ),
     click.option(
-        "--delimiter", metavar="CHAR", help="csv: the separator, where it is not detected."
+        "--delimiter",
+        metavar="CHAR",
+        help="csv: the separator, or tab, or whitespace. Default: detected.",
     ),
+    click.option("--quote", metavar="CHAR", help="csv: the quote, or none. Default: detected."),
+    click.option("--escape", metavar="CHAR", help="csv: what stands before a quote in a cell."),
+    click.option("--comment", metavar="PREFIX", help="csv: drop the rows that start with this."),
+    click.option("--no-header", is_flag=True, help="csv: the first row is data."),
     click.option(
         "--header-row",
         type=click.IntRange(0, 10_000),
@@ -138,12 +145,19 @@ order = _together(
         "--by",
         multiple=True,
         metavar="COLUMN[:TYPE][:desc]",
-        help="csv, npy: a key, by name or position; TYPE is text, number or date. Repeatable.",
+        help="A key: a name, a position or a JSON path. TYPE is text, number, date, time or "
+        "natural. Repeatable.",
     ),
     click.option("--reverse", is_flag=True, help="Descending order. Equal keys keep their order."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="csv: the decimal mark."),
     click.option(
-        "--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="csv: how dates are written."
+        "--null",
+        multiple=True,
+        metavar="TEXT",
+        help="A key that is missing, and goes last. Repeatable.",
+    ),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option(
+        "--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="How dates are written."
     ),
 )
 
@@ -183,6 +197,9 @@ job = _together(
     max_r,
     click.option("--multicast-rate", metavar="RATE", help="A ceiling for each multicast sender."),
     click.option("--multicast-ttl", type=click.IntRange(1, 255), default=1, help="Default: 1."),
+    click.option(
+        "--threads", type=THREADS, metavar="N", help="The most on each worker. Default: its cores."
+    ),
     any_cluster,
     as_json,
 )

@@ -71,6 +71,7 @@ def command(
     fleet.check_workers(workers)
     topology = Topology(workers, network, parse_rate(rate), _parse_loss(loss), not no_multicast)
     arguments = [f"--share={os.getcwd()}", f"--memory={fleet.memory_for_each(workers, memory)}"]
+    arguments += [f"--threads={fleet.threads_for_each(workers, None)}"]
     arguments += [f"--timeout={timeout}", *(f"--jobs={folder}" for folder in jobs)]
     if not words:
         click.echo(

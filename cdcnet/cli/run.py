@@ -2,8 +2,10 @@ from typing import Any
 
 import click
 
+from cdcnet.base import machine
 from cdcnet.cli import flags
 from cdcnet.cli.submit import submit
+from cdcnet.client.connect import DEFAULT_LOCAL_WORKERS
 
 
 @click.command(
@@ -29,6 +31,7 @@ def command(job: str, inputs: tuple[str, ...], **given: Any) -> None:
     submit(
         given,
         True,
+        min(machine.cores(), DEFAULT_LOCAL_WORKERS),  # a worker runs a job's code on one core
         lambda cluster, output, progress: cluster.run(
             job, inputs, output, progress=progress, **given
         ),

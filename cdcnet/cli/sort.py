@@ -1,7 +1,11 @@
+import fcntl
+import os
+import termios
 from typing import Any
 
 import click
 
+from cdcnet.base.errors import InputError
 from cdcnet.cli import flags
 from cdcnet.cli.submit import submit
 
@@ -13,7 +17,8 @@ Examples:
   cdcctl sort --scheme flcd --r 7
   cdcctl sort teragen/ --format terasort -o sorted/
   cdcctl sort sales.csv --by region --by price:number:desc -o sorted.csv
-  zcat log.gz | cdcctl sort - --format lines --local 2""",
+  cdcctl sort events/ --by ts -o sorted.parquet
+  cut -f 3 log.tsv | cdcctl sort - --format lines -o names.txt.gz""",
 )
 @click.argument("inputs", nargs=-1, type=flags.PATH, metavar="[INPUT]...")
 @flags.table
@@ -26,10 +31,30 @@ def command(inputs: tuple[str, ...], **given: Any) -> None:
 
     An INPUT is a file, a folder, - for stdin, or cdc:NAME. With none, the workers generate records.
     """
+    if not inputs and given["size"] is None:
+        _mind_unread_input(given["output"])
     submit(
         given,
         bool(inputs),
+        1,  # it has all the cores, and nothing to shuffle
         lambda cluster, output, progress: cluster.sort(
             inputs or None, output, progress=progress, **given
         ),
     )
+
+
+def _stdin_has_data() -> bool:
+    """It never waits: ssh leaves a pipe open that nothing will ever write to."""
+    try:
+        return not os.isatty(0) and any(fcntl.ioctl(0, termios.FIONREAD, bytes(4)))
+    except OSError:
+        return False
+
+
+def _mind_unread_input(output: str | None) -> None:
+    if not _stdin_has_data():
+        return
+    advice = "standard input has data, but no input is named; write - to sort it"
+    if output is not None:
+        raise InputError(f"{advice}, or give --size to generate records")
+    click.echo(f"note: {advice}. These records are generated", err=True)

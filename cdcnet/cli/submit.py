@@ -15,10 +15,11 @@ from cdcnet.specs.report import Report
 def submit(
     flags: dict[str, Any],
     has_input: bool,
+    fastest_workers: int,
     call: Callable[[Cluster, Output | None, OnProgress | None], Report],
 ) -> None:
     """Takes its own flags out of `flags` before `call`, which gets the rest from there."""
-    with open_cluster(flags) as cluster:
+    with open_cluster(flags, fastest_workers=fastest_workers if has_input else None) as cluster:
         output, as_json = flags.pop("output"), flags.pop("as_json")
         to_stdout = output == "-" or (output is None and has_input)
         shares_terminal = to_stdout and sys.stdout.isatty()

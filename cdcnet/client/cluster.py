@@ -4,19 +4,22 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import PurePath
 from typing import Any, BinaryIO, Self, Unpack, cast, overload
 
 from numpy.typing import NDArray
 
 from cdcnet import formats
+from cdcnet.base import machine
 from cdcnet.base.errors import InputError
+from cdcnet.base.threads import Threads
 from cdcnet.client import options, stored
 from cdcnet.client.conversation import Conversation, OnProgress
 from cdcnet.client.inputs import open_input
 from cdcnet.client.options import JobArguments, PutArguments, SortArguments
 from cdcnet.client.outputs import open_destination
-from cdcnet.client.scratch import scratch_folder
+from cdcnet.client.scratch import open_workbench, scratch_folder
 from cdcnet.client.session import Session, call_master, in_session
 from cdcnet.client.submission import Submission
 from cdcnet.net.connect import Identity
@@ -32,9 +35,11 @@ Output = PathName | BinaryIO
 def _names(source: Source | None) -> list[str]:
     if isinstance(source, str | os.PathLike):
         return [os.fspath(source)]
-    if source is not None and not source:
+    if source is None:
+        return []
+    if not (names := [os.fspath(name) for name in source]):
         raise InputError("the list of inputs is empty; name at least one")
-    return [os.fspath(name) for name in source or ()]
+    return names
 
 
 def _target(output: Output) -> str | BinaryIO:
@@ -136,13 +141,9 @@ class Cluster:
         """Store files as a dataset, placed by a design. It replaces any dataset of that name."""
         options.refuse_unknown(arguments, PutArguments, "put")
         name, settings = stored.dataset_name(name), options.job_settings(arguments)
-        with scratch_folder() as scratch:
-            files = open_input(
-                _names(source),
-                options.format_options(arguments),
-                scratch,
-                formats.STORED_BY_DEFAULT,
-            )
+        chosen = replace(options.format_options(arguments), wants_order=False)
+        with open_workbench() as bench:
+            files = open_input(_names(source), chosen, bench, formats.STORED_BY_DEFAULT)
             conversation = Conversation(files, None, progress)
             request = messages.Put(name, files.format.spec, conversation.files(), settings)
             reply = conversation.hold(self._identity(), request, messages.Stocked)
@@ -152,8 +153,8 @@ class Cluster:
     def get(self, name: str, output: Output) -> None:
         """Write a dataset to a file, a folder or a binary stream."""
         name = stored.dataset_name(name)
-        with open_destination(_target(output)) as destination:
-            stored.save(self._identity(), name, destination)
+        with open_destination(_target(output)) as destination, Threads(machine.cores()) as threads:
+            stored.save(self._identity(), name, destination, threads)
 
     def datasets(self) -> list[Dataset]:
         reply = call_master(self._identity(), messages.ListDatasets(), messages.Datasets)
@@ -166,8 +167,8 @@ class Cluster:
     def repair(self, name: str) -> Repair:
         """Check a dataset's manifests and replicas, and restore its design on the present hosts."""
         name = stored.dataset_name(name)
-        with scratch_folder() as scratch:
-            return in_session(self._identity(), lambda one: stored.repair(one, name, scratch))
+        with open_workbench() as bench:
+            return in_session(self._identity(), lambda one: stored.repair(one, name, bench))
 
     def status(self) -> list[NodeStatus]:
         return in_session(self._identity(), Session.status)

@@ -67,10 +67,12 @@ def local(
     memory: str | int | None = None,
     jobs: Source = (),
     temp_dir: PathName | None = None,
+    threads: int | None = None,
 ) -> Cluster:
     """A master and `workers` daemons on loopback, removed on close with all that they store.
 
-    Their data folders, and so their spill, go under `temp_dir`.
+    Their data folders, and so their spill, go under `temp_dir`. `memory` and `threads` are for
+    each, and by default they divide this machine.
     """
     fleet.check_workers(workers)
     # They run as this user, under a key that only this process has, so they may see all it sees.
@@ -79,6 +81,8 @@ def local(
         *_flags("--jobs", jobs),
         "--memory",
         str(fleet.memory_for_each(workers, memory)),
+        "--threads",
+        str(fleet.threads_for_each(workers, threads)),
     ]
 
     def start(stack: ExitStack) -> Identity:

@@ -3,7 +3,9 @@
 import math
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -18,11 +20,14 @@ from cdcnet.base.errors import (
     first_error,
     os_errors_as,
 )
+from cdcnet.base.limits import CLIENT_SPOOL_BYTES
+from cdcnet.base.spool import Spool
 from cdcnet.client import transfer
 from cdcnet.client.inputs import Input
 from cdcnet.client.session import Session, in_session
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.parts import Part
+from cdcnet.formats.source import Holding
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Link, Reply
 from cdcnet.proto import messages
@@ -34,7 +39,7 @@ OnProgress = Callable[[Progress], None]
 
 class Conversation:
     def __init__(
-        self, source: Input | None, staging: Path | None, on_progress: OnProgress | None
+        self, source: Input | None, staging: messages.ToFiles | None, on_progress: OnProgress | None
     ) -> None:
         self._source = source
         self._reader = ExtentReader(source.extents if source else [])
@@ -111,30 +116,31 @@ class Conversation:
             return await trio.to_thread.run_sync(cut, abandon_on_cancel=True)
 
     async def _upload(self, master: Link, request: messages.Upload) -> Message:
-        with self._reading():
-            hashes = await transfer.upload(self._session, self._reader, request)
+        assert self._source
+        bench, files = self._source.bench, [range(*ends) for ends in pairwise(request.cuts)]
+        with self._reading(), closing(Spool(bench.scratch, CLIENT_SPOOL_BYTES)) as spool:
+            source = self._source.format.source(self._reader, Holding(files, spool, bench.threads))
+            uploaded = await transfer.upload(self._session, source, request, bench.threads.count)
             await trio.to_thread.run_sync(self._reader.check_unchanged)
-        return messages.Hashes(hashes)
+        return uploaded
 
     async def _collect(self, master: Link, request: messages.Collect) -> None:
         assert self._staging
-        paths = [
-            self._staging / messages.staged_part_name(request.attempt, p.number)
-            for p in request.parts
+        folder, lead = Path(self._staging.folder), self._staging.lead_bytes
+        parts = [
+            Part(folder / messages.staged_part_name(request.attempt, file.number), file.size, lead)
+            for file in request.parts
         ]
         async with trio.open_nursery() as nursery:
-            for part, path, is_there in zip(request.parts, paths, request.in_staging, strict=True):
+            for file, part, is_there in zip(request.parts, parts, request.in_staging, strict=True):
                 if not is_there:
-                    nursery.start_soon(
-                        transfer.fetch, self._session, request.attempt, part, part.holders[0], path
-                    )
-        for part, path in zip(request.parts, paths, strict=True):
-            if path.stat().st_size != part.size:
+                    fetch = partial(transfer.fetch, self._session, request.attempt, file)
+                    nursery.start_soon(fetch, file.holders[0], part.path, lead)
+        for part in parts:
+            if part.path.stat().st_size != (part.size and lead + part.size):
                 raise JobError(
-                    f"{path} is not as long as its worker wrote it; check that file system"
+                    f"{part.path} is not as long as its worker wrote it; check that file system"
                 )
         with self._reading():
             await trio.to_thread.run_sync(self._reader.check_unchanged)
-        self.parts = [
-            Part(path, part.size) for part, path in zip(request.parts, paths, strict=True)
-        ]
+        self.parts = parts

@@ -11,7 +11,7 @@ from distributed.scheduler import Scheduler
 
 from cdcnet.base import machine
 from cdcnet.base.errors import ClusterError
-from cdcnet.base.limits import MIN_MEMORY_BYTES
+from cdcnet.base.limits import MAX_THREADS, MIN_MEMORY_BYTES
 from cdcnet.base.units import parse_memory
 from cdcnet.client import fleet
 from cdcnet.client.scratch import scratch_folder
@@ -46,8 +46,9 @@ class _Daemons(WorkerPlugin):
         self.daemons = self._running.enter_context(closing(fleet.Fleet(folder)))
         limit = worker.memory_manager.memory_limit or machine.memory_bytes()
         memory = self._memory or max(limit // 2, MIN_MEMORY_BYTES)
+        shares = [f"--memory={memory}", f"--threads={min(worker.state.nthreads, MAX_THREADS)}"]
         for node in self._places[worker.address]:
-            self.daemons.start(node, [*self._arguments, f"--memory={memory}"])
+            self.daemons.start(node, [*self._arguments, *shares])
 
     def teardown(self, worker: Worker) -> None:
         self._running.close()

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from cdcnet.base import machine
 from cdcnet.base.errors import ClusterError, InputError
-from cdcnet.base.limits import INTERPRETER_BYTES, MAX_WORKERS, MIN_MEMORY_BYTES
+from cdcnet.base.limits import INTERPRETER_BYTES, MAX_THREADS, MAX_WORKERS, MIN_MEMORY_BYTES
 from cdcnet.base.units import parse_memory
 from cdcnet.client.session import Session, in_session
 from cdcnet.net.connect import Identity
@@ -38,6 +38,13 @@ def memory_for_each(workers: int, given: str | int | None) -> int:
         return parse_memory(given)
     for_data = machine.memory_bytes() * 3 // 4 - (workers + 1) * INTERPRETER_BYTES
     return max(for_data // workers, MIN_MEMORY_BYTES)
+
+
+def threads_for_each(workers: int, given: int | None) -> int:
+    """By default, workers on one machine divide its cores."""
+    if given is not None and not (isinstance(given, int) and 1 <= given <= MAX_THREADS):
+        raise InputError(f"--threads is a whole number from 1 to {MAX_THREADS}")
+    return given or max(machine.cores() // workers, 1)
 
 
 def free_ports(address: str, count: int) -> list[int]:

@@ -18,6 +18,10 @@ class FormatArguments(TypedDict, total=False):
     encoding: str | None
     delimiter: str | None
     header_row: int | None
+    no_header: bool
+    quote: str | None
+    escape: str | None
+    comment: str | None
 
 
 class DesignArguments(TypedDict, total=False):
@@ -40,11 +44,13 @@ class JobArguments(PutArguments, total=False):
     multicast_rate: str | int | None
     multicast_ttl: int
     copies: int | None
+    threads: int | None
 
 
 class SortArguments(JobArguments, total=False):
     by: str | Sequence[str]
     reverse: bool
+    null: str | Sequence[str]
     decimal: str | None
     date_order: str | None
     size: str | int | None
@@ -58,8 +64,14 @@ def refuse_unknown(given: Mapping[str, object], known: type, method: str) -> Non
 
 def format_options(given: Mapping[str, Any]) -> Options:
     chosen = {field.name: given[field.name] for field in fields(Options) if field.name in given}
-    by = chosen.pop("by", None) or ()
-    return Options(by=(by,) if isinstance(by, str) else tuple(map(str, by)), **chosen)
+    for name in ("by", "null"):
+        texts = given.get(name) or ()
+        chosen[name] = (texts,) if isinstance(texts, str) else tuple(map(str, texts))
+    if given.get("no_header"):
+        if chosen.get("header_row"):
+            raise InputError("--no-header and --header-row contradict each other; give one")
+        chosen["header_row"] = 0
+    return Options(**chosen)
 
 
 def job_settings(given: Mapping[str, Any]) -> Settings:

@@ -15,38 +15,53 @@ from typing import BinaryIO
 
 from cdcnet.base import files, machine
 from cdcnet.base.errors import InputError, JobError, os_errors_as
+from cdcnet.base.threads import ONE_THREAD, Threads
+from cdcnet.client.assembly import assemble
 from cdcnet.client.scratch import scratch_folder
+from cdcnet.formats import compression
 from cdcnet.formats.base import Format
-from cdcnet.formats.parts import Part
+from cdcnet.formats.parts import Part, bytes_of
 
 _RESULT_FILE = re.compile(r"part-[\w.-]*\d[\w.-]*|_SUCCESS|\..*\.crc")
 _STAYS_IN_A_VOLUME = re.compile(r"lost\+found|\.cdcnet-\w+")
+_IS_A_DESCRIPTOR = re.compile("/dev/(std|fd/)")
 _SUCCESS = "_SUCCESS"
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
-def _save(output_format: Format, parts: Sequence[Part], path: Path) -> None:
-    output_format.save(parts, path)
-    files.sync(path)
-
-
 class Destination(ABC):
+    keeps_parts = False  # as files of their own
+
     def __init__(self, name: str, staging: Path) -> None:
         self.name = name
         self.staging = staging
+        self._compression = compression.by_extension(name)
 
-    def commit(self, output_format: Format, parts: Sequence[Part]) -> None:
+    def commit(
+        self, output_format: Format, parts: Sequence[Part], threads: Threads = ONE_THREAD
+    ) -> None:
         with os_errors_as(JobError, f"cannot write {self.name} on {os.uname().nodename}"):
-            self._commit(output_format, parts)
+            self._commit(output_format, parts, threads)
 
     @abstractmethod
-    def _commit(self, output_format: Format, parts: Sequence[Part]) -> None: ...
+    def _commit(self, output_format: Format, parts: Sequence[Part], threads: Threads) -> None: ...
+
+    def _file(
+        self, output_format: Format, parts: Sequence[Part], threads: Threads
+    ) -> Iterator[bytes | Part]:
+        packing = self._compression
+        if packing and output_format.may_be_compressed_already:
+            heads = b"".join(part.read(0, compression.MAGIC_BYTES) for part in parts)
+            packing = None if packing.starts(heads) else packing
+        file = output_format.file(parts)
+        return packing.pack(bytes_of(file), threads) if packing else file
 
 
 class _File(Destination):
-    def _commit(self, output_format: Format, parts: Sequence[Part]) -> None:
+    def _commit(self, output_format: Format, parts: Sequence[Part], threads: Threads) -> None:
         path, whole = Path(self.name).resolve(), self.staging / "whole"
-        _save(output_format, parts, whole)
+        assemble(self._file(output_format, parts, threads), whole, threads)
+        files.sync(whole)
         if path.exists():
             shutil.copymode(path, whole)
         whole.replace(path)
@@ -54,12 +69,17 @@ class _File(Destination):
 
 
 class _Folder(Destination):
-    def _commit(self, output_format: Format, parts: Sequence[Part]) -> None:
+    keeps_parts = True
+
+    def _commit(self, output_format: Format, parts: Sequence[Part], threads: Threads) -> None:
         path, whole = Path(self.name).resolve(), self.staging / "whole"
         whole.mkdir()
+        suffix = output_format.part_suffix + (Path(self.name).suffix if self._compression else "")
         # A file for each worker's part. A fetched dataset's parts share one, and stay together.
         for number, (_, together) in enumerate(groupby(parts, attrgetter("path"))):
-            _save(output_format, list(together), whole / f"part-{number:05}")
+            file = self._file(output_format, list(together), threads)
+            assemble(file, whole / f"part-{number:05}{suffix}", threads)
+        threads.each(files.sync, list(whole.iterdir()))
         (whole / _SUCCESS).touch()
         files.sync(whole)
         self._install(whole, path)
@@ -95,8 +115,8 @@ class _Stream(Destination):
         super().__init__(name, staging)
         self._stream = stream
 
-    def _commit(self, output_format: Format, parts: Sequence[Part]) -> None:
-        for chunk in output_format.file(parts):
+    def _commit(self, output_format: Format, parts: Sequence[Part], threads: Threads) -> None:
+        for chunk in bytes_of(self._file(output_format, parts, threads)):
             while chunk:  # an unbuffered stream may take only some
                 chunk = chunk[self._stream.write(chunk) :]
         self._stream.flush()
@@ -128,6 +148,14 @@ def _check_replaceable(folder: Path) -> list[Path]:
     return entries
 
 
+def holds_data(output: str) -> bool:
+    """Whether writing there would replace anything."""
+    path = Path(output)
+    if path.is_dir():
+        return any(path.glob("part-*"))
+    return path.is_file() and path.stat().st_size > 0 and not _IS_A_DESCRIPTOR.match(output)
+
+
 @contextmanager
 def open_destination(output: str | BinaryIO) -> Iterator[Destination]:
     """A name that ends in a slash, or is a folder already, gets parts. Bad ones fail at once."""
@@ -144,7 +172,7 @@ def _open(output: str | BinaryIO, stack: ExitStack) -> Destination:
     is_folder = output.endswith("/") or path.is_dir()
     if path.exists() and is_folder:
         _check_replaceable(path)
-    elif path.exists() and (not path.is_file() or re.match("/dev/(std|fd/)", output)):
+    elif path.exists() and (not path.is_file() or _IS_A_DESCRIPTOR.match(output)):
         stream = stack.enter_context(path.open("ab", buffering=0))
         return _Stream(output, stack.enter_context(scratch_folder()), stream)
     kind, parent = _Folder if is_folder else _File, path.resolve().parent

@@ -3,19 +3,22 @@
 import logging
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from pathlib import Path
 
 import msgspec
 
 from cdcnet import formats
-from cdcnet.base.errors import JobError, first_error
+from cdcnet.base.errors import JobError, first_error, os_errors_as
+from cdcnet.base.threads import Threads
 from cdcnet.client import transfer
+from cdcnet.client.assembly import assemble
 from cdcnet.client.conversation import Conversation
 from cdcnet.client.inputs import Input
-from cdcnet.client.outputs import Destination, open_destination
+from cdcnet.client.outputs import Destination
 from cdcnet.client.session import Session, call_master, in_session
-from cdcnet.formats.base import Format, Options
+from cdcnet.formats.base import Format, Options, Workbench
 from cdcnet.formats.parts import Part
 from cdcnet.net.connect import Identity
 from cdcnet.proto import messages
@@ -42,6 +45,11 @@ def lookup(identity: Identity, name: str) -> messages.Found:
     return call_master(identity, messages.Lookup(name), messages.Found)
 
 
+def exists(identity: Identity, name: str) -> bool:
+    listed = call_master(identity, messages.ListDatasets(), messages.Datasets)
+    return any(dataset.name == name for dataset in listed.datasets)
+
+
 async def fetch(session: Session, name: str, path: Path) -> tuple[Contents, list[str]]:
     """Write a dataset's files end to end. Returns what they are, and notes for the user."""
     found = await session.call(messages.Lookup(name), messages.Found)
@@ -63,27 +71,45 @@ async def fetch(session: Session, name: str, path: Path) -> tuple[Contents, list
     raise JobError(f"dataset {name} was replaced each time that it was read; get it again later")
 
 
-def save(identity: Identity, name: str, destination: Destination) -> Contents:
-    """Write a dataset as one file."""
-    records = destination.staging / "records"
-    contents, notes = in_session(identity, lambda session: fetch(session, name, records))
+def _download(identity: Identity, name: str, path: Path) -> tuple[Contents, list[Part]]:
+    contents, notes = in_session(identity, lambda session: fetch(session, name, path))
     warn(notes)
     size = contents.size - contents.padding
-    os.truncate(records, size)
+    os.truncate(path, size)
     cuts = [min(cut, size) for cut in accumulate((file.size for file in contents.files), initial=0)]
-    parts = [Part(records, end - start, start) for start, end in pairwise(cuts)]
-    destination.commit(formats.open_format(contents.format), parts)
-    return contents
+    *others, last = (Part(path, end - start, start) for start, end in pairwise(cuts))
+    return contents, [*(replace(part, is_last=False) for part in others), last]
 
 
-def copy_to(identity: Identity, name: str, folder: Path) -> tuple[Path, FormatSpec]:
-    path = folder / f"{PREFIX}{name}"
-    with open_destination(str(path)) as destination:
-        contents = save(identity, name, destination)
+def save(identity: Identity, name: str, destination: Destination, threads: Threads) -> None:
+    """Write a dataset as one file."""
+    stored_format = formats.open_format(lookup(identity, name).contents.format)
+    formats.check_output_name(destination.name, stored_format)
+    contents, parts = _download(identity, name, destination.staging / "records")
+    destination.commit(formats.open_format(contents.format), parts, threads)
+
+
+def copy_to(identity: Identity, name: str, bench: Workbench) -> tuple[Path, FormatSpec]:
+    path = bench.scratch / f"{PREFIX}{name}"
+    with os_errors_as(JobError, f"cannot copy dataset {name} to {bench.scratch}"):
+        contents, parts = _download(identity, name, bench.scratch / "records")
+        path.unlink(missing_ok=True)
+        assemble(formats.open_format(contents.format).file(parts), path, bench.threads)
     return path, contents.format
 
 
-async def repair(session: Session, name: str, scratch: Path) -> Repair:
+def _as_input(name: str, contents: Contents, path: Path, bench: Workbench) -> Input:
+    """From its files end to end, with an extent for each, as a format may need them apart."""
+    ends = list(accumulate((file.size for file in contents.files), initial=0))
+    extents = [
+        Extent(str(path), contents.size, start, footer_bytes=contents.size - end)
+        for start, end in pairwise(ends)
+    ]
+    labels = [PREFIX + name] * len(extents)
+    return Input(formats.open_format(contents.format), extents, labels, bench)
+
+
+async def repair(session: Session, name: str, bench: Workbench) -> Repair:
     async def repair_in_place() -> messages.Repaired:
         request = messages.RepairDataset(name)
         return await Conversation(None, None, None).converse(session, request, messages.Repaired)
@@ -91,11 +117,9 @@ async def repair(session: Session, name: str, scratch: Path) -> Repair:
     first = await repair_in_place()
     if not first.needs_placing:
         return first.repair
-    path = scratch / "records"
+    path = bench.scratch / "records"
     contents, _ = await fetch(session, name, path)
-    extents = [Extent(str(path), contents.size)]
-    source = Input(formats.open_format(contents.format), extents, [PREFIX + name])
-    conversation = Conversation(source, None, None)
+    conversation = Conversation(_as_input(name, contents, path, bench), None, None)
     put = messages.Put(name, contents.format, conversation.files(), Settings(), contents.folder)
     placed = await conversation.converse(session, put, messages.Stocked)
     last = (await repair_in_place()).repair

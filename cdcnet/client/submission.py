@@ -1,11 +1,9 @@
 """One sort or user's job, from the user's arguments to a committed output."""
 
-import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import msgspec
@@ -16,9 +14,9 @@ from cdcnet.base.units import parse_size
 from cdcnet.client import options, stored
 from cdcnet.client.conversation import Conversation, OnProgress
 from cdcnet.client.inputs import Input, open_input
-from cdcnet.client.outputs import open_destination
-from cdcnet.client.scratch import scratch_folder
-from cdcnet.formats.base import Format
+from cdcnet.client.outputs import Destination, holds_data, open_destination
+from cdcnet.client.scratch import open_workbench
+from cdcnet.formats.base import Format, Workbench
 from cdcnet.formats.generate import check_seed
 from cdcnet.jobs import job_class, open_job
 from cdcnet.net.connect import Identity
@@ -44,55 +42,83 @@ class Submission:
         self._default_format = job_class(program).default_format
         self._names = names
         self._given = given
-        self._options = options.format_options(given)
+        self._options = replace(options.format_options(given), wants_order=program is None)
         self._settings = options.job_settings(given)
         self._download_s = 0.0
 
     def run(self, output: str | BinaryIO | None, on_progress: OnProgress | None) -> Report:
         with ExitStack() as stack:
-            scratch = stack.enter_context(scratch_folder())
-            target: messages.ToFiles | messages.ToDataset | None = None
-            destination, copies = None, self._given.get("copies")
+            bench = stack.enter_context(open_workbench(self._settings.threads))
+            target: Destination | messages.ToDataset | None = None
+            copies = self._given.get("copies")
             if isinstance(output, str) and output.startswith(stored.PREFIX):
                 target = messages.ToDataset(stored.dataset_name(output), copies)
             elif copies is not None:
                 raise InputError("--copies is for an output that is stored, as with -o cdc:NAME")
             elif output is not None:
-                destination = stack.enter_context(open_destination(output))
-                target = messages.ToFiles(str(destination.staging))
-
-            input_format, source = self._open_source(scratch)
-            spec = JobSpec(input_format.spec, self._program)
-            output_format = formats.open_format(open_job(spec).output_format)
-            files = source if isinstance(source, Input) else None
-            conversation = Conversation(
-                files, destination.staging if destination else None, on_progress
-            )
-            description = " ".join([self._program or "sort", *self._names[:3]])
-            request = messages.Submit(
-                description,
-                spec,
-                conversation.files() if isinstance(source, Input) else source,
-                target,
-                self._settings,
-            )
+                target = stack.enter_context(open_destination(output))
+            if isinstance(output, str) and not self._names and self._given.get("size") is None:
+                self._refuse_to_replace(output)
             try:
-                report = conversation.hold(self._cluster(), request, messages.Finished).report
-            except BadRecordError as error:
-                # The line can only be counted in a copy of the dataset.
-                raise self._open_files(scratch).locate(error) from None
-            began = time.perf_counter()
-            if destination:
-                destination.commit(output_format, conversation.parts)
-            seconds = msgspec.structs.replace(
-                report.seconds,
-                place=report.seconds.place + self._download_s,
-                total=report.seconds.total + time.perf_counter() - began,
+                return self._run(*self._open_source(bench), target, bench, on_progress)
+            except BadRecordError:
+                # Only a copy of the dataset shows the line, or what its whole column means.
+                files = self._open_files(bench)
+                return self._run(files.format, files, target, bench, on_progress)
+
+    def _run(
+        self,
+        input_format: Format,
+        source: Input | messages.Stored | messages.Generated,
+        target: Destination | messages.ToDataset | None,
+        bench: Workbench,
+        on_progress: OnProgress | None,
+    ) -> Report:
+        spec = JobSpec(input_format.spec, self._program)
+        output_format = formats.open_format(open_job(spec).output_format)
+        staging = None
+        if isinstance(target, Destination):
+            inputs = self._names if self._program is None else ()
+            formats.check_output_name(target.name, output_format, inputs)
+            staging = messages.ToFiles(
+                str(target.staging), target.keeps_parts, output_format.lead_bytes
             )
-            return msgspec.structs.replace(report, seconds=seconds)
+        files = source if isinstance(source, Input) else None
+        conversation = Conversation(files, staging, on_progress)
+        request = messages.Submit(
+            " ".join([self._program or "sort", *self._names[:3]]),
+            spec,
+            conversation.files() if isinstance(source, Input) else source,
+            staging if isinstance(target, Destination) else target,
+            self._settings,
+        )
+        report = conversation.hold(self._cluster(), request, messages.Finished).report
+        began = time.perf_counter()
+        if isinstance(target, Destination):
+            target.commit(output_format, conversation.parts, bench.threads)
+        seconds = msgspec.structs.replace(
+            report.seconds,
+            place=report.seconds.place + self._download_s,
+            total=report.seconds.total + time.perf_counter() - began,
+        )
+        reading = files or input_format
+        return msgspec.structs.replace(
+            report, seconds=seconds, read_as=reading.read_as, notes=reading.notes + report.notes
+        )
+
+    def _refuse_to_replace(self, output: str) -> None:
+        if output.startswith(stored.PREFIX):
+            is_taken = stored.exists(self._cluster(), stored.dataset_name(output))
+        else:
+            is_taken = holds_data(output)
+        if is_taken:
+            raise InputError(
+                f"no input is named, so {output} would be replaced by generated records; name the "
+                "input, or - for standard input, or give --size to generate"
+            )
 
     def _open_source(
-        self, scratch: Path
+        self, bench: Workbench
     ) -> tuple[Format, Input | messages.Stored | messages.Generated]:
         if not self._names:
             return self._generated()
@@ -108,23 +134,20 @@ class Submission:
             if in_place and found.is_on_workers:
                 stored.warn(found.notes)
                 return in_place, messages.Stored(name, contents.folder)
-        files = self._open_files(scratch)
+        files = self._open_files(bench)
         return files.format, files
 
-    def _open_files(self, scratch: Path) -> Input:
+    def _open_files(self, bench: Workbench) -> Input:
         """Datasets that cannot be used where they lie come down first, as placement."""
         paths, chosen = [], self._options
         for name in self._names:
             if name.startswith(stored.PREFIX):
                 began = time.perf_counter()
-                path, spec = stored.copy_to(self._cluster(), stored.dataset_name(name), scratch)
+                path, spec = stored.copy_to(self._cluster(), stored.dataset_name(name), bench)
                 name, chosen = str(path), stored.options_for_copy(chosen, spec)
                 self._download_s += time.perf_counter() - began
             paths.append(name)
-        files = open_input(paths, chosen, scratch, self._default_format)
-        return replace(
-            files, labels=[label.removeprefix(f"{scratch}{os.sep}") for label in files.labels]
-        )
+        return open_input(paths, chosen, bench, self._default_format)
 
     def _generated(self) -> tuple[Format, messages.Generated]:
         name = self._options.format or formats.GENERATED_BY_DEFAULT

@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from pathlib import Path
 
@@ -10,45 +10,59 @@ import trio
 import xxhash
 
 from cdcnet.base import files
+from cdcnet.base.arrays import Buffer, view_of
 from cdcnet.base.errors import JobError, NodeLostError, ReplicaError, first_error, os_errors_as
 from cdcnet.client.session import Session
-from cdcnet.formats.extents import ExtentReader
+from cdcnet.formats.source import Source
 from cdcnet.net.files import CHUNK_BYTES, download
+from cdcnet.net.link import Link
 from cdcnet.proto import messages
 from cdcnet.specs.dataset import StoredFile
 
 _CONCURRENT_DOWNLOADS = 8
 
 
-async def upload(session: Session, reader: ExtentReader, order: messages.Upload) -> list[int]:
-    """Send each file to its one target, and return the files' hashes."""
-    hashes = [0] * len(order.targets)
-    reading = trio.CapacityLimiter(1)
+async def upload(
+    session: Session, source: Source, order: messages.Upload, readers: int
+) -> messages.Uploaded:
+    """Send each file to its one target."""
+    hashes, sizes = [0] * len(order.targets), [0] * len(order.targets)
+    reading = trio.CapacityLimiter(readers)
     by_node = defaultdict(list)
     for number, node in enumerate(order.targets):
         by_node[node].append(number)
 
+    async def send_file(link: Link, number: int) -> None:
+        chunks, digest = (
+            _in_chunks(source.export(range(*order.cuts[number : number + 2]))),
+            xxhash.xxh3_64(),
+        )
+        while chunk := await trio.to_thread.run_sync(next, chunks, None, limiter=reading):
+            digest.update(chunk)
+            await link.call(
+                messages.Write(order.folder, number, sizes[number], body=chunk), messages.Done
+            )
+            sizes[number] += len(chunk)
+        if not sizes[number]:
+            await link.call(
+                messages.Write(order.folder, number, 0, body=memoryview(b"")), messages.Done
+            )
+        hashes[number] = digest.intdigest()
+
     async def send(node: int) -> None:
         link = await session.link(node)
         for number in by_node[node]:
-            start, end = order.cuts[number : number + 2]
-            digest = xxhash.xxh3_64()
-            for position in range(start, max(end, start + 1), CHUNK_BYTES):
-                length = min(CHUNK_BYTES, end - position)
-                chunk = await trio.to_thread.run_sync(
-                    reader.read, position, length, limiter=reading
-                )
-                digest.update(chunk)
-                write = messages.Write(
-                    order.folder, number, position - start, body=memoryview(chunk)
-                )
-                await link.call(write, messages.Done)
-            hashes[number] = digest.intdigest()
+            await send_file(link, number)
 
     async with trio.open_nursery() as nursery:
         for node in by_node:
             nursery.start_soon(send, node)
-    return hashes
+    return messages.Uploaded(hashes, sizes)
+
+
+def _in_chunks(buffers: Iterator[Buffer]) -> Iterator[memoryview]:
+    for view in map(view_of, buffers):
+        yield from (view[at : at + CHUNK_BYTES] for at in range(0, len(view), CHUNK_BYTES))
 
 
 async def fetch(

@@ -1,7 +1,6 @@
-"""Stable radix sort, and the stable merge of sorted runs."""
+"""Stable radix sort, and the cuts that divide a merge of sorted runs into slices."""
 
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
-from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
 from cdcnet.base._cpu cimport leading_zeros, prefetch
@@ -9,7 +8,7 @@ from cdcnet.formats._records cimport (
     FIXED, WORD_KEY_BYTES, Key, Layout, Shape, compare, copy_record, count_records, key_goes_on,
     key_of, record_bytes, word_of,
 )
-from cdcnet.base._spans cimport Spans, allocate
+from cdcnet.base._spans cimport Span, Spans
 
 import numpy as np
 
@@ -213,73 +212,86 @@ cdef inline Bucket *distribute(Entry *entries, Entry *spare, Bucket bucket, uint
     return top
 
 
-cdef struct Head:
-    # The next record of a run.
+cdef struct Place:
+    # A record's place in the merged order: by key, and then by run.
     uint64_t word
     Key key
-    const uint8_t *record
-    int64_t size
-    int64_t left
     int64_t run
 
 
-cdef inline bint read_head(const Shape *shape, Head *head) noexcept nogil:
-    head.size = record_bytes(shape, head.record, head.left)
-    if head.size:
-        head.key = key_of(shape, head.record, head.size)
-        head.word = word_of(shape, head.key, 0)
-    return head.size != 0
+cdef inline Place place_of(const Shape *shape, const uint8_t *record, int64_t size,
+                           int64_t run) noexcept nogil:
+    cdef Key key = key_of(shape, record, size)
+    return Place(word_of(shape, key, 0), key, run)
 
 
-cdef inline bint precedes(const Shape *shape, Head *left, Head *right) noexcept nogil:
+cdef inline bint follows(const Shape *shape, Place left, Place right) noexcept nogil:
     cdef int sign = compare(shape, left.word, left.key, right.word, right.key)
-    return sign < 0 or (sign == 0 and left.run < right.run)
+    return sign > 0 or (sign == 0 and left.run > right.run)
 
 
-cdef inline void sift(const Shape *shape, Head **heap, int64_t count, int64_t at) noexcept nogil:
-    cdef int64_t child = 2 * at + 1
-    while child < count:
-        if child + 1 < count and precedes(shape, heap[child + 1], heap[child]):
-            child += 1
-        if not precedes(shape, heap[child], heap[at]):
-            return
-        heap[at], heap[child] = heap[child], heap[at]
-        at, child = child, 2 * child + 1
+cdef Place first_place(const Shape *shape, Span head, int64_t run) noexcept nogil:
+    return place_of(shape, head.start, record_bytes(shape, head.start, head.length), run)
 
 
-def merge(Layout layout not None, Spans runs not None, uint8_t[::1] target not None):
-    """Merge until the target is full or a run has no whole record left; ties go to earlier runs.
+cdef Place last_place(const Shape *shape, Span head, int64_t run) noexcept nogil:
+    """Of the last whole record."""
+    cdef int64_t at = 0, size = record_bytes(shape, head.start, head.length), next_size
+    if shape.framing == FIXED:
+        at = (head.length // size - 1) * size
+    while True:
+        next_size = record_bytes(shape, head.start + at + size, head.length - at - size)
+        if not next_size:
+            return place_of(shape, head.start + at, size, run)
+        at, size = at + size, next_size
 
-    Returns the bytes taken from each run.
+
+cdef int64_t bytes_up_to(const Shape *shape, Span head, int64_t run, Place bound) noexcept nogil:
+    cdef int64_t middle, high, at = 0, size = shape.size
+    if shape.framing == FIXED:
+        high = head.length // size
+        while at < high:
+            middle = (at + high) // 2
+            if follows(shape, place_of(shape, head.start + middle * size, size, run), bound):
+                high = middle
+            else:
+                at = middle + 1
+        return at * size
+    while True:
+        size = record_bytes(shape, head.start + at, head.length - at)
+        if not size or follows(shape, place_of(shape, head.start + at, size, run), bound):
+            return at
+        at += size
+
+
+def cut_runs(Layout layout not None, Spans heads not None):
+    """How many bytes of each head come before all that follows the heads in their sorted runs.
+
+    Ties go to earlier runs. All the whole records of one head are among them.
     """
-    result = np.zeros(runs.count, np.int64)
+    result = np.zeros(heads.count, np.int64)
     cdef int64_t[::1] taken = result
-    cdef Shape shape = layout.shape
-    cdef int64_t index, written = 0, count = runs.count
-    cdef Head *heads = <Head *>allocate(count, sizeof(Head) + sizeof(Head *))
-    cdef Head **heap = <Head **>(heads + count)
-    cdef Head *least
-    cdef uint64_t word
-    cdef bint going = count > 0
+    cdef const Shape *shape = &layout.shape
+    cdef Span *items = heads.items
+    cdef Place bound, place
+    cdef int64_t run, lowest = 0
+    for run in range(heads.count):
+        if not record_bytes(shape, items[run].start, items[run].length):
+            raise KernelError("the head of a run has no whole record")
+    if not heads.count:
+        return result
     with nogil:
-        for index in range(count):
-            heap[index] = heads + index
-            heads[index].record, heads[index].run = runs.items[index].start, index
-            heads[index].left = runs.items[index].length
-            going &= read_head(&shape, heads + index)
-        if going:
-            for index in range(count // 2, -1, -1):
-                sift(&shape, heap, count, index)
-        while going and heap[0].size <= target.shape[0] - written:
-            least, word = heap[0], heap[0].word
-            copy_record(&target[written], least.record, least.size)
-            written += least.size
-            least.record += least.size
-            least.left -= least.size
-            going = read_head(&shape, least)
-            if going and (least.word != word or key_goes_on(&shape, word)):
-                sift(&shape, heap, count, 0)
-        for index in range(count):
-            taken[index] = runs.items[index].length - heads[index].left
-    free(heads)
+        # Starting with the lowest, runs that do not overlap it need no look past their first key.
+        for run in range(heads.count):
+            if follows(shape, first_place(shape, items[lowest], lowest),
+                       first_place(shape, items[run], run)):
+                lowest = run
+        bound = last_place(shape, items[lowest], lowest)
+        for run in range(heads.count):
+            if run != lowest and not follows(shape, first_place(shape, items[run], run), bound):
+                place = last_place(shape, items[run], run)
+                if follows(shape, bound, place):
+                    bound = place
+        for run in range(heads.count):
+            taken[run] = bytes_up_to(shape, items[run], run, bound)
     return result

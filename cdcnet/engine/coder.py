@@ -1,6 +1,8 @@
 """The encode and decode stages: from a round's IVs to messages, and from messages to IVs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,8 +10,9 @@ from cdcnet import _xor
 from cdcnet.base._spans import Spans, copy, gather
 from cdcnet.base.arrays import Bytes, Ints, first, ranges, starts_of
 from cdcnet.base.errors import ReplicaError
+from cdcnet.base.threads import ONE_THREAD, Result, Threads
 from cdcnet.engine.itinerary import Cuts, Itinerary
-from cdcnet.engine.mapper import Mapped
+from cdcnet.engine.mapped import Mapped
 from cdcnet.proto.bundles import Arrivals, Batch
 from cdcnet.proto.headers import Notes
 
@@ -24,7 +27,8 @@ class Known:
 
 
 class Coder:
-    def __init__(self, itinerary: Itinerary) -> None:
+    def __init__(self, itinerary: Itinerary, threads: Threads = ONE_THREAD) -> None:
+        self._threads = threads
         self._itinerary = itinerary
         sent = itinerary.outgoing_cuts
         self._sent_cuts = sent.table()
@@ -41,8 +45,8 @@ class Coder:
 
     def encode(self, mapped: Mapped) -> Batch:
         messages = self._itinerary.outgoing
-        segments = _xor.Segments(mapped.spans(self._itinerary.known_ivs), self._sent_cuts)
-        notes = Notes(segments.lengths(), segments.hashes(), mapped.lengths(self._listed_ivs))
+        segments = mapped.segments(self._itinerary.known_ivs, self._sent_cuts)
+        notes = Notes(segments.lengths(), self._hashes(segments), mapped.lengths(self._listed_ivs))
         header_bytes = messages.headers.sizes
         payload_bytes = np.maximum.reduceat(notes.lengths, messages.starts[:-1])
         starts = starts_of(header_bytes + payload_bytes)
@@ -50,18 +54,18 @@ class Coder:
         data = np.empty(starts[-1], np.uint8)
         messages.headers.write(data, starts, messages.ids, notes)
         payloads = Spans([data], starts[:-1] + header_bytes, payload_bytes)
-        _xor.encode(segments, messages.starts, payloads)
+        self._spread(partial(_xor.encode, segments, messages.starts, payloads), payloads.count)
         return Batch(messages, data, starts, notes.lengths, payloads.total_bytes)
 
     def keep_known(self, mapped: Mapped) -> Known:
         """The first half of decoding, which needs no message."""
-        segments = _xor.Segments(mapped.spans(self._itinerary.known_ivs), self._known_cuts)
+        segments = mapped.segments(self._itinerary.known_ivs, self._known_cuts)
         # The zero closes the last message's segments, of which there may be none.
         longest = np.maximum.reduceat(np.append(segments.lengths(), 0), self._known_starts[:-1])
         longest *= np.diff(self._known_starts) > 0
         starts = starts_of(longest)
         masks = Spans([np.empty(starts[-1], np.uint8)], starts[:-1], longest)
-        _xor.encode(segments, self._known_starts, masks)
+        self._spread(partial(_xor.encode, segments, self._known_starts, masks), masks.count)
         return Known(gather(mapped.spans(self._own_ivs)), mapped.lengths(self._own_ivs), masks)
 
     def iv_lengths(self, known: Known, notes: Notes) -> Ints:
@@ -86,9 +90,16 @@ class Coder:
         # A payload XOR its mask is the wanted segment, which goes straight to its IVs' places.
         masks = _xor.Segments(known.masks, self._mask_cuts)
         wanted = _xor.Segments(places_of(itinerary.wanted_files), self._wanted_cuts)
-        _xor.decode(masks, self._mask_starts, arrivals.payloads(), wanted)
+        payloads = arrivals.payloads()
+        self._spread(partial(_xor.decode, masks, self._mask_starts, payloads, wanted), wanted.count)
 
-        is_wrong = (wanted.lengths() != notes.lengths) | (wanted.hashes() != notes.hashes)
+        is_wrong = (wanted.lengths() != notes.lengths) | (self._hashes(wanted) != notes.hashes)
         if (message := first(is_wrong)) is not None:
             group = itinerary.incoming.groups[message]
             raise ReplicaError(f"a segment from group {group} decodes to the wrong hash")
+
+    def _hashes(self, segments: _xor.Segments) -> Ints:
+        return np.concatenate(self._spread(segments.hashes, segments.count))
+
+    def _spread(self, work: Callable[[slice], Result], count: int) -> list[Result]:
+        return self._threads.each(work, self._threads.shares_of(count))

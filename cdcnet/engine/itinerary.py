@@ -88,6 +88,10 @@ class Itinerary:
             present & ~mine, present if coded else mine
         )
 
+    def held_spans(self, cuts: Ints) -> list[range]:
+        """Where each held file lies in the input."""
+        return list(map(range, cuts[self.held_files].tolist(), cuts[self.held_files + 1].tolist()))
+
     def _by_value(self, groups: Ints, receivers: Ints) -> tuple[Ints, Ints]:
         """The order that brings the IVs of each V(S,k) together, and where each V starts."""
         seats = (self._members[groups] == receivers[:, None]).argmax(axis=1)

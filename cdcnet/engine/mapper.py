@@ -1,34 +1,76 @@
-"""The map stage: round t takes the t-th piece of every held file and partitions it."""
+"""The map stage: round t takes the t-th piece of every held file and partitions it.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+A large piece is mapped in batches that fit the cache, on all threads. The batches depend only on
+the job, so holders with different numbers of threads make the same IVs.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from math import ceil
 
 import numpy as np
 import xxhash
 
-from cdcnet.base._spans import Spans
-from cdcnet.base.arrays import Buffer, Bytes, Ints, starts_of, view_of
+from cdcnet.base.arrays import Bytes, Ints, ThreadBuffer, starts_of, view_of
 from cdcnet.base.errors import BadRecordError, ReplicaError
+from cdcnet.base.limits import MIB
+from cdcnet.base.threads import ONE_THREAD, Threads
 from cdcnet.engine._partition import Partitioner
 from cdcnet.engine.itinerary import Itinerary
+from cdcnet.engine.mapped import Mapped
 from cdcnet.formats._records import Tally
-from cdcnet.formats.extents import ExtentReader
+from cdcnet.formats.source import Source
 from cdcnet.jobs.base import Job
 from cdcnet.specs.records import Splitter
 
+_MAPPED_BATCH_BYTES = 2 * MIB
 
-@dataclass(frozen=True)
-class Mapped:
-    """One round's IVs, end to end, by held file and then by worker. Valid until the next round."""
 
-    buffer: Bytes
-    starts: Ints
+@dataclass
+class _HeldFile:
+    span: range
+    is_counted: bool  # by this holder, of all that have it
+    cursor: int
+    input_digest: xxhash.xxh3_64 = field(default_factory=xxhash.xxh3_64)
+    mapped_digest: int = 0
 
-    def lengths(self, ivs: Ints) -> Ints:
-        return self.starts[ivs + 1] - self.starts[ivs]
 
-    def spans(self, ivs: Ints) -> Spans:
-        return Spans([self.buffer], self.starts[ivs], self.lengths(ivs))
+@dataclass
+class _Batch:
+    """The records of a held file from where the batch before it ends, up to about `stop`."""
+
+    row: int
+    column: int
+    stop: int
+    size: int  # about
+    # Where a batch starts is known only once the one before it has been read.
+    earlier_was_read: threading.Event | None
+    was_read: threading.Event | None
+    mapped_digest: int = 0
+
+
+class _Room:
+    """Where threads put a round's IVs. One buffer serves every round, as fresh pages are dear."""
+
+    def __init__(self, size: int) -> None:
+        self.buffers = [np.empty(size, np.uint8)]
+        self._asked = 0
+        self._claiming = threading.Lock()
+
+    def clear(self) -> None:
+        if len(self.buffers) > 1:
+            self.buffers = [np.empty(self._asked * 9 // 8, np.uint8)]
+        self._asked = 0
+
+    def claim(self, size: int) -> tuple[int, int, Bytes]:
+        """A buffer's number, an offset in it, and the bytes there."""
+        with self._claiming:
+            offset, self._asked = self._asked, self._asked + size
+            if self._asked <= len(self.buffers[0]):
+                return 0, offset, self.buffers[0][offset : offset + size]
+            self.buffers.append(np.empty(size, np.uint8))
+            return len(self.buffers) - 1, 0, self.buffers[-1]
 
 
 class Mapper:
@@ -36,74 +78,126 @@ class Mapper:
         self,
         job: Job,
         itinerary: Itinerary,
-        reader: ExtentReader,
+        source: Source,
         cuts: Ints,
         splitters: Sequence[Splitter],
         rounds: Sequence[int],
+        threads: Threads = ONE_THREAD,
     ) -> None:
         """`rounds` are the relative sizes of the rounds."""
         self._job = job
-        self._itinerary = itinerary
-        self._reader = reader
+        self._keeps = itinerary.keeps
+        self._source = source
+        self._threads = threads if job.maps_in_threads else ONE_THREAD
         self._partitioner = Partitioner(job.layout, splitters)
         self._marks: list[int] = starts_of(np.array(rounds)).tolist()
-        self._cursors: list[int] = cuts[itinerary.held_files].tolist()
-        self._files = list(map(range, self._cursors, cuts[itinerary.held_files + 1].tolist()))
-        self._counted: list[bool] = itinerary.counts_file.tolist()
-        self._slice = memoryview(b"")
-        held_bytes = sum(map(len, self._files))
-        # One buffer serves every round, since fresh pages cost more than filling them.
-        self._buffer = np.empty(held_bytes * max(rounds) // self._marks[-1] * 17 // 16, np.uint8)
-        self._input_digests = [xxhash.xxh3_64() for _ in self._files]
-        self._mapped_digests = [0] * len(self._files)
+        self._files = [
+            _HeldFile(span, is_counted, span.start)
+            for span, is_counted in zip(
+                itinerary.held_spans(cuts), itinerary.counts_file.tolist(), strict=True
+            )
+        ]
+        self._batch_bytes = ceil(_MAPPED_BATCH_BYTES / job.expansion(int(cuts[-1])))
+        self._input = ThreadBuffer()
+        held_bytes = sum(len(file.span) for file in self._files)
+        self._room = _Room(held_bytes * max(rounds) // self._marks[-1] * 17 // 16)
         self.tally = Tally(job.layout)  # of the files that this holder counts
-        self.mapped_bytes = 0
 
     def map(self, round_number: int, check_cancelled: Callable[[], None]) -> Mapped:
-        lengths = np.zeros(self._itinerary.keeps.shape, np.int64)
-        buffer, used = self._buffer, 0
-        for row, position in enumerate(self._cursors):
-            check_cancelled()
+        """The result is valid until the next round."""
+        mark, whole = self._marks[round_number + 1], self._marks[-1]
+        pieces = [
+            range(file.cursor, file.span.start + len(file.span) * mark // whole)
+            for file in self._files
+        ]
+        self._source.prepare(pieces, check_cancelled)
+        self._room.clear()
+        most_batches = max(1, ceil(max(map(len, pieces), default=0) / self._batch_bytes))
+        files, workers = self._keeps.shape
+        sizes = np.zeros((files, most_batches, workers), np.int64)
+        buffer_numbers, starts = np.zeros((2, files, most_batches, 1), np.int64)
+
+        def map_some(batches: list[_Batch]) -> tuple[list[_Batch], Tally]:
+            tally = Tally(self._job.layout)
             try:
-                piece = self._read_piece(row, round_number)
-                mapped = self._job.map(piece) if piece else piece
-            except BadRecordError as error:
-                raise BadRecordError(str(error), position + error.offset) from None
-            self._account(row, piece, mapped)
-            if used + len(mapped) > len(buffer):
-                larger = np.empty((used + len(mapped)) * 3 // 2, np.uint8)
-                larger[:used] = buffer[:used]
-                buffer = self._buffer = larger
-            keep = self._itinerary.keeps[row]
-            used += self._partitioner.split(
-                mapped, position, len(piece), keep, buffer[used:], lengths[row]
-            )
-        return Mapped(buffer, starts_of(lengths.ravel()))
+                for batch in batches:
+                    place = batch.row, batch.column
+                    buffer_numbers[place], starts[place] = self._map(batch, sizes[place], tally)
+            finally:
+                for batch in batches:  # after an error too, or the next would wait for ever
+                    if batch.was_read:
+                        batch.was_read.set()
+            return batches, tally
+
+        for batches, tally in self._threads.map(map_some, self._tasks(pieces)):
+            check_cancelled()
+            self.tally.extend(tally)
+            for batch in batches:
+                file = self._files[batch.row]
+                digest = batch.mapped_digest.to_bytes(8)
+                file.mapped_digest = xxhash.xxh3_64_intdigest(digest, file.mapped_digest)
+
+        def by_iv(table: Ints) -> Ints:
+            return np.broadcast_to(table, sizes.shape).swapaxes(1, 2).reshape(-1, most_batches)
+
+        offsets = starts + sizes.cumsum(axis=2) - sizes
+        return Mapped(self._room.buffers, by_iv(buffer_numbers), by_iv(offsets), by_iv(sizes))
 
     def release(self) -> None:
-        self._buffer, self._slice = np.empty(0, np.uint8), memoryview(b"")
+        self._room, self._input = _Room(0), ThreadBuffer()
 
     def digests(self) -> bytes:
         """For each held file, a hash of its input and one of what it mapped to."""
-        inputs = [digest.intdigest() for digest in self._input_digests]
-        return np.array([inputs, self._mapped_digests], "<u8").T.tobytes()
+        pairs = [(file.input_digest.intdigest(), file.mapped_digest) for file in self._files]
+        return np.array(pairs, "<u8").tobytes()
 
-    def _read_piece(self, row: int, round_number: int) -> memoryview:
-        file, fraction = self._files[row], self._marks[round_number + 1]
-        wanted = range(self._cursors[row], file.start + len(file) * fraction // self._marks[-1])
-        if len(wanted) > len(self._slice):
-            self._slice = np.empty(len(wanted) * 9 // 8, np.uint8).data
-        piece = self._job.format.read_piece(self._reader, wanted, file, self._slice[: len(wanted)])
-        if wanted.stop == file.stop and len(piece) != len(wanted):
+    def _batches(self, row: int, piece: range) -> Iterator[_Batch]:
+        count, earlier = ceil(len(piece) / self._batch_bytes), None
+        for column in range(count):
+            stop = piece.start + len(piece) * (column + 1) // count
+            was_read = threading.Event() if column + 1 < count else None
+            yield _Batch(row, column, stop, len(piece) // count, earlier, was_read)
+            earlier = was_read
+
+    def _tasks(self, pieces: Sequence[range]) -> Iterator[list[_Batch]]:
+        """Small batches go together, as handing one to a thread takes longer than mapping it."""
+        task, size = [], 0
+        for row, piece in enumerate(pieces):
+            for batch in self._batches(row, piece):
+                task.append(batch)
+                size += batch.size
+                if 2 * size >= self._batch_bytes:
+                    yield task
+                    task, size = [], 0
+        yield task
+
+    def _map(self, batch: _Batch, sizes: Ints, tally: Tally) -> tuple[int, int]:
+        """Fills in the `sizes` of the batch's IVs. Returns the buffer and offset of the first."""
+        file = self._files[batch.row]
+        if batch.earlier_was_read:
+            batch.earlier_was_read.wait()
+        position = file.cursor
+        try:
+            raw = self._read(file, batch.stop)
+            if batch.was_read:
+                batch.was_read.set()
+            piece = self._source.decode(position, raw)
+            mapped = self._job.map(piece) if len(piece) else piece
+        except BadRecordError as error:
+            raise BadRecordError(str(error), position + error.offset) from None
+        if mapped is not raw:
+            batch.mapped_digest = xxhash.xxh3_64_intdigest(view_of(mapped))
+        if file.is_counted:
+            tally.add(mapped)
+        number, offset, target = self._room.claim(len(mapped))
+        self._partitioner.split(mapped, position, len(raw), self._keeps[batch.row], target, sizes)
+        return number, offset
+
+    def _read(self, file: _HeldFile, stop: int) -> memoryview:
+        wanted = range(file.cursor, stop)
+        raw = self._source.read(wanted, file.span, self._input.take(len(wanted)).data)
+        if stop == file.span.stop and len(raw) != len(wanted):
             raise ReplicaError("a file of the input ends inside a record, so it has changed")
-        self._cursors[row] += len(piece)
-        return piece
-
-    def _account(self, row: int, piece: memoryview, mapped: Buffer) -> None:
-        self._input_digests[row].update(piece)
-        if mapped is not piece:
-            seed = self._mapped_digests[row]
-            self._mapped_digests[row] = xxhash.xxh3_64_intdigest(view_of(mapped), seed)
-        if self._counted[row]:
-            self.tally.add(mapped)
-            self.mapped_bytes += len(mapped)
+        file.cursor += len(raw)
+        file.input_digest.update(raw)
+        return raw

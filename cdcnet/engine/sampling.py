@@ -14,8 +14,8 @@ from numpy.random import default_rng
 from cdcnet.base.arrays import Ints, starts_of, view_of
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
 from cdcnet.engine._sort import order
-from cdcnet.formats.base import Format
-from cdcnet.formats.extents import ExtentReader
+from cdcnet.formats._records import Layout
+from cdcnet.formats.source import Source
 from cdcnet.jobs.base import Job
 from cdcnet.specs.records import Point, Splitter
 
@@ -65,12 +65,10 @@ def _windows(files: Sequence[range], width: int, seed: int) -> list[tuple[range,
     ]
 
 
-def _read_sample(
-    input_format: Format, reader: ExtentReader, windows: Sequence[tuple[range, range]]
-) -> _Sample:
-    found = [input_format.sample(reader, window, file) for window, file in windows]
+def _read_sample(layout: Layout, source: Source, windows: Sequence[tuple[range, range]]) -> _Sample:
+    found = [source.sample(window, file) for window, file in windows]
     records = memoryview(b"".join([view_of(keyed) for _, keyed in found]))
-    offsets, sizes = order(input_format.layout, records).T
+    offsets, sizes = order(layout, records).T
     return _Sample(
         records=records,
         window_offsets=starts_of(np.array([len(keyed) for _, keyed in found], np.int64)),
@@ -83,14 +81,12 @@ def _read_sample(
 
 
 def summarise(
-    job: Job, reader: ExtentReader, files: Sequence[range], worker: int, workers: int
+    job: Job, source: Source, files: Sequence[range], worker: int, workers: int
 ) -> list[Point]:
     """What the master needs to know of the keys in the files that this worker counts."""
-    if job.hash_bytes:
-        return []
     input_bytes = sum(map(len, files))
     for width in _WINDOW_WIDTHS:
-        sample = _read_sample(job.format, reader, _windows(files, width, seed=worker))
+        sample = _read_sample(job.layout, source, _windows(files, width, seed=worker))
         if len(sample.offsets) >= _ENOUGH_RECORDS or sample.covered_bytes == input_bytes:
             break
     if not sample.records:

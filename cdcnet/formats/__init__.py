@@ -4,17 +4,24 @@ from collections.abc import Iterable
 from pathlib import PurePath
 
 from cdcnet.base.errors import InputError
+from cdcnet.formats import compression
 from cdcnet.formats.base import Container, Format, Options
 from cdcnet.formats.csv import Csv
 from cdcnet.formats.fixed import PAPERS_FORMAT, UNDECLARED, Fixed, Undeclared
+from cdcnet.formats.jsonl import JsonLines
 from cdcnet.formats.lines import Lines
 from cdcnet.formats.npy import Npy
+from cdcnet.formats.parquet import Parquet
 from cdcnet.specs.dataset import Contents
 from cdcnet.specs.records import FormatSpec
 
-FORMATS: list[type[Format]] = [Fixed, Lines, Csv, Npy]
+FORMATS: list[type[Format]] = [Fixed, Lines, JsonLines, Csv, Parquet, Npy]
 GENERATED_BY_DEFAULT = PAPERS_FORMAT
 STORED_BY_DEFAULT = UNDECLARED
+_FOREIGN = (
+    "7z arrow avro br db feather h5 lz4 lzma npz ods orc rar snappy sqlite tar tgz xls xlsx zip"
+)
+_ONLY_AS_OUTPUT = {".json": "jsonl"} | {f".{name}": name for name in _FOREIGN.split()}
 
 
 def _listed(kinds: Iterable[type[Format]]) -> str:
@@ -45,10 +52,34 @@ def open_format(spec: FormatSpec) -> Format:
     return format_class(spec.name)(spec)
 
 
+def extension_of(path: str) -> str:
+    """That of what is in it, if it is compressed."""
+    return PurePath(compression.without_extension(path)).suffix.lower()
+
+
 def format_by_extension(path: str) -> str | None:
-    extension = PurePath(path.lower().removesuffix(".gz")).suffix
+    extension = extension_of(path)
     named = (item for kind in FORMATS for item in kind.names.items())
     return next((name for name, extensions in named if extension in extensions), None)
+
+
+def format_of_all(paths: Iterable[str]) -> str | None:
+    """The one that their extensions name."""
+    found = {format_by_extension(path) for path in paths}
+    if found == {"lines", "jsonl"}:  # JSON Lines are lines too
+        return "lines"
+    return found.pop() if len(found) == 1 else None
+
+
+def check_output_name(path: str, output: Format, inputs: Iterable[str] = ()) -> None:
+    """Refuse an extension that promises another format, unless an input has it as well."""
+    extension = extension_of(path)
+    named = format_by_extension(path) or _ONLY_AS_OUTPUT.get(extension)
+    if named and not output.fits_name(named) and extension not in map(extension_of, inputs):
+        raise InputError(
+            f"the name {path} promises {named}, but the output is {output.spec.name}, and cdcnet "
+            "does not convert; give it another extension"
+        )
 
 
 def container_of(value: object) -> Container | None:

@@ -53,6 +53,22 @@ cdef class Layout:
                 ends[index] = at
         return result
 
+    def chunks(self, const uint8_t[::1] data not None, int64_t least_bytes):
+        """The lengths of runs of whole records that make up the data, and how many each has.
+
+        Each but the last ends with the record that takes it to `least_bytes`.
+        """
+        cdef int64_t end, chunk = 0, at = 0, total = data.shape[0]
+        least_bytes = max(1, min(least_bytes, total))
+        result = np.zeros((2, total // least_bytes + 1), np.int64)
+        cdef int64_t[::1] lengths = result[0], records = result[1]
+        with nogil:
+            while at < total:
+                end = at + record_end(&self.shape, &data[at], total - at, least_bytes)
+                records[chunk] = count_records(&self.shape, &data[at], end - at)
+                lengths[chunk], at, chunk = end - at, end, chunk + 1
+        return result[0, :chunk], result[1, :chunk]
+
     def starts_whole(self, const uint8_t[::1] data not None):
         """Whether all of the first record is there."""
         return record_bytes(&self.shape, &data[0], data.shape[0]) != 0
@@ -74,6 +90,22 @@ cdef class Layout:
                        word_of(&self.shape, second, 0), second)
 
 
+cdef int64_t record_end(const Shape *shape, const uint8_t *data, int64_t total,
+                        int64_t position) noexcept nogil:
+    """The first end of a record at or after a position from 1 on, or else the total."""
+    cdef int64_t size = 1, at = 0
+    if position >= total:
+        return total
+    if shape.framing == FIXED:
+        at = (position - 1) // shape.size * shape.size
+    elif shape.framing == LINES:
+        at = position - 1
+    while size and at < position:
+        size = record_bytes(shape, data + at, total - at)
+        at += size
+    return at if size else total
+
+
 cdef int64_t count_records(const Shape *shape, const uint8_t *at, int64_t left) except -1 nogil:
     cdef int64_t size, count = 0
     if shape.framing == FIXED:
@@ -93,14 +125,14 @@ cdef int64_t count_records(const Shape *shape, const uint8_t *at, int64_t left) 
 
 
 cdef class Tally:
-    """The count, order-independent checksum and order of all the records given to `add`.
+    """The count, size, order-independent checksum and order of all the records given to `add`.
 
     The checksum is the sum of each record's CRC-32C, or of its zlib CRC-32 as in valsort.
     """
 
     cdef Layout layout
     cdef bint zlib
-    cdef readonly int64_t records
+    cdef readonly int64_t records, size
     cdef readonly object checksum
     cdef readonly bint ordered
     cdef readonly bytes first_key, last_key
@@ -141,5 +173,18 @@ cdef class Tally:
         key = key_of(&shape, at - size, size)
         self.last_key = key.start[:key.length]
         self.records += records
+        self.size += data.shape[0]
         self.checksum += checksum
         self.ordered = ordered
+
+    def extend(self, Tally later not None):
+        """As if its records had been added here."""
+        if not later.records:
+            return
+        if self.first_key is None:
+            self.first_key = self.last_key = later.first_key
+        self.ordered &= later.ordered and self.layout.compare(self.last_key, later.first_key) <= 0
+        self.last_key = later.last_key
+        self.records += later.records
+        self.size += later.size
+        self.checksum += later.checksum

@@ -10,9 +10,12 @@ import msgspec
 
 from cdcnet.base.arrays import Buffer, Bytes, Ints
 from cdcnet.base.errors import InputError
+from cdcnet.base.limits import MIB
+from cdcnet.base.threads import ONE_THREAD, Threads
 from cdcnet.formats._records import Layout
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.parts import Part
+from cdcnet.formats.source import Holding, Source
 from cdcnet.specs.dataset import Contents
 from cdcnet.specs.records import Extent, FormatSpec, LongRecords
 
@@ -28,15 +31,21 @@ class Options:
     by: tuple[str, ...] = ()
     encoding: str | None = None
     delimiter: str | None = None
+    quote: str | None = None
+    escape: str | None = None
+    comment: str | None = None
+    header_row: int | None = None
+    null: tuple[str, ...] = ()
     decimal: str | None = None
     date_order: str | None = None
-    header_row: int | None = None
+    wants_order: bool = True  # or else the records are only stored or mapped
 
     def refuse_all_but(self, name: str, allowed: Iterable[str]) -> None:
         for option in fields(self):
             given = getattr(self, option.name) != option.default
-            if given and option.name not in ("format", *allowed):
+            if given and option.name not in ("format", "wants_order", *allowed):
                 flag = option.name.replace("_", "-")
+                flag = "no-header" if flag == "header-row" and self.header_row == 0 else flag
                 raise InputError(f"--{flag} does not apply to the format {name}; leave it out")
 
 
@@ -45,6 +54,14 @@ class InputFile:
     label: str  # as the user named it
     path: Path  # a regular file, already decompressed
     size: int
+    partitions: tuple[str, ...] = ()  # Hive's KEY=VALUE folders, where the input has several
+
+
+class Workbench(NamedTuple):
+    """What the client may use while it inspects the files."""
+
+    scratch: Path
+    threads: Threads = ONE_THREAD
 
 
 class Division(NamedTuple):
@@ -65,18 +82,21 @@ class Container:
 class Format(ABC):
     """From files to pieces, to keyed records, to parts, and to a file again.
 
-    The extents of the input are laid end to end, and positions count their bytes. A *piece* is a
-    range of them that decodes on its own. A *part* is what one worker makes of its sorted records.
-    It has to read as pieces too, because the parts of a stored output are that dataset's files.
+    The extents of the input are laid end to end, and positions count their bytes. A *piece* is
+    the records of a range of them. A *part* is what one worker makes of its sorted records. It has
+    to read as pieces too, because the parts of a stored output are that dataset's files.
     """
 
     # Its names, each with its extensions. Words after a colon stand for parameters.
     names: ClassVar[Mapping[str, Sequence[str]]]
     options: ClassVar[tuple[str, ...]] = ("reverse",)
     starts_with_any_bytes: ClassVar = False  # so a compressor's magic number proves nothing
+    may_be_compressed_already: ClassVar = False
     can_generate: ClassVar = False
+    part_suffix: ClassVar = ""  # of the files in an output folder, where their readers need one
+    chunk_bytes: ClassVar = 4 * MIB  # of keyed records, as `part` likes them best
     layout: Layout  # of keyed records
-    expansion = 1  # about how many times larger records get with their keys
+    expansion = 1  # about how many times larger a record gets with its key
     record_bytes = 0  # of input records, where they have one size
 
     def __init__(self, spec: FormatSpec) -> None:
@@ -87,13 +107,36 @@ class Format(ABC):
         """For estimates."""
         return self.record_bytes or _USUAL_RECORD_BYTES
 
+    def expansion_of(self, input_bytes: int) -> float:
+        """About how many times larger the whole input gets as keyed records."""
+        return self.expansion
+
+    # What the user is told.
+
+    @property
+    def read_as(self) -> str:
+        """One line on what was detected and what is dropped."""
+        return self.spec.name
+
+    @property
+    def notes(self) -> list[str]:
+        return []
+
+    def place(self, extent: Extent, offset: int) -> str:
+        """Where the record at this offset of the extent is, in its users' terms."""
+        return f"byte {extent.offset + offset}"
+
+    def fits_name(self, name: str) -> bool:
+        """Whether the output may have an extension of the format `name`."""
+        return name == self.spec.name
+
     # From files to pieces.
 
     @classmethod
     @abstractmethod
     def inspect(
-        cls, name: str, files: Sequence[InputFile], options: Options, scratch: Path
-    ) -> tuple[FormatSpec, list[Extent]]:
+        cls, name: str, files: Sequence[InputFile], options: Options, bench: Workbench
+    ) -> tuple["Format", list[Extent]]:
         """Check the files, and find the records in each: one extent for a file."""
 
     def ordered(self, options: Options) -> FormatSpec:
@@ -108,24 +151,13 @@ class Format(ABC):
         """
 
     @abstractmethod
-    def read_piece(
-        self, reader: ExtentReader, wanted: range, file: range, buffer: memoryview
-    ) -> memoryview:
-        """The longest piece that `wanted` starts with, which may be empty.
-
-        `buffer` is as long as `wanted`. Nothing outside `file` may be read, as the worker may hold
-        no other.
-        """
+    def source(self, reader: ExtentReader, holding: Holding) -> Source: ...
 
     # From pieces to records.
 
     def keyed(self, piece: Buffer) -> Buffer:
-        """The records as `layout` describes them."""
+        """The records as `layout` describes them. Several threads may call it at once."""
         return piece
-
-    @abstractmethod
-    def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
-        """The position and the keyed form of the records that start in a window of a file."""
 
     @abstractmethod
     def records(self, piece: bytes) -> Sequence[Any]:
@@ -133,18 +165,23 @@ class Format(ABC):
 
     # From records to parts, and to a file.
 
-    @abstractmethod
-    def part(self, chunks: Iterator[Buffer]) -> Iterator[Buffer]:
-        """The bytes of a part, from chunks of keyed records that are each valid until the next."""
+    @property
+    def sorted_spec(self) -> FormatSpec:
+        """Of the parts."""
+        return self.spec
 
     @abstractmethod
-    def file(self, parts: Sequence[Part]) -> Iterator[bytes]:
-        """The bytes of one file with the records of these parts."""
+    def part(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
+        """The bytes of a part, from chunks of keyed records."""
 
-    def save(self, parts: Sequence[Part], path: Path) -> None:
-        """Write that file at a new path, on the parts' file system."""
-        with path.open("wb") as target:
-            target.writelines(self.file(parts))
+    @property
+    def lead_bytes(self) -> int:
+        """How many bytes `file` is likely to put before the first part."""
+        return 0
+
+    @abstractmethod
+    def file(self, parts: Sequence[Part]) -> Iterator[bytes | Part]:
+        """One file with the records of these parts: bytes, and ranges of parts to be copied."""
 
     # Stored datasets.
 

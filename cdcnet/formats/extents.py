@@ -1,10 +1,12 @@
 """Several files, or parts of them, read as one run of bytes."""
 
+import io
 import os
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from itertools import accumulate
-from typing import Self
+from threading import get_ident
+from typing import Any, BinaryIO, Self
 
 import xxhash
 
@@ -20,8 +22,17 @@ def open_for_reading(path: str) -> int:
     return os.open(path, os.O_RDONLY | os.O_NONBLOCK)
 
 
+def find_extent(extents: Sequence[Extent], position: int) -> tuple[int, int]:
+    """The index of the extent with this position, or of the last, and the offset in it."""
+    for index, extent in enumerate(extents[:-1]):
+        if position < extent.length:
+            return index, position
+        position -= extent.length
+    return len(extents) - 1, position
+
+
 class ExtentReader:
-    """For one thread at a time. It holds one file open, and notices a file that changes."""
+    """It holds one file open for each thread, and notices a file that changes."""
 
     def __init__(
         self, extents: Sequence[Extent], opener: Callable[[str], int] = open_for_reading
@@ -30,14 +41,15 @@ class ExtentReader:
         self.starts = list(accumulate((extent.length for extent in extents), initial=0))
         self.size = self.starts[-1]
         self._opener = opener
-        self._open_index = self._descriptor = -1
+        self._open_files: dict[int, tuple[int, int]] = {}  # by thread: an index and a descriptor
         self._versions: dict[int, tuple[int, int, int]] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._close()
+        for thread in list(self._open_files):
+            self._close(thread)
 
     def read_into(self, target: memoryview, position: int) -> None:
         while target:
@@ -60,6 +72,10 @@ class ExtentReader:
         self.read_into(memoryview(data), position)
         return data
 
+    def open(self, index: int) -> BinaryIO:
+        """An extent as a file of its own, for a library to read."""
+        return io.BufferedReader(_ExtentFile(self, range(*self.starts[index : index + 2])))
+
     def fingerprint(self) -> str:
         """A hash of both ends of every file: enough to tell another file at the same path."""
         digest = xxhash.xxh3_64()
@@ -71,28 +87,57 @@ class ExtentReader:
     def check_unchanged(self) -> None:
         """Raise if a file has been written or replaced since this reader first opened it."""
         for index in list(self._versions):
-            self._close()
+            self._close(get_ident())
             self._open(index)
 
     def _open(self, index: int) -> int:
-        if index != self._open_index:
-            self._close()
-            self._descriptor = self._opener(self.extents[index].path)
-            self._open_index = index
-            status = os.fstat(self._descriptor)
-            version = (status.st_size, status.st_mtime_ns, status.st_ino)
-            first = self._versions.setdefault(index, version)
-            if version != first or status.st_size != self.extents[index].size:
-                raise self._changed(index)
-        return self._descriptor
+        thread = get_ident()
+        open_index, descriptor = self._open_files.get(thread, (None, -1))
+        if index != open_index:
+            self._close(thread)
+            descriptor = self._open_anew(index)
+            self._open_files[thread] = index, descriptor
+        return descriptor
 
-    def _close(self) -> None:
-        if self._open_index >= 0:
-            self._open_index = -1
-            os.close(self._descriptor)
+    def _open_anew(self, index: int) -> int:
+        descriptor = self._opener(self.extents[index].path)
+        status = os.fstat(descriptor)
+        version = (status.st_size, status.st_mtime_ns, status.st_ino)
+        first = self._versions.setdefault(index, version)
+        if version != first or status.st_size != self.extents[index].size:
+            os.close(descriptor)
+            raise self._changed(index)
+        return descriptor
+
+    def _close(self, thread: int) -> None:
+        if open_file := self._open_files.pop(thread, None):
+            os.close(open_file[1])
 
     def _changed(self, index: int) -> JobError:
         return ReplicaError(
             f"{self.extents[index].path} changed during the job; run it again once nothing writes "
             "to that file"
         )
+
+
+class _ExtentFile(io.RawIOBase):
+    def __init__(self, reader: ExtentReader, span: range) -> None:
+        self._reader = reader
+        self._span = span
+        self._offset = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._offset = offset + (0, self._offset, len(self._span))[whence]
+        return self._offset
+
+    def readinto(self, buffer: Any) -> int:
+        wanted = self._span[self._offset : self._offset + len(buffer)]
+        self._reader.read_into(memoryview(buffer)[: len(wanted)], wanted.start)
+        self._offset += len(wanted)
+        return len(wanted)

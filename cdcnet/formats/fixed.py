@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +11,7 @@ from cdcnet.base.arrays import Buffer, Bytes, Ints
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Division, InputFile, Options
+from cdcnet.formats.base import Division, Format, InputFile, Options, Workbench
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.generate import TERAGEN_RECORD_BYTES, random_bytes, teragen_records
 from cdcnet.formats.stream import RecordStream
@@ -76,8 +75,8 @@ class Fixed(SameSize):
 
     @classmethod
     def inspect(
-        cls, name: str, files: Sequence[InputFile], options: Options, scratch: Path
-    ) -> tuple[FormatSpec, list[Extent]]:
+        cls, name: str, files: Sequence[InputFile], options: Options, bench: Workbench
+    ) -> tuple[Format, list[Extent]]:
         size = _shape(name)[0]
         for file in files:
             if file.size % size:
@@ -85,7 +84,12 @@ class Fixed(SameSize):
                     f"{file.label}: the last record is truncated: it has {file.size % size} of the "
                     f"{size} bytes of a {name} record; check --format, or copy the file again"
                 )
-        return FormatSpec(name), [Extent(str(file.path), file.size) for file in files]
+        extents = [Extent(str(file.path), file.size) for file in files]
+        return cls(FormatSpec(name, reverse=options.reverse)), extents
+
+    def fits_name(self, name: str) -> bool:
+        # Such files have no customary extension, and TeraSort's often end in .txt.
+        return name == "lines" or (name in _NAMED and _NAMED[name][0] == self.record_bytes)
 
     def records(self, piece: bytes) -> Sequence[Any]:
         size = self.record_bytes
@@ -107,6 +111,11 @@ class Fixed(SameSize):
 
 class Undeclared(Fixed):
     """`bytes`: a dataset stored with no format, cut so that kv16 and terasort both fit it."""
+
+    may_be_compressed_already = True  # store version 1 unpacked only gzip
+
+    def fits_name(self, name: str) -> bool:
+        return True
 
     def divide(self, reader: ExtentReader, targets: Ints) -> Division:
         rounded = targets - targets % TERAGEN_RECORD_BYTES

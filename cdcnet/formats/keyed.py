@@ -3,10 +3,6 @@
 import struct
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
-from cdcnet.base._spans import Spans, gather
-from cdcnet.base.arrays import Buffer, Bytes
 from cdcnet.formats._records import Layout
 
 LAYOUT = Layout("keyed")
@@ -25,12 +21,3 @@ def unpack(data: bytes) -> Iterator[tuple[bytes, bytes]]:
         start = end + _LENGTHS.size
         end = start + key_bytes + payload_bytes
         yield data[start : start + key_bytes], data[start + key_bytes : end]
-
-
-def payloads(data: Buffer) -> Bytes:
-    """The payloads alone, end to end."""
-    ends = LAYOUT.ends(data)
-    starts = np.concatenate([[0], ends])[:-1]
-    fields = gather(Spans([data], starts + 4, np.full(len(ends), 4)))
-    lengths = fields.view("<u4").astype(np.int64)
-    return gather(Spans([data], ends - lengths, lengths))

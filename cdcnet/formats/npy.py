@@ -2,7 +2,7 @@
 
 import io
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any, BinaryIO, ClassVar
@@ -15,8 +15,9 @@ from cdcnet.base.arrays import Buffer, Bytes, view_of
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Container, InputFile, Options
+from cdcnet.formats.base import Container, Format, InputFile, Options, Workbench
 from cdcnet.formats.fixed import SameSize
+from cdcnet.formats.keys.binary import key_columns
 from cdcnet.specs.records import Extent, FormatSpec
 
 
@@ -50,47 +51,6 @@ def _read_header(file: BinaryIO, label: str) -> tuple[np.dtype[Any], int]:
     return dtype, shape[0]
 
 
-def _big_endian(values: NDArray[Any]) -> Bytes:
-    swapped = np.ascontiguousarray(values, values.dtype.newbyteorder(">"))
-    return swapped.view(np.uint8).reshape(len(values), values.itemsize)
-
-
-def _key_columns(values: NDArray[Any], descending: bool) -> Iterator[Bytes]:
-    """Columns of bytes that order as the values do. NaN and NaT go last in either direction."""
-    kind, last = values.dtype.kind, None
-    if values.dtype.names is not None:
-        for name in values.dtype.names:
-            yield from _key_columns(values[name], descending)
-        return
-    if values.ndim != 1 or (kind == "f" and values.itemsize > 8):
-        raise InputError("a subarray or a long double cannot be a key; choose fields with --by")
-    if kind == "c":
-        yield (2 * np.isnan(values.real) + np.isnan(values.imag)).astype(np.uint8)[:, None]
-        yield from _key_columns(values.real, descending)
-        yield from _key_columns(values.imag, descending)
-        return
-    if kind == "f":
-        last = np.isnan(values)
-        key = _big_endian(np.where(values == 0, values.dtype.type(0), values))  # -0.0 equals 0.0
-        key = np.where(key[:, :1] >= 128, ~key, key | _sign_bit(key))
-    elif kind in "imM":
-        last = np.isnat(values) if kind != "i" else None
-        key = _big_endian(values if kind == "i" else values.astype(np.int64))
-        key = key ^ _sign_bit(key)
-        if last is not None:
-            yield last.astype(np.uint8)[:, None]
-    else:
-        key = _big_endian(values)
-    key = ~key if descending else key
-    if last is not None:
-        key[last] = 255
-    yield key
-
-
-def _sign_bit(key: Bytes) -> Bytes:
-    return np.array([128] + [0] * (key.shape[1] - 1), np.uint8)
-
-
 def _save_array(path: Path, array: NDArray[Any]) -> None:
     if array.dtype.hasobject:
         raise InputError(
@@ -118,8 +78,8 @@ class Npy(SameSize):
 
     @classmethod
     def inspect(
-        cls, name: str, files: Sequence[InputFile], options: Options, scratch: Path
-    ) -> tuple[FormatSpec, list[Extent]]:
+        cls, name: str, files: Sequence[InputFile], options: Options, bench: Workbench
+    ) -> tuple[Format, list[Extent]]:
         if not files:
             raise InputError("the input has no .npy file; check the path")
         extents, dtypes = [], []
@@ -139,7 +99,8 @@ class Npy(SameSize):
                     "them to one type"
                 )
         with files[0].path.open("rb") as stream:
-            return FormatSpec(name, header=stream.read(extents[0].offset)), extents
+            header = stream.read(extents[0].offset)
+        return cls(FormatSpec(name, options.reverse, options.by, header)), extents
 
     def keyed(self, piece: Buffer) -> Buffer:
         rows = np.frombuffer(view_of(piece), np.uint8).reshape(-1, self.record_bytes)
@@ -181,6 +142,6 @@ class Npy(SameSize):
             [
                 column
                 for values, descending in keys
-                for column in _key_columns(values, descending != self.spec.reverse)
+                for column in key_columns(values, descending != self.spec.reverse)
             ]
         )

@@ -10,24 +10,33 @@ from cdcnet.base.limits import MIB
 
 @dataclass(frozen=True)
 class Part:
-    """A range of a scratch file. Parts that share a file fill it, in order."""
+    """A range of a scratch file. That goes with its last part, so saving needs little more disk."""
 
     path: Path
     size: int
     start: int = 0
+    is_last: bool = True
+
+    def read(self, offset: int, length: int) -> bytes:
+        """Up to `length` bytes."""
+        length = min(length, self.size - offset)
+        with self.path.open("rb") as file:
+            file.seek(self.start + offset)
+            data = file.read(length)
+        if len(data) < length:
+            raise JobError(f"{self.path} has become shorter; check that file system")
+        return data
 
     def consume(self) -> Iterator[bytes]:
-        """Its bytes, once. A file goes with its last part, so saving needs little more disk."""
-        if not self.size:
-            return
-        with self.path.open("rb") as file:
-            file.seek(self.start)
-            left = self.size
-            while left:
-                if not (chunk := file.read(min(MIB, left))):
-                    raise JobError(f"{self.path} has become shorter; check that file system")
-                left -= len(chunk)
-                yield chunk
-            is_last = not file.read(1)
-        if is_last:
+        """Its bytes, once."""
+        yield from (self.read(offset, MIB) for offset in range(0, self.size, MIB))
+        self.discard()
+
+    def discard(self) -> None:
+        if self.is_last:
             self.path.unlink()
+
+
+def bytes_of(file: Iterator[bytes | Part]) -> Iterator[bytes]:
+    for item in file:
+        yield from item.consume() if isinstance(item, Part) else [item]

@@ -1,25 +1,30 @@
 """Formats whose files are a header and then record after record, so that parts can be joined."""
 
-import os
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from operator import attrgetter
 
 import numpy as np
 
 from cdcnet.base.arrays import Buffer, Ints, first
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.base.threads import Threads
 from cdcnet.formats.base import Format
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.parts import Part
+from cdcnet.formats.source import Holding, Source
 
 
 class RecordStream(Format):
     @abstractmethod
     def whole_bytes(self, data: memoryview, final: bool) -> int:
         """The length of the whole records that `data` starts with. `final` data ends a file."""
+
+    @abstractmethod
+    def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
+        """As `Source.sample`."""
 
     def unkeyed(self, data: Buffer) -> Buffer:
         return data
@@ -28,36 +33,34 @@ class RecordStream(Format):
         """What stands before `size` bytes of records in a file."""
         return self.spec.header
 
-    def encoded(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
-        """A file's header and records, in the encoding that the input had."""
-        return iter(chunks)
+    def source(self, reader: ExtentReader, holding: Holding) -> Source:
+        return _Stream(reader, self)
+
+    def part(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
+        return threads.map(self.unkeyed, chunks)
 
     @property
-    def is_bare(self) -> bool:
-        """Whether a file is just its records: it has no header, and `encoded` changes nothing."""
-        return not self.spec.header
+    def lead_bytes(self) -> int:
+        return len(self.spec.header)
 
-    def read_piece(
-        self, reader: ExtentReader, wanted: range, file: range, buffer: memoryview
-    ) -> memoryview:
-        reader.read_into(buffer, wanted.start)
-        return buffer[: self.whole_bytes(buffer, final=wanted.stop == file.stop)]
+    def file(self, parts: Sequence[Part]) -> Iterator[bytes | Part]:
+        yield self.header(sum(part.size for part in parts))
+        for path, neighbours in groupby(parts, attrgetter("path")):
+            first, *others = neighbours
+            yield Part(path, first.size + sum(part.size for part in others), first.start)
 
-    def part(self, chunks: Iterator[Buffer]) -> Iterator[Buffer]:
-        return map(self.unkeyed, chunks)
 
-    def file(self, parts: Sequence[Part]) -> Iterator[bytes]:
-        header = self.header(sum(part.size for part in parts))
-        return self.encoded(chain([header], *(part.consume() for part in parts)))
+class _Stream(Source):
+    def __init__(self, reader: ExtentReader, records: RecordStream) -> None:
+        super().__init__(reader)
+        self._records = records
 
-    def save(self, parts: Sequence[Part], path: Path) -> None:
-        # The first scratch file becomes the output with no copy, unless a daemon's user owns it.
-        scratch = parts[0].path
-        if self.is_bare and scratch.stat().st_uid == os.geteuid():
-            scratch.rename(path)
-            parts = [part for part in parts if part.path != scratch]
-        with path.open("ab") as target:
-            target.writelines(self.file(parts))
+    def read(self, wanted: range, file: range, buffer: memoryview) -> memoryview:
+        self.reader.read_into(buffer, wanted.start)
+        return buffer[: self._records.whole_bytes(buffer, final=wanted.stop == file.stop)]
+
+    def sample(self, window: range, file: range) -> tuple[int, Buffer]:
+        return self._records.sample(self.reader, window, file)
 
 
 def too_long(position: int) -> BadRecordError:

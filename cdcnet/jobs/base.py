@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import ClassVar
 
 from cdcnet.base.arrays import Buffer
+from cdcnet.base.threads import Threads
 from cdcnet.formats import open_format
 from cdcnet.formats._records import Layout
 from cdcnet.specs.records import FormatSpec, JobSpec
@@ -27,11 +28,15 @@ class Job(ABC):
     # and it takes a sample to divide them among the workers.
     hash_bytes = 0
     output_format: FormatSpec
-    expansion = 1  # about how many times larger records get when mapped
+    maps_in_threads = True
     mismatch_cause: str  # why two holders of one file might map it differently
 
     def __init__(self, spec: JobSpec, permit: Permit) -> None:
         self.format = open_format(spec.format)
+
+    def expansion(self, input_bytes: int) -> float:
+        """About how many times larger the input gets when it is mapped."""
+        return self.format.expansion_of(input_bytes)
 
     def start(self) -> None:  # noqa: B027
         """Get ready on a worker, so that a job that cannot run fails before the shuffle."""
@@ -41,7 +46,7 @@ class Job(ABC):
         """A piece of the input to mapped records, the same on every host."""
 
     @abstractmethod
-    def reduce(self, chunks: Iterator[Buffer]) -> Iterator[Buffer]:
+    def reduce(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
         """A worker's mapped records, in order of key, to its part of the output."""
 
     def close(self) -> None:  # noqa: B027

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from cdcnet.base.arrays import Buffer
+from cdcnet.base.threads import Threads
 from cdcnet.jobs.base import Job, Permit
 from cdcnet.specs.records import JobSpec
 
@@ -13,11 +14,10 @@ class Sort(Job):
     def __init__(self, spec: JobSpec, permit: Permit) -> None:
         super().__init__(spec, permit)
         self.layout = self.format.layout
-        self.output_format = spec.format
-        self.expansion = self.format.expansion
+        self.output_format = self.format.sorted_spec
 
     def map(self, piece: Buffer) -> Buffer:
         return self.format.keyed(piece)
 
-    def reduce(self, chunks: Iterator[Buffer]) -> Iterator[Buffer]:
-        return self.format.part(chunks)
+    def reduce(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
+        return self.format.part(chunks, threads)

@@ -19,12 +19,14 @@ from cdcnet.base.arrays import Buffer, view_of
 from cdcnet.base.errors import BadRecordError, InputError, JobError, ProgramError
 from cdcnet.base.limits import MIN_PROGRAM_MEMORY_BYTES
 from cdcnet.base.text import printable
+from cdcnet.base.threads import Threads
 from cdcnet.formats import keyed
 from cdcnet.jobs.base import Job, Permit
 from cdcnet.specs.records import FormatSpec, JobSpec
 
 HASH_BYTES = 8
 _ENDING_S = 10
+_LEAST_EXPANSION = 8
 # Every exchange with the process is a tag and then a body.
 MAP, REDUCE, DATA, MORE, END, FAILED, REFUSED = (bytes([tag]) for tag in b"mrd+.!?")
 
@@ -33,7 +35,7 @@ class UserJob(Job):
     default_format = "lines"
     layout = keyed.LAYOUT
     hash_bytes = HASH_BYTES
-    expansion = 8
+    maps_in_threads = False  # there is one process, and one pipe to it
     output_format = FormatSpec("lines")
     mismatch_cause = (
         "the job's map is not deterministic, or the replicas of the input differ. Coding needs "
@@ -51,13 +53,16 @@ class UserJob(Job):
         self._why_ended = "ended"
         self._pipe: Connection | None = None
 
+    def expansion(self, input_bytes: int) -> float:
+        return max(super().expansion(input_bytes), _LEAST_EXPANSION)
+
     def start(self) -> None:
         self.map(b"")  # loads the program
 
     def map(self, piece: Buffer) -> Buffer:
         return self._exchange(MAP, piece)[1]
 
-    def reduce(self, chunks: Iterator[Buffer]) -> Iterator[Buffer]:
+    def reduce(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
         tag, body = self._exchange(REDUCE)
         while tag != END:
             if tag == DATA:

@@ -6,14 +6,16 @@ from math import ceil
 import numpy as np
 
 from cdcnet.base.arrays import Ints
-from cdcnet.base.limits import MIB
+from cdcnet.base.limits import MIB, MIN_THREAD_MEMORY_BYTES
 from cdcnet.schemes.model import Design
 
 _LEAST_WINDOW_ROUNDS = 3
 _MOST_WINDOW_ROUNDS = 8
 _MAX_WINDOW_BYTES = 144 * MIB
-_MAX_SLICE_BYTES = 4 * MIB
+_PIECE_BYTES = 4 * MIB
+_PIECES_FOR_A_THREAD = 4
 _MAX_WORKSPACE_BYTES = 192 * MIB
+_THREAD_WORKSPACE_BYTES = 96 * MIB
 _OVERLAP_ROUNDS = 12
 # Padding falls with the square root of a V's records, to about 4% at this many.
 _RECORDS_PER_VALUE = 900
@@ -29,6 +31,11 @@ def overlap_rounds(held_bytes: int, value_records: float, group_size: int) -> in
 @dataclass(frozen=True)
 class Budget:
     memory_bytes: int
+    most_threads: int = 1
+
+    @property
+    def threads(self) -> int:
+        return max(1, min(self.most_threads, self.memory_bytes // MIN_THREAD_MEMORY_BYTES))
 
     @property
     def spool_bytes(self) -> int:
@@ -36,8 +43,14 @@ class Budget:
 
     @property
     def workspace_bytes(self) -> int:
-        """For sorting one run. Reading it back from disk may take as much again."""
-        return min(self.memory_bytes // 5, _MAX_WORKSPACE_BYTES)
+        """For sorting a run on each thread. Reading them from disk may take as much again."""
+        most = max(_MAX_WORKSPACE_BYTES, self.threads * _THREAD_WORKSPACE_BYTES)
+        return min(self.memory_bytes // 5, most)
+
+    @property
+    def _piece_bytes(self) -> int:
+        """The most that a round takes of a file: enough for the threads to share it evenly."""
+        return _PIECE_BYTES * (1 if self.threads == 1 else _PIECES_FOR_A_THREAD * self.threads)
 
     def rounds(
         self, design: Design, sizes: Ints, record_bytes: int, pipelined: bool
@@ -50,11 +63,11 @@ class Budget:
             held / min(self.memory_bytes // 8, _MAX_WINDOW_BYTES), total / (self.memory_bytes // 4)
         )
         if not pipelined:
-            return [1] * max(1, ceil(max(windows, int(sizes.max()) / (4 * _MAX_SLICE_BYTES)))), 1
+            return [1] * max(1, ceil(max(windows, int(sizes.max()) / (4 * self._piece_bytes)))), 1
         lacked = float((sizes @ ~design.holds) @ design.shares) / int(design.shares.sum())
         value_records = lacked / max(int(np.count_nonzero(design.members >= 0)), 1) / record_bytes
         count = max(
-            ceil(max(windows * _LEAST_WINDOW_ROUNDS, int(sizes.max()) / _MAX_SLICE_BYTES)),
+            ceil(max(windows * _LEAST_WINDOW_ROUNDS, int(sizes.max()) / self._piece_bytes)),
             overlap_rounds(held, value_records, design.members.shape[1]),
         )
         if count <= 1:

@@ -33,7 +33,7 @@ class Burden:
             if self._fits(budget, window):
                 return window
         needed = _ADVICE_STEP_BYTES
-        while not self._fits(Budget(needed), 1):
+        while not self._fits(Budget(needed, budget.most_threads), 1):
             needed += _ADVICE_STEP_BYTES * ceil(needed / _ADVICE_STEP_BYTES / 20)
         raise InputError(
             f"the input has records of up to {show_size(self.records.longest_bytes)}, which need "
@@ -53,6 +53,7 @@ class Burden:
         shuffling = _COPIES_AT_A_HOLDER * sent + _COPIES_AT_A_RECEIVER * received
 
         share = int(self.design.shares.max()) / int(self.design.shares.sum())
-        runs = ceil((share * int(self.sizes.sum()) + total) / max(budget.workspace_bytes, longest))
-        merging = _MERGE_SLACK * (min(total, longest * runs) + longest)
+        run_bytes = max(budget.workspace_bytes // budget.threads, longest)
+        runs = ceil((share * int(self.sizes.sum()) + total) / run_bytes)
+        merging = _MERGE_SLACK * (min(total, longest * runs) + min(total, longest * budget.threads))
         return max(shuffling, merging) <= budget.memory_bytes - budget.spool_bytes

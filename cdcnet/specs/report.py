@@ -52,6 +52,7 @@ class Report(Struct, frozen=True):
     verified: bool
     lost_workers: list[int]
     notes: list[str]
+    read_as: str = ""  # what was detected in the input and what was dropped, in one line
 
 
 class Progress(Struct, frozen=True):

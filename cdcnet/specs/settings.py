@@ -4,6 +4,7 @@ from typing import Annotated, Literal, get_args
 
 from msgspec import Meta, Struct
 
+from cdcnet.base.limits import MAX_THREADS
 from cdcnet.specs.fields import Size
 
 Network = Literal["switched", "uplink", "shared"]
@@ -23,3 +24,9 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True):
     max_r: int | None = None
     multicast_rate: Size | None = None
     multicast_ttl: Annotated[int, Meta(ge=1, le=255)] = 1
+    threads: Annotated[int, Meta(ge=1, le=MAX_THREADS)] | None = None  # the most on each worker
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the user has said nothing about the design or the shuffle."""
+        return self == Settings(threads=self.threads)

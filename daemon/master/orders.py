@@ -4,6 +4,7 @@ import secrets
 
 import numpy as np
 
+from cdcnet.base.limits import MAX_THREADS
 from cdcnet.daemon.master.crew import Crew
 from cdcnet.daemon.master.placer import Plan
 from cdcnet.jobs.base import Job
@@ -30,8 +31,10 @@ def order_attempt(
     survivors: list[int] = placed.survivors(crew).tolist()
     nodes = [placed.nodes[worker] for worker in survivors]
     facts = [crew.facts[node] for node in nodes]
-    budget = Budget(min(fact.memory_bytes for fact in facts))
-    sizes, pipelined = np.diff(placed.cuts) * job.expansion, settings.schedule == "pipelined"
+    threads = min(settings.threads or MAX_THREADS, max(fact.threads for fact in facts))
+    budget = Budget(min(fact.memory_bytes for fact in facts), threads)
+    sizes = (np.diff(placed.cuts) * job.expansion(int(placed.cuts[-1]))).astype(np.int64)
+    pipelined = settings.schedule == "pipelined"
     rounds, window = budget.rounds(design, sizes, job.format.usual_record_bytes, pipelined)
     window = Burden(design, sizes, placed.long_records, job.format.expansion).window(budget, window)
     return messages.RunAttempt(
@@ -49,5 +52,6 @@ def order_attempt(
         schedule=settings.schedule,
         multicast=_multicast(settings, facts) if plan.transport.needs_ip_multicast else None,
         keep_output=output is not None,
-        staging=output.staging if isinstance(output, messages.ToFiles) else None,
+        staging=output if isinstance(output, messages.ToFiles) else None,
+        most_threads=threads,
     )

@@ -150,9 +150,12 @@ async def by_upload(
     _require_room(crew, holds, cuts)
     firsts: list[int] = np.array(nodes)[design.first_holders].tolist()
     uploaded = await ticket.client.call(
-        messages.Upload(folder, cuts.tolist(), firsts), messages.Hashes
+        messages.Upload(folder, cuts.tolist(), firsts), messages.Uploaded
     )
-    files = stored_files(holds, nodes, np.diff(cuts).tolist(), uploaded.hashes)
+    if not len(uploaded.sizes) == len(uploaded.hashes) == design.files:
+        raise ProtocolError("the client uploaded another number of files")
+    cuts = starts_of(np.array(uploaded.sizes))
+    files = stored_files(holds, nodes, uploaded.sizes, uploaded.hashes)
     await copy(crew, folder, folder, files, [(first,) for first in firsts])
     return Placement(spec, design, nodes, cuts, long_records, folder, holds, files)
 

@@ -82,6 +82,9 @@ class Placer:
 
         upload = isinstance(source, messages.Files) and not await self._is_shared(source)
         fixed = self._wanted and schemes.refit(self._wanted, len(crew.nodes))
+        if upload and self._request.settings.is_plain:
+            # Sending the replicas would take more of the network than they then save.
+            fixed = schemes.choose(len(crew.nodes), r=1)
         spec, transport = await self._planner.choose(crew, fixed, upload)
         if isinstance(source, messages.Files) and not upload:
             return await placement.in_place(self._ticket, crew, spec, source), transport

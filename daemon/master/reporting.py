@@ -25,6 +25,7 @@ class History:
     """What happened around that attempt."""
 
     job: str
+    input_bytes: int
     attempts: int
     seconds: Seconds  # all but those of the attempt's stages
     lost_workers: list[int]
@@ -53,7 +54,7 @@ def write_report(success: Success, history: History) -> Report:
         schedule=order.schedule,
         coding=order.coding,
         records=sum(outcome.reduced.records for outcome in outcomes),
-        bytes=int(plan.placed.cuts[-1]),
+        bytes=history.input_bytes,
         load=Load(
             theory=float(figures.load if order.coding else figures.plain_load),
             measured=payload_bytes / max(sum(partition_bytes), 1),

@@ -50,9 +50,10 @@ class Run:
         self._request = request
         self._job = open_job(request.job)
         source, catalog = request.source, services.catalog
-        size = (catalog.find(source.name) if isinstance(source, messages.Stored) else source).size
+        whole = catalog.find(source.name) if isinstance(source, messages.Stored) else source
+        self._size = whole.size
         self._planner = Planner(
-            services.survey, request.settings, size, self._job.format.usual_record_bytes
+            services.survey, request.settings, self._size, self._job.format.usual_record_bytes
         )
         self._placer = Placer(
             catalog, services.census, self._planner, ticket, crew, request, wanted
@@ -110,4 +111,6 @@ class Run:
                 f"the progress callback took over {MAX_CALLBACK_S:.0f} s, so the job went on "
                 "without waiting for it"
             )
-        return History(self._ticket.id, self._attempts, seconds, sorted(self._crew.lost), notes)
+        return History(
+            self._ticket.id, self._size, self._attempts, seconds, sorted(self._crew.lost), notes
+        )

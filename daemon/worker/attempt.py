@@ -1,16 +1,17 @@
 """One worker's part in one attempt at a job, from the design to its part of the output."""
 
-from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from functools import partial
+from itertools import compress
 
 import numpy as np
 import trio
 
 from cdcnet import schemes
-from cdcnet.base.arrays import Buffer
 from cdcnet.base.errors import KernelError, ReplicaError, explain, first_error
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
+from cdcnet.base.spool import Spool
+from cdcnet.base.threads import Threads
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.shares import Shares
 from cdcnet.daemon.store.replicas import file_name
@@ -21,9 +22,9 @@ from cdcnet.engine.coder import Coder
 from cdcnet.engine.itinerary import Itinerary
 from cdcnet.engine.mapper import Mapper
 from cdcnet.engine.sorter import Sorter
-from cdcnet.engine.spool import Spool
 from cdcnet.formats._records import Tally
 from cdcnet.formats.extents import ExtentReader, open_for_reading
+from cdcnet.formats.source import Holding, Source
 from cdcnet.jobs import open_job
 from cdcnet.jobs.base import Permit
 from cdcnet.net.link import Link
@@ -45,6 +46,10 @@ def _open_replica(path: str) -> int:
         raise ReplicaError(explain(error)) from None
 
 
+def _count(tally: Tally) -> messages.Count:
+    return messages.Count(tally.records, tally.checksum % 2**64, tally.size)
+
+
 class Attempt:
     def __init__(
         self, node: Node, shares: Shares, master: Link, order: messages.RunAttempt
@@ -56,19 +61,24 @@ class Attempt:
         self._me = order.nodes.index(node.config.identity.node)
         self._cuts = np.frombuffer(order.cuts, "<i8").astype(np.int64)
         self._job = open_job(order.job, Permit(node.config.job_folders, node.config.memory_bytes))
-        self._budget = Budget(node.config.memory_bytes)
+        self._budget = Budget(
+            node.config.memory_bytes, min(node.config.threads, order.most_threads)
+        )
+        self._threads = Threads(self._budget.threads)
         self.part = Part(node.store, shares, order, self._me)
         self.exchange: Exchange | None = None
 
     async def run(self) -> messages.Outcome:
-        with ExitStack() as stack, first_error():
+        with self._threads, ExitStack() as stack, first_error():
             reader = stack.enter_context(await trio.to_thread.run_sync(self._open_input))
-            spool = stack.enter_context(
-                closing(Spool(self._node.store.replicas.scratch, self._budget.spool_bytes))
+            # What a format decodes ahead takes the workspace, which is idle until the reduce stage.
+            spool, ahead = (
+                stack.enter_context(closing(Spool(self._node.store.replicas.scratch, size)))
+                for size in (self._budget.spool_bytes, self._budget.workspace_bytes)
             )
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._close_job_at_the_end)
-                outcome = await self._run_stages(nursery, reader, spool)
+                outcome = await self._run_stages(nursery, reader, spool, ahead)
                 nursery.cancel_scope.cancel()
         return outcome
 
@@ -81,20 +91,25 @@ class Attempt:
                 await trio.to_thread.run_sync(self._job.close)
 
     async def _run_stages(
-        self, nursery: trio.Nursery, reader: ExtentReader, spool: Spool
+        self, nursery: trio.Nursery, reader: ExtentReader, spool: Spool, ahead: Spool
     ) -> messages.Outcome:
         order, job = self._order, self._job
         design, itinerary, coder = await trio.to_thread.run_sync(self._codegen)
         exchange = self.exchange = await self._connect(design, itinerary)
         await exchange.start(nursery)
 
-        points = await trio.to_thread.run_sync(self._sample, reader, itinerary)
+        source = job.format.source(
+            reader, Holding(itinerary.held_spans(self._cuts), ahead, self._threads)
+        )
+        points = await trio.to_thread.run_sync(self._sample, source, itinerary)
         reply = await self._master.call(messages.Sampled(order.attempt, points), messages.Splitters)
         nursery.start_soon(exchange.probe)
 
-        mapper = Mapper(job, itinerary, reader, self._cuts, reply.splitters, order.rounds)
-        sorter = Sorter(job.layout, spool, self._budget.workspace_bytes)
-        shuffle = Shuffle(exchange, mapper, coder, sorter)
+        mapper = Mapper(
+            job, itinerary, source, self._cuts, reply.splitters, order.rounds, self._threads
+        )
+        sorter = Sorter(job.layout, spool, self._budget.workspace_bytes, self._threads)
+        shuffle = Shuffle(exchange, mapper, coder, sorter, self._threads.count)
         try:
             with first_error():
                 await shuffle.run(
@@ -105,8 +120,8 @@ class Attempt:
             raise ReplicaError(f"{error}: {job.mismatch_cause}") from None
         await trio.to_thread.run_sync(reader.check_unchanged)
 
-        reduced = Tally(job.layout)
-        await shuffle.compute("reduce", partial(self._reduce, sorter, reduced))
+        await shuffle.compute("reduce", partial(self._reduce, sorter))
+        reduced = sorter.tally
         # Until all are done, a peer may still need this worker to relay or to repair.
         await self._master.call(messages.Barrier(order.attempt, "reduce", None), messages.Done)
         first_key, last_key = (
@@ -114,10 +129,8 @@ class Attempt:
         )
         return messages.Outcome(
             digests=mapper.digests(),
-            mapped=messages.Count(
-                mapper.tally.records, mapper.tally.checksum % 2**64, mapper.mapped_bytes
-            ),
-            reduced=messages.Count(reduced.records, reduced.checksum % 2**64, sorter.size),
+            mapped=_count(mapper.tally),
+            reduced=_count(reduced),
             ordered=reduced.ordered,
             first_key=first_key,
             last_key=last_key,
@@ -127,7 +140,7 @@ class Attempt:
             plain_bytes=shuffle.plain_bytes,
             wire_bytes=exchange.wire_bytes,
             repairs=exchange.repairs,
-            spilled_bytes=spool.spilled_bytes,
+            spilled_bytes=spool.spilled_bytes + ahead.spilled_bytes,
             seconds=dict(shuffle.seconds),
         )
 
@@ -145,7 +158,7 @@ class Attempt:
         order = self._order
         design = tables.unpack(order.tables) if order.tables else schemes.build(order.design)
         itinerary = Itinerary(design, self._me, order.coding)
-        return design, itinerary, Coder(itinerary)
+        return design, itinerary, Coder(itinerary, self._threads)
 
     async def _connect(self, design: Design, itinerary: Itinerary) -> Exchange:
         order, mesh = self._order, self._node.mesh
@@ -161,18 +174,15 @@ class Attempt:
         )
         return Exchange(wiring)
 
-    def _sample(self, reader: ExtentReader, itinerary: Itinerary) -> list[Point]:
+    def _sample(self, source: Source, itinerary: Itinerary) -> list[Point]:
         self._job.start()
-        counted = itinerary.held_files[itinerary.counts_file]
-        files = list(map(range, self._cuts[counted].tolist(), self._cuts[counted + 1].tolist()))
-        return sampling.summarise(self._job, reader, files, self._me, itinerary.workers)
+        if self._job.hash_bytes or itinerary.workers == 1:
+            return []
+        files = list(compress(itinerary.held_spans(self._cuts), itinerary.counts_file))
+        source.prepare(files, trio.from_thread.check_cancelled)
+        return sampling.summarise(self._job, source, files, self._me, itinerary.workers)
 
-    def _reduce(self, sorter: Sorter, tally: Tally) -> None:
+    def _reduce(self, sorter: Sorter) -> None:
         check_cancelled = trio.from_thread.check_cancelled
-
-        def tallied() -> Iterator[Buffer]:
-            for chunk in sorter.sorted_chunks(check_cancelled):
-                tally.add(chunk)
-                yield chunk
-
-        self.part.write(self._job.reduce(tallied()), check_cancelled)
+        chunks = sorter.sorted_chunks(self._job.format.chunk_bytes, check_cancelled)
+        self.part.write(self._job.reduce(chunks, self._threads), check_cancelled)

@@ -39,17 +39,24 @@ class Part:
             for chunk in chunks:
                 check_cancelled()
                 if opened:
-                    files.write_at(opened[0], chunk, self.size, opened[1])
+                    self._append(chunk, *opened)
                     self._digest.update(view_of(chunk))
                 self.size += len(chunk)
         finally:
             if opened:
                 os.close(opened[0])
 
+    def _append(self, chunk: Buffer, descriptor: int, path: Path) -> None:
+        staging = self._order.staging if self.in_staging else None
+        offset = self.size + (staging.lead_bytes if staging else 0)
+        files.write_at(descriptor, chunk, offset, path)
+        if staging and (self._number == 0 or staging.keeps_parts):
+            files.start_sync(descriptor, offset, len(chunk))
+
     def _open(self) -> tuple[int, Path]:
         if staging := self._order.staging:
             with suppress(OSError):
-                folder = self._shares.open_folder(staging)
+                folder = self._shares.open_folder(staging.folder)
                 try:
                     name = staged_part_name(self._order.attempt, self._number)
                     descriptor = os.open(
@@ -58,5 +65,5 @@ class Part:
                 finally:
                     os.close(folder)
                 self.in_staging = True
-                return descriptor, Path(staging).parent
+                return descriptor, Path(staging.folder).parent
         return self._store.replicas.create(self._order.attempt, self._number)

@@ -96,7 +96,10 @@ class Worker:
         self._leases.open(request.job, link)
         loopback = ipaddress.ip_address(link.stream.local_address).is_loopback
         disk = await trio.to_thread.run_sync(self._node.store.disk)
-        return messages.Opened(self._node.config.memory_bytes, link.stream.mtu, loopback, *disk)
+        config = self._node.config
+        return messages.Opened(
+            config.memory_bytes, config.threads, link.stream.mtu, loopback, *disk
+        )
 
     async def _close_job(self, link: Link, request: messages.CloseJob) -> None:
         await self._leases.close(request.job)

@@ -12,7 +12,8 @@ from typing import TypeVar
 import trio
 
 from cdcnet.engine.coder import Coder, Known
-from cdcnet.engine.mapper import Mapped, Mapper
+from cdcnet.engine.mapped import Mapped
+from cdcnet.engine.mapper import Mapper
 from cdcnet.engine.sorter import Sorter
 from cdcnet.net.transports.base import Sending
 from cdcnet.net.transports.exchange import Exchange
@@ -32,7 +33,9 @@ def _yielding(work: Callable[[], Result]) -> Result:
 
 
 class Shuffle:
-    def __init__(self, exchange: Exchange, mapper: Mapper, coder: Coder, sorter: Sorter) -> None:
+    def __init__(
+        self, exchange: Exchange, mapper: Mapper, coder: Coder, sorter: Sorter, threads: int
+    ) -> None:
         self._exchange = exchange
         self._master = exchange.wiring.master
         self._order = exchange.wiring.order
@@ -43,6 +46,7 @@ class Shuffle:
         self._pipelined = self._order.schedule == "pipelined"
         self._window = trio.Semaphore(self._order.window)
         self._decoding = trio.Lock()
+        self._computing = trio.Semaphore(threads)  # with one thread, the stages take turns
         self._first_sent_at: float | None = None
         self._rounds_done = 0
         self.seconds: dict[Stage, float] = defaultdict(float)
@@ -61,9 +65,10 @@ class Shuffle:
 
     async def compute(self, stage: Stage, work: Callable[[], Result]) -> Result:
         """In a thread, so that a busy worker still moves data and answers heartbeats."""
-        began = time.perf_counter()
-        result = await trio.to_thread.run_sync(_yielding, work)
-        self.seconds[stage] += time.perf_counter() - began
+        async with self._computing:
+            began = time.perf_counter()
+            result = await trio.to_thread.run_sync(_yielding, work)
+            self.seconds[stage] += time.perf_counter() - began
         return result
 
     async def _start_round(self, number: int, nursery: trio.Nursery) -> None:

@@ -17,6 +17,7 @@ import numpy as np
 from cdcnet import InputError, formats
 from cdcnet.formats._records import Layout
 from cdcnet.formats.base import Division, Format
+from cdcnet.formats.source import Source
 from cdcnet.specs.records import Extent, FormatSpec
 
 WORD = struct.Struct(">I")
@@ -39,6 +40,28 @@ def _blocks(data):
     return [data[start:end] for start, end in pairwise(bounds)]
 
 
+def _numbers(piece):
+    return b"".join(zlib.decompress(block[WORD.size :]) for block in _blocks(piece))
+
+
+class _Blocks(Source):
+    def __init__(self, reader):
+        super().__init__(reader)
+        self._bounds = {}
+
+    def read(self, wanted, file, buffer):
+        piece = buffer[: _block_bounds(self.reader.read, wanted)[-1] - wanted.start]
+        self.reader.read_into(piece, wanted.start)
+        return piece
+
+    def sample(self, window, file):
+        if file not in self._bounds:
+            self._bounds[file] = np.array(_block_bounds(self.reader.read, file))
+        bounds = self._bounds[file]
+        start, end = bounds[np.searchsorted(bounds, [window.start, window.stop])].tolist()
+        return start, _numbers(self.reader.read(start, end - start))
+
+
 class Blocks(Format):
     names: ClassVar = {"blocks": (".blocks",)}
     expansion = 2
@@ -46,10 +69,9 @@ class Blocks(Format):
     def __init__(self, spec):
         super().__init__(spec)
         self.layout = Layout("fixed", WORD.size, 0, WORD.size, descending=spec.reverse)
-        self._bounds = {}
 
     @classmethod
-    def inspect(cls, name, files, options, scratch):
+    def inspect(cls, name, files, options, bench):
         extents = []
         for file in files:
             with file.path.open("rb") as stream:
@@ -59,31 +81,22 @@ class Blocks(Format):
                 raise InputError(f"{file.label} has no footer; copy it again")
             footer_bytes = WORD.size * WORD.unpack(count)[0] + 8
             extents.append(Extent(str(file.path), file.size, 4, footer_bytes=footer_bytes))
-        return FormatSpec(name), extents
+        return cls(FormatSpec(name, reverse=options.reverse)), extents
 
     def divide(self, reader, targets):
         bounds = np.array(_block_bounds(reader.read, range(reader.size)))
         return Division(bounds[np.searchsorted(bounds, targets)])
 
-    def read_piece(self, reader, wanted, file, buffer):
-        piece = buffer[: _block_bounds(reader.read, wanted)[-1] - wanted.start]
-        reader.read_into(piece, wanted.start)
-        return piece
+    def source(self, reader, holding):
+        return _Blocks(reader)
 
     def keyed(self, piece):
-        return b"".join(zlib.decompress(block[WORD.size :]) for block in _blocks(piece))
-
-    def sample(self, reader, window, file):
-        if file not in self._bounds:
-            self._bounds[file] = np.array(_block_bounds(reader.read, file))
-        bounds = self._bounds[file]
-        start, end = bounds[np.searchsorted(bounds, [window.start, window.stop])].tolist()
-        return start, self.keyed(reader.read(start, end - start))
+        return _numbers(piece)
 
     def records(self, piece):
         return [number for (number,) in WORD.iter_unpack(self.keyed(piece))]
 
-    def part(self, chunks):
+    def part(self, chunks, threads):
         for chunk in chunks:
             for start in range(0, len(chunk), BLOCK_BYTES):
                 packed = zlib.compress(chunk[start : start + BLOCK_BYTES])

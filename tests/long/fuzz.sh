@@ -4,7 +4,8 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 .venv/bin/pip install --quiet atheris
 mkdir -p build/fuzz
-for target in frames headers datagram manifest manifest_1 hosts csv npy kernels; do
+for target in frames headers datagram manifest manifest_1 hosts csv fields jsonl compressed \
+    parquet npy kernels; do
     log=build/fuzz/$target.log
     if ! .venv/bin/python tests/long/fuzz.py "$target" -max_total_time="${1:-60}" -seed=1 \
         -artifact_prefix=build/fuzz/ >"$log" 2>&1; then

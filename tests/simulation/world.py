@@ -16,7 +16,7 @@ from cdcnet.daemon.config import Config
 from cdcnet.daemon.master.service import Master
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.worker.service import Worker
-from cdcnet.formats.base import Options
+from cdcnet.formats.base import Options, Workbench
 from cdcnet.net.connect import CLIENT, Identity
 from cdcnet.net.hosts import Host, Hosts
 from cdcnet.proto import messages
@@ -162,7 +162,7 @@ class World:
     def _input(self, data):
         path = self.new_path()
         path.write_bytes(data)
-        return open_input([str(path)], Options(FORMAT), self.folder)
+        return open_input([str(path)], Options(FORMAT), Workbench(self.folder))
 
     async def put(self, name, data, r):
         conversation = Conversation(self._input(data), None, None)
@@ -174,14 +174,15 @@ class World:
         """`source` is bytes or a dataset's name. Returns the report, and any records."""
         staging = self.new_path()
         staging.mkdir()
+        to_files = messages.ToFiles(str(staging))
         files = self._input(source) if isinstance(source, bytes) else None
-        conversation = Conversation(files, staging, None)
+        conversation = Conversation(files, to_files, None)
         if files:
             source = conversation.files()
         else:
             found = await self.call(messages.Lookup(source), messages.Found)
             source = messages.Stored(source, found.contents.folder)
-        output = dataset or messages.ToFiles(str(staging))
+        output = dataset or to_files
         request = messages.Submit("sort", JobSpec(FormatSpec(FORMAT)), source, output, settings)
         report = (await self.call(request, messages.Finished, conversation)).report
         return report, b"".join(chunk for part in conversation.parts for chunk in part.consume())
@@ -197,7 +198,8 @@ class World:
     async def repair(self, name):
         scratch = self.new_path()
         scratch.mkdir()
-        return await self._in_session(lambda session: stored.repair(session, name, scratch))
+        bench = Workbench(scratch)
+        return await self._in_session(lambda session: stored.repair(session, name, bench))
 
     async def datasets(self):
         return await self.call(messages.ListDatasets(), messages.Datasets)

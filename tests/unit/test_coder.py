@@ -11,25 +11,29 @@ from hypothesis import strategies as st
 import cdcnet
 from cdcnet import schemes
 from cdcnet.base.errors import KernelError, ProtocolError, ReplicaError
+from cdcnet.base.threads import ONE_THREAD, Threads
 from cdcnet.engine.coder import Coder
 from cdcnet.engine.itinerary import Itinerary
-from cdcnet.engine.mapper import Mapped
+from cdcnet.engine.mapped import Mapped
 from cdcnet.proto.bundles import Arrivals
 
 SMALL = [spec for workers in range(1, 8) for spec in schemes.every_spec(workers, workers)]
+THREADS = [ONE_THREAD, Threads(3)]
 # For FLCD on three workers. Worker 2 lacks file 0, worker 1 file 1, and worker 0 file 2.
 THREE = cdcnet.design("flcd", 3, 2)
 IVS = [[b"a", b"b", b"CDEF"], [b"g", b"123456789" * 2, b"h"], [b"IJK", b"", b"l"]]
 
 
 class Worker:
-    def __init__(self, design, me, ivs, coded=True):
+    def __init__(self, design, me, ivs, coded=True, threads=ONE_THREAD):
         """`ivs[n][k]` is the IV of file n for worker k."""
         self.plan = Itinerary(design, me, coded)
-        self.coder = Coder(self.plan)
+        self.coder = Coder(self.plan, threads)
         held = [iv for file in self.plan.held_files for iv in ivs[file]]
         data = np.frombuffer(b"".join(held), np.uint8)
-        mapped = Mapped(data, np.cumsum([0, *map(len, held)]))
+        # Each IV comes from two batches.
+        sizes = np.array([[len(iv) // 3, len(iv) - len(iv) // 3] for iv in held]).reshape(-1, 2)
+        mapped = Mapped([data], 0 * sizes, sizes.cumsum().reshape(-1, 2) - sizes, sizes)
         self.batch, self.known = self.coder.encode(mapped), self.coder.keep_known(mapped)
 
     def bundle_for(self, receiver, trimmed=False):
@@ -62,7 +66,7 @@ def test_every_worker_ends_with_its_iv_of_every_file(spec, coded, trimmed, seed)
         [seeded.randbytes(seeded.choice([0, 1, 5, 70])) for _ in range(design.workers)]
         for _ in range(design.files)
     ]
-    workers = [Worker(design, me, ivs, coded) for me in range(design.workers)]
+    workers = [Worker(design, me, ivs, coded, THREADS[me % 2]) for me in range(design.workers)]
     for me, worker in enumerate(workers):
         bundles = [workers[peer].bundle_for(me, trimmed) for peer in worker.plan.peers]
         seeded.shuffle(bundles)

@@ -7,7 +7,8 @@ import cdcnet
 from cdcnet.engine import sampling
 from cdcnet.engine.coder import Coder
 from cdcnet.engine.itinerary import Itinerary
-from cdcnet.engine.mapper import Mapped, Mapper
+from cdcnet.engine.mapped import Mapped
+from cdcnet.engine.mapper import Mapper
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.jobs import open_job
 from cdcnet.planner.budget import Budget
@@ -27,20 +28,27 @@ def reader(tmp_path_factory):
         yield reader
 
 
+def source_of(reader):
+    return KEYS.format.source(reader, holding=None)
+
+
 def payload_bytes(design, reader, cuts, splitters, rounds):
     """Each file is mapped once, as all its holders would map it alike."""
     holds_all = cdcnet.Design.from_lists(WORKERS, [range(WORKERS)] * design.files, [])
     everything = Itinerary(holds_all, 0, coded=True)
     everything.keeps[:], everything.counts_file[:] = 1, False
-    mapper = Mapper(KEYS, everything, reader, cuts, splitters, rounds)
+    mapper = Mapper(KEYS, everything, source_of(reader), cuts, splitters, rounds)
     plans = [Itinerary(design, worker, coded=True) for worker in range(WORKERS)]
     total = 0
     for number in range(len(rounds)):
         mapped = mapper.map(number, lambda: None)
-        lengths = np.diff(mapped.starts).reshape(design.files, WORKERS)
+        ivs = np.arange(design.files * WORKERS).reshape(design.files, WORKERS)
+        tables = (mapped.buffer_numbers, mapped.offsets, mapped.sizes)
         for plan in plans:
-            starts = np.append(0, lengths[plan.held_files].cumsum())
-            total += Coder(plan).encode(Mapped(mapped.buffer, starts)).payload_bytes
+            held = Mapped(
+                mapped.buffers, *(table[ivs[plan.held_files].ravel()] for table in tables)
+            )
+            total += Coder(plan).encode(held).payload_bytes
     return total
 
 
@@ -52,7 +60,7 @@ def test_the_load_is_near_that_of_the_theory(reader, r):
     points = []
     for worker in range(WORKERS):
         files = [range(*cuts[n : n + 2]) for n in np.flatnonzero(design.first_holders == worker)]
-        points += sampling.summarise(KEYS, reader, files, worker, WORKERS)
+        points += sampling.summarise(KEYS, source_of(reader), files, worker, WORKERS)
     splitters = sampling.splitters(KEYS, points, design.shares)
     sizes = np.diff(cuts) // KEY_BYTES * RECORD_BYTES
     for pipelined, tolerance in ((False, 0.05), (True, 0.10)):

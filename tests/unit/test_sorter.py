@@ -9,23 +9,35 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cdcnet.base.spool import Spool
+from cdcnet.base.threads import Threads
 from cdcnet.engine.sorter import Sorter
-from cdcnet.engine.spool import Spool
 from cdcnet.formats._records import Layout
 
 PLENTY = 1 << 30
 
 
-def sort(layout, ivs, spool_bytes=PLENTY, workspace_bytes=PLENTY, expected=0, check=lambda: None):
+def sort(
+    layout,
+    ivs,
+    spool_bytes=PLENTY,
+    workspace_bytes=PLENTY,
+    expected=0,
+    threads=1,
+    check=lambda: None,
+):
     """`ivs[round][file]` are bytes. Returns the output, and how much was spilled."""
-    with closing(Spool(Path(tempfile.gettempdir()), spool_bytes)) as spool:
-        sorter = Sorter(layout, spool, workspace_bytes)
+    with (
+        closing(Spool(Path(tempfile.gettempdir()), spool_bytes)) as spool,
+        Threads(threads) as pool,
+    ):
+        sorter = Sorter(layout, spool, workspace_bytes, pool)
         for number in reversed(range(len(ivs))):  # rounds may finish in any order
             data = np.frombuffer(b"".join(ivs[number]), np.uint8)
             sorter.add(number, np.array(list(map(len, ivs[number]))), partial(np.copyto, src=data))
         sorter.expect(expected)
-        output = b"".join(map(bytes, sorter.sorted_chunks(check)))
-        assert sorter.size == len(output)
+        output = b"".join(map(bytes, sorter.sorted_chunks(5000, check)))
+        assert sorter.tally.size == len(output) and sorter.tally.ordered
         return output, spool.spilled_bytes
 
 
@@ -35,10 +47,11 @@ def sort(layout, ivs, spool_bytes=PLENTY, workspace_bytes=PLENTY, expected=0, ch
     st.sampled_from([0, 9000, PLENTY]),
     st.sampled_from([1, 20_000, PLENTY]),
     st.sampled_from([0, 100, 100_000]),
+    st.integers(1, 3),
     st.integers(0, 2**32),
 )
 def test_equal_keys_stay_in_order_of_file_and_then_round(
-    rounds, files, spool_bytes, workspace_bytes, expected, seed
+    rounds, files, spool_bytes, workspace_bytes, expected, threads, seed
 ):
     seeded = random.Random(seed)
 
@@ -49,7 +62,9 @@ def test_equal_keys_stay_in_order_of_file_and_then_round(
     records = [[some_records() for _ in range(files)] for _ in range(rounds)]
     in_input_order = [one for file in range(files) for row in records for one in row[file]]
     ivs = [[b"".join(iv) for iv in row] for row in records]
-    output, spilled = sort(Layout("fixed", 8, 0, 1), ivs, spool_bytes, workspace_bytes, expected)
+    output, spilled = sort(
+        Layout("fixed", 8, 0, 1), ivs, spool_bytes, workspace_bytes, expected, threads
+    )
     assert output == b"".join(sorted(in_input_order, key=lambda record: record[0]))
     assert spilled == 0 if spool_bytes == PLENTY else spilled >= len(output) - spool_bytes
 

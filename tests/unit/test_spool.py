@@ -8,7 +8,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from cdcnet.engine.spool import Spool
+from cdcnet.base.spool import Spool
 
 PAGE = mmap.PAGESIZE
 

@@ -2,6 +2,7 @@
 
 import mmap
 import tempfile
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import IO, Protocol
 
 import numpy as np
 
-from cdcnet.base.arrays import Bytes
+from cdcnet.base.arrays import Bytes, ThreadBuffer
 from cdcnet.base.errors import JobError
 from cdcnet.base.files import read_into, write_at
 from cdcnet.base.limits import MIB
@@ -31,28 +32,44 @@ class Block(Protocol):
 
 
 class Spool:
-    """For one thread at a time. Its file has no name, so not even a crash leaves it behind."""
+    """Its file has no name, so not even a crash leaves it behind."""
 
     def __init__(self, folder: Path, budget_bytes: int) -> None:
         self.free_bytes = budget_bytes
         self.spilled_bytes = 0
         self._folder = folder
         self._file: IO[bytes] | None = None
-        self._staging = np.empty(0, np.uint8)
+        self._counting = threading.Lock()
+        self._staging = ThreadBuffer()
 
     def store(self, size: int, fill: Callable[[Bytes], None]) -> Block:
         """A block that `fill` writes."""
-        if _round_up(size, mmap.PAGESIZE) <= self.free_bytes:
+        if self._take_memory(_round_up(size, mmap.PAGESIZE)):
             block = _MemoryBlock(self, size)
             fill(block.read(0, size))
             return block
-        if size > len(self._staging):
-            self._staging = np.empty(size * 9 // 8, np.uint8)
-        fill(self._staging[:size])
-        self._file = self._file or tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
-        write_at(self._file.fileno(), self._staging[:size], self.spilled_bytes, self._folder)
-        self.spilled_bytes += size
-        return _DiskBlock(self._file.fileno(), self.spilled_bytes - size, size)
+        staging = self._staging.take(size)
+        fill(staging)
+        with self._counting:
+            self._file = self._file or tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
+            start, self.spilled_bytes = self.spilled_bytes, self.spilled_bytes + size
+        write_at(self._file.fileno(), staging, start, self._folder)
+        return _DiskBlock(self._file.fileno(), start, size)
+
+    def give_back(self, size: int) -> None:
+        with self._counting:
+            self.free_bytes += size
+
+    def drop_buffers(self) -> None:
+        """Free what `store` keeps for the next call."""
+        self._staging = ThreadBuffer()
+
+    def _take_memory(self, size: int) -> bool:
+        with self._counting:
+            fits = size <= self.free_bytes
+            if fits:
+                self.free_bytes -= size
+            return fits
 
     def close(self) -> None:
         if self._file:
@@ -76,16 +93,18 @@ class _MemoryBlock:
             if in_huge_pages:
                 self._pages.madvise(mmap.MADV_HUGEPAGE, 0, in_huge_pages)
         self._array = np.frombuffer(self._pages, np.uint8, size)
-        spool.free_bytes -= _round_up(size, mmap.PAGESIZE)
 
     def read(self, offset: int, length: int) -> Bytes:
         return self._array[offset : offset + length]
 
     def release(self, offset: int) -> None:
-        whole_pages = offset - offset % mmap.PAGESIZE
+        is_all = offset >= self.size
+        whole_pages = (
+            _round_up(self.size, mmap.PAGESIZE) if is_all else offset - offset % mmap.PAGESIZE
+        )
         if whole_pages > self._released:
             self._pages.madvise(mmap.MADV_DONTNEED, self._released, whole_pages - self._released)
-            self._spool.free_bytes += whole_pages - self._released
+            self._spool.give_back(whole_pages - self._released)
             self._released = whole_pages
 
 

@@ -1,0 +1,71 @@
+"""One file from a format's bytes and parts, with as little copying as can be, on all threads."""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+
+from cdcnet.base import files
+from cdcnet.base.limits import MIB
+from cdcnet.base.threads import Threads
+from cdcnet.formats.parts import Part
+
+_COPIED_BYTES = 4 * MIB
+
+
+class _Assembly:
+    def __init__(self, path: Path, threads: Threads) -> None:
+        self._path = path
+        self._threads = threads
+        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+        self._size = 0
+        self._has_parts = False
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+    def add_bytes(self, data: bytes) -> None:
+        self._write(data, self._size)
+        self._size += len(data)
+
+    def add_part(self, part: Part) -> None:
+        if self._may_adopt(part):
+            self._adopt(part)
+        else:
+            self._copy(part)
+        self._size += part.size
+        self._has_parts = True
+
+    def _write(self, data: bytes, offset: int) -> None:
+        files.write_at(self._descriptor, data, offset, self._path.parent.parent)
+        if len(data) >= MIB:
+            files.start_sync(self._descriptor, offset, len(data))
+
+    def _may_adopt(self, part: Part) -> bool:
+        """Its scratch file can become this one, unless a daemon's user owns that."""
+        is_in_its_place = not self._has_parts and part.start == self._size and part.is_last
+        return is_in_its_place and part.path.stat().st_uid == os.geteuid()
+
+    def _adopt(self, part: Part) -> None:
+        lead = self._path.read_bytes()
+        part.path.replace(self._path)
+        earlier, self._descriptor = self._descriptor, os.open(self._path, os.O_RDWR)
+        os.close(earlier)
+        os.ftruncate(self._descriptor, part.start + part.size)
+        self._write(lead, 0)
+
+    def _copy(self, part: Part) -> None:
+        def copy_some(offset: int) -> None:
+            self._write(part.read(offset, _COPIED_BYTES), self._size + offset)
+
+        self._threads.each(copy_some, range(0, part.size, _COPIED_BYTES))
+        part.discard()
+
+
+def assemble(items: Iterator[bytes | Part], path: Path, threads: Threads) -> None:
+    with closing(_Assembly(path, threads)) as assembly:
+        for item in items:
+            if isinstance(item, Part):
+                assembly.add_part(item)
+            else:
+                assembly.add_bytes(item)

@@ -1,3 +1,0 @@
-from cdcnet.base.arrays import Buffer, Ints
-
-def row_ends(data: Buffer, separator: int, padded: bool, final: bool) -> Ints: ...

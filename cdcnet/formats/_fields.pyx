@@ -1,0 +1,280 @@
+"""Find a key's cell in each line: a field between blanks, or a value in JSON."""
+
+from libc.stdint cimport int64_t, uint8_t, uint32_t
+from libc.string cimport memcmp, memcpy
+
+from cdcnet.base._spans cimport Span, Spans
+from cdcnet.formats.keys._encode cimport ABSENT, LITERAL, PLAIN
+
+import numpy as np
+
+
+cdef enum:
+    MOST_BRACKETED_BYTES = 64
+    MOST_DEPTH = 500
+    REPLACEMENT = 0xFFFD
+
+cpdef enum Fault:
+    NO_FAULT, NOT_JSON, NOT_A_VALUE, TOO_DEEP
+
+
+cdef struct Cursor:
+    const uint8_t *at
+    const uint8_t *end
+
+
+cdef inline bint is_blank(uint8_t byte) noexcept nogil:
+    return byte == c" " or byte == c"\t" or byte == c"\r" or byte == c"\n"
+
+
+cdef inline uint8_t skip_blanks(Cursor *text) noexcept nogil:
+    """Returns the next byte, or 0 at the end."""
+    while text.at < text.end and is_blank(text.at[0]):
+        text.at += 1
+    return text.at[0] if text.at < text.end else 0
+
+
+cdef inline Cursor line_of(Span span) noexcept nogil:
+    """Without a byte-order mark, which files that were joined have in their middle."""
+    cdef bint is_marked = span.length >= 3 and not memcmp(span.start, b"\xef\xbb\xbf", 3)
+    return Cursor(span.start + 3 * is_marked, span.start + span.length)
+
+
+def between_blanks(Spans lines not None, int64_t column, bint joins_brackets):
+    """The offset in its line and the length of each line's field; 0 if it has none.
+
+    `joins_brackets` lets a field that opens a bracket go on to its end, as a log's date does.
+    """
+    result = np.empty((2, lines.count), np.int64)
+    cdef int64_t[::1] offsets = result[0], lengths = result[1]
+    cdef int64_t row, passed, ahead
+    cdef Cursor line
+    cdef const uint8_t *start
+    with nogil:
+        for row in range(lines.count):
+            line, passed = line_of(lines.items[row]), 0
+            start = line.at
+            while passed <= column and start < line.end:
+                skip_blanks(&line)
+                start, passed = line.at, passed + 1
+                while line.at < line.end and not is_blank(line.at[0]):
+                    line.at += 1
+            if joins_brackets and start < line.at and start[0] == c"[":
+                for ahead in range(min(line.end - start, MOST_BRACKETED_BYTES)):
+                    if start[ahead] == c"]":
+                        line.at = start + ahead + 1
+                        break
+            offsets[row], lengths[row] = start - lines.items[row].start, line.at - start
+    return result[0], result[1]
+
+
+# JSON. A path's steps have dots between them, and a name may have dots of its own.
+
+cdef struct Search:
+    Cursor found  # the last value at the path, if `found.at` is set
+    uint8_t *scratch  # as long as the line
+    int fault
+
+
+cdef inline bint fail(Search *search, int fault) noexcept nogil:
+    search.fault = fault
+    return False
+
+
+cdef inline bint skip_string(Cursor *text, bint *has_escape) noexcept nogil:
+    cdef const uint8_t *at = text.at + 1
+    has_escape[0] = False
+    while at < text.end and at[0] != c'"':
+        if at[0] == c"\\":
+            has_escape[0] = True
+            at += 1
+        at += 1
+    text.at = at + 1
+    return at < text.end
+
+
+cdef int64_t read_hex(const uint8_t *at, const uint8_t *end) noexcept nogil:
+    """The code of the \\uXXXX at `at`, or -1."""
+    cdef int64_t index, code = 0
+    cdef uint8_t letter
+    if end - at < 6 or at[0] != c"\\" or at[1] != c"u":
+        return -1
+    for index in range(2, 6):
+        letter = at[index] | 0x20
+        if c"0" <= at[index] <= c"9":
+            code = code * 16 + at[index] - c"0"
+        elif c"a" <= letter <= c"f":
+            code = code * 16 + letter - c"a" + 10
+        else:
+            return -1
+    return code
+
+
+cdef uint8_t *write_utf8(uint8_t *target, uint32_t code) noexcept nogil:
+    cdef int index, following = (code >= 0x80) + (code >= 0x800) + (code >= 0x10000)
+    target[0] = code if not following else 0xFF80 >> following | code >> 6 * following
+    for index in range(1, following + 1):
+        target[index] = 0x80 | code >> 6 * (following - index) & 0x3F
+    return target + following + 1
+
+
+cdef int64_t unescape(Cursor text, uint8_t *target) noexcept nogil:
+    """What stands between a string's quotes. Returns its length, which is no greater, or -1."""
+    cdef uint8_t *at = target
+    cdef const char *letters = b'"\\/bfnrt'
+    cdef const char *meanings = b'"\\/\b\f\n\r\t'
+    cdef int64_t index, code, low
+    while text.at < text.end:
+        if text.at[0] != c"\\":
+            at[0], at, text.at = text.at[0], at + 1, text.at + 1
+        elif text.at[1] == c"u":
+            code = read_hex(text.at, text.end)
+            if code < 0:
+                return -1
+            text.at += 6
+            low = read_hex(text.at, text.end)
+            if 0xD800 <= code < 0xDC00 <= low < 0xE000:
+                code, text.at = 0x10000 + (code - 0xD800 << 10) + low - 0xDC00, text.at + 6
+            at = write_utf8(at, REPLACEMENT if 0xD800 <= code < 0xE000 else code)
+        else:
+            for index in range(8):
+                if text.at[1] == letters[index]:
+                    at[0], at, text.at = meanings[index], at + 1, text.at + 2
+                    break
+            else:
+                return -1
+    return at - target
+
+
+cdef inline Cursor path_after(Cursor path, const uint8_t *step, int64_t length) noexcept nogil:
+    """What is left of the path below a step. Its `at` is NULL if the path goes elsewhere."""
+    cdef int64_t left = path.end - path.at
+    if 0 <= length <= left and not memcmp(path.at, step, length):
+        if length == left:
+            return Cursor(path.end, path.end)
+        if path.at[length] == c"." and length + 1 < left:
+            return Cursor(path.at + length + 1, path.end)
+    return Cursor(NULL, NULL)
+
+
+cdef Cursor path_after_index(Cursor path, int64_t index) noexcept nogil:
+    cdef uint8_t digits[20]
+    cdef int start = 20
+    while index or start == 20:
+        start -= 1
+        digits[start], index = c"0" + index % 10, index // 10
+    return path_after(path, digits + start, 20 - start)
+
+
+cdef bint skip_members(Cursor *text, Cursor path, Search *search, int depth) noexcept nogil:
+    """Of an object or an array."""
+    cdef uint8_t closing = c"}" if text.at[0] == c"{" else c"]"
+    cdef bint has_escape, is_on_path = path.at < path.end
+    cdef int64_t index = 0
+    cdef Cursor name, below = Cursor(NULL, NULL)
+    text.at += 1
+    while index or skip_blanks(text) != closing:
+        if closing == c"}":
+            if skip_blanks(text) != c'"':
+                return fail(search, NOT_JSON)
+            name.at = text.at + 1
+            if not skip_string(text, &has_escape):
+                return fail(search, NOT_JSON)
+            name.end = text.at - 1
+            if skip_blanks(text) != c":":
+                return fail(search, NOT_JSON)
+            text.at += 1
+            if is_on_path and has_escape:
+                below = path_after(path, search.scratch, unescape(name, search.scratch))
+            elif is_on_path:
+                below = path_after(path, name.at, name.end - name.at)
+        elif is_on_path:
+            below = path_after_index(path, index)
+        if not skip_value(text, below, search, depth + 1):
+            return False
+        if skip_blanks(text) == closing:
+            break
+        if skip_blanks(text) != c",":
+            return fail(search, NOT_JSON)
+        text.at, index = text.at + 1, index + 1
+    text.at += 1
+    return True
+
+
+cdef inline bint is_word(Cursor value, const char *word, int64_t length) noexcept nogil:
+    return value.end - value.at == length and not memcmp(value.at, word, length)
+
+
+cdef inline bint skip_scalar(Cursor *text) noexcept nogil:
+    """A number is checked only if it is a key. Python writes NaN and Infinity."""
+    cdef Cursor value = Cursor(text.at, text.at)
+    while value.end < text.end and (c"a" <= value.end[0] | 0x20 <= c"z"
+                                    or c"0" <= value.end[0] <= c"9" or value.end[0] in b"+-."):
+        value.end += 1
+    text.at = value.end
+    return value.at < value.end and (
+        value.at[0] in b"-0123456789" or is_word(value, "null", 4) or is_word(value, "true", 4)
+        or is_word(value, "false", 5) or is_word(value, "NaN", 3) or is_word(value, "Infinity", 8)
+    )
+
+
+cdef bint skip_value(Cursor *text, Cursor path, Search *search, int depth) noexcept nogil:
+    cdef uint8_t opening = skip_blanks(text)
+    cdef const uint8_t *start = text.at
+    cdef bint has_escape
+    if depth > MOST_DEPTH:
+        return fail(search, TOO_DEEP)
+    if opening == c"{" or opening == c"[":
+        if not skip_members(text, path, search, depth):
+            return False
+    elif not (skip_string(text, &has_escape) if opening == c'"' else skip_scalar(text)):
+        return fail(search, NOT_JSON)
+    if path.at and path.at == path.end:
+        search.found = Cursor(start, text.at)
+    return True
+
+
+cdef int64_t copy_value(Cursor line, Cursor path, Search *search, uint8_t *mark) noexcept nogil:
+    """Into the search's scratch. Returns its length."""
+    cdef Cursor value
+    cdef int64_t length
+    search.found, mark[0] = Cursor(NULL, NULL), ABSENT
+    skip_blanks(&line)
+    if line.at == line.end or not skip_value(&line, path, search, 0):
+        return 0
+    skip_blanks(&line)
+    value = search.found
+    if line.at != line.end:
+        return fail(search, NOT_JSON)
+    if not value.at or is_word(value, "null", 4) or is_word(value, "NaN", 3):
+        return 0
+    if value.at[0] in b"{[":
+        return fail(search, NOT_A_VALUE)
+    mark[0] = PLAIN if value.at[0] in b'"tf' else LITERAL
+    if value.at[0] != c'"':
+        memcpy(search.scratch, value.at, value.end - value.at)
+        return value.end - value.at
+    length = unescape(Cursor(value.at + 1, value.end - 1), search.scratch)
+    return fail(search, NOT_JSON) if length < 0 else length
+
+
+def in_json(Spans lines not None, bytes path not None):
+    """The values at the path end to end, the length and the Mark of each, and a Fault.
+
+    With a fault, there are lengths only for the lines before it.
+    """
+    text = np.empty(lines.total_bytes, np.uint8)
+    value_lengths, value_marks = np.empty(lines.count, np.int64), np.empty(lines.count, np.uint8)
+    cdef uint8_t[::1] target = text, marks = value_marks
+    cdef int64_t[::1] lengths = value_lengths
+    cdef const uint8_t *steps = path
+    cdef Cursor whole_path = Cursor(steps, steps + len(path))
+    cdef Search search = Search(Cursor(NULL, NULL), &target[0], NO_FAULT)
+    cdef int64_t row = 0
+    with nogil:
+        while row < lines.count:
+            lengths[row] = copy_value(line_of(lines.items[row]), whole_path, &search, &marks[row])
+            if search.fault:
+                break
+            search.scratch, row = search.scratch + lengths[row], row + 1
+    return text, value_lengths[:row], value_marks[:row], Fault(search.fault)

@@ -1,0 +1,171 @@
+"""Compressed files, whatever is in them: gzip, zstd, xz and bzip2."""
+
+import bz2
+import gzip
+import lzma
+import re
+import sys
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from io import BufferedReader
+from pathlib import PurePath
+from typing import Protocol
+
+from cdcnet.base.errors import InputError
+from cdcnet.base.limits import MIB
+from cdcnet.base.threads import Threads
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+MAGIC_BYTES = 10
+_READ_BYTES = 256 * 1024
+_LARGEST_ZSTD_WINDOW_LOG = 31  # as `zstd --long=31` writes
+_DAMAGE = (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError, zstd.ZstdError)
+
+
+class _Decompressor(Protocol):
+    @property
+    def eof(self) -> bool: ...
+    @property
+    def needs_input(self) -> bool: ...
+    @property
+    def unused_data(self) -> bytes: ...
+    def decompress(self, data: bytes, max_length: int) -> bytes: ...
+
+
+def _unpack_streams(new: Callable[[], _Decompressor], file: BufferedReader) -> Iterator[bytes]:
+    """One after the other. The libraries' own readers drop a later one that is damaged."""
+    data = file.read(_READ_BYTES)
+    while data:
+        stream = new()
+        while not stream.eof:
+            if stream.needs_input and not (data := data or file.read(_READ_BYTES)):
+                raise EOFError("it ends too soon")
+            try:
+                unpacked = stream.decompress(data, MIB)
+            except OSError as error:  # as bz2 reports damage
+                raise EOFError(error) from None
+            data = b""
+            yield unpacked
+        data = stream.unused_data.lstrip(b"\0")  # xz and tapes pad with zeros
+        while not data and file.peek(1):
+            data = file.read(_READ_BYTES).lstrip(b"\0")
+
+
+def _unpack_gzip(file: BufferedReader) -> Iterator[bytes]:
+    with gzip.open(file) as unpacked:
+        yield from iter(partial(unpacked.read, MIB), b"")
+
+
+def _zstd_decompressor() -> _Decompressor:
+    options = {zstd.DecompressionParameter.window_log_max: _LARGEST_ZSTD_WINDOW_LOG}
+    return zstd.ZstdDecompressor(options=dict(options.items()))
+
+
+def _blocks(chunks: Iterable[bytes], block_bytes: int) -> Iterator[bytes]:
+    """At least one."""
+    block = bytearray()
+    for chunk in chunks:
+        if len(block) >= block_bytes:
+            yield bytes(block)
+            block.clear()
+        block += chunk
+    yield bytes(block)
+
+
+def _pack_streams(
+    compress: Callable[[bytes], bytes], block_bytes: int, chunks: Iterable[bytes], threads: Threads
+) -> Iterator[bytes]:
+    """A stream for each block, so that all threads can work. The formats allow any number."""
+    return threads.map(compress, _blocks(chunks, block_bytes))
+
+
+def _pack_zstd(chunks: Iterable[bytes], threads: Threads) -> Iterator[bytes]:
+    """One frame, as some readers stop after the first. The library has threads of its own."""
+    parameter = zstd.CompressionParameter
+    workers = min(threads.count, parameter.nb_workers.bounds()[1])
+    frame = zstd.ZstdCompressor(options={parameter.nb_workers: workers, parameter.checksum_flag: 1})
+    yield from map(frame.compress, chunks)
+    yield frame.flush()
+
+
+@dataclass(frozen=True)
+class Compression:
+    name: str
+    extensions: tuple[str, ...]
+    signature: bytes  # what its files usually start with
+    magic: bytes  # a pattern for all that they may start with
+    _unpack: Callable[[BufferedReader], Iterator[bytes]]
+    pack: Callable[[Iterable[bytes], Threads], Iterator[bytes]]
+
+    def starts(self, head: bytes) -> bool:
+        return bool(re.match(self.magic, head))
+
+    def unpack(self, file: BufferedReader, label: str) -> Iterator[bytes]:
+        try:
+            yield from self._unpack(file)
+        except _DAMAGE as error:
+            raise InputError(
+                f"{label} is a truncated or damaged {self.name} file ({error}); copy it again"
+            ) from None
+
+
+_COMPRESSIONS = (
+    Compression(
+        "gzip",
+        (".gz",),
+        b"\x1f\x8b\x08",
+        rb"\x1f\x8b\x08",
+        _unpack_gzip,
+        partial(_pack_streams, partial(gzip.compress, compresslevel=6, mtime=0), 4 * MIB),
+    ),
+    Compression(
+        "zstd",
+        (".zst", ".zstd"),
+        b"\x28\xb5\x2f\xfd",
+        rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18\x04\0\0\0",  # pzstd starts with a note
+        partial(_unpack_streams, _zstd_decompressor),
+        _pack_zstd,
+    ),
+    Compression(
+        "xz",
+        (".xz",),
+        b"\xfd7zXZ\0",
+        rb"\xfd7zXZ\0",
+        partial(_unpack_streams, partial(lzma.LZMADecompressor, lzma.FORMAT_XZ)),
+        partial(_pack_streams, lzma.compress, 16 * MIB),
+    ),
+    Compression(
+        "bzip2",
+        (".bz2",),
+        b"BZh",
+        rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)",  # all of it, as the first letters are plain text
+        partial(_unpack_streams, bz2.BZ2Decompressor),
+        partial(_pack_streams, bz2.compress, 4 * MIB),
+    ),
+)
+
+
+def by_extension(path: str) -> Compression | None:
+    extension = PurePath(path).suffix.lower()
+    return next((one for one in _COMPRESSIONS if extension in one.extensions), None)
+
+
+def by_magic(head: bytes) -> Compression | None:
+    return next((one for one in _COMPRESSIONS if one.starts(head)), None)
+
+
+def of_file(name: str, head: bytes) -> Compression | None:
+    """By its first bytes. The name counts for a file that is cut off or damaged in those."""
+    named = by_extension(name)
+    is_stump = named and head and named.signature.startswith(head[: len(named.signature)])
+    return by_magic(head) or (named if is_stump else None)
+
+
+def without_extension(path: str) -> str:
+    return str(PurePath(path).with_suffix("")) if by_extension(path) else path

@@ -1,0 +1,114 @@
+"""CSV and TSV: what the user may say of them, and what the user is told."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import ClassVar
+
+import msgspec
+
+from cdcnet.base.text import detect_encoding
+from cdcnet.formats.base import Format, InputFile, Options, Workbench
+from cdcnet.formats.csv.detection import Detection
+from cdcnet.formats.csv.heading import names_all
+from cdcnet.formats.csv.rows import CsvRows
+from cdcnet.formats.keys.readings import KEY_OPTIONS
+from cdcnet.formats.text.files import open_texts
+from cdcnet.specs.dataset import Contents
+from cdcnet.specs.records import Extent, FormatSpec
+
+# Under these, rows may end elsewhere than they did when a dataset was stored.
+_SHAPE_OPTIONS = ("encoding", "delimiter", "quote", "escape", "comment", "header_row")
+_DROPPED = {"blank_rows": "blank row", "comments": "comment"}
+
+
+def _counted(count: str, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if count == '1' else 's'}"
+
+
+def _without(spec: FormatSpec, *names: str) -> FormatSpec:
+    settings = {name: value for name, value in spec.settings.items() if name not in names}
+    return msgspec.structs.replace(spec, settings=settings)
+
+
+class Csv(CsvRows):
+    names: ClassVar = {"csv": (".csv",), "tsv": (".tsv", ".tab")}
+    options = (*KEY_OPTIONS, *_SHAPE_OPTIONS)
+
+    @classmethod
+    def inspect(
+        cls, name: str, files: Sequence[InputFile], options: Options, bench: Workbench
+    ) -> tuple[Format, list[Extent]]:
+        texts = open_texts(files, options.encoding, detect_encoding, bench)
+        spec, extents, surveyed = Detection(cls, name, texts, options, bench).run()
+        return cls(spec, surveyed), extents
+
+    @classmethod
+    def in_place(cls, name: str, stored: Contents, options: Options) -> FormatSpec | None:
+        is_reshaped = any(getattr(options, option) is not None for option in _SHAPE_OPTIONS)
+        spec = None if is_reshaped else super().in_place(name, stored, options)
+        if spec is None or "doubt" not in spec.settings or not options.wants_order:
+            return spec
+        # The header was in doubt when the table was stored, and only names can settle that.
+        is_settled = names_all(json.loads(spec.settings["names"]), options.by)
+        return _without(spec, "doubt") if is_settled else None
+
+    def options_for_copy(self, options: Options) -> Options:
+        settings, dialect = self.spec.settings, self.dialect
+        header_row = settings.get("header_row", None if self.column_names else 0)
+        stored = {
+            "delimiter": None if "doubt" in settings else dialect.delimiter,
+            "quote": None if dialect.quote == '"' else dialect.quote or "none",
+            "escape": dialect.escape or None,
+            "comment": dialect.comment or None,
+            "header_row": None if header_row is None else int(header_row),
+        }
+        unsaid = {name: one for name, one in stored.items() if getattr(options, name) is None}
+        return replace(super().options_for_copy(options), **unsaid)  # type: ignore[arg-type]
+
+    @property
+    def sorted_spec(self) -> FormatSpec:
+        return _without(self.spec, *_DROPPED, "first_short_row")
+
+    @property
+    def read_as(self) -> str:
+        settings, names = self.spec.settings, self.column_names
+        if "empty" in settings:
+            return f"{self.spec.name} with no rows"
+        facts = [f"{self.spec.name} in {settings.get('encoding', 'utf-8')}"]
+        facts += self.dialect.describe(len(names) != 1 and settings.get("widest") != "1")
+        if not names:
+            facts.append("no header")
+        else:
+            facts.append(
+                f"header in line {settings['header_line']}"
+                if "header_line" in settings
+                else "a header"
+            )
+        if "row_names" in settings:
+            facts.append("row names in column 1")
+        dropped = [f"dropped {' and '.join(self._dropped())}"] if self._dropped() else []
+        return "; ".join([", ".join(facts), *self.describe_keys(), *dropped])
+
+    @property
+    def notes(self) -> list[str]:
+        settings = self.spec.settings
+        notes = [f"dropped {dropped}" for dropped in self._dropped()]
+        if "first_short_row" in settings and self.column_names:
+            notes.append(
+                f"kept {_counted(settings['short_rows'], 'row')} with fewer cells than the header, "
+                f"starting at {settings['first_short_row']}; --comment drops lines that are notes"
+            )
+        return notes + [settings[name] for name in ("doubt",) if name in settings]
+
+    def _dropped(self) -> list[str]:
+        settings = self.spec.settings
+        return [
+            _counted(settings[name], noun) for name, noun in _DROPPED.items() if name in settings
+        ]
+
+    def fits_name(self, name: str) -> bool:
+        has_tabs = self.dialect.delimiter == "\t"
+        is_either = len(self.column_names) == 1 or "empty" in self.spec.settings
+        by_separator = ("csv", "tsv") if is_either else ("tsv" if has_tabs else "csv",)
+        return name in ("lines", self.spec.name, *by_separator)

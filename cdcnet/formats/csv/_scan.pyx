@@ -1,0 +1,301 @@
+"""Find the rows of a CSV file and the cells that are wanted, 64 bytes at a time."""
+
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdlib cimport free
+from libc.string cimport memcmp, memcpy, memset
+
+from cdcnet.base._cpu cimport matches_in_64, trailing_zeros
+from cdcnet.base._spans cimport allocate
+
+import numpy as np
+
+from cdcnet.base.errors import KernelError
+
+
+cpdef enum Trait:
+    BLANK = 1  # nothing but separators and spaces, as spreadsheets save an empty row
+    COMMENT = 2
+    SHORT = 4
+    OVERFULL = 8
+    QUOTED = 16  # or escaped
+    LOOSE = 32  # text follows a closing quote
+    MULTILINE = 64
+
+cdef enum:
+    LF = 10
+    CR = 13
+    NO_BYTE = -1
+
+
+cdef struct Rules:
+    uint8_t separator
+    uint8_t other_separator
+    bint squeezes  # a run of separators counts as one
+    bint padded  # spaces after a separator are not a part of the cell
+    int quote
+    int escape
+    bint escapes_bare  # also outside quotes
+
+
+cdef struct Scan:
+    const uint8_t *data
+    int64_t size
+    bint final
+    # A bit for each of the 64 bytes from `base` on.
+    int64_t base
+    uint64_t marks  # quotes, escapes and line ends
+    uint64_t separators
+    # Of the last row. Its cell i goes from starts[i] to just before starts[i + 1].
+    uint32_t *starts  # or NULL, if no cells are wanted
+    int64_t cells
+    int64_t line_end
+    int traits
+
+
+cdef inline void load_block(const Rules *rules, Scan *scan, int64_t at) noexcept nogil:
+    cdef uint8_t padded[64]
+    cdef uint64_t inside = ~<uint64_t>0
+    scan.base = at - at % 64
+    cdef const uint8_t *block = scan.data + scan.base
+    if scan.size - scan.base < 64:
+        memset(padded, 0, 64)
+        block = <uint8_t *>memcpy(padded, block, scan.size - scan.base)
+        inside = ~(inside << scan.size - scan.base)
+    scan.marks = matches_in_64(block, LF) | matches_in_64(block, CR)
+    if rules.quote != NO_BYTE:
+        scan.marks |= matches_in_64(block, rules.quote) & inside
+    if rules.escape != NO_BYTE:
+        scan.marks |= matches_in_64(block, rules.escape) & inside
+    if scan.starts:
+        scan.separators = matches_in_64(block, rules.separator) & inside
+        if rules.squeezes:
+            scan.separators |= matches_in_64(block, rules.other_separator)
+
+
+cdef inline bint is_separator(const Rules *rules, uint8_t byte) noexcept nogil:
+    return byte == rules.separator or byte == rules.other_separator
+
+
+cdef inline bint is_padding(const Rules *rules, uint8_t byte) noexcept nogil:
+    return byte == c" " and not is_separator(rules, byte)
+
+
+cdef inline bint starts_cell(const Rules *rules, const uint8_t *data, int64_t row, int64_t at,
+                             int64_t escaped) noexcept nogil:
+    """As in Python's csv, a quote in the middle of a cell is an ordinary character."""
+    while rules.padded and at > row and is_padding(rules, data[at - 1]):
+        at -= 1
+    return at == row or (is_separator(rules, data[at - 1]) and at - 1 != escaped)
+
+
+cdef inline bint ends_cell(const Rules *rules, const Scan *scan, int64_t at) noexcept nogil:
+    while at < scan.size and is_padding(rules, scan.data[at]):
+        at += 1
+    return at == scan.size or scan.data[at] in (LF, CR) or is_separator(rules, scan.data[at])
+
+
+cdef inline int64_t after_line_end(Scan *scan, int64_t at) noexcept nogil:
+    """A CR as the last byte ends a row only if the data is final, as an LF may follow it."""
+    scan.line_end = at
+    if scan.data[at] == LF:
+        return at + 1
+    if at + 1 == scan.size:
+        return at + 1 if scan.final else -1
+    return at + 1 + (scan.data[at + 1] == LF)
+
+
+cdef inline void note_cells(const Rules *rules, Scan *scan, uint64_t separators, int64_t row,
+                            int64_t escaped) noexcept nogil:
+    cdef int64_t at, cells = scan.cells
+    while separators:
+        at = scan.base + trailing_zeros(separators)
+        separators &= separators - 1
+        if not (rules.squeezes and starts_cell(rules, scan.data, row, at, escaped)):
+            scan.starts[cells] = at + 1
+            cells += 1
+    scan.cells = cells
+
+
+cdef inline int64_t scan_row(const Rules *rules, Scan *scan, int64_t row) noexcept nogil:
+    """Where the row that starts at `row` ends, or -1 if the data ends first."""
+    cdef int64_t at = row, escaped = -1
+    cdef uint64_t ahead, marks, before_mark
+    cdef bint quoted = False
+    cdef uint8_t byte
+    scan.cells, scan.traits = 1, 0
+    while at < scan.size:
+        if at >= scan.base + 64:
+            load_block(rules, scan, at)
+        ahead = ~<uint64_t>0 << at - scan.base
+        marks = scan.marks & ahead
+        if scan.starts and not quoted:
+            before_mark = (marks & -marks) - 1
+            note_cells(rules, scan, scan.separators & ahead & before_mark, row, escaped)
+        if not marks:
+            at = scan.base + 64
+            continue
+        at = scan.base + trailing_zeros(marks)
+        byte = scan.data[at]
+        if byte == LF or byte == CR:
+            if not quoted:
+                return after_line_end(scan, at)
+            scan.traits |= MULTILINE
+        elif byte != rules.quote:
+            if quoted or rules.escapes_bare:
+                at = escaped = at + 1
+                scan.traits |= QUOTED
+        elif not quoted:
+            quoted = starts_cell(rules, scan.data, row, at, escaped)
+            scan.traits |= QUOTED if quoted else 0
+        elif at + 1 < scan.size and scan.data[at + 1] == byte:
+            at += 1
+        else:
+            quoted = False
+            scan.traits |= 0 if ends_cell(rules, scan, at + 1) else LOOSE
+        at += 1
+    return -1
+
+
+cdef int64_t skip_comment(Scan *scan, int64_t at) noexcept nogil:
+    scan.cells, scan.traits = 0, COMMENT
+    while at < scan.size and scan.data[at] not in (LF, CR):
+        at += 1
+    return after_line_end(scan, at) if at < scan.size else -1
+
+
+cdef inline bint is_empty(const Rules *rules, const Scan *scan, int64_t at,
+                          int ignored) noexcept nogil:
+    """From `at` to the end of the row."""
+    while at < scan.line_end and (scan.data[at] in b" \t" or scan.data[at] == rules.separator
+                                  or scan.data[at] == ignored):
+        at += 1
+    return at >= scan.line_end
+
+
+cdef inline void measure_row(const Rules *rules, Scan *scan, int64_t row,
+                             int64_t width) noexcept nogil:
+    scan.starts[0], scan.starts[scan.cells] = row, scan.line_end + 1
+    if is_empty(rules, scan, row, NO_BYTE):
+        scan.cells, scan.traits = 0, BLANK
+        return
+    if rules.squeezes and is_empty(rules, scan, scan.starts[scan.cells - 1], NO_BYTE):
+        scan.cells -= 1
+    if scan.cells < width:
+        scan.traits |= SHORT
+    elif 0 < width < scan.cells and not is_empty(rules, scan, scan.starts[width], rules.quote):
+        scan.traits |= OVERFULL
+
+
+cdef inline int64_t copy_cell(const Rules *rules, const Scan *scan, int64_t column,
+                              uint8_t *target) noexcept nogil:
+    """Without its quotes and escapes. Returns its length."""
+    if column >= scan.cells:
+        return 0
+    cdef const uint8_t *at = scan.data + scan.starts[column]
+    cdef const uint8_t *end = scan.data + scan.starts[column + 1] - 1
+    cdef int64_t length = 0
+    while at < end and (rules.padded and at[0] == c" "
+                        or rules.squeezes and is_separator(rules, at[0])):
+        at += 1
+    cdef bint quoted = at < end and at[0] == rules.quote
+    if not (quoted or rules.escapes_bare):
+        memcpy(target, at, end - at)
+        return end - at
+    at += quoted
+    while at < end:
+        if at[0] == rules.escape and (quoted or rules.escapes_bare) and at + 1 < end:
+            # Before any other character it stays, as in the \N of a database's null.
+            at += (at[1] == rules.quote or at[1] == rules.escape or at[1] in (LF, CR)
+                   or is_separator(rules, at[1]))
+        elif quoted and at[0] == rules.quote:
+            at += 1
+            quoted = at < end and at[0] == rules.quote
+            if not quoted:
+                continue
+        target[length] = at[0]
+        at, length = at + 1, length + 1
+    return length
+
+
+cdef int64_t most_rows(const uint8_t *data, int64_t size) noexcept nogil:
+    cdef uint64_t found
+    cdef int64_t block, count = size % 64
+    for block in range(size // 64):
+        found = matches_in_64(data + 64 * block, LF) | matches_in_64(data + 64 * block, CR)
+        while found:
+            found, count = found & found - 1, count + 1
+    return count
+
+
+@cython.final
+cdef class Scanner:
+    """Each argument is a byte, or empty for none. Two `separators` mean any run of them."""
+
+    cdef Rules rules
+    cdef bytes comment
+    cdef const char *comment_start
+    cdef int64_t comment_length
+
+    def __cinit__(self, bytes separators not None, bytes quote not None, bytes escape not None,
+                  bytes comment not None, bint padded, bint escapes_bare):
+        if not (1 <= len(separators) <= 2 and len(quote) <= 1 and len(escape) <= 1):
+            raise KernelError("a separator, quote or escape is not one byte")
+        self.rules = Rules(separators[0], separators[len(separators) - 1], len(separators) == 2,
+                           padded, quote[0] if quote else NO_BYTE,
+                           escape[0] if escape else NO_BYTE, escapes_bare and len(escape))
+        self.comment = comment
+        self.comment_start, self.comment_length = self.comment, len(comment)
+
+    cdef inline int64_t next_row(self, Scan *scan, int64_t row) noexcept nogil:
+        if (0 < self.comment_length <= scan.size - row
+                and not memcmp(scan.data + row, self.comment_start, self.comment_length)):
+            return skip_comment(scan, row)
+        return scan_row(&self.rules, scan, row)
+
+    def whole_bytes(self, const uint8_t[::1] data not None, bint final):
+        """The length of the whole rows that the data starts with."""
+        cdef Scan scan = Scan(&data[0], data.shape[0], final, -64, 0, 0, NULL, 0, 0, 0)
+        cdef int64_t row = 0, end = 0
+        with nogil:
+            while end >= 0:
+                row, end = end, self.next_row(&scan, end)
+        return row
+
+    def scan(self, const uint8_t[::1] data not None, bint final, int64_t width,
+             const int64_t[::1] columns):
+        """Each whole row's end, traits and number of cells; then cells' text and their lengths.
+
+        The cells are those in the rising `columns`, or all if that is None, of each row that is
+        not blank or a comment. Rows are held against `width`, unless that is 0.
+        """
+        cdef int64_t index, size = data.shape[0], rows = 0, cells = 0, row = 0, end, written = 0
+        cdef bint wants_all = columns is None
+        cdef int64_t wanted = 0 if wants_all else columns.shape[0]
+        if size >> 31 or (wanted and (np.diff(columns, prepend=-1) <= 0).any()):
+            raise KernelError("a block is 2 GiB or more, or the columns do not rise")
+        with nogil:
+            rows = most_rows(&data[0], size)
+        row_ends, row_widths = np.empty((2, rows), np.int64)
+        row_traits, text = np.empty(rows, np.uint8), np.empty(size, np.uint8)
+        cell_lengths = np.empty(size if wants_all else rows * wanted, np.int64)
+        cdef int64_t[::1] ends = row_ends, widths = row_widths, lengths = cell_lengths
+        cdef uint8_t[::1] traits = row_traits, target = text
+        cdef uint32_t *starts = <uint32_t *>allocate(size + 2, sizeof(uint32_t))
+        cdef Scan scan = Scan(&data[0], size, final, -64, 0, 0, starts, 0, 0, 0)
+        with nogil:
+            rows, end = 0, self.next_row(&scan, 0)
+            while end >= 0:
+                if scan.traits != COMMENT:
+                    measure_row(&self.rules, &scan, row, width)
+                ends[rows], traits[rows], widths[rows] = end, scan.traits, scan.cells
+                if not scan.traits & (BLANK | COMMENT):
+                    for index in range(scan.cells if wants_all else wanted):
+                        lengths[cells] = copy_cell(&self.rules, &scan,
+                                                   index if wants_all else columns[index],
+                                                   &target[written])
+                        written, cells = written + lengths[cells], cells + 1
+                rows, row, end = rows + 1, end, self.next_row(&scan, end)
+        free(starts)
+        return (row_ends[:rows], row_traits[:rows], row_widths[:rows], text[:written],
+                cell_lengths[:cells])

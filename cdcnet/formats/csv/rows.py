@@ -1,0 +1,166 @@
+"""A CSV file whose dialect and header are known: its rows, their keys, and where it can be cut."""
+
+import json
+import re
+from collections.abc import Sequence
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from cdcnet.base._spans import Spans, gather
+from cdcnet.base.arrays import Buffer, Bytes, Ints, first, starts_of
+from cdcnet.base.errors import BadRecordError
+from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.base.threads import ONE_THREAD
+from cdcnet.formats import _keyed, keys
+from cdcnet.formats.base import Division
+from cdcnet.formats.csv._scan import Trait
+from cdcnet.formats.csv.dialect import Dialect
+from cdcnet.formats.extents import ExtentReader
+from cdcnet.formats.keys import by
+from cdcnet.formats.keys.cells import CellKey, Cells
+from cdcnet.formats.keys.readings import Conventions
+from cdcnet.formats.stream import refuse_long_records
+from cdcnet.formats.text.survey import Survey, survey
+from cdcnet.formats.text.table import Rows, TextTable
+from cdcnet.specs.records import FormatSpec
+
+_NO_COLUMNS = np.empty(0, np.int64)
+_ANY_WIDTH = 1 << 31
+_TRIED_BYTES = 2048
+_TRIED_ROWS = 3
+_MOST_TRIED_LINES = 32
+_IRREGULAR = Trait.SHORT | Trait.OVERFULL | Trait.LOOSE
+
+
+class CsvRows(TextTable):
+    line_ends = re.compile(rb"\r\n?|\n")
+
+    def __init__(self, spec: FormatSpec, surveyed: Survey | None = None) -> None:
+        super().__init__(spec)
+        settings = spec.settings
+        self.dialect = Dialect.of(settings)
+        self.column_names: list[str] = json.loads(settings["names"])
+        self._width = len(self.column_names) or int(settings.get("usual_width", 0))
+        self._surveyed = surveyed
+        self.conventions = Conventions(settings, spec.reverse, self.dialect.delimiter == ",")
+        self.keys = [] if "empty" in settings else [self._key(text) for text in spec.by]
+        self._columns = np.unique(np.array([key.column for key in self.keys], np.int64))
+
+    def _key(self, text: str) -> CellKey:
+        names, wanted = self.column_names, by.parse(text, self.column_names)
+        advice = "; --delimiter and --header-row settle a header that was misread"
+        if any("\udc80" <= letter <= "\udcff" for letter in "".join(names)):
+            advice = ". The header is not UTF-8: name its encoding with --encoding"
+        width = len(names) or int(self.spec.settings.get("widest", _ANY_WIDTH))
+        column = by.find_column(wanted, names, width, advice)
+        name = repr(names[column]) if names and names[column] else column + 1
+        return self.conventions.key(wanted, column, f"column {name}")
+
+    def rows(self, data: Buffer, final: bool) -> Rows:
+        rows, _, cells = self._scan(data, final, self._columns)
+        count = len(self._columns)
+        columns = []
+        for key in self.keys:
+            every = slice(int(np.searchsorted(self._columns, int(key.column))), None, count)
+            starts, lengths = cells.starts[every], cells.lengths[every]
+            columns.append(Cells.absent_where_empty(cells.text, starts, lengths, cells.places))
+        return rows._replace(columns=columns)
+
+    def _scan(self, data: Buffer, final: bool, columns: Ints | None) -> tuple[Rows, Ints, Cells]:
+        """Also each kept row's width, and their cells in a row, with a place for each row."""
+        ends, traits, widths, text, lengths = self.dialect.scanner.scan(
+            data, final, self._width, columns
+        )
+        is_kept = (traits & (Trait.BLANK | Trait.COMMENT)) == 0
+        places = np.append(0, ends)[:-1][is_kept]
+        cells = Cells.absent_where_empty(text, starts_of(lengths)[:-1], lengths, places)
+        return Rows(ends, traits, is_kept, [], int(widths.max(initial=0))), widths[is_kept], cells
+
+    def refuse_bad_rows(self, rows: Rows) -> None:
+        traits, settings = rows.traits, self.spec.settings
+        glued = Trait.LOOSE | Trait.MULTILINE
+        # Store version 1 took every quote for one, so its rows may be several lines of TSV.
+        if "quote" not in settings and self.dialect.may_lack_quotes:
+            glued = Trait.MULTILINE
+        is_glued = (traits & glued) == glued
+        wrong_width = Trait.OVERFULL if self.column_names else 0
+        wrong_width |= Trait.SHORT if "row_names" in settings else 0
+        if (row := first(is_glued | ((traits & wrong_width) != 0))) is None:
+            return
+        if is_glued[row]:
+            complaint = (
+                "a quote opens in this row and closes inside a later one; close it, double it, or "
+                "see --quote and --escape"
+            )
+        elif traits[row] & Trait.SHORT:
+            complaint = "the rows above have a name that the header lacks, but this one has not; "
+            complaint += "give the header a first cell"
+        else:
+            complaint = (
+                f"the row has more cells than the {self._width} of the header; quote the cells "
+                "that hold a separator, or see --delimiter, --header-row, --comment and --escape"
+            )
+        raise BadRecordError(complaint, int(rows.ends[row - 1]) if row else 0)
+
+    def keyed(self, piece: Buffer) -> Buffer:
+        return super().keyed(piece) if self.keys else self._keyed_by_all_cells(piece)
+
+    def _keyed_by_all_cells(self, piece: Buffer) -> Bytes:
+        rows, widths, cells = self._scan(piece, True, None)
+        self.refuse_bad_rows(rows)
+        cells = cells.without(self.nulls)._replace(places=np.repeat(cells.places, widths))
+        encoded = self.conventions.key(by.By(""), 0, "this row").encode(cells)
+        # Under a header, a row counts as having just its cells: more are empty, and so are missing.
+        width = len(self.column_names)
+        counted = np.minimum(widths, width) if width else widths
+        bounds, firsts = starts_of(encoded.lengths), starts_of(widths)[:-1]
+        present = Spans(
+            [gather(encoded.spans)], bounds[firsts], bounds[firsts + counted] - bounds[firsts]
+        )
+        missing = Spans(
+            [bytes([keys.MISSING]) * width], np.zeros_like(widths), np.maximum(width - widths, 0)
+        )
+        return _keyed.join([present, missing], rows.spans(piece))
+
+    def records(self, piece: bytes) -> Sequence[Any]:
+        self.refuse_bad_rows(self._scan(piece, True, _NO_COLUMNS)[0])
+        rows = [cells for cells in self.dialect.split(piece)[1] if cells]
+        if not self.column_names:
+            return rows
+        padding = [""] * len(self.column_names)
+        return [dict(zip(self.column_names, cells + padding, strict=False)) for cells in rows]
+
+    def whole_bytes(self, data: memoryview, final: bool) -> int:
+        if len(data) > MAX_RECORD_BYTES:
+            refuse_long_records(self._row_ends(data, final), len(data), 0)
+        return self.dialect.scanner.whole_bytes(data, final)
+
+    def _row_ends(self, data: Buffer, final: bool) -> Ints:
+        return self.dialect.scanner.scan(data, final, 0, _NO_COLUMNS)[0]
+
+    def likely_start(self, reader: ExtentReader, position: int, stop: int) -> int:
+        """A line may start inside quotes, and the rows from there then seldom fit the header."""
+        start = self.line_start(reader, position, stop)
+        data = memoryview(reader.read(start, min(_TRIED_BYTES, stop - start)))
+        lines = chain([0], (found.end() for found in self.line_ends.finditer(data[:-1])))
+        for offset in islice(lines, _MOST_TRIED_LINES):
+            traits = self.dialect.scanner.scan(data[offset:], False, self._width, _NO_COLUMNS)[1]
+            if len(traits) and not (traits[:_TRIED_ROWS] & _IRREGULAR).any():
+                return start + offset
+        return start
+
+    def divide(self, reader: ExtentReader, targets: Ints) -> Division:
+        """Only a scan from a known start can tell a row's end from a line end inside quotes."""
+        found = self._surveyed or survey(self, reader, ONE_THREAD, checks_rows=False)
+        if found.error:
+            raise found.error
+        landmarks = np.unique([*found.landmarks, *reader.starts])
+        cuts, following = targets.copy(), np.searchsorted(landmarks, targets)
+        for index in np.unique(following[landmarks[following] != targets]).tolist():
+            start, stop = landmarks[index - 1 : index + 1].tolist()
+            ends = start + self._row_ends(reader.read(start, stop - start), final=True)
+            inside = slice(*np.searchsorted(targets, [start + 1, stop]))
+            cuts[inside] = np.append(ends, stop)[np.searchsorted(ends, targets[inside])]
+        return Division(cuts, found.long_records)

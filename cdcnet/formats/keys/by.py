@@ -1,0 +1,80 @@
+"""What a --by says: NAME[:TYPE][:desc]."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from cdcnet.base.errors import InputError
+
+TYPES = ("text", "number", "date", "time", "natural")
+_BY = re.compile(rf"(.*?)(?::({'|'.join(TYPES)}))?(?::(asc|desc))?", re.DOTALL)
+_LISTED_NAMES = 30
+# A name is looked for as it is, and then ever more loosely.
+_LIKENESSES: tuple[Callable[[str], str], ...] = (
+    str,
+    lambda name: name.strip().casefold(),
+    lambda name: name.lstrip("#").strip().casefold(),
+)
+
+
+class By(NamedTuple):
+    name: str
+    type: str | None = None
+    descending: bool = False
+
+    @property
+    def position(self) -> int | None:
+        """From 1, if the name could be one."""
+        is_number = self.name.isascii() and self.name.isdigit() and len(self.name) < 10
+        return int(self.name) if is_number else None
+
+
+def parse(text: str, names: Sequence[str] = ()) -> By:
+    """A column's name may itself end like a type."""
+    if text in names:
+        return By(text)
+    match = _BY.fullmatch(text)
+    assert match
+    return By(match[1], match[2], match[3] == "desc")
+
+
+def columns_named(name: str, names: Sequence[str]) -> list[int]:
+    for likeness in _LIKENESSES:
+        if found := [at for at, known in enumerate(names) if likeness(known) == likeness(name)]:
+            return found
+    return []
+
+
+def _find(by: By, names: Sequence[str], width: int) -> int | None:
+    found = columns_named(by.name, names)
+    if len(found) > 1:
+        raise InputError(f"several columns are named {by.name!r}; give a position, from 1")
+    if found:
+        return found[0]
+    return by.position - 1 if by.position and by.position <= width else None
+
+
+def no_such_type(name: str) -> InputError:
+    *others, last = TYPES
+    return InputError(
+        f"there is no type {name.rpartition(':')[2]!r}; write NAME[:TYPE][:desc], where TYPE is "
+        f"{', '.join(others)} or {last}"
+    )
+
+
+def find_column(by: By, names: Sequence[str], width: int, advice: str = "") -> int:
+    """A name comes before a position that looks the same."""
+    if (column := _find(by, names, width)) is not None:
+        return column
+    if ":" in by.name and _find(parse(by.name.rpartition(":")[0]), names, width) is not None:
+        raise no_such_type(by.name)
+    if names:
+        known = f"the names are {', '.join(map(repr, names[:_LISTED_NAMES]))}"
+    elif by.position is None:
+        known = "with no header, they have no names"
+    else:
+        known = f"the rows have {width} column{'s' if width > 1 else ''}"
+    raise InputError(
+        f"there is no column {by.name!r}; {known}. Use --by NAME[:TYPE][:desc], or a position "
+        f"from 1{advice}"
+    )

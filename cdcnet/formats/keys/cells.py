@@ -1,0 +1,148 @@
+"""From a column's cells to their keys: in the kernel, and rare spellings by way of Python."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from cdcnet.base._spans import Spans, gather
+from cdcnet.base.arrays import Buffer, Bytes, Ints, first, starts_of
+from cdcnet.base.errors import BadRecordError
+from cdcnet.formats.keys._encode import Mark, encode, matching
+from cdcnet.formats.keys.spellings import respell
+
+DECIMAL_MARKS = (".", ",")
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+UTF8, ANY_BYTES = "utf-8", "bytes"
+_SHOWN_CHARACTERS = 60
+
+
+class Cells(NamedTuple):
+    """Ranges of `text`, each with its Mark and the offset of its record."""
+
+    text: Buffer
+    starts: Ints
+    lengths: Ints
+    marks: Bytes
+    places: Ints
+
+    @classmethod
+    def absent_where_empty(cls, text: Buffer, starts: Ints, lengths: Ints, places: Ints) -> Self:
+        marks = np.where(lengths == 0, Mark.ABSENT, Mark.PLAIN).astype(np.uint8)
+        return cls(text, starts, lengths, marks, places)
+
+    @classmethod
+    def of_strings(cls, strings: Sequence[str]) -> Self:
+        encoded = [string.encode(errors="surrogateescape") for string in strings]
+        lengths = np.array(list(map(len, encoded)), np.int64)
+        places = np.zeros_like(lengths)
+        return cls.absent_where_empty(b"".join(encoded), starts_of(lengths)[:-1], lengths, places)
+
+    def spans(self, some: Ints | slice = slice(None)) -> Spans:
+        return Spans([self.text], self.starts[some], self.lengths[some])
+
+    def without(self, nulls: Sequence[str]) -> Self:
+        marks = self.marks.copy()
+        for null in nulls:
+            marks[matching(self.spans(), null.encode(errors="surrogateescape"))] = Mark.ABSENT
+        return self._replace(marks=marks)
+
+
+class Keys(NamedTuple):
+    spans: Spans
+    lengths: Ints
+    depends_on_reading: bool
+
+    def equals(self, other: "Keys") -> bool:
+        return np.array_equal(gather(self.spans), gather(other.spans))
+
+
+class Question(NamedTuple):
+    """What a type's spelling may leave open."""
+
+    readings: tuple[str, ...]
+    setting: str  # the option that settles it for all columns
+    under: str  # follows "is not a number"
+    doubt: str
+
+
+QUESTIONS: Mapping[str, Question] = {
+    "number": Question(
+        DECIMAL_MARKS,
+        "decimal",
+        " with {!r} as its decimal mark",
+        "could have a decimal mark or a thousands separator; say which with --decimal . or ,",
+    ),
+    "date": Question(
+        DATE_ORDERS,
+        "date_order",
+        " in the order {}",
+        "could have the day, the month or the year first; say which with --date-order dmy, mdy "
+        "or ymd",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class CellKey:
+    """How one column becomes keys. Its `readings` are those that nothing has ruled out."""
+
+    column: int | str
+    label: str  # as in "column 'price'"
+    kind: str
+    descending: bool
+    readings: tuple[str, ...]
+
+    def encode(self, cells: Cells) -> Keys:
+        """Cells that do not mean the same under all the readings are an error."""
+        keys = self.under(self.readings[0], cells)
+        for reading in self.readings[1:] if keys.depends_on_reading else ():
+            if not keys.equals(other := self.under(reading, cells)):
+                pairs = zip(keys.spans.strings(), other.spans.strings(), strict=True)
+                index = next(index for index, (one, two) in enumerate(pairs) if one != two)
+                raise self.error(cells, index, QUESTIONS[self.kind].doubt)
+        return keys
+
+    def under(self, reading: str, cells: Cells) -> Keys:
+        """Raises BadRecordError for the first cell that this reading cannot read."""
+        data, lengths, has_mattered = encode(
+            cells.spans(), cells.marks, self.kind, reading, self.descending
+        )
+        starts, rare = starts_of(lengths)[:-1], np.flatnonzero(lengths == 0)
+        if not len(rare):
+            return Keys(Spans([data], starts, lengths), lengths, has_mattered)
+
+        spellings = []
+        for cell in cells.spans(rare).strings():
+            if (spelling := respell(self.kind, reading, cell)) is None:
+                break
+            spellings.append(spelling)
+        usual = Cells.of_strings(spellings)
+        more, more_lengths, _ = encode(
+            usual.spans(), usual.marks, self.kind, reading, self.descending
+        )
+        if (bad := first(np.append(more_lengths == 0, len(spellings) < len(rare)))) is not None:
+            raise self.error(cells, int(rare[bad]), self._complaint(reading))
+        buffer_numbers = np.zeros_like(lengths)
+        buffer_numbers[rare], starts[rare] = 1, starts_of(more_lengths)[:-1]
+        lengths[rare] = more_lengths
+        spans = Spans([data, more], starts, lengths, buffer_numbers)
+        return Keys(spans, lengths, has_mattered or any(spellings))
+
+    def error(self, cells: Cells, index: int, complaint: str) -> BadRecordError:
+        (cell,) = cells.spans(slice(index, index + 1)).strings()
+        message = f"{cell[:_SHOWN_CHARACTERS]!r} in {self.label} {complaint}"
+        return BadRecordError(message, int(cells.places[index]))
+
+    def _complaint(self, reading: str) -> str:
+        if reading == UTF8:
+            return "is not UTF-8; name the file's encoding with --encoding, such as cp1252"
+        under, remedy = "", ""
+        if question := QUESTIONS.get(self.kind):
+            under = question.under.format(reading)
+            remedy = f"set --{question.setting.replace('_', '-')}, "
+        return (
+            f"is not a {self.kind}{under}; correct it, {remedy}declare it missing with --null, or "
+            "sort by :text"
+        )

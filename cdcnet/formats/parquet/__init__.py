@@ -1,0 +1,111 @@
+"""Parquet, through pyarrow. Only a host that reads or writes the rows imports that.
+
+A keyed record is one row, packed. A part is a whole Parquet file, with a row group for each chunk.
+"""
+
+import importlib
+import os
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import msgspec
+
+from cdcnet.base.arrays import Buffer, Ints
+from cdcnet.base.errors import InputError
+from cdcnet.base.limits import MIB
+from cdcnet.base.threads import Threads
+from cdcnet.formats import keyed
+from cdcnet.formats.base import Division, Format, InputFile, Options, Workbench
+from cdcnet.formats.extents import ExtentReader
+from cdcnet.formats.keys.readings import KEY_OPTIONS, given_settings
+from cdcnet.formats.parquet import footers
+from cdcnet.formats.parts import Part
+from cdcnet.formats.source import Holding, Source
+from cdcnet.specs.records import Extent, FormatSpec, LongRecords
+
+if TYPE_CHECKING:
+    from cdcnet.formats.parquet.table import Table
+
+_USUAL_KEY_BYTES = 24  # with the lengths before it
+
+
+def _require_pyarrow() -> None:
+    try:
+        importlib.import_module("pyarrow.parquet")
+    except ImportError:
+        raise InputError(
+            f"Parquet needs pyarrow, which {os.uname().nodename} lacks; run "
+            "pip install 'cdcnet[parquet]' there"
+        ) from None
+
+
+class Parquet(Format):
+    names: ClassVar = {"parquet": (".parquet", ".parq", ".pq")}
+    options = KEY_OPTIONS
+    part_suffix = ".parquet"
+    chunk_bytes = 32 * MIB
+    layout = keyed.LAYOUT
+    expansion = 2
+
+    def __init__(self, spec: FormatSpec) -> None:
+        super().__init__(spec)
+        self._rows, self._row_bytes = int(spec.settings["rows"]), int(spec.settings["row_bytes"])
+
+    @cached_property
+    def _table(self) -> "Table":
+        _require_pyarrow()
+        from cdcnet.formats.parquet.table import Table
+
+        return Table(self.spec)
+
+    @classmethod
+    def inspect(
+        cls, name: str, files: Sequence[InputFile], options: Options, bench: Workbench
+    ) -> tuple[Format, list[Extent]]:
+        _require_pyarrow()
+        from cdcnet.formats.parquet.inspection import describe
+
+        spec = cls(describe(name, files, bench.threads)).ordered(options)
+        return cls(spec), [Extent(str(file.path), file.size) for file in files]
+
+    def ordered(self, options: Options) -> FormatSpec:
+        settings = {name: text for name, text in self.spec.settings.items() if name != "unordered"}
+        settings |= given_settings(options) if options.wants_order else {"unordered": ""}
+        spec = msgspec.structs.replace(super().ordered(options), settings=settings)
+        return type(self)(spec)._table.spec  # which has found the keys, or refused them
+
+    def expansion_of(self, input_bytes: int) -> float:
+        is_all_key = not self.spec.by and "unordered" not in self.spec.settings
+        record_bytes = self._row_bytes * (2 if is_all_key else 1) + _USUAL_KEY_BYTES
+        return max(self._rows * record_bytes / max(input_bytes, 1), 1)
+
+    @property
+    def read_as(self) -> str:
+        return self._table.describe()
+
+    def place(self, extent: Extent, offset: int) -> str:
+        from cdcnet.formats.parquet.source import describe_place
+
+        return describe_place(extent, offset)
+
+    def divide(self, reader: ExtentReader, targets: Ints) -> Division:
+        """Anywhere, as a file's positions stand for its rows in proportion."""
+        return Division(targets, LongRecords().plus(self._row_bytes, self._rows))
+
+    def source(self, reader: ExtentReader, holding: Holding) -> Source:
+        table = self._table
+        from cdcnet.formats.parquet.source import RowGroups
+
+        return RowGroups(reader, holding, table, self.expansion_of(reader.size))
+
+    def records(self, piece: bytes) -> Sequence[Any]:
+        return self._table.records(piece)
+
+    def part(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
+        return self._table.write(chunks, threads, is_sorted=True)
+
+    def file(self, parts: Sequence[Part]) -> Iterator[bytes | Part]:
+        if filled := [part for part in parts if part.size]:
+            return footers.join_files(filled)
+        return iter([self._table.empty_file()])

@@ -1,0 +1,88 @@
+"""Join Parquet files without decoding them, so that threads and workers can each write their own.
+
+A file is PAR1, its row groups, a footer that says where they are, the footer's length, and PAR1.
+pyarrow cannot move a row group, so the offsets in the footer are shifted here.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from cdcnet.base.errors import JobError
+from cdcnet.formats.parquet import thrift
+from cdcnet.formats.parquet.thrift import Struct, Value
+from cdcnet.formats.parts import Part
+
+MAGIC = b"PAR1"
+_TAIL_BYTES = 8
+# The numbers of fields in parquet.thrift.
+_SCHEMA, _ROWS, _ROW_GROUPS = 2, 3, 4  # of FileMetaData
+_COLUMNS, _GROUP_OFFSET, _ORDINAL = 1, 5, 7  # of RowGroup
+_CHUNK_OFFSET, _CHUNK_FACTS = 2, 3  # of ColumnChunk
+_PAGE_OFFSETS = (9, 10, 11)  # of ColumnMetaData
+
+
+def _shift(fields: Struct, numbers: Sequence[int], distance: int) -> None:
+    for number in numbers:
+        if number in fields and fields[number].content:  # 0 stands for none
+            fields[number] = Value(thrift.I64, fields[number].content + distance)
+
+
+def _footer_start(size: int, tail: bytes) -> int:
+    return size - _TAIL_BYTES - int.from_bytes(tail[:4], "little")
+
+
+def split(file: memoryview) -> tuple[memoryview, Struct]:
+    """Its row groups and its footer."""
+    start = _footer_start(len(file), bytes(file[-_TAIL_BYTES:]))
+    return file[len(MAGIC) : start], thrift.decode(bytes(file[start:-_TAIL_BYTES]))
+
+
+class Joined:
+    """The footer of a file that has the row groups of others, and all else from a model."""
+
+    def __init__(self, model: Struct) -> None:
+        self._model = model
+        self._groups: list[Struct] = []
+        self._rows = 0
+        self._group_bytes = 0
+
+    def add(self, footer: Struct, group_bytes: int) -> None:
+        for group in footer[_ROW_GROUPS].content.content:
+            group.pop(_ORDINAL, None)
+            _shift(group, [_GROUP_OFFSET], self._group_bytes)
+            for column in group[_COLUMNS].content.content:
+                _shift(column, [_CHUNK_OFFSET], self._group_bytes)
+                _shift(column[_CHUNK_FACTS].content, _PAGE_OFFSETS, self._group_bytes)
+            self._groups.append(group)
+        self._rows += footer[_ROWS].content
+        self._group_bytes += group_bytes
+
+    def ending(self) -> bytes:
+        """All that follows the row groups."""
+        own = {
+            _ROWS: Value(thrift.I64, self._rows),
+            _ROW_GROUPS: Value(thrift.LIST, Value(thrift.STRUCT, self._groups)),
+        }
+        footer = thrift.encode(self._model | own)
+        return footer + len(footer).to_bytes(4, "little") + MAGIC
+
+
+def _split_part(part: Part) -> tuple[Part, Struct]:
+    start = _footer_start(part.size, part.read(part.size - _TAIL_BYTES, _TAIL_BYTES))
+    groups = replace(part, start=part.start + len(MAGIC), size=start - len(MAGIC))
+    return groups, thrift.decode(part.read(start, part.size - _TAIL_BYTES - start))
+
+
+def join_files(files: Sequence[Part]) -> Iterator[bytes | Part]:
+    if len(files) == 1:
+        yield files[0]
+        return
+    model = _split_part(files[0])[1]
+    joined = Joined(model)
+    yield MAGIC
+    for groups, footer in map(_split_part, files):
+        if footer[_SCHEMA] != model[_SCHEMA]:
+            raise JobError("two workers wrote the schema differently; install one pyarrow on all")
+        joined.add(footer, groups.size)
+        yield groups
+    yield joined.ending()

@@ -1,0 +1,27 @@
+"""How the input was written, so that the output is written the same way."""
+
+from collections.abc import Mapping
+from typing import Self
+
+import msgspec
+
+_SETTING = "manner"
+
+
+class Manner(msgspec.Struct, frozen=True):
+    """Stored in manifests, so it only ever grows."""
+
+    codecs: list[str]  # for each of Parquet's columns, which are the leaves of the schema
+    uses_dictionary: list[bool]
+    decimals_are_integers: bool = False
+    timestamps_are_int96: bool = False  # as Spark and Impala write them
+    int96_unit: str = "ns"  # in which those are read
+    other_metadata: list[tuple[bytes, bytes]] = []  # of the file, beside that of its schema
+    categories: dict[int, list[bytes]] = {}  # of dictionary columns, as their order has a meaning
+
+    @classmethod
+    def of(cls, settings: Mapping[str, str]) -> Self:
+        return msgspec.json.decode(settings[_SETTING], type=cls)
+
+    def settings(self) -> dict[str, str]:
+        return {_SETTING: msgspec.json.encode(self).decode()}

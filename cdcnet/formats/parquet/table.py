@@ -1,0 +1,141 @@
+"""A table whose schema is known: from Arrow's batches to keyed records, and on to Parquet."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import compress, takewhile
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from cdcnet.base._spans import Spans
+from cdcnet.base.arrays import Buffer, Bytes, first, starts_of
+from cdcnet.base.errors import BadRecordError
+from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.base.threads import Threads
+from cdcnet.formats import _keyed
+from cdcnet.formats.parquet import columns, footers
+from cdcnet.formats.parquet.keys import Key, find_keys
+from cdcnet.formats.parquet.manner import Manner
+from cdcnet.formats.parquet.thrift import Struct
+from cdcnet.specs.records import FormatSpec
+
+
+def _written(
+    schema: pa.Schema, batch: pa.RecordBatch | None, metadata: Any = None, **options: Any
+) -> pa.Buffer:
+    sink = pa.BufferOutputStream()
+    with pq.ParquetWriter(sink, schema, **options) as writer:
+        if batch is not None:
+            writer.write_batch(batch, row_group_size=len(batch))
+        if metadata:
+            writer.add_key_value_metadata(metadata)
+    return sink.getvalue()
+
+
+def _as_categories(values: pa.Array, known: Sequence[bytes]) -> pa.Array:
+    """With the known categories first, in their order."""
+    offsets = starts_of(np.array(list(map(len, known)), np.int64))
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(known))]
+    categories = pa.Array.from_buffers(values.type, len(known), buffers)
+    return pa.concat_arrays([categories, values]).dictionary_encode()[len(known) :]
+
+
+class Table:
+    def __init__(self, spec: FormatSpec) -> None:
+        self.spec = spec
+        self._schema = pa.ipc.read_schema(pa.py_buffer(spec.header))
+        self._plain = [columns.plain_field(field) for field in self._schema]
+        self.manner = Manner.of(spec.settings)
+        self.row_bytes = int(spec.settings["row_bytes"])
+        self._keys: list[Key] = [] if "unordered" in spec.settings else find_keys(spec, self._plain)
+
+    def describe(self) -> str:
+        count = len(self._schema)
+        codecs = " and ".join(sorted(set(self.manner.codecs))).replace("none", "uncompressed")
+        facts = [f"parquet, {count} column{'s' if count > 1 else ''}, {codecs}"]
+        if self.spec.by:
+            facts.append(f"by {', '.join(map(self._describe_key, self._keys))}")
+        elif self._keys:
+            facts.append("by every flat column")
+        return "; ".join(facts)
+
+    def _describe_key(self, key: Key) -> str:
+        kind = self._schema.types[key.column] if key.is_by_own_type else key.cell_key.kind
+        return f"{key.cell_key.label} as {kind}"
+
+    def keyed(self, batch: pa.RecordBatch) -> Bytes:
+        """A BadRecordError has the number of the row for its offset."""
+        rows = len(batch)
+        cells = [
+            # A column may have no type in a file where it has no values.
+            columns.to_column(pa.nulls(rows, field.type) if array.type == pa.null() else array)
+            for array, field in zip(batch.columns, self._plain, strict=True)
+        ]
+        data, starts = columns.pack(cells, rows)
+        lengths = np.diff(starts)
+        if (row := first(lengths > MAX_RECORD_BYTES)) is not None:
+            raise BadRecordError(
+                f"the row is over the limit of {MAX_RECORD_BYTES >> 20} MiB; move its large values "
+                "out of the table",
+                row,
+            )
+        keys = [key.encode(cells[key.column], rows) for key in self._keys]
+        return _keyed.join(keys, Spans([data], starts[:-1], lengths))
+
+    def records(self, keyed: Buffer) -> list[dict[str, Any]]:
+        arrays = columns.to_arrays(_keyed.payloads(keyed), self._plain)
+        rows: list[dict[str, Any]] = pa.RecordBatch.from_arrays(
+            arrays, self._schema.names
+        ).to_pylist()
+        return rows
+
+    def empty_file(self) -> bytes:
+        metadata = dict(self.manner.other_metadata)
+        return bytes(_written(self._schema, None, metadata, **self._physical_types))
+
+    def write(
+        self, chunks: Iterable[Buffer], threads: Threads, is_sorted: bool
+    ) -> Iterator[Buffer]:
+        """A file with a row group for each chunk of keyed records. With no chunks, nothing."""
+        empty = self.empty_file()
+        paths = [leaf.path for leaf in pq.read_metadata(pa.BufferReader(empty)).schema]
+        options = self._physical_types | {
+            "compression": dict(zip(paths, self.manner.codecs, strict=True)),
+            "use_dictionary": list(compress(paths, self.manner.uses_dictionary)),
+            "sorting_columns": self._sorting_columns() if is_sorted else None,
+            "store_schema": False,
+        }
+        joined, is_begun = footers.Joined(footers.split(memoryview(empty))[1]), False
+        for group, footer in threads.map(partial(self._row_group, options), filter(len, chunks)):
+            if not is_begun:
+                yield footers.MAGIC
+            is_begun = True
+            joined.add(footer, len(group))
+            yield group
+        if is_begun:
+            yield joined.ending()
+
+    @property
+    def _physical_types(self) -> dict[str, Any]:
+        return {
+            "store_decimal_as_integer": self.manner.decimals_are_integers,
+            "use_deprecated_int96_timestamps": self.manner.timestamps_are_int96,
+        }
+
+    def _sorting_columns(self) -> list[pq.SortingColumn] | None:
+        """The first keys, as far as Parquet can say what their order is."""
+        first_leaves = columns.first_leaves(self._schema)
+        return [
+            pq.SortingColumn(first_leaves[key.column], key.cell_key.descending, nulls_first=False)
+            for key in takewhile(lambda key: key.is_by_own_type, self._keys)
+        ] or None
+
+    def _row_group(self, options: dict[str, Any], keyed: Buffer) -> tuple[memoryview, Struct]:
+        arrays, fields = columns.to_arrays(_keyed.payloads(keyed), self._plain), list(self._plain)
+        for column, known in self.manner.categories.items():
+            arrays[column] = _as_categories(arrays[column], known)
+            fields[column] = fields[column].with_type(arrays[column].type)
+        batch = pa.RecordBatch.from_arrays(arrays, schema=pa.schema(fields))
+        return footers.split(memoryview(_written(batch.schema, batch, **options)).cast("B"))

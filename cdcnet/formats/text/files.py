@@ -1,0 +1,126 @@
+"""From text files as people save them to UTF-8."""
+
+import codecs
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from cdcnet.base.errors import BadRecordError, InputError
+from cdcnet.base.limits import MIB
+from cdcnet.base.text import BOM
+from cdcnet.formats import compression
+from cdcnet.formats.base import InputFile, Workbench
+from cdcnet.formats.extents import find_extent
+from cdcnet.specs.records import Extent
+
+UTF8_BOM = BOM.encode()
+_DETECTED_BYTES = 4096
+_NOT_TEXT = {
+    rb"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save it as CSV",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    rb"PAR1\x15": "a Parquet file; give --format parquet",
+    rb"(?s).{257}ustar(?:\x0000|  \0)": "a tar archive; unpack it",
+    rb"7z\xbc\xaf\x27\x1c": "a 7z archive; unpack it",
+    rb"\x04\x22\x4d\x18": "compressed with lz4; unpack it",
+    rb"\xff\x06\0\0sNaPpY": "compressed with snappy; unpack it",
+}
+
+
+@dataclass(frozen=True)
+class TextFile:
+    label: str
+    path: Path  # in UTF-8
+    size: int
+    encoding: str  # that it had
+
+    def read(self, offset: int, length: int) -> bytes:
+        with self.path.open("rb") as file:
+            file.seek(max(offset, 0))
+            return file.read(length)
+
+    def extent(self, offset: int, line_ends: re.Pattern[bytes], line_end: bytes) -> Extent:
+        """The records from `offset` on, with a `line_end` for the last if it lacks one."""
+        is_ended = offset >= self.size or line_ends.match(self.read(self.size - 1, 1))
+        return Extent(
+            str(self.path), self.size, min(offset, self.size), b"" if is_ended else line_end
+        )
+
+
+def _refuse_other_than_text(label: str, head: bytes) -> None:
+    if packed := compression.by_magic(head):
+        raise InputError(f"{label} holds another {packed.name} file; unpack it once")
+    for magic, complaint in _NOT_TEXT.items():
+        if re.match(magic, head):
+            raise InputError(f"{label} is {complaint}")
+
+
+def _encoding(detected: str, given: str | None) -> str:
+    if given is None:
+        return detected
+    try:
+        "".encode(given), b"-".decode(given, "ignore")
+    except (LookupError, ValueError):
+        raise InputError(f"there is no encoding {given!r}; try utf-8, cp1252 or utf-16") from None
+    encoding = codecs.lookup(given).name.removesuffix("-sig")
+    # With the byte order spelled out, the mark stays in the header and is written back.
+    return detected if detected.startswith(encoding) else encoding
+
+
+def open_texts(
+    files: Sequence[InputFile],
+    given: str | None,
+    detect: Callable[[bytes], str],
+    bench: Workbench,
+) -> list[TextFile]:
+    """`detect` gets a file's first bytes. Files that are not UTF-8 are copied."""
+
+    def open_text(number: int) -> TextFile:
+        file, copy = files[number], bench.scratch / f"utf8-{number}"
+        with file.path.open("rb") as source:
+            head = source.read(_DETECTED_BYTES)
+            _refuse_other_than_text(file.label, head)
+            encoding = _encoding(detect(head), given)
+            if encoding == "utf-8":
+                return TextFile(file.label, file.path, file.size, encoding)
+            source.seek(0)
+            with copy.open("wb") as target:
+                try:
+                    for text in codecs.iterdecode(iter(partial(source.read, MIB), b""), encoding):
+                        bench.threads.check_wanted()
+                        target.write(text.encode())
+                except UnicodeError as error:
+                    raise InputError(
+                        f"{file.label} is not {encoding} ({error}); name its encoding with "
+                        "--encoding"
+                    ) from None
+                return TextFile(file.label, copy, target.tell(), encoding)
+
+    return bench.threads.each(open_text, range(len(files)))
+
+
+def encoding_settings(texts: Sequence[TextFile]) -> dict[str, str]:
+    encodings = sorted({text.encoding for text in texts})
+    if len(encodings) > 1:
+        raise InputError(f"the files mix {' and '.join(encodings)}; save them in one encoding")
+    return {} if encodings in ([], ["utf-8"]) else {"encoding": encodings[0]}
+
+
+def line_at(extent: Extent, offset: int) -> str:
+    feeds = returns = 0
+    with open(extent.path, "rb") as file:
+        while chunk := file.read(min(MIB, extent.offset + offset - file.tell())):
+            feeds, returns = feeds + chunk.count(b"\n"), returns + chunk.count(b"\r")
+    return f"line {1 + (feeds or returns)}"
+
+
+def place_in(texts: Sequence[TextFile], extents: Sequence[Extent], position: int) -> str:
+    index, offset = find_extent(extents, position)
+    return f"{texts[index].label}, {line_at(extents[index], offset)}"
+
+
+def located(
+    texts: Sequence[TextFile], extents: Sequence[Extent], error: BadRecordError
+) -> InputError:
+    return InputError(f"{place_in(texts, extents, error.offset)}: {error}")

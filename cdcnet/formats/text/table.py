@@ -1,0 +1,143 @@
+"""Records of text that travel as they are, beside a key made from their cells."""
+
+import codecs
+import re
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
+
+import msgspec
+import numpy as np
+
+from cdcnet.base._spans import Spans
+from cdcnet.base.arrays import Buffer, Bytes, Flags, Ints, starts_of
+from cdcnet.base.errors import BadRecordError
+from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.formats import _keyed, keyed
+from cdcnet.formats.base import Options
+from cdcnet.formats.extents import ExtentReader
+from cdcnet.formats.keys.cells import QUESTIONS, CellKey, Cells
+from cdcnet.formats.keys.readings import Conventions, given_settings, nulls_of, setting_for
+from cdcnet.formats.parts import Part, bytes_of
+from cdcnet.formats.stream import RecordStream
+from cdcnet.formats.text.files import line_at
+from cdcnet.specs.records import Extent, FormatSpec
+
+PEEK_BYTES = 256
+_SHOWN_READINGS = {".": "a decimal point", ",": "a decimal comma"}
+_MOST_SKIPPED_SAMPLES = 16
+
+
+class Rows(NamedTuple):
+    """The whole records that some bytes start with."""
+
+    ends: Ints
+    traits: Bytes  # of each: bits that only its format knows
+    is_kept: Flags
+    columns: Sequence[Cells]  # for each key, its cells in the records that are kept
+    widest: int = 0
+
+    @property
+    def size(self) -> int:
+        return int(self.ends[-1]) if len(self.ends) else 0
+
+    def spans(self, data: Buffer) -> Spans:
+        lengths = np.diff(self.ends, prepend=0)
+        return Spans([data], starts_of(lengths)[:-1][self.is_kept], lengths[self.is_kept])
+
+
+class TextTable(RecordStream):
+    line_ends: ClassVar[re.Pattern[bytes]]
+    layout = keyed.LAYOUT
+    expansion = 3
+    keys: Sequence[CellKey]
+    conventions: Conventions
+
+    def __init__(self, spec: FormatSpec) -> None:
+        super().__init__(spec)
+        self.nulls = nulls_of(spec.settings)
+
+    @abstractmethod
+    def rows(self, data: Buffer, final: bool) -> Rows:
+        """With the cells of `keys`. `final` data ends a file."""
+
+    def refuse_bad_rows(self, rows: Rows) -> None:
+        """Raise BadRecordError for the first whose traits are a fault."""
+
+    def ordered(self, options: Options) -> FormatSpec:
+        settings = self.spec.settings | given_settings(options)
+        return msgspec.structs.replace(super().ordered(options), settings=settings)
+
+    def options_for_copy(self, options: Options) -> Options:
+        encoding = options.encoding or self.spec.settings.get("encoding")
+        return replace(super().options_for_copy(options), encoding=encoding)
+
+    def keyed(self, piece: Buffer) -> Buffer:
+        rows = self.rows(piece, final=True)
+        self.refuse_bad_rows(rows)
+        keys = [
+            key.encode(cells.without(self.nulls)).spans
+            for key, cells in zip(self.keys, rows.columns, strict=True)
+        ]
+        return _keyed.join(keys, rows.spans(piece))
+
+    def unkeyed(self, data: Buffer) -> Buffer:
+        return _keyed.payloads(data)
+
+    def line_start(self, reader: ExtentReader, position: int, stop: int) -> int:
+        """The first start of a line at or after `position`, or `stop` if none is before it."""
+        at, step = position - 1, PEEK_BYTES
+        while at < stop:
+            data = reader.read(at, min(step + 1, stop - at))  # the extra byte may end a CR LF
+            if (found := self.line_ends.search(data)) and found.start() < step:
+                return at + found.end()
+            at, step = at + step, step * 4
+        return stop
+
+    def likely_start(self, reader: ExtentReader, position: int, stop: int) -> int:
+        """The same for a record, as far as that shows without reading from the top."""
+        return self.line_start(reader, position, stop)
+
+    def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
+        """Records that make no sense are passed over: if they are real, the map reports them."""
+        start = window.start
+        if start != file.start:
+            start = self.likely_start(reader, start, min(file.stop, start + MAX_RECORD_BYTES))
+        if start >= window.stop:
+            return window.stop, b""
+        end = self.line_start(reader, window.stop, min(file.stop, window.stop + MAX_RECORD_BYTES))
+        data = memoryview(reader.read(start, end - start))
+        for _ in range(_MOST_SKIPPED_SAMPLES):
+            try:
+                return start, self.keyed(data[: self.whole_bytes(data, final=True)])
+            except BadRecordError as error:
+                after = self.line_ends.search(data, error.offset)
+                data = data[after.end() if after else len(data) :]
+        return start, b""
+
+    def file(self, parts: Sequence[Part]) -> Iterator[bytes | Part]:
+        if encoding := self.spec.settings.get("encoding"):
+            text = codecs.iterdecode(bytes_of(super().file(parts)), "utf-8")
+            return codecs.iterencode(text, encoding)
+        return super().file(parts)
+
+    def place(self, extent: Extent, offset: int) -> str:
+        return line_at(extent, offset)
+
+    def describe_keys(self) -> list[str]:
+        """Each key's type, with its reading where that made a difference."""
+        described = []
+        for key in self.keys:
+            settings, reading = self.spec.settings, ""
+            if (
+                key.kind in QUESTIONS
+                and len(key.readings) == 1
+                and (
+                    QUESTIONS[key.kind].setting in settings
+                    or setting_for(key.kind, key.column) in settings
+                )
+            ):
+                reading = f" ({_SHOWN_READINGS.get(key.readings[0], key.readings[0])})"
+            described.append(f"{key.label} as {key.kind.removeprefix('as ')}{reading}")
+        return [f"by {', '.join(described)}"] if described else []
