@@ -1,11 +1,12 @@
 """cdcnetd: parse the command line, and run as the master or as a worker until told to stop."""
 
+import gc
 import os
 
 # Before numpy loads: the daemon does no linear algebra, and idle BLAS threads spin at start.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.disable()  # until the daemon is ready, as all that the imports make is kept
 
-import gc
 import logging
 import resource
 import signal
@@ -144,6 +145,7 @@ async def _serve(
         if metrics:
             _start_metrics(node, checkup, metrics)
         gc.freeze()
+        gc.enable()
         async with trio.open_nursery() as nursery:
             nursery.start_soon(node.mesh.run, listening, serve)
             nursery.start_soon(systemd.feed_watchdog)

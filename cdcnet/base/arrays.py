@@ -1,7 +1,8 @@
 """Names and small helpers for the arrays that the kernels work on."""
 
 import threading
-from typing import TypeAlias
+from collections import deque
+from typing import TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,23 @@ class ThreadBuffer(threading.local):
         if size > len(self._buffer):
             self._buffer = np.empty(size * 9 // 8, np.uint8)
         return self._buffer[:size]
+
+
+class SpareBuffer:
+    """The same for buffers that pass between threads: the last to come back is used again."""
+
+    def __init__(self) -> None:
+        self._spare: deque[Bytes] = deque(maxlen=1)
+
+    def take(self, size: int) -> Bytes:
+        """For one thread at a time."""
+        spare = self._spare.pop() if self._spare else None
+        if spare is None or not size <= len(spare) <= 2 * size:
+            spare = np.empty(size * 9 // 8, np.uint8)
+        return spare[:size]
+
+    def give_back(self, taken: Bytes) -> None:
+        self._spare.append(cast(Bytes, taken.base))
 
 
 def starts_of(lengths: Ints) -> Ints:

@@ -133,5 +133,5 @@ def await_mesh(identity: Identity, check_alive: Callable[[], None]) -> None:
             if not waiting:
                 return
             why = waiting[-1].reason or f"node {waiting[-1].node} cannot reach all the others"
-        time.sleep(0.1 + nodes / 100)
+        time.sleep(nodes / 100)
     raise ClusterError(f"the cluster did not come up: {why}")

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from cdcnet import _xor
-from cdcnet.base._spans import Spans, copy, gather
-from cdcnet.base.arrays import Bytes, Ints, first, ranges, starts_of
+from cdcnet.base._spans import Spans, copy
+from cdcnet.base.arrays import Bytes, Ints, SpareBuffer, first, ranges, starts_of
 from cdcnet.base.errors import ReplicaError
 from cdcnet.base.threads import ONE_THREAD, Result, Threads
 from cdcnet.engine.itinerary import Cuts, Itinerary
@@ -29,6 +29,7 @@ class Known:
 class Coder:
     def __init__(self, itinerary: Itinerary, threads: Threads = ONE_THREAD) -> None:
         self._threads = threads
+        self._own_buffers = SpareBuffer()
         self._itinerary = itinerary
         sent = itinerary.outgoing_cuts
         self._sent_cuts = sent.table()
@@ -66,7 +67,10 @@ class Coder:
         starts = starts_of(longest)
         masks = Spans([np.empty(starts[-1], np.uint8)], starts[:-1], longest)
         self._spread(partial(_xor.encode, segments, self._known_starts, masks), masks.count)
-        return Known(gather(mapped.spans(self._own_ivs)), mapped.lengths(self._own_ivs), masks)
+        own_ivs = mapped.spans(self._own_ivs)
+        own = self._own_buffers.take(own_ivs.total_bytes)
+        copy(own_ivs, Spans([own]))
+        return Known(own, mapped.lengths(self._own_ivs), masks)
 
     def iv_lengths(self, known: Known, notes: Notes) -> Ints:
         """The length of this worker's IV of every file, given the notes of a round's arrivals."""
@@ -87,6 +91,7 @@ class Coder:
             return Spans([target], iv_starts[files], iv_lengths[files])
 
         copy(Spans([known.own]), places_of(itinerary.held_files))
+        self._own_buffers.give_back(known.own)
         # A payload XOR its mask is the wanted segment, which goes straight to its IVs' places.
         masks = _xor.Segments(known.masks, self._mask_cuts)
         wanted = _xor.Segments(places_of(itinerary.wanted_files), self._wanted_cuts)
@@ -97,6 +102,9 @@ class Coder:
         if (message := first(is_wrong)) is not None:
             group = itinerary.incoming.groups[message]
             raise ReplicaError(f"a segment from group {group} decodes to the wrong hash")
+
+    def release(self) -> None:
+        self._own_buffers = SpareBuffer()
 
     def _hashes(self, segments: _xor.Segments) -> Ints:
         return np.concatenate(self._spread(segments.hashes, segments.count))

@@ -62,6 +62,7 @@ class Shuffle:
             self._mapper.release()
             if self._pipelined:
                 await trio.to_thread.run_sync(self._sorter.expect, expected_bytes)
+        self._coder.release()
 
     async def compute(self, stage: Stage, work: Callable[[], Result]) -> Result:
         """In a thread, so that a busy worker still moves data and answers heartbeats."""

@@ -17,7 +17,7 @@ from cdcnet.formats.parquet import _rows
 
 VARIABLE = -1
 _NO_BYTES: Bytes = np.empty(0, np.uint8)
-_STRINGS = (pa.string(), pa.large_string(), pa.string_view())
+STRINGS = (pa.string(), pa.large_string(), pa.string_view())
 _BINARIES = (pa.binary(), pa.large_binary(), pa.binary_view())
 
 
@@ -39,7 +39,7 @@ def plain_type(kind: pa.DataType) -> pa.DataType:
         return pa.struct(map(plain_field, kind))
     if kind.num_fields:
         return pa.large_list(plain_field(kind.value_field))
-    if kind in _STRINGS:
+    if kind in STRINGS:
         return pa.large_string()
     return pa.large_binary() if kind in _BINARIES else kind
 
@@ -58,7 +58,7 @@ def first_leaves(schema: pa.Schema) -> list[int]:
 
 
 def width_of(plain: pa.DataType) -> int:
-    if plain.num_fields or plain in _STRINGS + _BINARIES:
+    if plain.num_fields or plain in STRINGS + _BINARIES:
         return VARIABLE
     return 0 if pa.types.is_null(plain) else max(1, int(plain.bit_width) // 8)
 
@@ -113,7 +113,7 @@ def to_column(array: pa.Array) -> Column:
         items, offsets = _list_items(array, is_valid)
         data, starts = pack([to_column(items)], len(items))
         return Column(data, VARIABLE, starts[offsets], is_valid)
-    if kind in _STRINGS + _BINARIES:
+    if kind in STRINGS + _BINARIES:
         data = np.frombuffer(array.buffers()[2] or b"", np.uint8)
         return Column(data, VARIABLE, _offsets(array), is_valid)
     if pa.types.is_boolean(kind):

@@ -157,17 +157,15 @@ def _manner(
     with _opened(model, int96_unit) as opened:
         footer, leaves = opened.metadata, list(opened.schema)
         count = columns.first_leaves(schema)[-1]
-        codecs, uses_dictionary = ["snappy"] * count, [True] * count
+        codecs = ["snappy"] * count
         for group in map(footer.row_group, _filled_groups(opened)[:1]):
             # The model has fewer leaves if it has no type for a column that is nested elsewhere.
             chunks = [group.column(min(leaf, len(leaves) - 1)) for leaf in range(count)]
             codecs = [_CODECS.get(chunk.compression, chunk.compression.lower()) for chunk in chunks]
-            uses_dictionary = [chunk.has_dictionary_page for chunk in chunks]
         in_schema = {b"ARROW:schema", *(opened.schema_arrow.metadata or ())}
         stored = {(leaf.logical_type.type, leaf.physical_type) for leaf in leaves}
         return Manner(
             codecs,
-            uses_dictionary,
             decimals_are_integers=bool(stored & {("DECIMAL", "INT32"), ("DECIMAL", "INT64")}),
             timestamps_are_int96=bool(_int96_leaves(opened))
             and ("TIMESTAMP", "INT64") not in stored,

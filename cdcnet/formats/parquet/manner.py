@@ -12,7 +12,6 @@ class Manner(msgspec.Struct, frozen=True):
     """Stored in manifests, so it only ever grows."""
 
     codecs: list[str]  # for each of Parquet's columns, which are the leaves of the schema
-    uses_dictionary: list[bool]
     decimals_are_integers: bool = False
     timestamps_are_int96: bool = False  # as Spark and Impala write them
     int96_unit: str = "ns"  # in which those are read

@@ -28,11 +28,15 @@ def damage_at(offset: int) -> Iterator[None]:
 
 
 def open_file(
-    stream: BinaryIO, int96_unit: str = "ns", footer: pq.FileMetaData | None = None
+    stream: BinaryIO,
+    int96_unit: str = "ns",
+    footer: pq.FileMetaData | None = None,
+    dictionaries: list[int] | None = None,
 ) -> pq.ParquetFile:
     return pq.ParquetFile(
         stream,
         metadata=footer,
+        read_dictionary=dictionaries,
         buffer_size=_BUFFER_BYTES,
         pre_buffer=False,
         coerce_int96_timestamp_unit=int96_unit,

@@ -200,12 +200,11 @@ class RowGroups(Source):
         row, stop = scale.group_starts[group.number : group.number + 2]
         with reading.damage_at(scale.position_of(row)):
             footer = self._footer(group.extent)
-            own_row_bytes = footer.row_group(group.number).total_byte_size // (stop - row)
-            batch_rows = ceil(_BATCH_BYTES / max(self._table.row_bytes, own_row_bytes))
-            file = reading.open_file(
-                self.reader.open(group.extent), self._table.manner.int96_unit, footer
-            )
-            for batch in reading.batches(file, group.number, batch_rows):
+            facts, table = footer.row_group(group.number), self._table
+            row_bytes = max(table.row_bytes, facts.total_byte_size // (stop - row))
+            stream, dictionaries = self.reader.open(group.extent), table.few_valued_leaves(facts)
+            file = reading.open_file(stream, table.manner.int96_unit, footer, dictionaries)
+            for batch in reading.batches(file, group.number, ceil(_BATCH_BYTES / row_bytes)):
                 self._holding.threads.check_wanted()
                 found += self._keep(scale, range(row, row + len(batch)), batch)
                 row += len(batch)

@@ -1,7 +1,7 @@
 """A table whose schema is known: from Arrow's batches to keyed records, and on to Parquet."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import compress, takewhile
 from typing import Any
 
@@ -20,6 +20,8 @@ from cdcnet.formats.parquet.keys import Key, find_keys
 from cdcnet.formats.parquet.manner import Manner
 from cdcnet.formats.parquet.thrift import Struct
 from cdcnet.specs.records import FormatSpec
+
+_SAMPLED_VALUES = 2048
 
 
 def _written(
@@ -42,11 +44,25 @@ def _as_categories(values: pa.Array, known: Sequence[bytes]) -> pa.Array:
     return pa.concat_arrays([categories, values]).dictionary_encode()[len(known) :]
 
 
+def _repeats(array: pa.Array) -> bool:
+    """Whether a dictionary is likely to pay. One that is given up on costs time and space."""
+    if array.type.num_fields or pa.types.is_dictionary(array.type):
+        return True
+    sample = array[:_SAMPLED_VALUES]
+    try:
+        repeated = len(sample) - len(sample.unique())
+    except pa.ArrowNotImplementedError:
+        return True
+    # Among n of d values, about n * n / 2d are repeats. It pays where d is under half the rows.
+    return bool(repeated >= min(len(sample) ** 2 / len(array), len(sample) / 2))
+
+
 class Table:
     def __init__(self, spec: FormatSpec) -> None:
         self.spec = spec
         self._schema = pa.ipc.read_schema(pa.py_buffer(spec.header))
         self._plain = [columns.plain_field(field) for field in self._schema]
+        self._first_leaves = columns.first_leaves(self._schema)
         self.manner = Manner.of(spec.settings)
         self.row_bytes = int(spec.settings["row_bytes"])
         self._keys: list[Key] = [] if "unordered" in spec.settings else find_keys(spec, self._plain)
@@ -64,6 +80,17 @@ class Table:
     def _describe_key(self, key: Key) -> str:
         kind = self._schema.types[key.column] if key.is_by_own_type else key.cell_key.kind
         return f"{key.cell_key.label} as {kind}"
+
+    def few_valued_leaves(self, group: pq.RowGroupMetaData) -> list[int]:
+        """Strings that take less time to read as a dictionary and indices."""
+        if group.num_columns != self._first_leaves[-1]:
+            return []
+        return [
+            leaf
+            for leaf, kind in zip(self._first_leaves, self._schema.types, strict=False)
+            if kind in columns.STRINGS
+            and group.column(leaf).total_uncompressed_size < 2 * group.num_rows
+        ]
 
     def keyed(self, batch: pa.RecordBatch) -> Bytes:
         """A BadRecordError has the number of the row for its offset."""
@@ -99,15 +126,12 @@ class Table:
         self, chunks: Iterable[Buffer], threads: Threads, is_sorted: bool
     ) -> Iterator[Buffer]:
         """A file with a row group for each chunk of keyed records. With no chunks, nothing."""
-        empty = self.empty_file()
-        paths = [leaf.path for leaf in pq.read_metadata(pa.BufferReader(empty)).schema]
         options = self._physical_types | {
-            "compression": dict(zip(paths, self.manner.codecs, strict=True)),
-            "use_dictionary": list(compress(paths, self.manner.uses_dictionary)),
+            "compression": dict(zip(self._paths, self.manner.codecs, strict=True)),
             "sorting_columns": self._sorting_columns() if is_sorted else None,
             "store_schema": False,
         }
-        joined, is_begun = footers.Joined(footers.split(memoryview(empty))[1]), False
+        joined, is_begun = footers.Joined(footers.split(memoryview(self.empty_file()))[1]), False
         for group, footer in threads.map(partial(self._row_group, options), filter(len, chunks)):
             if not is_begun:
                 yield footers.MAGIC
@@ -116,6 +140,10 @@ class Table:
             yield group
         if is_begun:
             yield joined.ending()
+
+    @cached_property
+    def _paths(self) -> list[str]:
+        return [leaf.path for leaf in pq.read_metadata(pa.BufferReader(self.empty_file())).schema]
 
     @property
     def _physical_types(self) -> dict[str, Any]:
@@ -126,9 +154,10 @@ class Table:
 
     def _sorting_columns(self) -> list[pq.SortingColumn] | None:
         """The first keys, as far as Parquet can say what their order is."""
-        first_leaves = columns.first_leaves(self._schema)
         return [
-            pq.SortingColumn(first_leaves[key.column], key.cell_key.descending, nulls_first=False)
+            pq.SortingColumn(
+                self._first_leaves[key.column], key.cell_key.descending, nulls_first=False
+            )
             for key in takewhile(lambda key: key.is_by_own_type, self._keys)
         ] or None
 
@@ -138,4 +167,6 @@ class Table:
             arrays[column] = _as_categories(arrays[column], known)
             fields[column] = fields[column].with_type(arrays[column].type)
         batch = pa.RecordBatch.from_arrays(arrays, schema=pa.schema(fields))
+        repeats = np.repeat(list(map(_repeats, arrays)), np.diff(self._first_leaves))
+        options = options | {"use_dictionary": list(compress(self._paths, repeats))}
         return footers.split(memoryview(_written(batch.schema, batch, **options)).cast("B"))
