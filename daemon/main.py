@@ -5,6 +5,8 @@ import os
 
 # Before numpy loads: the daemon does no linear algebra, and idle BLAS threads spin at start.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# pyarrow's own allocator would keep 100 MB more, beyond --memory.
+os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
 gc.disable()  # until the daemon is ready, as all that the imports make is kept
 
 import logging

@@ -26,3 +26,7 @@ def detect_encoding(head: bytes) -> str:
 def printable(text: str, keep: str = "") -> str:
     """Escape control characters, so that a name cannot move the cursor or forge a log line."""
     return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -8,6 +8,7 @@ from typing import Self, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_ITEMS_FOR_A_THREAD = 2  # so that none idles while the earliest item takes longer than the rest
 
 
 class Threads:
@@ -35,7 +36,7 @@ class Threads:
         try:
             for item in items:
                 started.append(self._pool.submit(work, item))
-                if len(started) > self.count:
+                if len(started) >= _ITEMS_FOR_A_THREAD * self.count:
                     yield started.popleft().result()
             while started:
                 yield started.popleft().result()

@@ -8,6 +8,7 @@ import click
 
 from cdcnet import schemes
 from cdcnet.base.errors import ClusterError, InputError
+from cdcnet.base.text import counted
 from cdcnet.client.cluster import Cluster
 from cdcnet.client.connect import DEFAULT_LOCAL_WORKERS, connect, find_peers, local
 from cdcnet.client.options import job_settings
@@ -49,8 +50,8 @@ def open_cluster(
             workers = DEFAULT_LOCAL_WORKERS if workers is None else workers
             cluster = local(workers, memory=memory, jobs=jobs, threads=flags.get("threads"))
             _check_before_starting(workers, flags)
-            counted = f"{workers} worker{'s' if workers > 1 else ''}"
-            click.echo(f"Using an embedded cluster of {counted} on loopback.", err=True)
+            size = counted(workers, "worker")
+            click.echo(f"Using an embedded cluster of {size} on loopback.", err=True)
         yield stack.enter_context(closing(cluster))
 
 

@@ -10,7 +10,7 @@ from queue import SimpleQueue
 import click
 import msgspec
 
-from cdcnet.base.text import printable
+from cdcnet.base.text import counted, printable
 from cdcnet.base.units import show_size
 from cdcnet.client.conversation import OnProgress
 from cdcnet.net import transports
@@ -102,8 +102,9 @@ def print_report(report: Report, as_json: bool, err: bool) -> None:
     seconds = msgspec.structs.asdict(report.seconds)
     shown = [name for name in seconds if name not in ("queued", "probe") or seconds[name] >= 0.01]
     overlap = " (map to decode overlap)" if report.schedule == "pipelined" else ""
+    workers = counted(report.workers, "worker")
     lines = [
-        f"{report.scheme}, r = {report.r}, {report.workers} workers, {report.transport}, "
+        f"{report.scheme}, r = {report.r}, {workers}, {report.transport}, "
         f"{report.schedule}: {report.records:,} records, {show_size(report.bytes)}, verified",
         "",
         table(["", *shown], [["seconds", *(f"{seconds[name]:.2f}" for name in shown)]]) + overlap,

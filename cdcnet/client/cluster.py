@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import PurePath
-from typing import Any, BinaryIO, Self, Unpack, cast, overload
+from typing import Any, BinaryIO, NamedTuple, Self, Unpack, cast, overload
 
 from numpy.typing import NDArray
 
@@ -46,14 +46,23 @@ def _target(output: Output) -> str | BinaryIO:
     return os.fspath(output) if isinstance(output, os.PathLike) else output
 
 
+class Launched(NamedTuple):
+    identity: Identity
+    wait: Callable[[], None] = lambda: None  # until its daemons are ready
+
+
 class Cluster:
     """From `cdcnet.connect` or `cdcnet.local`. Closing it stops the daemons that it started."""
 
-    def __init__(self, start: Callable[[ExitStack], Identity]) -> None:
-        self._start = start
+    def __init__(
+        self, launch: Callable[[ExitStack], Launched], launches_early: bool = False
+    ) -> None:
+        """With `launches_early`, daemons start while a job's input is still being checked."""
+        self._launch = launch
+        self._launches_early = launches_early
         self._stack = ExitStack()
-        self._starting = threading.Lock()
-        self._started: Identity | None = None
+        self._starting = threading.RLock()
+        self._launched: Launched | None = None
 
     def __enter__(self) -> Self:
         self._identity()
@@ -63,7 +72,7 @@ class Cluster:
         self.close()
 
     def close(self) -> None:
-        self._started = None
+        self._launched = None
         self._stack.close()
 
     @overload
@@ -102,8 +111,8 @@ class Cluster:
         container = formats.container_of(source)
         if container is None:
             names = _names(cast(Source | None, source))
-            target = None if output is None else _target(output)
-            return Submission(self._identity, None, names, arguments).run(target, progress)
+            submission = Submission(self._identity, None, names, arguments)
+            return self._submit(submission, output, progress)
         if output is not None:
             raise InputError(
                 f"sorting {container.noun} returns {container.noun}; leave out the output, or sort "
@@ -127,8 +136,8 @@ class Cluster:
     ) -> Report:
         """Run a MapReduce job that the workers have, by its name."""
         options.refuse_unknown(arguments, JobArguments, "run")
-        target = None if output is None else _target(output)
-        return Submission(self._identity, job, _names(source), arguments).run(target, progress)
+        submission = Submission(self._identity, job, _names(source), arguments)
+        return self._submit(submission, output, progress)
 
     def put(
         self,
@@ -182,10 +191,29 @@ class Cluster:
     def _queue(self, request: messages.Message, expected: type[Reply]) -> Reply:
         return Conversation(None, None, None).hold(self._identity(), request, expected)
 
+    def _submit(
+        self, submission: Submission, output: Output | None, progress: OnProgress | None
+    ) -> Report:
+        target = None if output is None else _target(output)
+        if self._launches_early:
+            self._launch_once()
+        return submission.run(target, progress)
+
+    def _launch_once(self) -> Launched:
+        with self._starting:
+            self._launched = self._launched or self._launch(self._stack)
+            return self._launched
+
     def _identity(self) -> Identity:
         with self._starting:
-            self._started = self._started or self._start(self._stack)
-            return self._started
+            identity, wait = self._launch_once()
+            try:
+                wait()
+            except BaseException:
+                self.close()
+                raise
+            self._launched = Launched(identity)
+            return identity
 
 
 def probe(cluster: Cluster) -> messages.Findings:

@@ -3,12 +3,14 @@
 import os
 import secrets
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from cdcnet.base import machine
 from cdcnet.base.errors import InputError, os_errors_as
 from cdcnet.client import fleet
-from cdcnet.client.cluster import Cluster, PathName, Source
+from cdcnet.client.cluster import Cluster, Launched, PathName, Source
 from cdcnet.client.scratch import scratch_folder
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import read_hosts
@@ -47,7 +49,7 @@ def connect(
         from cdcnet.client.dask import start_on_dask
 
         client, flags = peers, _flags("--share", share) + _flags("--jobs", jobs)
-        return Cluster(lambda stack: start_on_dask(stack, client, flags, memory))
+        return Cluster(lambda stack: Launched(start_on_dask(stack, client, flags, memory)))
     if share or jobs or memory:
         raise InputError(
             "running daemons keep their own --share, --jobs and --memory; set them there"
@@ -58,7 +60,7 @@ def connect(
             "found no hosts list; give --peers, set CDCNET_PEERS, or write ./hosts.txt"
         )
     identity = Identity(read_hosts(path), connector(load_key(find_key(cluster_key, path))))
-    return Cluster(lambda _: identity)
+    return Cluster(lambda _: Launched(identity))
 
 
 def local(
@@ -85,7 +87,7 @@ def local(
         str(fleet.threads_for_each(workers, threads)),
     ]
 
-    def start(stack: ExitStack) -> Identity:
+    def launch(stack: ExitStack) -> Launched:
         with ExitStack() as undo:
             with os_errors_as(InputError, "cannot use the temporary folder"):
                 folder = undo.enter_context(scratch_folder(Path(temp_dir) if temp_dir else None))
@@ -96,11 +98,11 @@ def local(
             daemons = undo.enter_context(closing(fleet.Fleet(folder)))
             for node in range(workers + 1):
                 daemons.start(node, arguments)
-            fleet.await_mesh(identity, daemons.check_alive)
             stack.push(undo.pop_all())
-        return identity
+        return Launched(identity, partial(fleet.await_mesh, identity, daemons.check_alive))
 
-    return Cluster(start)
+    # Many would hold up the checks, and so the refusal of a bad input.
+    return Cluster(launch, launches_early=workers <= machine.cores())
 
 
 def _flags(flag: str, folders: Source) -> list[str]:

@@ -12,7 +12,8 @@ from cdcnet.base._spans cimport Span, Spans
 
 import numpy as np
 
-from cdcnet.base._spans import gather
+from cdcnet.base._spans import copy
+from cdcnet.base.arrays import ThreadBuffer
 from cdcnet.base.errors import KernelError
 
 
@@ -46,8 +47,12 @@ def workspace_bytes(Layout layout not None, size, records):
     return 2 * size + records * <int>(2 * sizeof(Entry) + sizeof(Bucket) // 2)
 
 
-def sort(Layout layout not None, Spans pieces not None, uint8_t[::1] target not None):
-    """Fill the target with the records of the pieces, ordered by key and then as they came."""
+def sort(Layout layout not None, Spans pieces not None, uint8_t[::1] target not None,
+         workspace=None):
+    """Fill the target with the records of the pieces, ordered by key and then as they came.
+
+    `workspace` is a ThreadBuffer, for a caller that sorts again and again.
+    """
     cdef int64_t records = layout.count(pieces).sum()
     if target.shape[0] != pieces.total_bytes or pieces.total_bytes >= <int64_t>1 << 32:
         raise KernelError("a run is 4 GiB or more, or its target is of another size")
@@ -60,8 +65,11 @@ def sort(Layout layout not None, Spans pieces not None, uint8_t[::1] target not 
             raise KernelError("the target of a sort overlaps its data")
     if has_short_key(&layout.shape):
         sort_by_counting(layout.shape, pieces, &target[0])
-    else:
-        sort_by_entries(layout.shape, gather(pieces), records, &target[0])
+        return
+    cdef int64_t table_bytes = entry_bytes(records)
+    memory = (workspace or ThreadBuffer()).take(table_bytes + pieces.total_bytes)
+    copy(pieces, Spans([memory[table_bytes:]]))
+    sort_by_entries(layout.shape, memory[table_bytes:], records, memory, &target[0])
 
 
 cdef int sort_by_counting(Shape shape, Spans pieces, uint8_t *target) except -1:
@@ -95,12 +103,14 @@ cdef int sort_by_counting(Shape shape, Spans pieces, uint8_t *target) except -1:
     return 0
 
 
-cdef uint8_t[::1] sorted_entries(Shape shape, const uint8_t[::1] data, int64_t records):
-    """Memory that starts with an entry for each record, in order."""
-    # From numpy, which asks for huge pages. Buckets on the stack are disjoint and hold two or more.
-    cdef uint8_t[::1] memory = np.empty(
-        2 * records * sizeof(Entry) + (records // 2 + 1) * sizeof(Bucket), np.uint8
-    )
+cdef int64_t entry_bytes(int64_t records) noexcept:
+    """Buckets on the stack are disjoint and hold two or more."""
+    return 2 * records * sizeof(Entry) + (records // 2 + 1) * sizeof(Bucket)
+
+
+cdef Entry *sorted_entries(Shape shape, const uint8_t[::1] data, int64_t records,
+                           uint8_t[::1] memory) noexcept:
+    """An entry for each record, in order, in memory of `entry_bytes`."""
     cdef Entry *entries = <Entry *>&memory[0]
     cdef int64_t index, size, at = 0
     with nogil:
@@ -110,18 +120,21 @@ cdef uint8_t[::1] sorted_entries(Shape shape, const uint8_t[::1] data, int64_t r
             at += size
         sort_entries(&shape, &data[0], entries, entries + records,
                      <Bucket *>(entries + 2 * records), records)
-    return memory
+    return entries
 
 
 cdef int sort_by_entries(Shape shape, const uint8_t[::1] data, int64_t records,
-                         uint8_t *target) except -1:
-    cdef uint8_t[::1] memory = sorted_entries(shape, data, records)
-    cdef Entry *entries = <Entry *>&memory[0]
+                         uint8_t[::1] memory, uint8_t *target) except -1:
+    cdef Entry *entries = sorted_entries(shape, data, records, memory)
+    cdef Entry ahead
     cdef int64_t index
     with nogil:
         for index in range(records):
             if index + LOOKAHEAD < records:
-                prefetch(&data[entries[index + LOOKAHEAD].offset])
+                ahead = entries[index + LOOKAHEAD]
+                prefetch(&data[ahead.offset])
+                prefetch(&data[ahead.offset + ahead.size // 2])
+                prefetch(&data[ahead.offset + ahead.size - 1])
             copy_record(target, &data[entries[index].offset], entries[index].size)
             target += entries[index].size
     return 0
@@ -132,8 +145,8 @@ def order(Layout layout not None, const uint8_t[::1] data not None):
     if data.shape[0] >= <int64_t>1 << 32:
         raise KernelError("a run is 4 GiB or more")
     cdef int64_t index, records = count_records(&layout.shape, &data[0], data.shape[0])
-    cdef uint8_t[::1] memory = sorted_entries(layout.shape, data, records)
-    cdef Entry *entries = <Entry *>&memory[0]
+    cdef uint8_t[::1] memory = np.empty(entry_bytes(records), np.uint8)
+    cdef Entry *entries = sorted_entries(layout.shape, data, records, memory)
     result = np.empty((records, 2), np.int64)
     cdef int64_t[:, ::1] rows = result
     for index in range(records):

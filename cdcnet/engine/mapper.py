@@ -24,7 +24,7 @@ from cdcnet.formats.source import Source
 from cdcnet.jobs.base import Job
 from cdcnet.specs.records import Splitter
 
-_MAPPED_BATCH_BYTES = 2 * MIB
+_MAPPED_BATCH_BYTES = 4 * MIB
 
 
 @dataclass

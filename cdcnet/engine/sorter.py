@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdcnet.base._spans import Spans
-from cdcnet.base.arrays import Bytes, Ints, starts_of
+from cdcnet.base.arrays import Bytes, Ints, ThreadBuffer, starts_of
 from cdcnet.base.spool import Block, Spool
 from cdcnet.base.threads import ONE_THREAD, Threads
 from cdcnet.engine import _sort
@@ -23,7 +23,7 @@ from cdcnet.formats._records import Layout, Tally
 _EXPECTATION_MARGIN = 1.04
 _PIECES_IN_A_RUN = 8  # at the least, so that runs come out near their greatest size
 _LEAST_PIECE_BYTES = 4096
-_COPIES_OF_A_SLICE = 5  # as it was read, while it is sorted, sorted, and on its way to the part
+_COPIES_OF_A_SLICE = 6  # as it was read, while it is sorted, sorted, and on its way to the part
 
 
 @dataclass(frozen=True)
@@ -145,9 +145,12 @@ class Sorter:
         return self._threads.map(self._tallied, np.split(target, lengths.cumsum()[:-1]))
 
     def _sort_runs(self, batches: list[_Batch], check_cancelled: Callable[[], None]) -> list[Block]:
+        workspace = ThreadBuffer()
+
         def sort_run(batch: _Batch) -> Block:
             pieces = batch.read()
-            return self._spool.store(pieces.total_bytes, partial(_sort.sort, self._layout, pieces))
+            fill = partial(_sort.sort, self._layout, pieces, workspace=workspace)
+            return self._spool.store(pieces.total_bytes, fill)
 
         self._target, runs = np.empty(0, np.uint8), []
         for batch, run in zip(batches, self._threads.map(sort_run, batches), strict=True):
@@ -158,9 +161,11 @@ class Sorter:
         return runs
 
     def _merge(self, runs: list[Block], chunk_bytes: int) -> Iterator[tuple[Bytes, Tally]]:
+        workspace = ThreadBuffer()
+
         def sort_slice(one: Slice) -> tuple[dict[Block, int], tuple[Bytes, Tally]]:
             target = np.empty(one.size, np.uint8)
-            _sort.sort(self._layout, Spans(one.pieces), target)
+            _sort.sort(self._layout, Spans(one.pieces), target, workspace)
             return one.ends, self._tallied(target)
 
         waiting = slices(self._layout, runs, chunk_bytes) if runs else ()

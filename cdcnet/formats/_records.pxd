@@ -1,7 +1,7 @@
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memchr, memcmp, memcpy
 
-from cdcnet.base._cpu cimport byte_swap, load_le32, load_le64
+from cdcnet.base._cpu cimport byte_swap, load_le32, load_le64, prefetch
 
 
 cdef enum:
@@ -10,6 +10,7 @@ cdef enum:
 cdef enum:
     KEYED_PREFIX_BYTES = 8
     WORD_KEY_BYTES = 7
+    WALK_AHEAD_BYTES = 2048
 
 
 cdef struct Shape:
@@ -42,6 +43,10 @@ cdef inline int64_t record_bytes(const Shape *shape, const uint8_t *at,
         if left < KEYED_PREFIX_BYTES:
             return 0
         size = KEYED_PREFIX_BYTES + <int64_t>load_le32(at) + <int64_t>load_le32(at + 4)
+        # Each record says where the next starts, so a walk would wait for memory at every step.
+        prefetch(at + WALK_AHEAD_BYTES)
+        prefetch(at + WALK_AHEAD_BYTES + 64)
+        prefetch(at + WALK_AHEAD_BYTES + 128)
     return size if size <= left else 0
 
 

@@ -98,6 +98,7 @@ class Format(ABC):
     layout: Layout  # of keyed records
     expansion = 1  # about how many times larger a record gets with its key
     record_bytes = 0  # of input records, where they have one size
+    library_bytes = 0  # the memory that its library takes on each thread
 
     def __init__(self, spec: FormatSpec) -> None:
         self.spec = spec

@@ -32,14 +32,16 @@ def overlap_rounds(held_bytes: int, value_records: float, group_size: int) -> in
 class Budget:
     memory_bytes: int
     most_threads: int = 1
+    library_bytes: int = 0  # what the format's library takes on each thread, out of the spool
 
     @property
     def threads(self) -> int:
-        return max(1, min(self.most_threads, self.memory_bytes // MIN_THREAD_MEMORY_BYTES))
+        each = max(MIN_THREAD_MEMORY_BYTES, 3 * self.library_bytes)
+        return max(1, min(self.most_threads, self.memory_bytes // each))
 
     @property
     def spool_bytes(self) -> int:
-        return self.memory_bytes // 2
+        return max(self.memory_bytes // 2 - self.threads * self.library_bytes, 0)
 
     @property
     def workspace_bytes(self) -> int:

@@ -4,7 +4,7 @@ A round takes whole records, so each file may add a long one to it, whatever its
 sample finds few of them, so they may all go to one worker.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 
 from cdcnet.base.arrays import Ints
@@ -33,7 +33,7 @@ class Burden:
             if self._fits(budget, window):
                 return window
         needed = _ADVICE_STEP_BYTES
-        while not self._fits(Budget(needed, budget.most_threads), 1):
+        while not self._fits(replace(budget, memory_bytes=needed), 1):
             needed += _ADVICE_STEP_BYTES * ceil(needed / _ADVICE_STEP_BYTES / 20)
         raise InputError(
             f"the input has records of up to {show_size(self.records.longest_bytes)}, which need "
@@ -56,4 +56,4 @@ class Burden:
         run_bytes = max(budget.workspace_bytes // budget.threads, longest)
         runs = ceil((share * int(self.sizes.sum()) + total) / run_bytes)
         merging = _MERGE_SLACK * (min(total, longest * runs) + min(total, longest * budget.threads))
-        return max(shuffling, merging) <= budget.memory_bytes - budget.spool_bytes
+        return max(shuffling, merging) <= budget.memory_bytes // 2

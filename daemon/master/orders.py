@@ -32,7 +32,7 @@ def order_attempt(
     nodes = [placed.nodes[worker] for worker in survivors]
     facts = [crew.facts[node] for node in nodes]
     threads = min(settings.threads or MAX_THREADS, max(fact.threads for fact in facts))
-    budget = Budget(min(fact.memory_bytes for fact in facts), threads)
+    budget = Budget(min(fact.memory_bytes for fact in facts), threads, job.format.library_bytes)
     sizes = (np.diff(placed.cuts) * job.expansion(int(placed.cuts[-1]))).astype(np.int64)
     pipelined = settings.schedule == "pipelined"
     rounds, window = budget.rounds(design, sizes, job.format.usual_record_bytes, pipelined)

@@ -61,9 +61,8 @@ class Attempt:
         self._me = order.nodes.index(node.config.identity.node)
         self._cuts = np.frombuffer(order.cuts, "<i8").astype(np.int64)
         self._job = open_job(order.job, Permit(node.config.job_folders, node.config.memory_bytes))
-        self._budget = Budget(
-            node.config.memory_bytes, min(node.config.threads, order.most_threads)
-        )
+        threads = min(node.config.threads, order.most_threads)
+        self._budget = Budget(node.config.memory_bytes, threads, self._job.format.library_bytes)
         self._threads = Threads(self._budget.threads)
         self.part = Part(node.store, shares, order, self._me)
         self.exchange: Exchange | None = None

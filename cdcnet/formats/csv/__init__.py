@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import msgspec
 
-from cdcnet.base.text import detect_encoding
+from cdcnet.base.text import counted, detect_encoding
 from cdcnet.formats.base import Format, InputFile, Options, Workbench
 from cdcnet.formats.csv.detection import Detection
 from cdcnet.formats.csv.heading import names_all
@@ -20,10 +20,6 @@ from cdcnet.specs.records import Extent, FormatSpec
 # Under these, rows may end elsewhere than they did when a dataset was stored.
 _SHAPE_OPTIONS = ("encoding", "delimiter", "quote", "escape", "comment", "header_row")
 _DROPPED = {"blank_rows": "blank row", "comments": "comment"}
-
-
-def _counted(count: str, noun: str) -> str:
-    return f"{int(count):,} {noun}{'' if count == '1' else 's'}"
 
 
 def _without(spec: FormatSpec, *names: str) -> FormatSpec:
@@ -95,8 +91,9 @@ class Csv(CsvRows):
         settings = self.spec.settings
         notes = [f"dropped {dropped}" for dropped in self._dropped()]
         if "first_short_row" in settings and self.column_names:
+            short_rows = counted(int(settings["short_rows"]), "row")
             notes.append(
-                f"kept {_counted(settings['short_rows'], 'row')} with fewer cells than the header, "
+                f"kept {short_rows} with fewer cells than the header, "
                 f"starting at {settings['first_short_row']}; --comment drops lines that are notes"
             )
         return notes + [settings[name] for name in ("doubt",) if name in settings]
@@ -104,7 +101,9 @@ class Csv(CsvRows):
     def _dropped(self) -> list[str]:
         settings = self.spec.settings
         return [
-            _counted(settings[name], noun) for name, noun in _DROPPED.items() if name in settings
+            counted(int(settings[name]), noun)
+            for name, noun in _DROPPED.items()
+            if name in settings
         ]
 
     def fits_name(self, name: str) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from cdcnet.base.errors import InputError
+from cdcnet.base.text import counted
 
 TYPES = ("text", "number", "date", "time", "natural")
 _BY = re.compile(rf"(.*?)(?::({'|'.join(TYPES)}))?(?::(asc|desc))?", re.DOTALL)
@@ -73,7 +74,7 @@ def find_column(by: By, names: Sequence[str], width: int, advice: str = "") -> i
     elif by.position is None:
         known = "with no header, they have no names"
     else:
-        known = f"the rows have {width} column{'s' if width > 1 else ''}"
+        known = f"the rows have {counted(width, 'column')}"
     raise InputError(
         f"there is no column {by.name!r}; {known}. Use --by NAME[:TYPE][:desc], or a position "
         f"from 1{advice}"

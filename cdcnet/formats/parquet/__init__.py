@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from cdcnet.formats.parquet.table import Table
 
 _USUAL_KEY_BYTES = 24  # with the lengths before it
+_BATCHES_BYTES = 32 * MIB  # one batch of rows in all its forms, from Arrow's to keyed records
+_COPIES_OF_A_PAGE = 2
 
 
 def _require_pyarrow() -> None:
@@ -51,6 +53,7 @@ class Parquet(Format):
     def __init__(self, spec: FormatSpec) -> None:
         super().__init__(spec)
         self._rows, self._row_bytes = int(spec.settings["rows"]), int(spec.settings["row_bytes"])
+        self.library_bytes = _BATCHES_BYTES + _COPIES_OF_A_PAGE * int(spec.settings["page_bytes"])
 
     @cached_property
     def _table(self) -> "Table":

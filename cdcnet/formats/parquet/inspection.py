@@ -23,6 +23,7 @@ _SAMPLED_FILES = 4
 _SAMPLED_ROWS = 128
 _SCANNED_ROWS = 1 << 16
 _MOST_CATEGORY_BYTES = MIB
+_USUAL_PAGE_BYTES = MIB
 _MICROSECONDS_WITH_NANOSECONDS = 2**63 // 1000
 
 
@@ -73,6 +74,7 @@ class _Facts:
     schema: pa.Schema
     rows: int
     plain_bytes: int  # of its pages before they were compressed
+    page_bytes: int  # of those that are open at once: one of each column, and its dictionary
     categories: dict[int, dict[bytes, None]]
 
 
@@ -99,7 +101,9 @@ def _facts(int96_unit: str, file: InputFile) -> _Facts:
         groups = [opened.metadata.row_group(group) for group in _filled_groups(opened)]
         rows, schema = sum(group.num_rows for group in groups), opened.schema_arrow
         plain_bytes = sum(max(group.total_byte_size, 0) for group in groups)
-        facts = _Facts(file, schema, rows, plain_bytes, _categories(opened))
+        largest = max((group.total_byte_size for group in groups), default=0)
+        page_bytes = min(max(largest, 0), 2 * _USUAL_PAGE_BYTES * opened.metadata.num_columns)
+        facts = _Facts(file, schema, rows, plain_bytes, page_bytes, _categories(opened))
     if not schema.names:
         raise InputError(f"{file.label} has no columns; leave it out")
     for folder in file.partitions:
@@ -203,5 +207,10 @@ def describe(name: str, files: Sequence[InputFile], threads: Threads) -> FormatS
             *threads.each(_packed_row_bytes, sampled),
         ]
     )
-    settings = {"rows": str(rows), "row_bytes": str(max(1, ceil(row_bytes)))} | manner.settings()
+    sizes = {
+        "rows": rows,
+        "row_bytes": max(1, ceil(row_bytes)),
+        "page_bytes": max(facts.page_bytes for facts in found),
+    }
+    settings = {name: str(size) for name, size in sizes.items()} | manner.settings()
     return FormatSpec(name, header=schema.serialize().to_pybytes(), settings=settings)

@@ -13,6 +13,7 @@ from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Buffer, Bytes, first, starts_of
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.base.text import counted
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed
 from cdcnet.formats.parquet import columns, footers
@@ -68,9 +69,8 @@ class Table:
         self._keys: list[Key] = [] if "unordered" in spec.settings else find_keys(spec, self._plain)
 
     def describe(self) -> str:
-        count = len(self._schema)
         codecs = " and ".join(sorted(set(self.manner.codecs))).replace("none", "uncompressed")
-        facts = [f"parquet, {count} column{'s' if count > 1 else ''}, {codecs}"]
+        facts = [f"parquet, {counted(len(self._schema), 'column')}, {codecs}"]
         if self.spec.by:
             facts.append(f"by {', '.join(map(self._describe_key, self._keys))}")
         elif self._keys:
