@@ -14,6 +14,7 @@ import numpy as np
 
 from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Bytes, Ints, ThreadBuffer, starts_of
+from cdcnet.base.limits import MIB
 from cdcnet.base.spool import Block, Spool
 from cdcnet.base.threads import ONE_THREAD, Threads
 from cdcnet.engine import _sort
@@ -23,6 +24,8 @@ from cdcnet.formats._records import Layout, Tally
 _EXPECTATION_MARGIN = 1.04
 _PIECES_IN_A_RUN = 8  # at the least, so that runs come out near their greatest size
 _LEAST_PIECE_BYTES = 4096
+_SMALL_RUN_COST = 36 * MIB
+_FEW_RUNS = 32
 _COPIES_OF_A_SLICE = 6  # as it was read, while it is sorted, sorted, and on its way to the part
 
 
@@ -128,12 +131,19 @@ class Sorter:
         records = np.concatenate([one.records for one in rounds])[order]
         costs = starts_of(_sort.workspace_bytes(self._layout, lengths, records))
         blocks, first, done = [one.block for one in rounds], 0, np.zeros(len(rounds), np.int64)
+        run_cost = self._run_cost(int(costs[-1]))
         while first < len(order):
-            fitting = np.searchsorted(costs, costs[first] + self._thread_bytes, "right") - 1
+            fitting = np.searchsorted(costs, costs[first] + run_cost, "right") - 1
             some = slice(first, max(first + 1, int(fitting)))
             ends = done + np.bincount(which[some], lengths[some], len(rounds)).astype(np.int64)
             yield _Batch(blocks, done, ends, which[some], offsets[some], lengths[some])
             first, done = some.stop, ends
+
+    def _run_cost(self, total: int) -> int:
+        """The workspace for one run. Small runs sort faster, but many take longer to merge."""
+        if total <= self._thread_bytes:
+            return total
+        return min(self._thread_bytes, max(_SMALL_RUN_COST, total // _FEW_RUNS))
 
     def _sort_at_once(self, batch: _Batch, chunk_bytes: int) -> Iterator[tuple[Bytes, Tally]]:
         target, self._target = self._target[: self._size], np.empty(0, np.uint8)

@@ -54,3 +54,10 @@ def test_coding_gives_up_overlap_before_padding_grows():
     assert len(rounds) > 1 and value_records * max(rounds) / sum(rounds) >= 900
     assert len(rounds_for(coded, 40_000_000, record_bytes=1000)[0]) == 1
     assert len(rounds_for(pairs, 40_000_000, record_bytes=1000)[0]) > 10, "pairs have no padding"
+
+
+@given(MEMORY)
+def test_a_formats_library_is_paid_for_out_of_the_spool(memory_bytes):
+    budget = Budget(memory_bytes, 64, library_bytes=30 * 10**6)
+    assert budget.spool_bytes + budget.threads * budget.library_bytes == memory_bytes // 2
+    assert budget.spool_bytes > 0

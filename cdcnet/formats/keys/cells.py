@@ -29,7 +29,7 @@ class Cells(NamedTuple):
 
     @classmethod
     def absent_where_empty(cls, text: Buffer, starts: Ints, lengths: Ints, places: Ints) -> Self:
-        marks = np.where(lengths == 0, Mark.ABSENT, Mark.PLAIN).astype(np.uint8)
+        marks = np.where(lengths == 0, np.uint8(Mark.ABSENT), np.uint8(Mark.PLAIN))
         return cls(text, starts, lengths, marks, places)
 
     @classmethod
