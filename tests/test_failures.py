@@ -139,7 +139,7 @@ def test_a_full_disk_on_a_worker_is_named(four, source):
     )
     try:
         with pytest.raises(cdcnet.JobError, match=r"not enough disk space on worker 2 .* 2 MB"):
-            four.start_all().cluster.sort("in.kv16", "out")
+            four.start_all().cluster.sort("in.kv16", "out", r=2)
         with pytest.raises(cdcnet.JobError, match=r"worker 2 \(127.*No space left on device; free"):
             four.cluster.sort(source, "out")
         assert_nothing_was_lost(four)
