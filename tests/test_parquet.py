@@ -163,6 +163,20 @@ def test_sparks_timestamps_and_the_files_own_metadata_are_kept(six):
     assert result.metadata.metadata[b"org.apache.spark.version"] == b"3.5.0"
 
 
+def test_types_that_arrow_lacks_keep_their_annotations(six):
+    table = pa.table({"k": [2, 1], "span": pa.array([bytes(12), b"\1" * 12], pa.binary(12))})
+    pq.write_table(table, "in.parquet", store_schema=False)
+    # Only other writers make an INTERVAL: after the name in the schema comes converted_type 21.
+    data = Path("in.parquet").read_bytes()[:-8].replace(b"\x18\4span", b"\x18\4span\x25\x2a", 1)
+    footer_bytes = pq.read_metadata("in.parquet").serialized_size + 2
+    Path("in.parquet").write_bytes(data + footer_bytes.to_bytes(4, "little") + b"PAR1")
+    six.sort("in.parquet", "out.parquet", by="k")
+    assert pq.read_metadata("out.parquet").schema[1].converted_type == "INTERVAL"
+    assert pq.read_table("out.parquet").equals(table.take([1, 0]))
+    with pytest.raises(cdcnet.InputError, match="intervals, which have no order"):
+        six.sort("in.parquet", by="span")
+
+
 def test_categories_keep_their_order(six):
     sizes = pa.DictionaryArray.from_arrays([2, 0, 2], ["small", "medium", "large"], ordered=True)
     pq.write_table(pa.table({"size": sizes, "k": [3, 2, 1]}), "in.parquet")
@@ -223,6 +237,14 @@ def test_a_truncated_or_damaged_file_is_refused(six):
         with pytest.raises(cdcnet.InputError, match=r"in\.parquet.*truncated, damaged or not Parq"):
             six.sort("in.parquet", "out.parquet", by="key")
     assert os.listdir() == ["in.parquet"]
+
+
+def test_damage_on_which_pyarrow_would_abort_is_refused():
+    pq.write_table(pa.table({"k": [1]}), "in.parquet")
+    # The schema now says that the column is required, which its statistics contradict.
+    data = Path("in.parquet").read_bytes()
+    Path("in.parquet").write_bytes(data.replace(b"\x25\2\x18\1k", b"\x25\0\x18\1k"))
+    assert "damaged" in cdcctl("sort", "in.parquet", code=2).err
 
 
 @pytest.mark.parametrize(("other", "arguments", "message"), [

@@ -11,15 +11,16 @@ from functools import cmp_to_key
 import numpy as np
 from numpy.random import default_rng
 
-from cdcnet.base.arrays import Ints, starts_of, view_of
+from cdcnet.base.arrays import Buffer, Ints, starts_of, view_of
+from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
 from cdcnet.engine._sort import order
-from cdcnet.formats._records import Layout
 from cdcnet.formats.source import Source
 from cdcnet.jobs.base import Job
 from cdcnet.specs.records import Point, Splitter
 
 _WINDOWS = 768
+_WINDOWS_AT_ONCE = 24
 _WINDOW_WIDTHS = (1024, 12 * 1024)  # the wider is for long records
 _COVERING_BYTES = 32 * 1024  # windows that leave no gap can be wide, and few are quicker
 _ENOUGH_RECORDS = 3000
@@ -33,7 +34,7 @@ class _Sample:
     """The keyed records that start in some windows of the input."""
 
     records: memoryview  # window after window
-    window_offsets: Ints  # where each window's records start in `records`, then the total
+    window_offsets: Ints  # about where each window's records start in `records`, then the total
     window_starts: Ints  # the input position of each window's first record
     window_stops: Ints
     covered_bytes: int  # of the input, by all the windows
@@ -65,13 +66,33 @@ def _windows(files: Sequence[range], width: int, seed: int) -> list[tuple[range,
     ]
 
 
-def _read_sample(layout: Layout, source: Source, windows: Sequence[tuple[range, range]]) -> _Sample:
+def _keyed(job: Job, pieces: Sequence[Buffer]) -> tuple[Buffer, Ints]:
+    """In one go, as a call costs more than a window's records. Also about each piece's bytes.
+
+    A piece that makes no sense is left out. If the fault is real, the map reports it.
+    """
+    views = list(map(view_of, pieces))
+    while (bounds := starts_of(np.array(list(map(len, views)), np.int64)))[-1]:
+        try:
+            keyed = job.map(b"".join(views))
+            return keyed, np.diff(bounds * len(keyed) // bounds[-1])
+        except BadRecordError as error:
+            bad = np.searchsorted(bounds, min(error.offset, bounds[-1] - 1), "right") - 1
+            views[bad] = memoryview(b"")
+    return b"", np.diff(bounds)
+
+
+def _read_sample(job: Job, source: Source, windows: Sequence[tuple[range, range]]) -> _Sample:
     found = [source.sample(window, file) for window, file in windows]
-    records = memoryview(b"".join([view_of(keyed) for _, keyed in found]))
-    offsets, sizes = order(layout, records).T
+    groups = [
+        _keyed(job, [piece for _, piece in found[first : first + _WINDOWS_AT_ONCE]])
+        for first in range(0, max(len(found), 1), _WINDOWS_AT_ONCE)
+    ]
+    records = memoryview(b"".join([view_of(keyed) for keyed, _ in groups]))
+    offsets, sizes = order(job.layout, records).T
     return _Sample(
         records=records,
-        window_offsets=starts_of(np.array([len(keyed) for _, keyed in found], np.int64)),
+        window_offsets=starts_of(np.concatenate([sizes for _, sizes in groups])),
         window_starts=np.array([start for start, _ in found], np.int64),
         window_stops=np.array([window.stop for window, _ in windows], np.int64),
         covered_bytes=sum(len(window) for window, _ in windows),
@@ -86,7 +107,7 @@ def summarise(
     """What the master needs to know of the keys in the files that this worker counts."""
     input_bytes = sum(map(len, files))
     for width in _WINDOW_WIDTHS:
-        sample = _read_sample(job.layout, source, _windows(files, width, seed=worker))
+        sample = _read_sample(job, source, _windows(files, width, seed=worker))
         if len(sample.offsets) >= _ENOUGH_RECORDS or sample.covered_bytes == input_bytes:
             break
     if not sample.records:

@@ -49,7 +49,7 @@ class SameSize(RecordStream):
     def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
         size = self.record_bytes
         start, end = window.start + -window.start % size, window.stop + -window.stop % size
-        return start, self.keyed(reader.read(start, end - start))
+        return start, reader.read(start, end - start)
 
 
 class Fixed(SameSize):

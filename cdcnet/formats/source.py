@@ -42,7 +42,7 @@ class Source(ABC):
 
     @abstractmethod
     def sample(self, window: range, file: range) -> tuple[int, Buffer]:
-        """The position and the keyed form of the records that start in a window of a file."""
+        """The position and the piece of the records that seem to start in a window of a file."""
 
     def export(self, file: range) -> Iterator[Buffer]:
         """The bytes of a replica: all that a worker needs to read this file and no other."""

@@ -59,7 +59,7 @@ class _Blocks(Source):
             self._bounds[file] = np.array(_block_bounds(self.reader.read, file))
         bounds = self._bounds[file]
         start, end = bounds[np.searchsorted(bounds, [window.start, window.stop])].tolist()
-        return start, _numbers(self.reader.read(start, end - start))
+        return start, self.reader.read(start, end - start)
 
 
 class Blocks(Format):

@@ -1,4 +1,4 @@
-"""Join Parquet files without decoding them, so that threads and workers can each write their own.
+"""Parquet's footers, by which files that threads and workers wrote are joined without decoding.
 
 A file is PAR1, its row groups, a footer that says where they are, the footer's length, and PAR1.
 pyarrow cannot move a row group, so the offsets in the footer are shifted here.
@@ -6,6 +6,7 @@ pyarrow cannot move a row group, so the offsets in the footer are shifted here.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from cdcnet.base.errors import JobError
 from cdcnet.formats.parquet import thrift
@@ -16,9 +17,18 @@ MAGIC = b"PAR1"
 _TAIL_BYTES = 8
 # The numbers of fields in parquet.thrift.
 _SCHEMA, _ROWS, _ROW_GROUPS = 2, 3, 4  # of FileMetaData
-_COLUMNS, _GROUP_OFFSET, _ORDINAL = 1, 5, 7  # of RowGroup
+_COLUMNS, _GROUP_ROWS, _GROUP_OFFSET, _ORDINAL = 1, 3, 5, 7  # of RowGroup
 _CHUNK_OFFSET, _CHUNK_FACTS = 2, 3  # of ColumnChunk
-_PAGE_OFFSETS = (9, 10, 11)  # of ColumnMetaData
+_CODEC, _PLAIN_BYTES, _PAGE_OFFSETS = 4, 6, (9, 10, 11)  # of ColumnMetaData
+_CODECS = {0: "none", 2: "gzip", 4: "brotli", 5: "lz4", 6: "zstd", 7: "lz4"}
+USUAL_CODEC = "snappy"
+
+
+class Chunk(NamedTuple):
+    """One column of a row group."""
+
+    codec: str
+    bytes_for_a_row: float  # before compression
 
 
 def _shift(fields: Struct, numbers: Sequence[int], distance: int) -> None:
@@ -35,6 +45,30 @@ def split(file: memoryview) -> tuple[memoryview, Struct]:
     """Its row groups and its footer."""
     start = _footer_start(len(file), bytes(file[-_TAIL_BYTES:]))
     return file[len(MAGIC) : start], thrift.decode(bytes(file[start:-_TAIL_BYTES]))
+
+
+def schema_of(footer: Struct) -> list[Struct]:
+    elements: list[Struct] = footer[_SCHEMA].content.content
+    return elements
+
+
+def read_start(file: Part) -> tuple[list[Struct], list[Chunk]]:
+    """The schema, and the chunks of the first row group with rows.
+
+    pyarrow could tell those too, but aborts the process on some damage to them.
+    """
+    start = _footer_start(file.size, file.read(file.size - _TAIL_BYTES, _TAIL_BYTES))
+    footer = thrift.decode(file.read(start, file.size - start), _ROW_GROUPS)
+    for group in footer[_ROW_GROUPS].content.content:
+        if (rows := group[_GROUP_ROWS].content) > 0:
+            chunks = [column[_CHUNK_FACTS].content for column in group[_COLUMNS].content.content]
+            return schema_of(footer), [
+                Chunk(
+                    _CODECS.get(one[_CODEC].content, USUAL_CODEC), one[_PLAIN_BYTES].content / rows
+                )
+                for one in chunks
+            ]
+    return schema_of(footer), []
 
 
 class Joined:

@@ -14,11 +14,12 @@ from cdcnet.base.errors import BadRecordError, InputError
 from cdcnet.base.limits import MIB
 from cdcnet.base.threads import Threads
 from cdcnet.formats.base import InputFile
-from cdcnet.formats.parquet import columns, reading
+from cdcnet.formats.parquet import annotations, columns, footers, reading
 from cdcnet.formats.parquet.manner import Manner
+from cdcnet.formats.parts import Part
 from cdcnet.specs.records import FormatSpec
 
-_CODECS = {"UNCOMPRESSED": "none", "LZ4_RAW": "lz4", "UNKNOWN": "lz4"}  # the last is Hadoop's
+_FEW_VALUED_BYTES = 2  # for each row
 _SAMPLED_FILES = 4
 _SAMPLED_ROWS = 128
 _SCANNED_ROWS = 1 << 16
@@ -160,16 +161,25 @@ def _manner(
 ) -> Manner:
     with _opened(model, int96_unit) as opened:
         footer, leaves = opened.metadata, list(opened.schema)
-        count = columns.first_leaves(schema)[-1]
-        codecs = ["snappy"] * count
-        for group in map(footer.row_group, _filled_groups(opened)[:1]):
-            # The model has fewer leaves if it has no type for a column that is nested elsewhere.
-            chunks = [group.column(min(leaf, len(leaves) - 1)) for leaf in range(count)]
-            codecs = [_CODECS.get(chunk.compression, chunk.compression.lower()) for chunk in chunks]
+        try:
+            elements, chunks = footers.read_start(Part(model.path, model.size))
+            lost = annotations.find(elements)
+        except (LookupError, TypeError, AttributeError, RecursionError):
+            raise pa.ArrowInvalid("its footer is not as the standard has it") from None
+        *firsts, count = columns.first_leaves(schema)
+        # The model has fewer leaves if it has no type for a column that is nested elsewhere.
+        codecs = [chunk.codec for chunk in chunks] or [footers.USUAL_CODEC]
+        few_valued = [
+            leaf
+            for leaf, kind in zip(firsts, schema.types, strict=True)
+            if len(chunks) == count
+            and kind in columns.STRINGS
+            and chunks[leaf].bytes_for_a_row < _FEW_VALUED_BYTES
+        ]
         in_schema = {b"ARROW:schema", *(opened.schema_arrow.metadata or ())}
         stored = {(leaf.logical_type.type, leaf.physical_type) for leaf in leaves}
         return Manner(
-            codecs,
+            (codecs + codecs[-1:] * count)[:count],
             decimals_are_integers=bool(stored & {("DECIMAL", "INT32"), ("DECIMAL", "INT64")}),
             timestamps_are_int96=bool(_int96_leaves(opened))
             and ("TIMESTAMP", "INT64") not in stored,
@@ -178,6 +188,8 @@ def _manner(
                 pair for pair in (footer.metadata or {}).items() if pair[0] not in in_schema
             ],
             categories=categories,
+            annotations=lost if len(leaves) == count else {},
+            few_valued=few_valued,
         )
 
 

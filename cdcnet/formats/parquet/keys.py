@@ -14,7 +14,9 @@ from cdcnet.formats.keys._encode import Mark
 from cdcnet.formats.keys.binary import key_columns
 from cdcnet.formats.keys.cells import ANY_BYTES, CellKey, Cells
 from cdcnet.formats.keys.readings import Conventions, nulls_of
-from cdcnet.formats.parquet.columns import VARIABLE, Column, width_of
+from cdcnet.formats.parquet.annotations import is_interval
+from cdcnet.formats.parquet.columns import VARIABLE, Column, first_leaves, width_of
+from cdcnet.formats.parquet.manner import Manner
 from cdcnet.specs.records import FormatSpec
 
 _PRESENT = 0x80
@@ -88,11 +90,14 @@ def find_keys(spec: FormatSpec, plain: Sequence[pa.Field]) -> list[Key]:
     """With no --by, all the flat columns in turn."""
     names = [field.name for field in plain]
     conventions = Conventions(spec.settings, spec.reverse, point_is_usual=True, text=ANY_BYTES)
+    leaves, annotations = first_leaves(pa.schema(plain)), Manner.of(spec.settings).annotations
 
     def key(wanted: by.By, column: int) -> Key:
         label, kind = f"column {names[column]!r}", plain[column].type
         if kind.num_fields:
             raise InputError(f"{label} is nested, so it cannot be a key; choose a flat column")
+        if spec.by and is_interval(leaves[column], annotations):
+            raise InputError(f"{label} holds intervals, which have no order; choose another key")
         if wanted.type not in (None, _own_kind(kind)) and width_of(kind) not in (VARIABLE, 0):
             raise InputError(
                 f"{label} holds {kind}, which sorts by its own type; leave out :{wanted.type}"

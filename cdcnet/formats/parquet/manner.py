@@ -17,6 +17,8 @@ class Manner(msgspec.Struct, frozen=True):
     int96_unit: str = "ns"  # in which those are read
     other_metadata: list[tuple[bytes, bytes]] = []  # of the file, beside that of its schema
     categories: dict[int, list[bytes]] = {}  # of dictionary columns, as their order has a meaning
+    annotations: dict[str, bytes] = {}  # of the types that Arrow lacks
+    few_valued: list[int] = []  # leaves that take less time to read as a dictionary and indices
 
     @classmethod
     def of(cls, settings: Mapping[str, str]) -> Self:

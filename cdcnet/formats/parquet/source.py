@@ -202,7 +202,7 @@ class RowGroups(Source):
             footer = self._footer(group.extent)
             facts, table = footer.row_group(group.number), self._table
             row_bytes = max(table.row_bytes, facts.total_byte_size // (stop - row))
-            stream, dictionaries = self.reader.open(group.extent), table.few_valued_leaves(facts)
+            stream, dictionaries = self.reader.open(group.extent), table.few_valued_leaves(footer)
             file = reading.open_file(stream, table.manner.int96_unit, footer, dictionaries)
             for batch in reading.batches(file, group.number, ceil(_BATCH_BYTES / row_bytes)):
                 self._holding.threads.check_wanted()

@@ -16,7 +16,7 @@ from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.base.text import counted
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed
-from cdcnet.formats.parquet import columns, footers
+from cdcnet.formats.parquet import annotations, columns, footers
 from cdcnet.formats.parquet.keys import Key, find_keys
 from cdcnet.formats.parquet.manner import Manner
 from cdcnet.formats.parquet.thrift import Struct
@@ -81,16 +81,8 @@ class Table:
         kind = self._schema.types[key.column] if key.is_by_own_type else key.cell_key.kind
         return f"{key.cell_key.label} as {kind}"
 
-    def few_valued_leaves(self, group: pq.RowGroupMetaData) -> list[int]:
-        """Strings that take less time to read as a dictionary and indices."""
-        if group.num_columns != self._first_leaves[-1]:
-            return []
-        return [
-            leaf
-            for leaf, kind in zip(self._first_leaves, self._schema.types, strict=False)
-            if kind in columns.STRINGS
-            and group.column(leaf).total_uncompressed_size < 2 * group.num_rows
-        ]
+    def few_valued_leaves(self, footer: pq.FileMetaData) -> list[int]:
+        return self.manner.few_valued if footer.num_columns == self._first_leaves[-1] else []
 
     def keyed(self, batch: pa.RecordBatch) -> Bytes:
         """A BadRecordError has the number of the row for its offset."""
@@ -119,8 +111,7 @@ class Table:
         return rows
 
     def empty_file(self) -> bytes:
-        metadata = dict(self.manner.other_metadata)
-        return bytes(_written(self._schema, None, metadata, **self._physical_types))
+        return footers.MAGIC + footers.Joined(self._empty_footer).ending()
 
     def write(
         self, chunks: Iterable[Buffer], threads: Threads, is_sorted: bool
@@ -131,7 +122,7 @@ class Table:
             "sorting_columns": self._sorting_columns() if is_sorted else None,
             "store_schema": False,
         }
-        joined, is_begun = footers.Joined(footers.split(memoryview(self.empty_file()))[1]), False
+        joined, is_begun = footers.Joined(self._empty_footer), False
         for group, footer in threads.map(partial(self._row_group, options), filter(len, chunks)):
             if not is_begun:
                 yield footers.MAGIC
@@ -140,6 +131,14 @@ class Table:
             yield group
         if is_begun:
             yield joined.ending()
+
+    @cached_property
+    def _empty_footer(self) -> Struct:
+        metadata = dict(self.manner.other_metadata)
+        file = _written(self._schema, None, metadata, **self._physical_types)
+        _, footer = footers.split(memoryview(file).cast("B"))
+        annotations.restore(footers.schema_of(footer), self.manner.annotations)
+        return footer
 
     @cached_property
     def _paths(self) -> list[str]:

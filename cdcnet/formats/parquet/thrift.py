@@ -1,5 +1,6 @@
 """Thrift's compact protocol, as far as a Parquet footer uses it. It needs no schema."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 TRUE, FALSE, BYTE, I16, I32, I64, DOUBLE, BINARY, LIST, SET, MAP, STRUCT = range(1, 13)
@@ -23,11 +24,14 @@ class _Reader:
         self._data = data
         self._at = 0
 
-    def struct(self) -> Struct:
-        fields, number = {}, 0
+    def struct(self, last_list: int | None = None) -> Struct:
+        fields: Struct = {}
+        number = 0
         while head := self._byte():
             step, kind = divmod(head, 16)
             number = number + step if step else self._integer()
+            if number == last_list and kind == LIST:
+                return fields | {number: Value(kind, Value(*self._items()))}
             fields[number] = Value(kind, None if kind in (TRUE, FALSE) else self._content(kind))
         return fields
 
@@ -37,12 +41,16 @@ class _Reader:
         if kind == STRUCT:
             return self.struct()
         if kind in (LIST, SET):
-            count, item_kind = divmod(self._byte(), 16)
-            count = self._varint() if count == _LONG_LIST else count
-            return Value(item_kind, [self._content(item_kind) for _ in range(count)])
+            item_kind, items = self._items()
+            return Value(item_kind, list(items))
         length = self._varint() if kind == BINARY else _FIXED_BYTES[kind]
         self._at += length
         return self._data[self._at - length : self._at]
+
+    def _items(self) -> tuple[int, Iterator[Any]]:
+        count, kind = divmod(self._byte(), 16)
+        count = self._varint() if count == _LONG_LIST else count
+        return kind, (self._content(kind) for _ in range(count))
 
     def _byte(self) -> int:
         self._at += 1
@@ -100,8 +108,9 @@ class _Writer:
         self.data.append(value)
 
 
-def decode(data: bytes) -> Struct:
-    return _Reader(data).struct()
+def decode(data: bytes, last_list: int | None = None) -> Struct:
+    """It stops at the field `last_list`, whose items are decoded only as they are taken."""
+    return _Reader(data).struct(last_list)
 
 
 def encode(fields: Struct) -> bytes:

@@ -26,7 +26,6 @@ from cdcnet.specs.records import Extent, FormatSpec
 
 PEEK_BYTES = 256
 _SHOWN_READINGS = {".": "a decimal point", ",": "a decimal comma"}
-_MOST_SKIPPED_SAMPLES = 16
 
 
 class Rows(NamedTuple):
@@ -100,7 +99,6 @@ class TextTable(RecordStream):
         return self.line_start(reader, position, stop)
 
     def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
-        """Records that make no sense are passed over: if they are real, the map reports them."""
         start = window.start
         if start != file.start:
             start = self.likely_start(reader, start, min(file.stop, start + MAX_RECORD_BYTES))
@@ -108,13 +106,10 @@ class TextTable(RecordStream):
             return window.stop, b""
         end = self.line_start(reader, window.stop, min(file.stop, window.stop + MAX_RECORD_BYTES))
         data = memoryview(reader.read(start, end - start))
-        for _ in range(_MOST_SKIPPED_SAMPLES):
-            try:
-                return start, self.keyed(data[: self.whole_bytes(data, final=True)])
-            except BadRecordError as error:
-                after = self.line_ends.search(data, error.offset)
-                data = data[after.end() if after else len(data) :]
-        return start, b""
+        try:
+            return start, data[: self.whole_bytes(data, final=True)]
+        except BadRecordError:  # if it is real, the map reports it
+            return start, b""
 
     def file(self, parts: Sequence[Part]) -> Iterator[bytes | Part]:
         if encoding := self.spec.settings.get("encoding"):
