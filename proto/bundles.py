@@ -1,5 +1,6 @@
 """A round's coded messages on their way out and in. A bundle is some of them, end to end."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from cdcnet.base._spans import Spans, gather
 from cdcnet.base.arrays import Bytes, Ints, starts_of
 from cdcnet.base.errors import ProtocolError
 from cdcnet.proto.headers import Headers, Notes, read_prefixes, write_prefixes
+from cdcnet.specs.design import NOBODY
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,12 @@ class Batch:
         """A bundle of some of the messages."""
         return gather(Spans([self.data], self.starts[chosen], np.diff(self.starts)[chosen]))
 
+    def bundles(self, chosen: Ints, bundle_bytes: int) -> list[Bytes]:
+        """The same, as several of about this size."""
+        bundle_of = np.diff(self.starts)[chosen].cumsum() // bundle_bytes
+        parts = np.split(chosen, np.flatnonzero(np.diff(bundle_of)) + 1)
+        return [self.whole(part) for part in parts if len(part)]
+
     def trimmed(self, segments: Ints) -> Bytes:
         """A bundle for the one receiver of these segments.
 
@@ -54,6 +62,19 @@ class Batch:
         bundle = gather(Spans([self.data], self.starts[chosen], sizes))
         write_prefixes(bundle, starts_of(sizes), self.messages.ids[chosen])  # the new lengths
         return bundle
+
+
+def by_receiver(bundle: memoryview, members: Ints) -> Iterator[tuple[int, Bytes]]:
+    """Each worker with a bundle of those of the coded messages that are for it."""
+    starts, ids = read_prefixes(bundle)
+    if (ids >= members.size).any():
+        raise ProtocolError("a worker sent a message that the design does not have")
+    groups, sender_seats = np.divmod(ids, members.shape[1])
+    receivers, sizes = members[groups], np.diff(starts)
+    receivers[np.arange(len(ids)), sender_seats] = NOBODY
+    for worker in np.setdiff1d(receivers, [NOBODY]).tolist():
+        chosen = np.flatnonzero((receivers == worker).any(axis=1))
+        yield worker, gather(Spans([bundle], starts[chosen], sizes[chosen]))
 
 
 class Arrivals:

@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple, Self
 from msgspec import Meta, Struct
 
 from cdcnet.base import errors
+from cdcnet.specs.data import Data
 from cdcnet.specs.dataset import Contents, Manifest, Membership, StoredFile, Version
 from cdcnet.specs.design import DesignSpec, DesignTables
 from cdcnet.specs.fields import Folder, Hash, JobId, Name, Node, Size
@@ -185,6 +186,7 @@ class Findings(Message, frozen=True):
     network: Network
     goodput: float  # bytes per second of one link
     map_rate: float  # bytes per second of one worker
+    hub_goodput: float | None = None  # of the master's link, where that may help
 
 
 class ListJobs(Message, frozen=True):
@@ -248,6 +250,7 @@ class Opened(Message, frozen=True):
     threads: Size
     mtu: Size
     loopback: bool
+    zstd: str  # the same for workers that compress alike
     disk: str  # the same for workers whose data folders share a file system
     disk_free_bytes: Size
 
@@ -306,6 +309,19 @@ class Rate(Message, frozen=True):
     bytes_per_s: float
 
 
+class Assay(Message, frozen=True):
+    """Try a job on a sample of some of its files."""
+
+    job: JobSpec
+    source: list[Extent] | Folder
+    cuts: list[Size]
+    files: list[Size]
+
+
+class Assayed(Message, frozen=True):
+    data: Data
+
+
 class Multicast(Record, frozen=True):
     key: bytes
     mtu: Size
@@ -324,6 +340,7 @@ class RunAttempt(Message, frozen=True):
     rounds: list[Size]
     window: Size
     coding: bool
+    compress: bool
     transport: str
     schedule: Schedule
     multicast: Multicast | None
@@ -349,6 +366,7 @@ class Outcome(Message, frozen=True):
     in_staging: bool
     payload_bytes: Size
     plain_bytes: Size
+    received_bytes: Size  # of IVs, once they are expanded
     wire_bytes: Size
     repairs: Size
     spilled_bytes: Size
@@ -432,6 +450,13 @@ class TakeTurn(Message, frozen=True):
 
 class EndTurn(Message, frozen=True):
     attempt: Attempt
+
+
+class Forward(Bulk, frozen=True):
+    """A bundle, for the master to copy to its messages' receivers."""
+
+    attempt: Attempt
+    round: Size
 
 
 class Advanced(Message, frozen=True):

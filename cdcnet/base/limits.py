@@ -10,6 +10,7 @@ MAX_SEGMENTS = 8_000_000  # in all the messages of one round
 MAX_SHARE = 10_000
 
 MAX_RECORD_BYTES = 16 * MIB
+MAX_VALUE_BYTES = 512 * MIB  # of one V(S,k) in one round, once it is expanded
 MAX_SPLITTER_BYTES = 4096
 MAX_INPUT_FILES = 50_000
 MIN_MEMORY_BYTES = 64_000_000

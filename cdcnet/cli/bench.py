@@ -70,7 +70,7 @@ def _link(cluster: Cluster, network: Any, rate: str | None) -> tuple[Network, fl
 def _table(rows: Sequence[Row]) -> str:
     headings = ["scheme", "r", "L", "counted", "wire", "kernel", "limit s", "shuffle s", "total s"]
     return display.table(
-        [*headings, "vs uncoded", "vs no-coding"],
+        [*headings, "vs uncoded", "vs no-coding", "replication", "compression", "coding"],
         [
             (
                 *(row.scheme, row.r, f"{row.load_theory:.4f}", f"{row.load_measured:.4f}"),
@@ -80,6 +80,7 @@ def _table(rows: Sequence[Row]) -> str:
                     f"{gain:.2f}x" if gain else "-"
                     for gain in (row.gain_over_uncoded, row.gain_over_no_coding)
                 ),
+                *(f"{x:.2f}x" for x in (row.replication_gain, row.compression, row.coding_gain)),
             )
             for row in rows
         ],
@@ -105,6 +106,7 @@ Examples:
 @click.option(
     "--format", "format_name", metavar="FORMAT", help="Default: by the extension, or kv16."
 )
+@click.option("--by", multiple=True, metavar="KEY", help="Of a table, as for sort. Repeatable.")
 @click.option("--size", metavar="SIZE", help="With no input, how much to generate. Default: 240MB.")
 @click.option(
     "--scheme",
@@ -122,6 +124,7 @@ Examples:
     default=transports.DEFAULT.name,
     help=f"Default: {transports.DEFAULT.name}.",
 )
+@flags.compress
 @flags.schedule
 @click.option("--paper", is_flag=True, help="The paper's setting and rows: serial and relay.")
 @click.option(
@@ -131,6 +134,7 @@ Examples:
     "--no-baselines", is_flag=True, help="Skip the parallel uncoded and --no-coding runs."
 )
 @flags.link
+@flags.hub_rate
 @click.option(
     "-o",
     "--output",
@@ -144,16 +148,19 @@ Examples:
 def command(
     inputs: tuple[str, ...],
     format_name: str | None,
+    by: tuple[str, ...],
     size: str | None,
     chosen: Sequence[str],
     r: str | None,
     transport: str,
+    compress: str,
     schedule: str,
     paper: bool,
     repeats: int,
     no_baselines: bool,
     network: str | None,
     rate: str | None,
+    hub_rate: str | None,
     output: str,
     as_json: bool,
     **given: Any,
@@ -174,8 +181,20 @@ def command(
         specs = _specs(len(nodes) - 1, chosen or ["uncoded", "flcd"], r)
         folder.mkdir(parents=True, exist_ok=True)
         kind, goodput = _link(cluster, network, rate)
+        hub_rate = hub_rate or os.environ.get("CDCNET_LAB_HUB_RATE")
         setting = Setting(
-            inputs, format_name, size, transport, schedule, kind, goodput, repeats, not no_baselines
+            inputs=inputs,
+            format=format_name,
+            by=by,
+            size=size,
+            transport=transport,
+            schedule=schedule,
+            compress=compress,
+            network=kind,
+            goodput=goodput,
+            hub_goodput=link.goodput_of(parse_rate(hub_rate)) if hub_rate else None,
+            repeats=repeats,
+            baselines=not no_baselines,
         )
         sweep = Sweep(cluster, setting, _tell)
         rows = [sweep.row(spec) for spec in specs]

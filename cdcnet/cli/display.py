@@ -13,7 +13,7 @@ import msgspec
 from cdcnet.base.text import counted, printable
 from cdcnet.base.units import show_size
 from cdcnet.client.conversation import OnProgress
-from cdcnet.net import transports
+from cdcnet.planner.gains import gains_of
 from cdcnet.specs.report import Progress, Report
 
 _NOTABLE_OVERHEAD = 1.1
@@ -77,14 +77,18 @@ def progress_bar() -> Iterator[OnProgress | None]:
 
 
 def _gain(report: Report) -> str:
-    if report.r == 1:
-        return "none: each file has one holder"
-    if not report.plain_bytes:
+    if report.r > 1 and not report.plain_bytes:
         return "no IV had to cross the network"
-    uncoded_bytes = sum(report.partition_bytes) * (1 - 1 / report.workers)
-    gain = f"{uncoded_bytes / report.plain_bytes:.2f}x fewer bytes than uncoded from replication"
-    if transports.find(report.transport).crosses_once:
-        return f"{gain}, and {report.plain_bytes / report.wire_bytes:.2f}x from coding"
+    gains = gains_of(report)
+    compression = f"{gains.compression:.2f}x from compression" if gains.compression != 1 else ""
+    if report.r == 1:
+        return (
+            f"{compression + '; otherwise ' if compression else ''}none: each file has one holder"
+        )
+    gain = f"{gains.replication:.2f}x fewer bytes than uncoded from replication"
+    gain += compression and f", {compression}"
+    if gains.coding != 1:
+        return f"{gain}, and {gains.coding:.2f}x from coding"
     if report.wire_bytes > _NOTABLE_OVERHEAD * report.plain_bytes:
         gain += (
             f", before headers and padding added {report.wire_bytes / report.plain_bytes - 1:.0%}"
@@ -92,6 +96,13 @@ def _gain(report: Report) -> str:
     if not report.coding:
         return f"{gain}; coding is off"
     return f"{gain}; none from coding, as {report.transport} sends a copy to each receiver"
+
+
+def _wire(report: Report) -> str:
+    if report.hub_bytes:
+        sent, copied = show_size(report.wire_bytes), show_size(report.hub_bytes)
+        return f"{sent} from the workers, and {copied} from the master"
+    return f"{show_size(report.wire_bytes)} between workers"
 
 
 def print_report(report: Report, as_json: bool, err: bool) -> None:
@@ -111,7 +122,7 @@ def print_report(report: Report, as_json: bool, err: bool) -> None:
         "",
         *([f"read  {printable(report.read_as)}"] if report.read_as else []),
         f"load  {report.load.theory:.4f} in theory, {report.load.measured:.4f} as counted",
-        f"wire  {show_size(report.wire_bytes)} between workers",
+        f"wire  {_wire(report)}",
         f"gain  {_gain(report)}",
     ]
     click.echo("\n".join(lines), err=err)

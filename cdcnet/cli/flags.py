@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import click
 
@@ -10,7 +10,7 @@ from cdcnet import formats
 from cdcnet.base.flags import THREADS
 from cdcnet.client.scratch import TEMP_DIR_VARIABLE
 from cdcnet.net import transports
-from cdcnet.specs.settings import NETWORKS
+from cdcnet.specs.settings import NETWORKS, Compress
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 PATH = click.Path(readable=False, allow_dash=True)
@@ -168,6 +168,17 @@ schedule = click.option(
     help="Overlap the stages (the default), time each apart, or also send one at a time.",
 )
 
+hub_rate = click.option(
+    "--hub-rate", metavar="RATE", help="Of the master's link, for --transport hub. Default: --rate."
+)
+
+compress = click.option(
+    "--compress",
+    type=click.Choice(get_args(Compress)),
+    default="auto",
+    help="Compress what is shuffled. Default: auto, where the data and the link make it pay.",
+)
+
 job = _together(
     click.option(
         "-o",
@@ -192,6 +203,7 @@ job = _together(
         type=click.Choice([*transports.names(), "auto"]),
         help=f"Default: {transports.DEFAULT.name}, or auto with --scheme auto.",
     ),
+    compress,
     schedule,
     link,
     max_r,

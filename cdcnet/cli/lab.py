@@ -6,6 +6,7 @@ import click
 from cdcnet.base.errors import InputError
 from cdcnet.base.flags import timeout as timeout_flag
 from cdcnet.base.units import parse_rate
+from cdcnet.cli.flags import hub_rate as hub_rate_flag
 from cdcnet.cli.flags import temp_dir
 from cdcnet.client import fleet
 from cdcnet.lab.launch import run_lab
@@ -35,6 +36,7 @@ Examples:
     help="Cap each host in and out (the default), each host out, or one link for all.",
 )
 @click.option("--rate", default="100mbit", metavar="RATE", help="Default: 100mbit.")
+@hub_rate_flag
 @click.option(
     "--loss", default="0", metavar="PERCENT", help="Drop this share of frames at each receiver."
 )
@@ -56,6 +58,7 @@ def command(
     workers: int,
     network: Network,
     rate: str,
+    hub_rate: str | None,
     loss: str,
     no_multicast: bool,
     memory: str | None,
@@ -69,7 +72,16 @@ def command(
     current folder. Exits with the command's status.
     """
     fleet.check_workers(workers)
-    topology = Topology(workers, network, parse_rate(rate), _parse_loss(loss), not no_multicast)
+    if hub_rate and network == "shared":
+        raise InputError("a shared network has one link for all; use --hub-rate with another")
+    topology = Topology(
+        workers,
+        network,
+        parse_rate(rate),
+        _parse_loss(loss),
+        not no_multicast,
+        parse_rate(hub_rate or rate),
+    )
     arguments = [f"--share={os.getcwd()}", f"--memory={fleet.memory_for_each(workers, memory)}"]
     arguments += [f"--threads={fleet.threads_for_each(workers, None)}"]
     arguments += [f"--timeout={timeout}", *(f"--jobs={folder}" for folder in jobs)]

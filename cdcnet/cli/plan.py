@@ -102,6 +102,7 @@ Examples:
     "--upload", is_flag=True, help="The input is not on the workers yet, so count its placement."
 )
 @click.option("--no-multicast", is_flag=True, help="The network does not carry multicast.")
+@flags.hub_rate
 @flags.max_r
 @click.option(
     "--map-rate",
@@ -120,6 +121,7 @@ def command(
     rate: str | None,
     upload: bool,
     no_multicast: bool,
+    hub_rate: str | None,
     max_r: int | None,
     map_rate: str,
     as_json: bool,
@@ -142,8 +144,16 @@ def command(
     if not (size and network and rate):
         raise InputError("a prediction needs --size, --network and --rate together")
     goodput = link.goodput_of(parse_rate(rate))
-    on = cost.Conditions(parse_size(size), network, goodput, upload, max(parse_size(map_rate), 1))
+    on = cost.Conditions(
+        parse_size(size),
+        network,
+        goodput,
+        upload,
+        max(parse_size(map_rate), 1),
+        hub_goodput=link.goodput_of(parse_rate(hub_rate)) if hub_rate else None,
+    )
     usable = [one for one in transports.every() if not (no_multicast and one.needs_ip_multicast)]
+    usable = [one for one in usable if hub_rate or not one.through_master]
     predictions = list(choice.predict_all(specs, usable, on))
     allowed = [p for p in predictions if p.r <= (max_r or choice.default_max_r(workers))]
     best = choice.best(allowed or predictions)

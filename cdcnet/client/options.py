@@ -36,6 +36,7 @@ class PutArguments(FormatArguments, DesignArguments, total=False):
 
 class JobArguments(PutArguments, total=False):
     coding: bool
+    compress: str
     transport: str | None
     schedule: str
     network: str | None

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from cdcnet.base._spans import Spans, copy
 from cdcnet.base.arrays import Bytes, Ints, SpareBuffer, first, ranges, starts_of
 from cdcnet.base.errors import ReplicaError
 from cdcnet.base.threads import ONE_THREAD, Result, Threads
+from cdcnet.engine.compressor import Compressor
 from cdcnet.engine.itinerary import Cuts, Itinerary
 from cdcnet.engine.mapped import Mapped
 from cdcnet.proto.bundles import Arrivals, Batch
@@ -26,9 +28,23 @@ class Known:
     masks: Spans  # for each incoming message, the XOR of its segments for other workers
 
 
+class Decoded(NamedTuple):
+    """This worker's IVs of one round, in order of file."""
+
+    lengths: Ints
+    fill: Callable[[Bytes], None]  # writes them end to end
+    received_bytes: int  # of those that came from others
+
+
 class Coder:
-    def __init__(self, itinerary: Itinerary, threads: Threads = ONE_THREAD) -> None:
+    def __init__(
+        self,
+        itinerary: Itinerary,
+        threads: Threads = ONE_THREAD,
+        compressor: Compressor | None = None,
+    ) -> None:
         self._threads = threads
+        self._compressor = compressor
         self._own_buffers = SpareBuffer()
         self._itinerary = itinerary
         sent = itinerary.outgoing_cuts
@@ -43,6 +59,10 @@ class Coder:
         self._known_starts = starts_of(incoming.receiver_counts - 1)
         self._mask_cuts = Cuts.whole(len(incoming.ids)).table()
         self._mask_starts = np.arange(len(incoming.ids) + 1)
+
+    def as_shuffled(self, mapped: Mapped) -> Mapped:
+        """What `encode` and `keep_known` take."""
+        return self._compressor.compress(mapped) if self._compressor else mapped
 
     def encode(self, mapped: Mapped) -> Batch:
         messages = self._itinerary.outgoing
@@ -72,35 +92,40 @@ class Coder:
         copy(own_ivs, Spans([own]))
         return Known(own, mapped.lengths(self._own_ivs), masks)
 
-    def iv_lengths(self, known: Known, notes: Notes) -> Ints:
-        """The length of this worker's IV of every file, given the notes of a round's arrivals."""
+    def decode(self, known: Known, arrivals: Arrivals) -> Decoded:
+        notes, compressor = arrivals.notes(), self._compressor
+        held, wanted = self._itinerary.held_files, self._itinerary.wanted_files
         if notes.iv_lengths.sum() != notes.lengths.sum():
             raise ReplicaError("the holders of a file disagree on the lengths of its IVs")
         lengths = np.empty(self._itinerary.files, np.int64)
-        lengths[self._itinerary.held_files] = known.own_lengths
-        lengths[self._itinerary.wanted_files] = notes.iv_lengths
-        return lengths
+        lengths[held], lengths[wanted] = known.own_lengths, notes.iv_lengths
+        if compressor:
+            packed, bounds = np.empty(notes.lengths.sum(), np.uint8), starts_of(notes.iv_lengths)
+            self._unmask(known, arrivals, notes, Spans([packed], bounds[:-1], notes.iv_lengths))
+            lengths[wanted] = compressor.iv_lengths(packed, notes.iv_lengths)
+        starts = starts_of(lengths)
 
-    def decode(
-        self, known: Known, arrivals: Arrivals, notes: Notes, iv_lengths: Ints, target: Bytes
-    ) -> None:
-        """Fill the target with this worker's IVs, in order of file."""
-        itinerary, iv_starts = self._itinerary, starts_of(iv_lengths)
+        def fill(target: Bytes) -> None:
+            copy(Spans([known.own]), Spans([target], starts[held], lengths[held]))
+            self._own_buffers.give_back(known.own)
+            places = starts[wanted], lengths[wanted]
+            if compressor:
+                compressor.expand(packed, notes.iv_lengths, target, *places)
+            else:
+                self._unmask(known, arrivals, notes, Spans([target], *places))
 
-        def places_of(files: Ints) -> Spans:
-            return Spans([target], iv_starts[files], iv_lengths[files])
+        return Decoded(lengths, fill, int(lengths[wanted].sum()))
 
-        copy(Spans([known.own]), places_of(itinerary.held_files))
-        self._own_buffers.give_back(known.own)
-        # A payload XOR its mask is the wanted segment, which goes straight to its IVs' places.
+    def _unmask(self, known: Known, arrivals: Arrivals, notes: Notes, places: Spans) -> None:
+        """A payload XOR its mask is the wanted segment, which goes straight to its IVs' places."""
         masks = _xor.Segments(known.masks, self._mask_cuts)
-        wanted = _xor.Segments(places_of(itinerary.wanted_files), self._wanted_cuts)
+        wanted = _xor.Segments(places, self._wanted_cuts)
         payloads = arrivals.payloads()
         self._spread(partial(_xor.decode, masks, self._mask_starts, payloads, wanted), wanted.count)
 
         is_wrong = (wanted.lengths() != notes.lengths) | (self._hashes(wanted) != notes.hashes)
         if (message := first(is_wrong)) is not None:
-            group = itinerary.incoming.groups[message]
+            group = self._itinerary.incoming.groups[message]
             raise ReplicaError(f"a segment from group {group} decodes to the wrong hash")
 
     def release(self) -> None:

@@ -68,17 +68,18 @@ class Itinerary:
         self.held_files = np.flatnonzero(design.holds[:, me])
         self.counts_file: Flags = design.first_holders[self.held_files] == me
 
-        # The IVs that this worker maps are numbered by held file, and then by worker.
+        # The IVs that this worker maps are numbered by held file, and then by worker. Those
+        # for others, and the files that it wants, are listed V by V, from these `starts`.
         routes = local[design.routes[self.held_files]]
         self.keeps = (routes >= 0).astype(np.uint8)
         self.keeps[:, me] = 1
         row, receiver = np.nonzero(routes >= 0)
-        order, self._known_starts = self._by_value(routes[row, receiver], receiver)
+        order, self.known_starts = self._by_value(routes[row, receiver], receiver)
         self.known_ivs = (row * self.workers + receiver)[order]
 
         lacked = np.flatnonzero(~design.holds[:, me])
         groups = local[design.routes[lacked, me]]
-        order, self._wanted_starts = self._by_value(groups, np.full(len(lacked), me))
+        order, self.wanted_starts = self._by_value(groups, np.full(len(lacked), me))
         self.wanted_files = lacked[order]
 
         present = self._members != NOBODY
@@ -135,7 +136,7 @@ class Itinerary:
         is_wanted = self._members[group, receiver_seat] == self.me
 
         def start_of(values: Ints) -> Ints:
-            return np.where(is_wanted, self._wanted_starts[values], self._known_starts[values])
+            return np.where(is_wanted, self.wanted_starts[values], self.known_starts[values])
 
         group_sizes = (self._members != NOBODY).sum(axis=1)
         return Cuts(

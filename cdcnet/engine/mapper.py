@@ -12,7 +12,7 @@ from math import ceil
 import numpy as np
 import xxhash
 
-from cdcnet.base.arrays import Bytes, Ints, ThreadBuffer, starts_of, view_of
+from cdcnet.base.arrays import Buffer, Bytes, Ints, ThreadBuffer, starts_of, view_of
 from cdcnet.base.errors import BadRecordError, ReplicaError
 from cdcnet.base.limits import MIB
 from cdcnet.base.threads import ONE_THREAD, Threads
@@ -25,6 +25,10 @@ from cdcnet.jobs.base import Job
 from cdcnet.specs.records import Splitter
 
 _MAPPED_BATCH_BYTES = 4 * MIB
+
+
+class _UnreadableError(BadRecordError):
+    """Its offset counts from the start of the input, as the job may have read ahead."""
 
 
 @dataclass
@@ -47,6 +51,9 @@ class _Batch:
     # Where a batch starts is known only once the one before it has been read.
     earlier_was_read: threading.Event | None
     was_read: threading.Event | None
+    # Once it has been read.
+    position: int = 0
+    raw: Buffer = b""
     mapped_digest: int = 0
 
 
@@ -120,9 +127,11 @@ class Mapper:
         def map_some(batches: list[_Batch]) -> tuple[list[_Batch], Tally]:
             tally = Tally(self._job.layout)
             try:
-                for batch in batches:
+                for batch, mapped in self._mapped(batches):
                     place = batch.row, batch.column
-                    buffer_numbers[place], starts[place] = self._map(batch, sizes[place], tally)
+                    buffer_numbers[place], starts[place] = self._partition(
+                        batch, mapped, sizes[place], tally
+                    )
             finally:
                 for batch in batches:  # after an error too, or the next would wait for ever
                     if batch.was_read:
@@ -171,26 +180,41 @@ class Mapper:
                     task, size = [], 0
         yield task
 
-    def _map(self, batch: _Batch, sizes: Ints, tally: Tally) -> tuple[int, int]:
-        """Fills in the `sizes` of the batch's IVs. Returns the buffer and offset of the first."""
+    def _mapped(self, batches: list[_Batch]) -> Iterator[tuple[_Batch, Buffer]]:
+        pieces = map(self._piece, batches)
+        mapping = self._job.map_each(pieces) if len(batches) > 1 else self._job.map_apart(pieces)
+        for batch in batches:
+            try:
+                yield batch, next(mapping)
+            except _UnreadableError as error:
+                raise BadRecordError(str(error), error.offset) from None
+            except BadRecordError as error:
+                raise BadRecordError(str(error), batch.position + error.offset) from None
+
+    def _piece(self, batch: _Batch) -> Buffer:
         file = self._files[batch.row]
         if batch.earlier_was_read:
             batch.earlier_was_read.wait()
-        position = file.cursor
+        batch.position = file.cursor
         try:
-            raw = self._read(file, batch.stop)
+            batch.raw = raw = self._read(file, batch.stop)
             if batch.was_read:
                 batch.was_read.set()
-            piece = self._source.decode(position, raw)
-            mapped = self._job.map(piece) if len(piece) else piece
+            return self._source.decode(batch.position, raw)
         except BadRecordError as error:
-            raise BadRecordError(str(error), position + error.offset) from None
-        if mapped is not raw:
+            raise _UnreadableError(str(error), batch.position + error.offset) from None
+
+    def _partition(
+        self, batch: _Batch, mapped: Buffer, sizes: Ints, tally: Tally
+    ) -> tuple[int, int]:
+        """Fills in the `sizes` of the batch's IVs. Returns the buffer and offset of the first."""
+        if len(mapped) and mapped is not batch.raw:
             batch.mapped_digest = xxhash.xxh3_64_intdigest(view_of(mapped))
-        if file.is_counted:
+        if self._files[batch.row].is_counted:
             tally.add(mapped)
         number, offset, target = self._room.claim(len(mapped))
-        self._partitioner.split(mapped, position, len(raw), self._keeps[batch.row], target, sizes)
+        keeps = self._keeps[batch.row]
+        self._partitioner.split(mapped, batch.position, len(batch.raw), keeps, target, sizes)
         return number, offset
 
     def _read(self, file: _HeldFile, stop: int) -> memoryview:

@@ -34,7 +34,7 @@ class _Sample:
     """The keyed records that start in some windows of the input."""
 
     records: memoryview  # window after window
-    window_offsets: Ints  # about where each window's records start in `records`, then the total
+    window_offsets: Ints  # where each window's records start in `records`, then the total
     window_starts: Ints  # the input position of each window's first record
     window_stops: Ints
     covered_bytes: int  # of the input, by all the windows
@@ -66,33 +66,26 @@ def _windows(files: Sequence[range], width: int, seed: int) -> list[tuple[range,
     ]
 
 
-def _keyed(job: Job, pieces: Sequence[Buffer]) -> tuple[Buffer, Ints]:
-    """In one go, as a call costs more than a window's records. Also about each piece's bytes.
-
-    A piece that makes no sense is left out. If the fault is real, the map reports it.
-    """
-    views = list(map(view_of, pieces))
-    while (bounds := starts_of(np.array(list(map(len, views)), np.int64)))[-1]:
+def map_what_makes_sense(job: Job, pieces: Sequence[Buffer]) -> list[Buffer]:
+    """A piece that does not is left empty. If the fault is real, the map stage reports it."""
+    mapped: list[Buffer] = []
+    while rest := pieces[len(mapped) : len(mapped) + _WINDOWS_AT_ONCE]:
         try:
-            keyed = job.map(b"".join(views))
-            return keyed, np.diff(bounds * len(keyed) // bounds[-1])
-        except BadRecordError as error:
-            bad = np.searchsorted(bounds, min(error.offset, bounds[-1] - 1), "right") - 1
-            views[bad] = memoryview(b"")
-    return b"", np.diff(bounds)
+            for one in job.map_each(rest):
+                mapped.append(one)
+        except BadRecordError:
+            mapped.append(b"")
+    return mapped
 
 
 def _read_sample(job: Job, source: Source, windows: Sequence[tuple[range, range]]) -> _Sample:
     found = [source.sample(window, file) for window, file in windows]
-    groups = [
-        _keyed(job, [piece for _, piece in found[first : first + _WINDOWS_AT_ONCE]])
-        for first in range(0, max(len(found), 1), _WINDOWS_AT_ONCE)
-    ]
-    records = memoryview(b"".join([view_of(keyed) for keyed, _ in groups]))
+    mapped = map_what_makes_sense(job, [piece for _, piece in found])
+    records = memoryview(b"".join(map(view_of, mapped)))
     offsets, sizes = order(job.layout, records).T
     return _Sample(
         records=records,
-        window_offsets=starts_of(np.concatenate([sizes for _, sizes in groups])),
+        window_offsets=starts_of(np.array(list(map(len, mapped)), np.int64)),
         window_starts=np.array([start for start, _ in found], np.int64),
         window_stops=np.array([window.stop for window, _ in windows], np.int64),
         covered_bytes=sum(len(window) for window, _ in windows),

@@ -52,19 +52,32 @@ def join(list keys not None, Spans payloads not None):
     return result
 
 
-def payloads(const uint8_t[::1] data not None):
+def payloads(data):
     """The payloads alone, end to end."""
-    result = np.empty(data.shape[0], np.uint8)
+    return payloads_of(Spans([data]))[0]
+
+
+def payloads_of(Spans records not None):
+    """The same for several spans, and how many bytes are left of each."""
+    result = np.empty(records.total_bytes, np.uint8)
+    result_lengths = np.zeros(records.count, np.int64)
     cdef uint8_t[::1] target = result
-    cdef int64_t start, length, at = 0, written = 0, size = data.shape[0]
+    cdef int64_t[::1] lengths = result_lengths
+    cdef int64_t index, start, length, at = 0, written = 0
+    cdef Span span = Span(NULL, 0)
     with nogil:
-        while size - at >= KEYED_PREFIX_BYTES:
-            start = at + KEYED_PREFIX_BYTES + load_le32(&data[at])
-            length = load_le32(&data[at + 4])
-            if start + length > size:
+        for index in range(records.count):
+            span, at = records.items[index], 0
+            while span.length - at >= KEYED_PREFIX_BYTES:
+                start = at + KEYED_PREFIX_BYTES + load_le32(span.start + at)
+                length = load_le32(span.start + at + 4)
+                if start + length > span.length:
+                    break
+                memcpy(&target[written], span.start + start, length)
+                at, written = start + length, written + length
+                lengths[index] += length
+            if at != span.length:
                 break
-            memcpy(&target[written], &data[start], length)
-            at, written = start + length, written + length
-    if at != size:
+    if at != span.length:
         raise KernelError("the data ends inside a record")
-    return result[:written]
+    return result[:written], result_lengths

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import msgspec
 
+from cdcnet.base._spans import Spans, gather
 from cdcnet.base.arrays import Buffer, Bytes, Ints
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MIB
@@ -159,6 +160,17 @@ class Format(ABC):
     def keyed(self, piece: Buffer) -> Buffer:
         """The records as `layout` describes them. Several threads may call it at once."""
         return piece
+
+    def keyed_each(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
+        """`keyed` for many small pieces. Each is valid only until the next is taken."""
+        return (self.keyed(piece) if len(piece) else piece for piece in pieces)
+
+    def without_keys(self, keyed: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
+        """Spans of these lengths end to end, less what `with_keys` can restore; and new lengths."""
+        return gather(keyed), lengths
+
+    def with_keys(self, stripped: bytes) -> Buffer:
+        return stripped
 
     @abstractmethod
     def records(self, piece: bytes) -> Sequence[Any]:

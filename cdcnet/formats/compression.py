@@ -4,7 +4,6 @@ import bz2
 import gzip
 import lzma
 import re
-import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -16,11 +15,7 @@ from typing import Protocol
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MIB
 from cdcnet.base.threads import Threads
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
+from cdcnet.base.zstd import library as zstd
 
 MAGIC_BYTES = 10
 _READ_BYTES = 256 * 1024

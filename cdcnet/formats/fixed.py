@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cdcnet.base.arrays import Buffer, Bytes, Ints
+from cdcnet.base._spans import Spans, gather
+from cdcnet.base.arrays import Buffer, Bytes, Ints, view_of
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.formats._records import Layout
@@ -45,6 +46,13 @@ class SameSize(RecordStream):
 
     def whole_bytes(self, data: memoryview, final: bool) -> int:
         return len(data) - len(data) % self.record_bytes
+
+    def without_keys(self, keyed: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
+        records = np.frombuffer(view_of(self.unkeyed(gather(keyed))), np.uint8)
+        return records, lengths // self.layout.size * self.record_bytes
+
+    def with_keys(self, stripped: bytes) -> Buffer:
+        return self.keyed(stripped[: len(stripped) - len(stripped) % self.record_bytes])
 
     def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
         size = self.record_bytes

@@ -151,12 +151,6 @@ class Lines(TextTable):
         columns = [self._cells(key, whole, ends - lengths, lines) for key in self.keys]
         return Rows(ends, np.zeros(len(ends), np.uint8), np.ones(len(ends), bool), columns)
 
-    def keyed(self, piece: Buffer) -> Buffer:
-        return super().keyed(piece) if self.keys else piece
-
-    def unkeyed(self, data: Buffer) -> Buffer:
-        return super().unkeyed(data) if self.keys else data
-
     def records(self, piece: bytes) -> Sequence[Any]:
         return piece.decode(errors="surrogateescape").split("\n")[:-1]
 

@@ -1,12 +1,13 @@
 """An operation: how a record gets its key, and what the reducer does with sorted records."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
-from cdcnet.base.arrays import Buffer
+from cdcnet.base._spans import Spans, gather
+from cdcnet.base.arrays import Buffer, Bytes, Ints
 from cdcnet.base.threads import Threads
 from cdcnet.formats import open_format
 from cdcnet.formats._records import Layout
@@ -44,6 +45,20 @@ class Job(ABC):
     @abstractmethod
     def map(self, piece: Buffer) -> Buffer:
         """A piece of the input to mapped records, the same on every host."""
+
+    def map_apart(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
+        return (self.map(piece) if len(piece) else piece for piece in pieces)
+
+    def map_each(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
+        """The same, but faster for many small pieces. Each is valid until the next is taken."""
+        return self.map_apart(pieces)
+
+    def without_keys(self, mapped: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
+        """Spans of these lengths end to end, less what `with_keys` can restore; and new lengths."""
+        return gather(mapped), lengths
+
+    def with_keys(self, stripped: bytes) -> Buffer:
+        return stripped
 
     @abstractmethod
     def reduce(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:

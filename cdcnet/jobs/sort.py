@@ -1,8 +1,9 @@
 """Sorting: map adds each record's key, and reduce takes it off again."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-from cdcnet.base.arrays import Buffer
+from cdcnet.base._spans import Spans
+from cdcnet.base.arrays import Buffer, Bytes, Ints
 from cdcnet.base.threads import Threads
 from cdcnet.jobs.base import Job, Permit
 from cdcnet.specs.records import JobSpec
@@ -18,6 +19,15 @@ class Sort(Job):
 
     def map(self, piece: Buffer) -> Buffer:
         return self.format.keyed(piece)
+
+    def map_each(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
+        return self.format.keyed_each(pieces)
+
+    def without_keys(self, mapped: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
+        return self.format.without_keys(mapped, lengths)
+
+    def with_keys(self, stripped: bytes) -> Buffer:
+        return self.format.with_keys(stripped)
 
     def reduce(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
         return self.format.part(chunks, threads)

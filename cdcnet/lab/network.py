@@ -7,6 +7,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from cdcnet.base.errors import ClusterError
+from cdcnet.net.hosts import MASTER
 from cdcnet.specs.settings import Network
 
 TC_SCRIPT = str(files("cdcnet.deploy") / "tc" / "cdcnet-tc")
@@ -23,6 +24,7 @@ class Topology:
     rate: int  # bits per second
     loss: float
     multicast: bool
+    hub_rate: int  # of the master's link
 
     @property
     def nodes(self) -> range:
@@ -91,7 +93,8 @@ def _configure_host(topology: Topology, node: int) -> None:
     # The kernel passes large packets and cuts them into frames late. One that exceeds a cap's
     # bucket is cut early, with a timer for each frame, which costs more CPU than the daemons use.
     # Loss, though, has to strike single frames.
-    packet_bytes = min(max(topology.rate // 8 // _PACKETS_PER_S, _LEAST_PACKET_BYTES), 65536)
+    bits_per_s = topology.hub_rate if node == MASTER else topology.rate
+    packet_bytes = min(max(bits_per_s // 8 // _PACKETS_PER_S, _LEAST_PACKET_BYTES), 65536)
     segments = "gso_max_segs 1" if topology.loss else f"gso_max_size {packet_bytes}"
     script = [
         "link set lo up",
@@ -108,7 +111,7 @@ def _configure_host(topology: Topology, node: int) -> None:
     _run("ip", "-netns", namespace(node), "-batch", "-", script=script)
 
     cap = ("sh", TC_SCRIPT, "apply")
-    rate = f"{topology.rate}bit"
+    rate = f"{bits_per_s}bit"
     if topology.network == "shared":
         _run(*cap, f"port{node}", rate, "in", "medium")
     else:

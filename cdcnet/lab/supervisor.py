@@ -68,6 +68,7 @@ def _supervise(plan: dict[str, Any], command: list[str]) -> int:
         "CDCNET_CLUSTER_KEY": str(folder / KEY_NAME),
         "CDCNET_LAB_NETWORK": topology.network,
         "CDCNET_LAB_RATE": f"{topology.rate}bit",
+        "CDCNET_LAB_HUB_RATE": f"{topology.hub_rate}bit",
     }
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is the command's to handle
     enter = ["nsenter", f"--net=/run/netns/{network.namespace(MASTER)}", "--"]

@@ -55,7 +55,7 @@ class Budget:
         return _PIECE_BYTES * (1 if self.threads == 1 else _PIECES_FOR_A_THREAD * self.threads)
 
     def rounds(
-        self, design: Design, sizes: Ints, record_bytes: int, pipelined: bool
+        self, design: Design, sizes: Ints, record_bytes: float, pipelined: bool
     ) -> tuple[list[int], int]:
         """Each round's relative size, for files of these sizes, and how many may be in flight."""
         total, held = int(sizes.sum()), int((sizes @ design.holds).max())

@@ -17,7 +17,10 @@ def default_max_r(workers: int) -> int:
 
 
 def predict_all(
-    specs: Iterable[DesignSpec], transports: Sequence[Traits], on: Conditions
+    specs: Iterable[DesignSpec],
+    transports: Sequence[Traits],
+    on: Conditions,
+    compressing: Sequence[bool] = (False,),
 ) -> Iterator[Prediction]:
     """Transports that would carry a design's messages the same way make one plan, the first's."""
     for spec in specs:
@@ -26,11 +29,11 @@ def predict_all(
         for transport in transports:
             distinct.setdefault(carrier(transport, figures.receivers).name, transport)
         for transport in distinct.values():
-            yield predict(spec, figures, transport, on)
+            yield from (predict(spec, figures, transport, on, way) for way in compressing)
 
 
 def best(predictions: Iterable[Prediction]) -> Prediction:
-    """The fastest with placement, preferring what can run. Near ties go to less storage."""
+    """The fastest with placement, preferring what can run. Near ties go to the plainer."""
     ranked = sorted(predictions, key=lambda p: (not p.runnable, p.seconds + p.place_seconds))
     fastest = ranked[0].seconds + ranked[0].place_seconds
     close = [
@@ -39,4 +42,4 @@ def best(predictions: Iterable[Prediction]) -> Prediction:
         if p.runnable == ranked[0].runnable
         and (p.seconds + p.place_seconds) * _WORTH_REPLICATING <= fastest
     ]
-    return min(close, key=lambda p: (p.r, p.scheme != "uncoded"))
+    return min(close, key=lambda p: (p.r, p.scheme != "uncoded", p.compressed))

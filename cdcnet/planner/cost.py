@@ -1,6 +1,6 @@
 """Predict a plan's time, traffic and storage by formula."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import ceil, log, sqrt
 
 from cdcnet import schemes
@@ -10,6 +10,7 @@ from cdcnet.planner import link
 from cdcnet.planner.budget import overlap_rounds
 from cdcnet.proto.headers import usual_header_bytes
 from cdcnet.schemes.scheme import Figures
+from cdcnet.specs.data import Data
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.settings import Network
 
@@ -25,6 +26,7 @@ _TO_START = 40_000_000
 _MOST_COUNTED = 10**30  # counts beyond any use are capped, so that they stay floats
 _FULL_OVER_FIRST_ROUND = 4  # about: the first round is short
 _PADDING_FIT = 0.7  # the padding that was measured, over its bound
+_HALF_GAIN_BYTES = 1500  # a V this short gains half as much from compression as a long one
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,8 @@ class Conditions:
     goodput: float  # bytes per second of one link
     upload: bool = False
     map_rate: float = DEFAULT_MAP_RATE  # bytes per second of one worker
-    record_bytes: int = 20
+    data: Data = field(default_factory=Data)
+    hub_goodput: float | None = None  # of the master's link, where it is not like the others
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Prediction:
     place_seconds: float
     seconds: float  # without placement
     runnable: bool
+    compressed: bool
 
 
 @dataclass(frozen=True)
@@ -58,53 +62,67 @@ class _Workload:
     receivers: int  # of each message
     rounds: int
     value_records: float  # in a whole V(S,k)
+    compression: float
     # On one worker.
-    held_bytes: float
+    held_bytes: float  # of the input; the rest are mapped bytes
     received_bytes: float
     reduced_bytes: float
     files: float
     segments: float  # that it encodes or decodes in a round
 
 
-def _workload(spec: DesignSpec, figures: Figures, on: Conditions) -> _Workload:
+def _workload(spec: DesignSpec, figures: Figures, on: Conditions, compressed: bool) -> _Workload:
     messages = min(figures.groups, _MOST_COUNTED) * figures.group_size
     largest_share = max(figures.shares) / sum(figures.shares)
     held_bytes = (1 - float(figures.busiest_receiver) / largest_share) * on.size
-    lacked_bytes = float(figures.plain_load) * on.size
-    value_records = lacked_bytes / on.record_bytes / max(messages, 1)  # a V for each message
+    data, mapped_bytes = on.data, on.size * on.data.expansion
+    lacked_bytes = float(figures.plain_load) * mapped_bytes
+    value_records = lacked_bytes / data.record_bytes / max(messages, 1)  # a V for each message
+    rounds = overlap_rounds(int(held_bytes * data.expansion), value_records, figures.group_size)
+    value_bytes = value_records * data.record_bytes / max(1, rounds)
+    gain = (data.compression - 1) * value_bytes / (value_bytes + _HALF_GAIN_BYTES)
     return _Workload(
         receivers=figures.receivers,
-        rounds=max(1, overlap_rounds(int(held_bytes), value_records, figures.group_size)),
+        rounds=max(1, rounds),
         value_records=value_records,
+        compression=1 + gain if compressed else 1,
         held_bytes=held_bytes,
         received_bytes=lacked_bytes / spec.workers,
-        reduced_bytes=on.size / spec.workers,
+        reduced_bytes=mapped_bytes / spec.workers,
         files=min(figures.files, _MOST_COUNTED) * spec.r / spec.workers,
         segments=messages * figures.receivers * figures.group_size / spec.workers,
     )
 
 
-def _inflation(work: _Workload, transport: Traits, record_bytes: int) -> float:
+def _inflation(work: _Workload, transport: Traits, data: Data) -> float:
     """A message's bytes on the wire over those of one of its segments."""
-    segment_bytes = max(work.value_records * record_bytes / work.receivers / work.rounds, 1)
+    value_bytes = work.value_records * data.record_bytes / work.compression
+    segment_bytes = max(value_bytes / work.receivers / work.rounds, 1)
     sent_bytes = segment_bytes + usual_header_bytes(work.receivers)
     if transport.sends_padding:
         # The longest of n near-normal segments is at most sqrt(2 ln n) deviations above the mean.
         relative_deviation = sqrt(work.rounds / max(work.value_records, 1))
         padding = _PADDING_FIT * sqrt(2 * log(work.receivers)) * relative_deviation
-        sent_bytes += segment_bytes * min(1, padding)
+        # Where a file has one worker's keys only, a message has one segment, and nothing to XOR.
+        sent_bytes += segment_bytes * (min(1, padding) + data.clustering * (work.receivers - 1))
     packets = ceil(sent_bytes / transport.packet_payload_bytes)
     return (sent_bytes + packets * transport.packet_header_bytes) / segment_bytes
 
 
-def _job_s(work: _Workload, transport: Traits, link_s: float, map_rate: float) -> float:
+def _job_s(
+    work: _Workload, transport: Traits, link_s: float, on: Conditions, compressed: bool
+) -> float:
     """The shuffle lasts as long as the link or the worker needs, and the rest stands around it."""
     per_round = work.files * _PER_SLICE + work.segments * _PER_SEGMENT_TO_CODE
-    mapping_s = (work.held_bytes + work.rounds * per_round) / map_rate
+    data, map_rate = on.data, on.map_rate
+    mapping = work.held_bytes * data.map_work + work.rounds * per_round
     messages = work.rounds * work.segments / work.receivers
-    receiving_s = (
-        work.received_bytes * transport.work_per_byte + messages * transport.work_per_message
-    ) / map_rate
+    receiving = work.received_bytes / work.compression * transport.work_per_byte
+    receiving += messages * transport.work_per_message
+    if compressed:  # each V by all its senders
+        mapping += work.received_bytes * work.receivers * data.compress_work
+        receiving += work.received_bytes * data.expand_work
+    mapping_s, receiving_s = mapping / map_rate, receiving / map_rate
     # The link idles until the first round is mapped.
     first_round_s = mapping_s
     if work.rounds > 1:
@@ -124,11 +142,14 @@ def _place_s(spec: DesignSpec, work: _Workload, on: Conditions) -> float:
     return (on.size + work.held_bytes * (1 - 1 / spec.r)) / on.goodput
 
 
-def predict(spec: DesignSpec, figures: Figures, chosen: Traits, on: Conditions) -> Prediction:
+def predict(
+    spec: DesignSpec, figures: Figures, chosen: Traits, on: Conditions, compressed: bool = False
+) -> Prediction:
     transport = carrier(chosen, figures.receivers)
-    work = _workload(spec, figures, on)
-    inflation = _inflation(work, transport, on.record_bytes)
-    limit_s = link.limit_s(figures, transport, on.network, on.goodput, on.size)
+    work = _workload(spec, figures, on, compressed)
+    inflation = _inflation(work, transport, on.data)
+    iv_bytes = on.size * on.data.expansion / work.compression
+    limit_s = link.limit_s(figures, transport, on.network, on.goodput, iv_bytes, on.hub_goodput)
     link_s = limit_s * inflation * transport.link_time_factor
     wire_load = figures.load if transport.crosses_once else figures.plain_load
     return Prediction(
@@ -136,10 +157,11 @@ def predict(spec: DesignSpec, figures: Figures, chosen: Traits, on: Conditions) 
         r=spec.r,
         transport=chosen.name,
         load=float(figures.load),
-        wire_bytes=round(float(wire_load) * on.size * inflation),
+        wire_bytes=round(float(wire_load) * iv_bytes * inflation),
         storage_bytes=spec.r * on.size,
         limit_seconds=limit_s,
         place_seconds=_place_s(spec, work, on),
-        seconds=_job_s(work, transport, link_s, on.map_rate),
+        seconds=_job_s(work, transport, link_s, on, compressed),
         runnable=schemes.is_buildable(figures) and transport.fits(spec.workers, figures.groups),
+        compressed=compressed,
     )

@@ -15,18 +15,28 @@ def cap_of(goodput: float) -> float:
 
 
 def limit_s(
-    figures: Figures, transport: Traits, network: Network, goodput: float, iv_bytes: int
+    figures: Figures,
+    transport: Traits,
+    network: Network,
+    goodput: float,
+    iv_bytes: float,
+    hub_goodput: float | None = None,
 ) -> float:
+    """`hub_goodput` is that of the master's link, where it is not like the others."""
     copies = 1 if transport.crosses_once else figures.receivers
     busiest_link = {
         "switched": max(figures.busiest_receiver, figures.busiest_origin * copies),
         "uplink": figures.busiest_origin * copies,
         "shared": figures.load if copies == 1 else figures.plain_load,
     }
-    return float(busiest_link[network]) * iv_bytes / goodput
+    seconds = float(busiest_link[network]) * iv_bytes / goodput
+    if not transport.through_master:
+        return seconds
+    copying_s = float(figures.plain_load) * iv_bytes / (hub_goodput or goodput)
+    return seconds + copying_s if network == "shared" else max(seconds, copying_s)
 
 
-def serial_limit_s(figures: Figures, transport: Traits, goodput: float, iv_bytes: int) -> float:
+def serial_limit_s(figures: Figures, transport: Traits, goodput: float, iv_bytes: float) -> float:
     """A further limit where only one origin sends at a time."""
     from_origins = figures.load if transport.origin_sends_once else figures.plain_load
     return float(from_origins) * iv_bytes / goodput

@@ -16,6 +16,7 @@ from cdcnet.specs.records import LongRecords
 
 _COPIES_AT_A_HOLDER = 4  # as input, as an IV, in a message and in a bundle
 _COPIES_AT_A_RECEIVER = 2  # as it arrived, and decoded
+_COPIES_TO_COMPRESS = 2  # on each thread: without its key, and in a frame or with its key again
 _MERGE_SLACK = 2  # a buffer doubles until a record fits
 _ADVICE_STEP_BYTES = 16_000_000
 
@@ -26,6 +27,7 @@ class Burden:
     sizes: Ints  # of the mapped files
     records: LongRecords
     expansion: int  # of a record, by its key
+    compressed: bool = False
 
     def window(self, budget: Budget, wanted: int) -> int:
         """How many of the `wanted` rounds may be in flight. Refuses a job that cannot fit."""
@@ -51,6 +53,8 @@ class Burden:
         sent = min(total, held_bytes, longest * held_files * window)
         received = min(total, longest * self.design.files * window)
         shuffling = _COPIES_AT_A_HOLDER * sent + _COPIES_AT_A_RECEIVER * received
+        if self.compressed:
+            shuffling += _COPIES_TO_COMPRESS * min(total, longest * budget.threads)
 
         share = int(self.design.shares.max()) / int(self.design.shares.sum())
         run_bytes = max(budget.workspace_bytes // budget.threads, longest)

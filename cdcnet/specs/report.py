@@ -53,6 +53,8 @@ class Report(Struct, frozen=True):
     lost_workers: list[int]
     notes: list[str]
     read_as: str = ""  # what was detected in the input and what was dropped, in one line
+    compression: float = 1.0  # the bytes of the IVs that were sent, before over after
+    hub_bytes: int = 0  # of the copies that the master sent
 
 
 class Progress(Struct, frozen=True):

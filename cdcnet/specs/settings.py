@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 from cdcnet.base.limits import MAX_THREADS
 from cdcnet.specs.fields import Size
 
+Compress = Literal["auto", "zstd", "none"]
 Network = Literal["switched", "uplink", "shared"]
 NETWORKS: tuple[Network, ...] = get_args(Network)
 Schedule = Literal["pipelined", "staged", "serial"]
@@ -17,6 +18,7 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True):
     r: int | None = None
     shares: tuple[int, ...] | None = None
     coding: bool = True
+    compress: Compress = "auto"
     transport: str | None = None  # its name, or auto
     schedule: Schedule = "pipelined"
     network: Network | None = None
@@ -28,5 +30,5 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True):
 
     @property
     def is_plain(self) -> bool:
-        """Whether the user has said nothing about the design or the shuffle."""
-        return self == Settings(threads=self.threads)
+        """Whether the user has said nothing about the design or how it is sent."""
+        return self == Settings(threads=self.threads, compress=self.compress)

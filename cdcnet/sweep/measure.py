@@ -9,6 +9,7 @@ from cdcnet.base.errors import ClusterError
 from cdcnet.client.cluster import Cluster
 from cdcnet.net import transports
 from cdcnet.planner import link
+from cdcnet.planner.gains import gains_of
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.report import Report, Seconds
 from cdcnet.specs.settings import Network
@@ -18,11 +19,14 @@ from cdcnet.specs.settings import Network
 class Setting:
     inputs: tuple[str, ...]
     format: str | None
+    by: tuple[str, ...]
     size: str | None  # to generate, where there is no input
     transport: str
     schedule: str
+    compress: str  # the baselines' too
     network: Network
     goodput: float
+    hub_goodput: float | None
     repeats: int
     baselines: bool
 
@@ -47,6 +51,10 @@ class Row:
     no_coding_seconds: float | None
     gain_over_uncoded: float | None
     gain_over_no_coding: float | None
+    # In bytes, over those of a plain uncoded shuffle.
+    replication_gain: float
+    compression: float
+    coding_gain: float
 
 
 @dataclass(frozen=True)
@@ -83,6 +91,7 @@ class Sweep:
                 plain = self._median(
                     spec, transports.DEFAULT.name, setting.schedule, False
                 ).report.seconds.total
+        gains = gains_of(report)
         return Row(
             scheme=spec.scheme,
             r=spec.r,
@@ -102,13 +111,17 @@ class Sweep:
             no_coding_seconds=plain,
             gain_over_uncoded=uncoded and uncoded / total,
             gain_over_no_coding=plain and plain / total,
+            replication_gain=gains.replication,
+            compression=gains.compression,
+            coding_gain=gains.coding,
         )
 
     def _limit_s(self, spec: DesignSpec, report: Report) -> float:
         figures, transport = schemes.figures(spec), transports.find(report.transport)
         network, goodput = self._setting.network, self._setting.goodput
-        iv_bytes = sum(report.partition_bytes)
-        limit_s = link.limit_s(figures, transport, network, goodput, iv_bytes)
+        iv_bytes = sum(report.partition_bytes) / report.compression
+        hub_goodput = self._setting.hub_goodput
+        limit_s = link.limit_s(figures, transport, network, goodput, iv_bytes, hub_goodput)
         if report.schedule == "serial":
             return max(limit_s, link.serial_limit_s(figures, transport, goodput, iv_bytes))
         return limit_s
@@ -120,6 +133,8 @@ class Sweep:
             report = self._cluster.sort(
                 self._setting.inputs or None,
                 format=self._setting.format,
+                by=self._setting.by,
+                compress=self._setting.compress,
                 size=self._setting.size,
                 scheme=spec.scheme,
                 r=spec.r,

@@ -16,6 +16,7 @@ from cdcnet.schemes import tables
 from cdcnet.specs.settings import Settings
 
 _MAX_DATAGRAM_MTU = 9000
+_EXPANSION_MARGIN = 1.05
 
 
 def _multicast(settings: Settings, facts: list[messages.Opened]) -> messages.Multicast:
@@ -33,10 +34,16 @@ def order_attempt(
     facts = [crew.facts[node] for node in nodes]
     threads = min(settings.threads or MAX_THREADS, max(fact.threads for fact in facts))
     budget = Budget(min(fact.memory_bytes for fact in facts), threads, job.format.library_bytes)
-    sizes = (np.diff(placed.cuts) * job.expansion(int(placed.cuts[-1]))).astype(np.int64)
-    pipelined = settings.schedule == "pipelined"
-    rounds, window = budget.rounds(design, sizes, job.format.usual_record_bytes, pipelined)
-    window = Burden(design, sizes, placed.long_records, job.format.expansion).window(budget, window)
+    data = plan.data
+    if data.most_expansion and not job.hash_bytes:  # a user's job is sampled in one place only
+        expansion = _EXPANSION_MARGIN * data.most_expansion
+    else:
+        expansion = max(data.expansion, job.expansion(int(placed.cuts[-1])))
+    sizes = (np.diff(placed.cuts) * expansion).astype(np.int64)
+    record_bytes = data.record_bytes * expansion / data.expansion
+    rounds, window = budget.rounds(design, sizes, record_bytes, settings.schedule == "pipelined")
+    burden = Burden(design, sizes, placed.long_records, job.format.expansion, plan.compress)
+    window = burden.window(budget, window)
     return messages.RunAttempt(
         attempt=attempt,
         job=request.job,
@@ -48,6 +55,7 @@ def order_attempt(
         rounds=rounds,
         window=window,
         coding=settings.coding,
+        compress=plan.compress,
         transport=plan.transport.name,
         schedule=settings.schedule,
         multicast=_multicast(settings, facts) if plan.transport.needs_ip_multicast else None,

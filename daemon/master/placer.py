@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import trio
 
 from cdcnet import schemes
@@ -11,13 +12,15 @@ from cdcnet.daemon.master.catalog import Catalog
 from cdcnet.daemon.master.census import Census
 from cdcnet.daemon.master.crew import Crew
 from cdcnet.daemon.master.placement import Placement
-from cdcnet.daemon.master.planner import Planner
+from cdcnet.daemon.master.planner import Planner, Specimen
 from cdcnet.daemon.master.queue import Ticket
 from cdcnet.net.transports.traits import Traits
 from cdcnet.proto import messages
 from cdcnet.schemes.adapt import adapt
 from cdcnet.schemes.model import Design
-from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.data import Data
+from cdcnet.specs.design import NOBODY, DesignSpec
+from cdcnet.specs.records import Extent
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Plan:
     placed: Placement
     design: Design  # the placement's, for the workers and the replicas that there are
     transport: Traits
+    compress: bool
+    data: Data
 
     @property
     def is_as_built(self) -> bool:
@@ -60,7 +65,11 @@ class Placer:
         design = await trio.to_thread.run_sync(
             adapt, placed.design, survivors, placed.holds[:, survivors]
         )
-        return Plan(placed, design, transport)
+        is_shared = bool(((design.members != NOBODY).sum(axis=1) > 2).any())
+        compress = await self._planner.compresses(
+            self._crew, placed.spec, transport, self._specimen(placed), is_shared
+        )
+        return Plan(placed, design, transport, compress, self._planner.data)
 
     async def find_corrupt_replicas(self) -> bool:
         """Later plans do without them."""
@@ -85,14 +94,32 @@ class Placer:
         if upload and self._request.settings.is_plain:
             # Sending the replicas would take more of the network than they then save.
             fixed = schemes.choose(len(crew.nodes), r=1)
-        spec, transport = await self._planner.choose(crew, fixed, upload)
         if isinstance(source, messages.Files) and not upload:
+            specimen = self._shared_specimen(source.extents, source.size)
+            spec, transport = await self._planner.choose(crew, fixed, upload, specimen)
             return await placement.in_place(self._ticket, crew, spec, source), transport
+        spec, transport = await self._planner.choose(crew, fixed, upload, specimen=None)
         return await self._make_replicas(spec, source), transport
 
     async def _keep(self, placed: Placement) -> tuple[Placement, Traits]:
-        _, transport = await self._planner.choose(self._crew, placed.spec, upload=False)
+        specimen = self._specimen(placed)
+        _, transport = await self._planner.choose(self._crew, placed.spec, False, specimen)
         return placed, transport
+
+    def _shared_specimen(self, extents: list[Extent], size: int) -> Specimen:
+        return Specimen(
+            self._crew.nodes[0], messages.Assay(self._request.job, extents, [0, size], [0])
+        )
+
+    def _specimen(self, placed: Placement) -> Specimen:
+        """Of the worker that holds most."""
+        if not isinstance(placed.source, str):
+            return self._shared_specimen(placed.source, int(placed.cuts[-1]))
+        survivors = placed.survivors(self._crew)
+        worker = survivors[(np.diff(placed.cuts) @ placed.holds[:, survivors]).argmax()]
+        files = np.flatnonzero(placed.holds[:, worker]).tolist()
+        request = messages.Assay(self._request.job, placed.source, placed.cuts.tolist(), files)
+        return Specimen(placed.nodes[worker], request)
 
     async def _is_shared(self, source: messages.Files) -> bool:
         answers = await self._crew.ask(lambda _: messages.CheckShared(source), messages.Answer)

@@ -1,26 +1,47 @@
-"""Settle a job's scheme, r and transport: as the user said, or by the cost model for `auto`."""
+"""Settle a job's design, transport and compression: as the user said, or by the cost model."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
 
 import trio
 
 from cdcnet import schemes
-from cdcnet.base.errors import InputError
+from cdcnet.base.errors import BadRecordError, InputError, ReplicaError
 from cdcnet.base.units import show_size
 from cdcnet.daemon.master.crew import Crew
-from cdcnet.daemon.master.survey import Survey, map_rate
+from cdcnet.daemon.master.survey import Survey
 from cdcnet.net import transports
 from cdcnet.net.transports.traits import Traits
 from cdcnet.planner import choice, cost, link
+from cdcnet.proto import messages
 from cdcnet.proto.messages import Findings
+from cdcnet.specs.data import Data
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.settings import Settings
 
+Result = TypeVar("Result")
+_LEAST_SAMPLED_BYTES = 256 * 1024  # less is sent before a sample could be taken
+_LEAST_COMPRESSION = 1.1
+
+
+@dataclass(frozen=True)
+class Specimen:
+    """Where the input can be sampled."""
+
+    node: int
+    request: messages.Assay
+
 
 class Planner:
-    def __init__(self, survey: Survey, settings: Settings, size: int, record_bytes: int) -> None:
+    def __init__(self, survey: Survey, settings: Settings, size: int, guess: Data) -> None:
+        """`guess` stands for the data until a worker has some."""
         self._survey = survey
         self._settings = settings
         self._size = size
-        self._record_bytes = record_bytes
+        self._is_sampled = False
+        self._holders_disagree = False
+        self.data = guess
         self.picks_transport = settings.transport == "auto" or (
             settings.transport is None and settings.scheme == "auto"
         )
@@ -28,7 +49,7 @@ class Planner:
         self.notes: list[str] = []  # on the last choice
 
     async def choose(
-        self, crew: Crew, fixed: DesignSpec | None, upload: bool
+        self, crew: Crew, fixed: DesignSpec | None, upload: bool, specimen: Specimen | None
     ) -> tuple[DesignSpec, Traits]:
         """`fixed` is the design, unless that is to be chosen too."""
         settings, self.notes = self._settings, []
@@ -36,17 +57,14 @@ class Planner:
         if fixed and len(candidates) == 1:
             return fixed, self._usable(fixed, candidates[0])
 
-        found = await self._findings(crew)
+        await self._sample(crew, specimen)
+        found = await self._findings(crew, self._survey.findings)
+        candidates = [one for one in candidates if found.hub_goodput or not one.through_master]
         workers = len(crew.nodes)
         max_r = settings.r or settings.max_r or choice.default_max_r(workers)
         specs = [fixed] if fixed else list(schemes.every_spec(workers, max_r))
         specs = [spec for spec in specs if fixed or settings.r in (None, spec.r)] or specs
-        on = cost.Conditions(
-            self._size, found.network, found.goodput, upload, found.map_rate, self._record_bytes
-        )
-        best = await trio.to_thread.run_sync(
-            lambda: choice.best(choice.predict_all(specs, candidates, on))
-        )
+        best = await self._best(specs, candidates or [self._named_transport], found, upload)
         self.notes = [
             f"auto chose {best.scheme}, r = {best.r}, {best.transport} for a {found.network} "
             f"network of {show_size(found.goodput)}/s, and predicted {best.seconds:.3g} s"
@@ -54,17 +72,52 @@ class Planner:
         spec = fixed or DesignSpec(best.scheme, workers, best.r)
         return spec, self._usable(spec, transports.find(best.transport))
 
+    async def compresses(
+        self, crew: Crew, spec: DesignSpec, transport: Traits, specimen: Specimen, is_shared: bool
+    ) -> bool:
+        """`is_shared` is whether any V has several senders, who must then compress it alike."""
+        wish = self._settings.compress
+        is_free = self._is_on_one_machine(crew) and not self._settings.rate
+        if wish == "none" or self._holders_disagree or len(crew.nodes) == 1:
+            return False
+        if wish == "auto" and is_free:
+            return False
+        await self._sample(crew, specimen)
+        if wish == "auto":
+            if self.data.compression < _LEAST_COMPRESSION:
+                return False
+            found = await self._findings(crew, self._survey.glance)
+            if not (await self._best([spec], [transport], found, upload=False)).compressed:
+                return False
+        libraries = sorted({crew.facts[node].zstd for node in crew.nodes})
+        if is_shared and len(libraries) > 1:
+            crew.note(
+                f"nothing is compressed, as the workers have zstd {' and '.join(libraries)}; "
+                "install one version on all"
+            )
+            return False
+        return True
+
+    def stop_compressing(self) -> None:
+        self._holders_disagree = True
+
+    @property
+    def _named_transport(self) -> Traits:
+        return transports.find(self._settings.transport or transports.DEFAULT.name)
+
+    def _is_on_one_machine(self, crew: Crew) -> bool:
+        return any(crew.facts[node].loopback for node in crew.nodes)
+
     def _candidates(self, crew: Crew) -> list[Traits]:
         if not self.picks_transport:
-            return [transports.find(self._settings.transport or transports.DEFAULT.name)]
-        on_one_machine = any(crew.facts[node].loopback for node in crew.nodes)
-        may_multicast = (
-            self._settings.coding and self._survey.multicast_may_work and not on_one_machine
-        )
+            return [self._named_transport]
+        may_code = self._settings.coding and not self._is_on_one_machine(crew)
         return [
             traits
             for traits in transports.every()
-            if traits.is_automatic and (may_multicast or not traits.needs_ip_multicast)
+            if traits.is_automatic
+            and (may_code or not traits.crosses_once)
+            and (self._survey.multicast_may_work or not traits.needs_ip_multicast)
         ]
 
     def _usable(self, spec: DesignSpec, chosen: Traits) -> Traits:
@@ -81,11 +134,46 @@ class Planner:
         # A job that will send nothing by multicast must not fail for the lack of it.
         return carrier if chosen.needs_ip_multicast else chosen
 
-    async def _findings(self, crew: Crew) -> Findings:
-        began, settings = trio.current_time(), self._settings
+    async def _best(
+        self,
+        specs: Sequence[DesignSpec],
+        candidates: Sequence[Traits],
+        found: Findings,
+        upload: bool,
+    ) -> cost.Prediction:
+        on = cost.Conditions(
+            self._size,
+            found.network,
+            found.goodput,
+            upload,
+            found.map_rate,
+            self.data,
+            found.hub_goodput,
+        )
+        ways = {"none": [False], "zstd": [True], "auto": [False, True]}[self._settings.compress]
+        return await trio.to_thread.run_sync(
+            lambda: choice.best(choice.predict_all(specs, candidates, on, ways))
+        )
+
+    async def _sample(self, crew: Crew, specimen: Specimen | None) -> None:
+        if specimen is None or self._is_sampled or self._size < _LEAST_SAMPLED_BYTES:
+            return
+        call = crew.links[specimen.node].call(specimen.request, messages.Assayed)
+        try:
+            self.data, self._is_sampled = (await self._timed(call)).data, True
+        except (ReplicaError, BadRecordError):
+            return  # the attempt will find it too, and knows what to do
+
+    async def _findings(self, crew: Crew, probe: Callable[[Crew], Awaitable[Findings]]) -> Findings:
+        settings = self._settings
         if settings.network and settings.rate:
-            found = Findings(settings.network, link.goodput_of(settings.rate), await map_rate(crew))
-        else:
-            found = await self._survey.findings(crew)
-        self.probe_s += trio.current_time() - began
-        return found
+            map_rate = await self._timed(self._survey.map_rate(crew))
+            return Findings(settings.network, link.goodput_of(settings.rate), map_rate)
+        return await self._timed(probe(crew))
+
+    async def _timed(self, probing: Awaitable[Result]) -> Result:
+        began = trio.current_time()
+        try:
+            return await probing
+        finally:
+            self.probe_s += trio.current_time() - began

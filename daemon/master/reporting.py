@@ -18,6 +18,7 @@ class Success:
     order: messages.RunAttempt
     outcomes: Sequence[messages.Outcome]
     between_barriers: Mapping[Stage, float]  # seconds, by the master's clock
+    hub_bytes: int
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,9 @@ def write_report(success: Success, history: History) -> Report:
     figures = schemes.figures(order.design) if plan.is_as_built else counted_figures(plan.design)
     partition_bytes = [outcome.reduced.size for outcome in outcomes]
     payload_bytes = sum(outcome.payload_bytes for outcome in outcomes)
+    plain_bytes = sum(outcome.plain_bytes for outcome in outcomes)
+    received_bytes = sum(outcome.received_bytes for outcome in outcomes)
+    compression = received_bytes / plain_bytes if plain_bytes else 1.0
     return Report(
         job=history.job,
         scheme=order.design.scheme,
@@ -57,10 +61,12 @@ def write_report(success: Success, history: History) -> Report:
         bytes=history.input_bytes,
         load=Load(
             theory=float(figures.load if order.coding else figures.plain_load),
-            measured=payload_bytes / max(sum(partition_bytes), 1),
+            measured=payload_bytes * compression / max(sum(partition_bytes), 1),
         ),
         wire_bytes=sum(outcome.wire_bytes for outcome in outcomes),
-        plain_bytes=sum(outcome.plain_bytes for outcome in outcomes),
+        plain_bytes=plain_bytes,
+        compression=compression,
+        hub_bytes=success.hub_bytes,
         partition_bytes=partition_bytes,
         seconds=msgspec.structs.replace(history.seconds, **_stage_seconds(success)),
         rounds=len(order.rounds),

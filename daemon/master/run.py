@@ -10,6 +10,7 @@ from cdcnet.daemon.master.catalog import Catalog
 from cdcnet.daemon.master.census import Census
 from cdcnet.daemon.master.crew import Crew
 from cdcnet.daemon.master.delivery import Result, deliver
+from cdcnet.daemon.master.forwarding import Forwarding
 from cdcnet.daemon.master.orders import order_attempt
 from cdcnet.daemon.master.placer import Placer
 from cdcnet.daemon.master.planner import Planner
@@ -20,6 +21,7 @@ from cdcnet.daemon.master.survey import Survey
 from cdcnet.daemon.master.verify import verify
 from cdcnet.jobs import open_job
 from cdcnet.proto import messages
+from cdcnet.specs.data import Data
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.report import Report, Seconds
 
@@ -52,14 +54,17 @@ class Run:
         source, catalog = request.source, services.catalog
         whole = catalog.find(source.name) if isinstance(source, messages.Stored) else source
         self._size = whole.size
-        self._planner = Planner(
-            services.survey, request.settings, self._size, self._job.format.usual_record_bytes
+        guess = Data(
+            expansion=self._job.expansion(self._size),
+            record_bytes=self._job.format.usual_record_bytes,
         )
+        self._planner = Planner(services.survey, request.settings, self._size, guess)
         self._placer = Placer(
             catalog, services.census, self._planner, ticket, crew, request, wanted
         )
         self._queued_s = trio.current_time() - ticket.submitted_at
         self._attempts = 0
+        self._compressed = False  # in the last attempt
 
     async def finish(self) -> Report:
         """Each failure that another plan may avoid leads to another attempt."""
@@ -70,19 +75,26 @@ class Run:
                 if not self._planner.picks_transport:
                     raise
                 self._services.survey.multicast_failed()
-                self._crew.note(f"auto uses fan-out: {str(error).rpartition(';')[0]}")
-            except (ReplicaError, BadRecordError):
-                if not await self._placer.find_corrupt_replicas():
+                self._crew.note(f"auto does without multicast: {str(error).rpartition(';')[0]}")
+            except (ReplicaError, BadRecordError) as error:
+                if await self._placer.find_corrupt_replicas():
+                    continue
+                # Libraries that looked alike may still differ on this data.
+                if isinstance(error, BadRecordError) or not self._compressed:
                     raise
+                self._planner.stop_compressing()
+                self._crew.note("went on without compression, as holders disagreed with it")
 
     async def _try(self) -> Success:
         ticket, crew, job = self._ticket, self._crew, self._job
         plan = await self._placer.plan()
         order = order_attempt(ticket.new_folder(), self._request, job, plan, crew)
         self._attempts += 1
+        self._compressed = plan.compress
         await ticket.announce("codegen")
         pipelined = order.schedule == "pipelined"
-        stages = Stages(ticket, job, plan.design.shares, len(order.rounds), pipelined)
+        forwarding = Forwarding(plan.design.members, [crew.links[node] for node in order.nodes])
+        stages = Stages(ticket, job, plan.design.shares, len(order.rounds), pipelined, forwarding)
         self._services.attempts[order.attempt] = stages
         try:
             replies = await crew.ask(lambda _: order, messages.Outcome, order.nodes)
@@ -95,7 +107,7 @@ class Run:
         if output := self._request.output:
             result = Result(order.attempt, job.output_format, plan.placed.long_records, outcomes)
             await deliver(ticket, crew, self._services.catalog, output, result)
-        return Success(plan, order, outcomes, stages.seconds)
+        return Success(plan, order, outcomes, stages.seconds, forwarding.sent_bytes)
 
     def _history(self) -> History:
         place_s = self._placer.seconds

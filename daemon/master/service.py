@@ -56,6 +56,7 @@ class Master:
                 messages.Sampled: self._sampled,
                 messages.Barrier: self._barrier,
                 messages.TakeTurn: self._take_turn,
+                messages.Forward: self._forward,
                 messages.Read: node.custody.handlers[messages.Read],
             },
             {messages.EndTurn: self._end_turn, messages.Advanced: self._advanced},
@@ -177,6 +178,9 @@ class Master:
 
     async def _take_turn(self, worker: Link, request: messages.TakeTurn) -> None:
         await self._stages(request.attempt).take_turn()
+
+    async def _forward(self, worker: Link, request: messages.Forward) -> None:
+        await self._stages(request.attempt).forwarding.forward(request)
 
     def _end_turn(self, news: messages.EndTurn) -> None:
         with suppress(JobError):

@@ -1,4 +1,4 @@
-"""The meeting point of one attempt's workers: splitters, barriers and turns to send."""
+"""The meeting point of one attempt's workers: splitters, barriers, turns and the hub."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import trio
 
 from cdcnet.base.arrays import Ints
+from cdcnet.daemon.master.forwarding import Forwarding
 from cdcnet.daemon.master.queue import Ticket
 from cdcnet.engine import sampling
 from cdcnet.jobs.base import Job
@@ -24,8 +25,15 @@ class _Meeting:
 
 class Stages:
     def __init__(
-        self, ticket: Ticket, job: Job, shares: Ints, rounds: int, pipelined: bool
+        self,
+        ticket: Ticket,
+        job: Job,
+        shares: Ints,
+        rounds: int,
+        pipelined: bool,
+        forwarding: Forwarding,
     ) -> None:
+        self.forwarding = forwarding
         self._ticket = ticket
         self._job = job
         self._shares = shares

@@ -1,26 +1,50 @@
-"""A short probe of the real cluster, for the planner."""
+"""Short probes of the real cluster, for the planner."""
 
+from collections.abc import Awaitable, Callable, Sequence
 from statistics import mean
+from typing import Generic, TypeVar
 
 import trio
 
+from cdcnet.base.errors import first_error
 from cdcnet.daemon.master.crew import Crew
+from cdcnet.net.speed import sending_rate
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Findings
 from cdcnet.specs.settings import Network
 
+Result = TypeVar("Result")
 _SEND_S = 0.4
+_GLANCE_S = 0.2
 _MAP_S = 0.15
 _SENDERS = 4
 _MORE_THAN_ONE_LINK = 1.45
 _VALID_S = 600
 
 
-class Survey:
-    """Remembers what it found for a while, so that only the first job pays for it."""
+class _Remembered(Generic[Result]):
+    """What a probe found of the same workers a short while ago, so only the first job pays."""
 
+    def __init__(self, probe: Callable[[Crew], Awaitable[Result]]) -> None:
+        self._probe = probe
+        self._found: dict[tuple[int, ...], tuple[Result, float]] = {}
+
+    def known(self, crew: Crew) -> Result | None:
+        result, found_at = self._found.get(tuple(crew.nodes), (None, -float("inf")))
+        return result if trio.current_time() - found_at <= _VALID_S else None
+
+    async def __call__(self, crew: Crew) -> Result:
+        if (result := self.known(crew)) is None:
+            result = await self._probe(crew)
+            self._found = {tuple(crew.nodes): (result, trio.current_time())}
+        return result
+
+
+class Survey:
     def __init__(self) -> None:
-        self._findings: dict[tuple[int, ...], tuple[Findings, float]] = {}
+        self.map_rate = _Remembered(_map_rate)
+        self.findings = _Remembered(self._measure)
+        self._ring_rate = _Remembered(_ring_rate)
         self._multicast_failed_at = -float("inf")
 
     @property
@@ -30,35 +54,55 @@ class Survey:
     def multicast_failed(self) -> None:
         self._multicast_failed_at = trio.current_time()
 
-    async def findings(self, crew: Crew) -> Findings:
-        known = self._findings.get(tuple(crew.nodes))
-        if known is None or trio.current_time() - known[1] > _VALID_S:
-            known = await _measure(crew), trio.current_time()
-            self._findings = {tuple(crew.nodes): known}
-        return known[0]
+    async def glance(self, crew: Crew) -> Findings:
+        """Enough to tell whether compression pays: what a host can send while others do too."""
+        if found := self.findings.known(crew):
+            return found
+        return Findings("switched", await self._ring_rate(crew), await self.map_rate(crew))
+
+    async def _measure(self, crew: Crew) -> Findings:
+        nodes, map_rate = crew.nodes[: _SENDERS + 1], await self.map_rate(crew)
+        if len(nodes) == 1:
+            return Findings("switched", float("inf"), map_rate)
+        goodput = await _total_rate(crew, {nodes[0]: nodes[1]}, _SEND_S)
+        into_one = await _total_rate(crew, dict.fromkeys(nodes[1:], nodes[0]), _SEND_S)
+        if into_one > _MORE_THAN_ONE_LINK * goodput:  # one host can take in more than one can send
+            return Findings("uplink", goodput, map_rate, await _masters_rate(crew, nodes))
+        is_switched = await _total_rate(crew, _ring(nodes), _SEND_S) > _MORE_THAN_ONE_LINK * goodput
+        network: Network = "switched" if is_switched else "shared"
+        return Findings(network, goodput, map_rate)
 
 
-async def map_rate(crew: Crew) -> float:
+async def _map_rate(crew: Crew) -> float:
     """All at once, so that workers that share cores show it."""
     rates = await crew.ask(lambda _: messages.Measure(None, _MAP_S), messages.Rate)
     return mean(rate.bytes_per_s for rate in rates.values())
 
 
-async def _measure(crew: Crew) -> Findings:
-    async def total_rate(targets: dict[int, int]) -> float:
-        rates = await crew.ask(
-            lambda node: messages.Measure(targets[node], _SEND_S), messages.Rate, targets
-        )
-        return sum(rate.bytes_per_s for rate in rates.values())
+def _ring(nodes: Sequence[int]) -> dict[int, int]:
+    return dict(zip(nodes, [*nodes[1:], nodes[0]], strict=True))
 
+
+async def _ring_rate(crew: Crew) -> float:
     nodes = crew.nodes[: _SENDERS + 1]
-    if len(nodes) == 1:
-        return Findings("switched", float("inf"), await map_rate(crew))
-    goodput = max(await total_rate({nodes[0]: nodes[1]}), 1.0)
-    network: Network
-    if await total_rate(dict.fromkeys(nodes[1:], nodes[0])) > _MORE_THAN_ONE_LINK * goodput:
-        network = "uplink"  # one host can take in more than one can send
-    else:
-        ring = dict(zip(nodes, nodes[1:] + nodes[:1], strict=True))
-        network = "switched" if await total_rate(ring) > _MORE_THAN_ONE_LINK * goodput else "shared"
-    return Findings(network, goodput, await map_rate(crew))
+    return await _total_rate(crew, _ring(nodes), _GLANCE_S) / len(nodes)
+
+
+async def _total_rate(crew: Crew, targets: dict[int, int], seconds: float) -> float:
+    rates = await crew.ask(
+        lambda node: messages.Measure(targets[node], seconds), messages.Rate, targets
+    )
+    return max(sum(rate.bytes_per_s for rate in rates.values()), 1.0)
+
+
+async def _masters_rate(crew: Crew, nodes: Sequence[int]) -> float:
+    rates = []
+
+    async def send_to(node: int) -> None:
+        rates.append(await sending_rate(crew.links[node], _SEND_S))
+
+    with first_error():
+        async with trio.open_nursery() as nursery:
+            for node in nodes:
+                nursery.start_soon(send_to, node)
+    return max(sum(rates), 1.0)

@@ -8,22 +8,23 @@ import numpy as np
 import trio
 
 from cdcnet import schemes
-from cdcnet.base.errors import KernelError, ReplicaError, explain, first_error
+from cdcnet.base.errors import KernelError, ReplicaError, first_error
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
 from cdcnet.base.spool import Spool
 from cdcnet.base.threads import Threads
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.shares import Shares
-from cdcnet.daemon.store.replicas import file_name
+from cdcnet.daemon.worker.inputs import open_input
 from cdcnet.daemon.worker.output import Part
 from cdcnet.daemon.worker.shuffle import Shuffle
 from cdcnet.engine import sampling
 from cdcnet.engine.coder import Coder
+from cdcnet.engine.compressor import Compressor
 from cdcnet.engine.itinerary import Itinerary
 from cdcnet.engine.mapper import Mapper
 from cdcnet.engine.sorter import Sorter
 from cdcnet.formats._records import Tally
-from cdcnet.formats.extents import ExtentReader, open_for_reading
+from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.source import Holding, Source
 from cdcnet.jobs import open_job
 from cdcnet.jobs.base import Permit
@@ -36,14 +37,7 @@ from cdcnet.proto import messages
 from cdcnet.schemes import tables
 from cdcnet.schemes.model import Design
 from cdcnet.specs.dataset import StoredFile
-from cdcnet.specs.records import Extent, Point
-
-
-def _open_replica(path: str) -> int:
-    try:
-        return open_for_reading(path)
-    except OSError as error:
-        raise ReplicaError(explain(error)) from None
+from cdcnet.specs.records import Point
 
 
 def _count(tally: Tally) -> messages.Count:
@@ -137,6 +131,7 @@ class Attempt:
             in_staging=self.part.in_staging,
             payload_bytes=shuffle.payload_bytes,
             plain_bytes=shuffle.plain_bytes,
+            received_bytes=shuffle.received_bytes,
             wire_bytes=exchange.wire_bytes,
             repairs=exchange.repairs,
             spilled_bytes=spool.spilled_bytes + ahead.spilled_bytes,
@@ -144,20 +139,14 @@ class Attempt:
         )
 
     def _open_input(self) -> ExtentReader:
-        source = self._order.source
-        if not isinstance(source, str):
-            return ExtentReader(source, self._shares.open_file)
-        folder = self._node.store.replicas.folder(source)
-        sizes = enumerate(np.diff(self._cuts).tolist())
-        return ExtentReader(
-            [Extent(f"{folder}/{file_name(n)}", size) for n, size in sizes], _open_replica
-        )
+        return open_input(self._node, self._shares, self._order.source, self._cuts)
 
     def _codegen(self) -> tuple[Design, Itinerary, Coder]:
         order = self._order
         design = tables.unpack(order.tables) if order.tables else schemes.build(order.design)
         itinerary = Itinerary(design, self._me, order.coding)
-        return design, itinerary, Coder(itinerary, self._threads)
+        compressor = Compressor(self._job, itinerary, self._threads) if order.compress else None
+        return design, itinerary, Coder(itinerary, self._threads, compressor)
 
     async def _connect(self, design: Design, itinerary: Itinerary) -> Exchange:
         order, mesh = self._order, self._node.mesh

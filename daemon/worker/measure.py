@@ -1,49 +1,72 @@
-"""A worker's part in the planner's probe: how fast it sends, and how fast it maps."""
+"""A worker's part in the planner's probe: how fast it maps, and what a job costs."""
 
 import time
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
 
 import numpy as np
 import trio
 
+from cdcnet.base.limits import MIB
+from cdcnet.base.spool import Spool
+from cdcnet.base.threads import ONE_THREAD, Threads
+from cdcnet.daemon.node import Node
+from cdcnet.daemon.shares import Shares
+from cdcnet.daemon.worker.inputs import open_input
 from cdcnet.engine._partition import Partitioner
+from cdcnet.engine.assay import assay, windows_of
 from cdcnet.formats import GENERATED_BY_DEFAULT, open_generator
-from cdcnet.net.link import Link
+from cdcnet.formats.source import Holding
+from cdcnet.jobs import open_job
+from cdcnet.jobs.base import Permit
 from cdcnet.proto import messages
+from cdcnet.specs.data import Data
 
-_LEAST_PING_BYTES = 4096
-_MOST_PING_BYTES = 1 << 20
-_PING_S = 0.01
-_PINGS_IN_FLIGHT = 4
-_WARM_UP = 0.35  # of the time, for slow start and a cap's burst
 # A real map also reads, hashes and writes to memory that is not in the cache.
 _MAP_OVER_PARTITION = 0.6
+_YARDSTICK_S = 0.005
+_SAMPLE_SPOOL_BYTES = 16 * MIB
 
 
-async def sending_rate(link: Link, seconds: float) -> float:
-    began, padding = trio.current_time(), memoryview(bytes(_MOST_PING_BYTES))
-    arrivals: list[tuple[float, int]] = [(began, 0)]
+async def mapping_rate(threads: int, seconds: float) -> float:
+    """Of kv16, on all the threads at once."""
 
-    async def ping_on() -> None:
-        while (elapsed := trio.current_time() - began) < seconds:
-            size = max(_LEAST_PING_BYTES, int(arrivals[-1][1] / max(elapsed, _PING_S) * _PING_S))
-            await link.call(messages.Ping(body=padding[:size]), messages.Done)
-            arrivals.append((trio.current_time(), arrivals[-1][1] + len(padding[:size])))
+    def on_all() -> float:
+        with Threads(threads) as pool:
+            return sum(pool.map(partial(_kv16_rate, time.perf_counter), [seconds] * threads))
 
-    async with trio.open_nursery() as nursery:
-        for _ in range(_PINGS_IN_FLIGHT):
-            nursery.start_soon(ping_on)
-    times, totals = np.array(arrivals).T
-    start, end = np.interp([began + _WARM_UP * seconds, began + seconds], times, totals)
-    return float(end - start) / ((1 - _WARM_UP) * seconds)
+    return await trio.to_thread.run_sync(on_all)
 
 
-def mapping_rate(seconds: float) -> float:
+async def try_job(node: Node, shares: Shares, request: messages.Assay) -> Data:
+    job = open_job(request.job, Permit(node.config.job_folders, node.config.memory_bytes))
+    files = [range(*request.cuts[file : file + 2]) for file in request.files]
+
+    def try_it() -> Data:
+        windows, cuts = windows_of(job, files), np.array(request.cuts, np.int64)
+        with (
+            open_input(node, shares, request.source, cuts) as reader,
+            closing(Spool(node.store.replicas.scratch, _SAMPLE_SPOOL_BYTES)) as spool,
+        ):
+            holding = Holding([window for window, _ in windows], spool, ONE_THREAD)
+            rate = _kv16_rate(time.thread_time, _YARDSTICK_S)
+            return assay(job, job.format.source(reader, holding), windows, rate)
+
+    try:
+        return await trio.to_thread.run_sync(try_it, abandon_on_cancel=True)
+    finally:
+        with trio.CancelScope(shield=True):
+            await trio.to_thread.run_sync(job.close)
+
+
+def _kv16_rate(clock: Callable[[], float], seconds: float) -> float:
     records = open_generator(GENERATED_BY_DEFAULT)
     data = next(records.generate(0, 0, 1_000_000))
     splitters = [((key << 12).to_bytes(2, "little"), 0) for key in range(1, 16)]
     partitioner = Partitioner(records.layout, splitters)
     keep, target, lengths = np.ones(16, np.uint8), np.empty_like(data), np.empty(16, np.int64)
-    began, mapped = time.perf_counter(), 0
-    while (elapsed := time.perf_counter() - began) < seconds:
+    began, mapped = clock(), 0
+    while (elapsed := clock() - began) < seconds:
         mapped += partitioner.split(data, 0, len(data), keep, target, lengths)
     return mapped / elapsed * _MAP_OVER_PARTITION

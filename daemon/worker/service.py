@@ -5,6 +5,7 @@ import logging
 
 import trio
 
+from cdcnet.base import zstd
 from cdcnet.base.errors import BadRecordError, CdcError, InputError, NodeLostError, ReplicaError
 from cdcnet.daemon.custody import HUNG
 from cdcnet.daemon.node import Node
@@ -17,6 +18,7 @@ from cdcnet.daemon.worker.writing import Writing
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.net.hosts import MASTER
 from cdcnet.net.link import Link, Service
+from cdcnet.net.speed import sending_rate
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
 
@@ -40,6 +42,7 @@ class Worker:
                 messages.CheckShared: self._check_shared,
                 messages.RunAttempt: self._run_attempt,
                 messages.Measure: self._measure,
+                messages.Assay: self._assay,
                 messages.Ping: self._ping,
                 **Writing(node, self._leases).handlers,
                 **node.custody.handlers,
@@ -98,7 +101,7 @@ class Worker:
         disk = await trio.to_thread.run_sync(self._node.store.disk)
         config = self._node.config
         return messages.Opened(
-            config.memory_bytes, config.threads, link.stream.mtu, loopback, *disk
+            config.memory_bytes, config.threads, link.stream.mtu, loopback, zstd.signature(), *disk
         )
 
     async def _close_job(self, link: Link, request: messages.CloseJob) -> None:
@@ -144,11 +147,13 @@ class Worker:
 
     async def _measure(self, link: Link, request: messages.Measure) -> Message:
         if request.target is None:
-            return messages.Rate(
-                await trio.to_thread.run_sync(measure.mapping_rate, request.seconds)
-            )
+            threads = self._node.config.threads
+            return messages.Rate(await measure.mapping_rate(threads, request.seconds))
         target = await self._node.mesh.link_to(request.target)
-        return messages.Rate(await measure.sending_rate(target, request.seconds))
+        return messages.Rate(await sending_rate(target, request.seconds))
+
+    async def _assay(self, link: Link, request: messages.Assay) -> Message:
+        return messages.Assayed(await measure.try_job(self._node, self._shares, request))
 
     async def _ping(self, link: Link, request: messages.Ping) -> None:
         await trio.lowlevel.checkpoint()

@@ -52,6 +52,7 @@ class Shuffle:
         self.seconds: dict[Stage, float] = defaultdict(float)
         self.payload_bytes = 0
         self.plain_bytes = 0
+        self.received_bytes = 0  # of IVs, once they are expanded
 
     async def run(self, expected_bytes: int) -> None:
         """`expected_bytes` is about how much this worker will have to sort."""
@@ -76,7 +77,7 @@ class Shuffle:
         check_cancelled = trio.from_thread.check_cancelled
         mapped = await self.compute("map", partial(self._mapper.map, number, check_cancelled))
         await self._barrier("map", "encode")
-        sending = await self.compute("encode", partial(self._encode, number, mapped))
+        mapped, sending = await self.compute("encode", partial(self._encode, number, mapped))
         await self._barrier("encode", "shuffle")
         arrived = trio.Event()
         nursery.start_soon(self._send_and_receive, number, sending, arrived)
@@ -86,11 +87,12 @@ class Shuffle:
         known = await self.compute("decode", partial(self._coder.keep_known, mapped))
         nursery.start_soon(self._finish_round, number, known, arrived)
 
-    def _encode(self, number: int, mapped: Mapped) -> Sending:
+    def _encode(self, number: int, mapped: Mapped) -> tuple[Mapped, Sending]:
+        mapped = self._coder.as_shuffled(mapped)
         batch = self._coder.encode(mapped)
         self.payload_bytes += batch.payload_bytes
         self.plain_bytes += int(batch.segment_bytes.sum())
-        return self._exchange.prepare(number, batch)
+        return mapped, self._exchange.prepare(number, batch)
 
     async def _send_and_receive(self, number: int, sending: Sending, arrived: trio.Event) -> None:
         self._first_sent_at = self._first_sent_at or time.perf_counter()
@@ -117,11 +119,9 @@ class Shuffle:
         self._window.release()
 
     def _decode(self, number: int, known: Known, arrivals: Arrivals) -> None:
-        notes = arrivals.notes()
-        lengths = self._coder.iv_lengths(known, notes)
-        self._sorter.add(
-            number, lengths, partial(self._coder.decode, known, arrivals, notes, lengths)
-        )
+        decoded = self._coder.decode(known, arrivals)
+        self.received_bytes += decoded.received_bytes
+        self._sorter.add(number, decoded.lengths, decoded.fill)
 
     async def _barrier(self, finished: Stage, following: Stage) -> None:
         if not self._pipelined:

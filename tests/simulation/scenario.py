@@ -145,7 +145,8 @@ class Scenario:
         settings = Settings(
             scheme=None if source == name else "lmya",
             r=None if source == name else self.random.randint(1, 2),
-            transport=self.random.choice(["fanout", "relay"]),
+            transport=self.random.choice(["fanout", "relay", "hub"]),
+            compress=self.random.choice(["auto", "zstd"]),
             schedule=self.random.choice(["pipelined", "pipelined", "staged", "serial"]),
         )
         dataset, listed = None, len(self.workers)

@@ -47,10 +47,9 @@ class Worker:
         for bundle in bundles:
             arrivals.add(memoryview(bundle))
         assert arrivals.missing == 0
-        notes = arrivals.notes()
-        lengths = self.coder.iv_lengths(self.known, notes)
+        lengths, fill, _ = self.coder.decode(self.known, arrivals)
         target = np.empty(lengths.sum(), np.uint8)
-        self.coder.decode(self.known, arrivals, notes, lengths, target)
+        fill(target)
         return [bytes(iv) for iv in np.split(target, lengths.cumsum()[:-1])]
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cdcnet.base._spans import Spans, gather
-from cdcnet.base.arrays import Buffer, Bytes, Ints, first, starts_of
+from cdcnet.base.arrays import Buffer, Ints, first, starts_of
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.base.threads import ONE_THREAD
@@ -104,10 +104,10 @@ class CsvRows(TextTable):
             )
         raise BadRecordError(complaint, int(rows.ends[row - 1]) if row else 0)
 
-    def keyed(self, piece: Buffer) -> Buffer:
-        return super().keyed(piece) if self.keys else self._keyed_by_all_cells(piece)
+    def keyed_rows(self, piece: Buffer) -> tuple[Rows, Buffer]:
+        return super().keyed_rows(piece) if self.keys else self._keyed_by_all_cells(piece)
 
-    def _keyed_by_all_cells(self, piece: Buffer) -> Bytes:
+    def _keyed_by_all_cells(self, piece: Buffer) -> tuple[Rows, Buffer]:
         rows, widths, cells = self._scan(piece, True, None)
         self.refuse_bad_rows(rows)
         cells = cells.without(self.nulls)._replace(places=np.repeat(cells.places, widths))
@@ -122,7 +122,7 @@ class CsvRows(TextTable):
         missing = Spans(
             [bytes([keys.MISSING]) * width], np.zeros_like(widths), np.maximum(width - widths, 0)
         )
-        return _keyed.join([present, missing], rows.spans(piece))
+        return rows, _keyed.join([present, missing], rows.spans(piece))
 
     def records(self, piece: bytes) -> Sequence[Any]:
         self.refuse_bad_rows(self._scan(piece, True, _NO_COLUMNS)[0])

@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import msgspec
 
-from cdcnet.base.arrays import Buffer, Ints
+from cdcnet.base._spans import Spans
+from cdcnet.base.arrays import Buffer, Bytes, Ints
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MIB
 from cdcnet.base.threads import Threads
-from cdcnet.formats import keyed
+from cdcnet.formats import _keyed, keyed
 from cdcnet.formats.base import Division, Format, InputFile, Options, Workbench
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.keys.readings import KEY_OPTIONS, given_settings
@@ -101,6 +102,12 @@ class Parquet(Format):
         from cdcnet.formats.parquet.source import RowGroups
 
         return RowGroups(reader, holding, table, self.expansion_of(reader.size))
+
+    def without_keys(self, keyed: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
+        return _keyed.payloads_of(keyed)
+
+    def with_keys(self, stripped: bytes) -> Buffer:
+        return self._table.with_keys(stripped)
 
     def records(self, piece: bytes) -> Sequence[Any]:
         return self._table.records(piece)

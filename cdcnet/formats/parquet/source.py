@@ -208,16 +208,22 @@ class RowGroups(Source):
                 self._holding.threads.check_wanted()
                 found += self._keep(scale, range(row, row + len(batch)), batch)
                 row += len(batch)
+                if row < stop and not self._files_with(scale, range(row, stop)):
+                    return found
             if row != stop:
                 raise pa.ArrowInvalid("a row group has other rows than the footer says")
         return found
 
-    def _keep(self, scale: _Scale, rows: range, batch: pa.RecordBatch) -> list[tuple[range, _Kept]]:
-        """What each held file has of a batch."""
+    def _files_with(self, scale: _Scale, rows: range) -> Sequence[range]:
+        """The held files that may have some of these rows."""
         first = bisect_right(self._files, scale.position_of(rows.start), key=lambda file: file.stop)
         last = bisect_right(self._files, scale.position_of(rows[-1]), key=lambda file: file.start)
+        return self._files[first:last]
+
+    def _keep(self, scale: _Scale, rows: range, batch: pa.RecordBatch) -> list[tuple[range, _Kept]]:
+        """What each held file has of a batch."""
         shares = []
-        for file in self._files[first:last]:
+        for file in self._files_with(scale, rows):
             held = scale.rows_in(file)
             if held := range(max(held.start, rows.start), min(held.stop, rows.stop)):
                 shares.append((file, held))

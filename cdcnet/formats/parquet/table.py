@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cdcnet.base._spans import Spans
-from cdcnet.base.arrays import Buffer, Bytes, first, starts_of
+from cdcnet.base.arrays import Buffer, Bytes, Ints, first, starts_of
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.base.text import counted
@@ -93,15 +93,21 @@ class Table:
             for array, field in zip(batch.columns, self._plain, strict=True)
         ]
         data, starts = columns.pack(cells, rows)
-        lengths = np.diff(starts)
-        if (row := first(lengths > MAX_RECORD_BYTES)) is not None:
+        if (row := first(np.diff(starts) > MAX_RECORD_BYTES)) is not None:
             raise BadRecordError(
                 f"the row is over the limit of {MAX_RECORD_BYTES >> 20} MiB; move its large values "
                 "out of the table",
                 row,
             )
-        keys = [key.encode(cells[key.column], rows) for key in self._keys]
-        return _keyed.join(keys, Spans([data], starts[:-1], lengths))
+        return self._joined(cells, data, starts)
+
+    def with_keys(self, packed: bytes) -> Bytes:
+        cells, starts = columns.unpack(packed, self._plain)
+        return self._joined(cells, packed, starts)
+
+    def _joined(self, cells: Sequence[columns.Column], packed: Buffer, starts: Ints) -> Bytes:
+        keys = [key.encode(cells[key.column], len(starts) - 1) for key in self._keys]
+        return _keyed.join(keys, Spans([packed], starts[:-1], np.diff(starts)))
 
     def records(self, keyed: Buffer) -> list[dict[str, Any]]:
         arrays = columns.to_arrays(_keyed.payloads(keyed), self._plain)

@@ -3,15 +3,16 @@
 import codecs
 import re
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
 import msgspec
 import numpy as np
 
-from cdcnet.base._spans import Spans
-from cdcnet.base.arrays import Buffer, Bytes, Flags, Ints, starts_of
+from cdcnet.base._spans import Spans, gather
+from cdcnet.base.arrays import Buffer, Bytes, Flags, Ints, starts_of, view_of
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.formats import _keyed, keyed
@@ -72,17 +73,54 @@ class TextTable(RecordStream):
         encoding = options.encoding or self.spec.settings.get("encoding")
         return replace(super().options_for_copy(options), encoding=encoding)
 
-    def keyed(self, piece: Buffer) -> Buffer:
+    def keyed_rows(self, piece: Buffer) -> tuple[Rows, Buffer]:
         rows = self.rows(piece, final=True)
         self.refuse_bad_rows(rows)
         keys = [
             key.encode(cells.without(self.nulls)).spans
             for key, cells in zip(self.keys, rows.columns, strict=True)
         ]
-        return _keyed.join(keys, rows.spans(piece))
+        return rows, _keyed.join(keys, rows.spans(piece))
+
+    def keyed(self, piece: Buffer) -> Buffer:
+        return self.keyed_rows(piece)[1] if self._has_keys else piece
+
+    def keyed_each(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
+        """In one go, as a call costs as much as some hundred rows."""
+        if not self._has_keys:
+            yield from pieces
+            return
+        copies = [bytes(view_of(piece)) for piece in pieces]
+        # If the pieces do not make sense together, each alone shows which is at fault.
+        yield from self._keyed_together(copies) or map(self.keyed, copies)
+
+    def _keyed_together(self, pieces: Sequence[bytes]) -> Sequence[Buffer] | None:
+        bounds = starts_of(np.array(list(map(len, pieces)), np.int64))
+        try:
+            rows, data = self.keyed_rows(b"".join(pieces))
+        except BadRecordError:
+            return None
+        row_starts = np.append(0, rows.ends)
+        rows_before = np.searchsorted(row_starts, bounds)
+        if not np.array_equal(row_starts.take(rows_before, mode="clip"), bounds):
+            return None
+        kept_before = np.append(0, rows.is_kept.cumsum())[rows_before]
+        cuts, view = np.append(0, self.layout.ends(data))[kept_before].tolist(), view_of(data)
+        return [view[start:stop] for start, stop in pairwise(cuts)]
 
     def unkeyed(self, data: Buffer) -> Buffer:
-        return _keyed.payloads(data)
+        return _keyed.payloads(data) if self._has_keys else data
+
+    def without_keys(self, keyed: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
+        return _keyed.payloads_of(keyed) if self._has_keys else (gather(keyed), lengths)
+
+    def with_keys(self, stripped: bytes) -> Buffer:
+        return self.keyed(stripped)
+
+    @property
+    def _has_keys(self) -> bool:
+        """Or else a line is its own key."""
+        return self.layout is keyed.LAYOUT
 
     def line_start(self, reader: ExtentReader, position: int, stop: int) -> int:
         """The first start of a line at or after `position`, or `stop` if none is before it."""

@@ -3,11 +3,12 @@
 from cdcnet.base.errors import InputError
 from cdcnet.net.transports.base import Transport
 from cdcnet.net.transports.fanout import Fanout
+from cdcnet.net.transports.hub import Hub
 from cdcnet.net.transports.multicast import Multicast
 from cdcnet.net.transports.relay import Relay
 from cdcnet.net.transports.traits import Traits
 
-TRANSPORTS: list[type[Transport]] = [Fanout, Relay, Multicast]
+TRANSPORTS: list[type[Transport]] = [Fanout, Relay, Multicast, Hub]
 DEFAULT = Fanout.traits
 
 

@@ -53,6 +53,11 @@ class Transport(ABC):
         return 0
 
     @property
+    def bytes_to_master(self) -> int:
+        """What it has sent for the master to pass on."""
+        return 0
+
+    @property
     def repairs(self) -> int:
         """How many datagrams it has sent again."""
         return 0

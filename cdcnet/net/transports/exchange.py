@@ -36,7 +36,8 @@ class Exchange:
     @property
     def wire_bytes(self) -> int:
         """What this worker has written to its sockets for its peers, encryption included."""
-        return self._tcp_bytes() - self._tcp_bytes_before + self.datagram_bytes
+        to_master = sum(transport.bytes_to_master for transport in self._transports)
+        return self._tcp_bytes() - self._tcp_bytes_before + self.datagram_bytes + to_master
 
     @property
     def datagram_bytes(self) -> int:

@@ -41,11 +41,9 @@ class Relay(Transport):
         self._some_waiting = trio.Event()
 
     def prepare(self, round_number: int, batch: Batch) -> Sending:
-        bundles = {}
-        for peer, chosen in self._sent_to.items():
-            bundle_of = np.diff(batch.starts)[chosen].cumsum() // _BUNDLE_BYTES
-            parts = np.split(chosen, np.flatnonzero(np.diff(bundle_of)) + 1)
-            bundles[peer] = [batch.whole(part) for part in parts]
+        bundles = {
+            peer: batch.bundles(chosen, _BUNDLE_BYTES) for peer, chosen in self._sent_to.items()
+        }
         return partial(self.send_bundles, round_number, bundles)
 
     def arrived(self, round_number: int, arrivals: Arrivals, found: Ints) -> None:

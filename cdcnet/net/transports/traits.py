@@ -16,7 +16,8 @@ class Traits:
 
     # Copies on the wire.
     origin_sends_once: bool  # and not once for each receiver
-    crosses_once: bool = False  # the network makes the copies, so coding saves bytes
+    crosses_once: bool = False  # copies are made beyond that link, so coding saves bytes on it
+    through_master: bool = False  # which makes the copies
     sends_padding: bool  # every receiver gets the whole payload, however short its segment
 
     # Overhead.

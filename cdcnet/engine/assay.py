@@ -1,0 +1,106 @@
+"""Try a job's map and compression on a sample, so that the planner knows what they cost."""
+
+import time
+from collections.abc import Callable, Sequence
+from math import ceil, sqrt
+from typing import TypeVar
+
+import numpy as np
+
+from cdcnet.base import zstd
+from cdcnet.base._spans import Spans
+from cdcnet.base.arrays import Buffer, starts_of, view_of
+from cdcnet.engine._sort import order
+from cdcnet.engine.sampling import map_what_makes_sense
+from cdcnet.formats.source import Source
+from cdcnet.jobs.base import Job
+from cdcnet.specs.data import Data
+
+Result = TypeVar("Result")
+_WINDOWS = 8
+_WINDOW_BYTES = 64 * 1024
+_BLOCK_BYTES = 32 * 1024  # a usual V
+_LEAST_SAMPLE_BYTES = 4096
+_CHANCE_DEVIATIONS = 2  # by which the fullest of a few bins exceeds the mean, with random keys
+
+
+def windows_of(job: Job, files: Sequence[range]) -> list[tuple[range, range]]:
+    """Each window with its file, evenly spread over them."""
+    starts = starts_of(np.array(list(map(len, files)), np.int64))
+    # A window may start inside a record, and a user's code must never see what is none.
+    count = 1 if job.hash_bytes else min(_WINDOWS, ceil(starts[-1] / _WINDOW_BYTES))
+    places = np.arange(count if starts[-1] else 0) * starts[-1] // max(count, 1)
+    numbers = np.searchsorted(starts, places, "right") - 1
+    width = min(_WINDOW_BYTES, int(starts[-1]) // max(count, 1))
+    return [
+        (files[number][at : at + width], files[number])
+        for number, at in zip(numbers.tolist(), (places - starts[numbers]).tolist(), strict=True)
+    ]
+
+
+def _timed(work: Callable[[], Result], clock: Callable[[], float]) -> tuple[Result, float]:
+    began = clock()
+    return work(), max(clock() - began, 1e-6)
+
+
+def _clustering(job: Job, mapped: Sequence[Buffer]) -> float:
+    """How far each window's records keep to one range of the keys."""
+    count = len(mapped)
+    offsets, sizes = order(job.layout, b"".join(map(view_of, mapped))).T
+    if count < 2:
+        return 0.0
+    window = np.searchsorted(np.cumsum(list(map(len, mapped))), offsets, "right")
+    key_range = starts_of(sizes)[:-1] * count // sizes.sum()
+    shares = np.bincount(window * count + key_range, sizes, count**2).reshape(count, count)
+    fullest = float((shares.max(axis=1) / shares.mean(axis=1)).mean())
+    by_chance = 1 + _CHANCE_DEVIATIONS * count / sqrt(len(sizes))
+    return min(max(fullest - by_chance, 0) / max(count - by_chance, 1), 1.0)
+
+
+def assay(
+    job: Job, source: Source, windows: Sequence[tuple[range, range]], kv16_rate: float
+) -> Data:
+    """`kv16_rate` is the bytes of kv16 that this thread maps in a second of CPU time."""
+    job.start()
+    source.prepare([window for window, _ in windows], lambda: None)
+    pieces = [source.sample(window, file)[1] for window, file in windows]
+    # A user's job maps in another process, which this thread's clock does not count.
+    clock = time.thread_time if job.maps_in_threads else time.perf_counter
+    runs = [_timed(lambda: map_what_makes_sense(job, pieces), clock) for _ in range(2)]
+    mapped, map_s = min(runs, key=lambda run: run[1])
+    found = [
+        (one, len(window)) for one, (window, _) in zip(mapped, windows, strict=True) if len(one)
+    ]
+    mapped_bytes, input_bytes = sum(len(one) for one, _ in found), sum(size for _, size in found)
+    if mapped_bytes < _LEAST_SAMPLE_BYTES:
+        return Data(expansion=job.expansion(source.reader.size))
+    mapped = [one for one, _ in found]
+    compression, compress_s, expand_s = _try_compressing(job, mapped)
+    return Data(
+        expansion=mapped_bytes / input_bytes,
+        most_expansion=max(len(one) / size for one, size in found),
+        record_bytes=mapped_bytes / int(job.layout.count(Spans(mapped)).sum()),
+        map_work=mapped_bytes / input_bytes + map_s * kv16_rate / input_bytes,
+        compression=compression,
+        compress_work=compress_s * kv16_rate / mapped_bytes,
+        expand_work=expand_s * kv16_rate / mapped_bytes,
+        clustering=_clustering(job, mapped),
+    )
+
+
+def _try_compressing(job: Job, mapped: Sequence[Buffer]) -> tuple[float, float, float]:
+    """The ratio, and the seconds there and back."""
+    lengths, compress = np.array(list(map(len, mapped)), np.int64), zstd.block_compressor()
+
+    def there() -> list[bytes]:
+        stripped = job.without_keys(Spans(mapped), lengths)[0].data
+        starts = range(0, len(stripped), _BLOCK_BYTES)
+        return [compress(stripped[at : at + _BLOCK_BYTES]) for at in starts]
+
+    def back() -> Buffer:
+        blocks = (zstd.expand_block(memoryview(frame), _BLOCK_BYTES) for frame in frames)
+        return job.with_keys(b"".join(blocks))
+
+    frames, compress_s = _timed(there, time.thread_time)
+    _, expand_s = _timed(back, time.thread_time)
+    return int(lengths.sum()) / max(sum(map(len, frames)), 1), compress_s, expand_s

@@ -1,0 +1,60 @@
+"""The sender puts each message on its own link once, and the master copies it to the group."""
+
+from functools import partial
+
+import numpy as np
+import trio
+
+from cdcnet.base.arrays import Bytes, Flags
+from cdcnet.net.transports.base import Sending, Transport, Wiring
+from cdcnet.net.transports.traits import Traits
+from cdcnet.proto import messages
+from cdcnet.proto.bundles import Batch
+
+_BUNDLE_BYTES = 128 * 1024
+# The master answers once it has passed a bundle on. So this bounds what it holds for each worker,
+# and a slow receiver holds the senders back.
+BUNDLES_IN_FLIGHT = 4
+
+
+class Hub(Transport):
+    traits = Traits(
+        name="hub",
+        origin_sends_once=True,
+        crosses_once=True,
+        through_master=True,
+        sends_padding=True,
+        link_time_factor=1.12,  # an uplink also acknowledges all that its host receives
+        is_automatic=True,
+    )
+
+    def __init__(self, wiring: Wiring, sends: Flags, receives: Flags) -> None:
+        super().__init__(wiring, sends, receives)
+        self._messages = np.flatnonzero(sends)
+        self._in_flight = trio.Semaphore(BUNDLES_IN_FLIGHT)
+        self._one_round = trio.Lock()
+        self._sent_before: int | None = None
+
+    @property
+    def bytes_to_master(self) -> int:
+        before = self._sent_before
+        return 0 if before is None else self.wiring.master.stream.sent_bytes - before
+
+    def prepare(self, round_number: int, batch: Batch) -> Sending:
+        return partial(self._send, round_number, batch.bundles(self._messages, _BUNDLE_BYTES))
+
+    async def _send(self, round_number: int, bundles: list[Bytes]) -> None:
+        master, attempt = self.wiring.master, self.wiring.order.attempt
+        if self._sent_before is None:
+            self._sent_before = master.stream.sent_bytes
+
+        async def forward(body: Bytes) -> None:
+            await master.call(
+                messages.Forward(attempt, round_number, body=body.data), messages.Done
+            )
+            self._in_flight.release()
+
+        async with trio.open_nursery() as nursery, self._one_round:
+            for body in bundles:
+                await self._in_flight.acquire()
+                nursery.start_soon(forward, body)
