@@ -8,7 +8,7 @@ import numpy as np
 from cdcnet.base._spans import Spans, gather
 from cdcnet.base.arrays import Bytes, Ints, starts_of
 from cdcnet.base.errors import ProtocolError
-from cdcnet.proto.headers import Headers, Notes, read_prefixes, write_prefixes
+from cdcnet.proto.headers import PREFIX_BYTES, Headers, Notes, read_prefixes, write_prefixes
 from cdcnet.specs.design import NOBODY
 
 
@@ -54,13 +54,18 @@ class Batch:
     def trimmed(self, segments: Ints) -> Bytes:
         """A bundle for the one receiver of these segments.
 
-        Each payload is cut off where that receiver's segment ends, since the rest serves only
-        receivers with longer ones.
+        Each message keeps only that receiver's note, and its payload is cut off where that
+        receiver's segment ends, since the rest serves only receivers with longer ones.
         """
-        chosen = self.messages.message[segments]
-        sizes = self.messages.headers.sizes[chosen] + self.segment_bytes[segments]
-        bundle = gather(Spans([self.data], self.starts[chosen], sizes))
-        write_prefixes(bundle, starts_of(sizes), self.messages.ids[chosen])  # the new lengths
+        chosen, headers = self.messages.message[segments], self.messages.headers
+        starts = self.starts[chosen]
+        places = [starts, starts + headers.note_offsets[segments], starts + headers.sizes[chosen]]
+        prefixes = np.full(len(chosen), PREFIX_BYTES)
+        sizes = np.column_stack(
+            [prefixes, headers.note_sizes[segments], self.segment_bytes[segments]]
+        )
+        bundle = gather(Spans([self.data], np.column_stack(places).ravel(), sizes.ravel()))
+        write_prefixes(bundle, starts_of(sizes.sum(axis=1)), self.messages.ids[chosen])
         return bundle
 
 

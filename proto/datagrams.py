@@ -19,7 +19,7 @@ _NONCE = struct.Struct("!7xBI")
 _MAX_NUMBER = (1 << 32) - 1
 _TAG_BYTES = 16
 _FRAGMENT = struct.Struct("!BIIHIIB")
-_REPORT = struct.Struct("!BIIHIHBB")
+_REPORT = struct.Struct("!BIIHIHBBB")
 _VIEW = struct.Struct("!HBBB")
 _NACK = struct.Struct("!BIIHIH")
 _IS_FRAGMENT, _IS_REPORT = 1, 2
@@ -69,13 +69,18 @@ class Report(msgspec.Struct, gc=False):
     frontier: Place  # all before it has been sent at least once
     level: int  # the sender's pace, and the delay that it finds
     delay_ms: int
+    interval_cs: int  # the hundredths of a second until its next report, at the most
     view: View
     nacks: list[Nack]
 
 
+def report_bytes(workers: int) -> int:
+    """With no nacks."""
+    return _CLEAR.size + _REPORT.size + workers * _VIEW.size + _TAG_BYTES
+
+
 def nack_room(datagram_bytes: int, workers: int) -> int:
-    fixed = _CLEAR.size + _REPORT.size + workers * _VIEW.size + _TAG_BYTES
-    return (datagram_bytes - fixed) // _NACK.size
+    return (datagram_bytes - report_bytes(workers)) // _NACK.size
 
 
 def pack_fragments(
@@ -90,7 +95,11 @@ def pack_fragments(
 
 
 def pack_report(
-    clock: int, frontier: Place, pace: tuple[int, int], views: Sequence[View], nacks: Iterable[Nack]
+    clock: int,
+    frontier: Place,
+    pace: tuple[int, int, int],
+    views: Sequence[View],
+    nacks: Iterable[Nack],
 ) -> bytes:
     parts = [_REPORT.pack(_IS_REPORT, clock, *frontier, *pace, len(views))]
     parts += [_VIEW.pack(view.sent, view.loss, view.delay_ms, view.rounds) for view in views]
@@ -105,14 +114,13 @@ def parse(plain: bytes, reader: int) -> Fragments | Report | None:
         payloads = [plain[_FRAGMENT.size :]]
         return Fragments(clock, round_number, group, first, count, following, payloads)
     if size >= _REPORT.size and plain[0] == _IS_REPORT:
-        _, clock, round_number, group, fragment, level, delay_ms, workers = _REPORT.unpack_from(
-            plain
-        )
+        _, clock, round_number, group, fragment, *pace, workers = _REPORT.unpack_from(plain)
         end = _REPORT.size + workers * _VIEW.size
         if reader < workers and end <= size and (size - end) % _NACK.size == 0:
             view = View(*_VIEW.unpack_from(plain, _REPORT.size + reader * _VIEW.size))
             nacks = [Nack(*row) for row in _NACK.iter_unpack(plain[end:]) if row[0] == reader]
-            return Report(clock, (round_number, group, fragment), level, delay_ms, view, nacks)
+            frontier, (level, delay_ms, interval_cs) = (round_number, group, fragment), pace
+            return Report(clock, frontier, level, delay_ms, interval_cs, view, nacks)
     return None
 
 

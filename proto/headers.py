@@ -4,6 +4,8 @@ It is made of little-endian 32-bit words, and the payload follows it:
 
     the prefix               id, how many bytes follow the prefix
     a note for each segment  length, CRC-32C; if it is the first of its V, each IV's length too
+
+A copy that is *trimmed* for one receiver has only that receiver's note.
 """
 
 from typing import NamedTuple
@@ -17,7 +19,7 @@ from cdcnet.proto._walk import message_starts
 _WORD = np.dtype("<u4")
 _ID, _FOLLOWING, _PREFIX_WORDS = range(3)
 _LENGTH, _HASH, _NOTE_WORDS = range(3)
-_PREFIX_BYTES = _PREFIX_WORDS * _WORD.itemsize
+PREFIX_BYTES = _PREFIX_WORDS * _WORD.itemsize
 
 
 def usual_header_bytes(receivers: int) -> int:
@@ -50,6 +52,10 @@ class Headers:
         self._notes = notes[used]
         self._iv_lengths = ranges(self._notes + _NOTE_WORDS, listed_ivs[used])
         self.sizes: Ints = np.diff(self._starts) * _WORD.itemsize
+        # By segment, in bytes and within its message.
+        starts_by_segment = np.repeat(self._starts[:-1], np.diff(segment_starts))
+        self.note_offsets: Ints = (notes - starts_by_segment) * _WORD.itemsize
+        self.note_sizes: Ints = np.diff(notes_before) * _WORD.itemsize
 
     def write(self, bundle: Bytes, starts: Ints, ids: Ints, notes: Notes) -> None:
         """Fill in the headers of messages that lie end to end, from `starts`."""
@@ -68,18 +74,18 @@ class Headers:
 
 
 def _prefixes(bundle: Buffer, starts: Ints) -> Spans:
-    return Spans([bundle], starts[:-1], np.full(len(starts) - 1, _PREFIX_BYTES))
+    return Spans([bundle], starts[:-1], np.full(len(starts) - 1, PREFIX_BYTES))
 
 
 def write_prefixes(bundle: Bytes, starts: Ints, ids: Ints) -> None:
     words = np.empty((len(ids), _PREFIX_WORDS), _WORD)
     words[:, _ID] = ids
-    words[:, _FOLLOWING] = np.diff(starts) - _PREFIX_BYTES
+    words[:, _FOLLOWING] = np.diff(starts) - PREFIX_BYTES
     copy(Spans([words.ravel().view(np.uint8)]), _prefixes(bundle, starts))
 
 
 def read_prefixes(bundle: Buffer) -> tuple[Ints, Ints]:
     """Where each message of a bundle starts, followed by its size; and the messages' ids."""
-    starts = message_starts(bundle, _PREFIX_BYTES, _FOLLOWING * _WORD.itemsize)
+    starts = message_starts(bundle, PREFIX_BYTES, _FOLLOWING * _WORD.itemsize)
     words = gather(_prefixes(bundle, starts)).view(_WORD)
     return starts, words[_ID::_PREFIX_WORDS].astype(np.int64)

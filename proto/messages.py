@@ -371,6 +371,7 @@ class Outcome(Message, frozen=True):
     repairs: Size
     spilled_bytes: Size
     seconds: dict[Stage, float]
+    notes: list[str]
 
 
 # From the master to any node, itself included, about its data folder.

@@ -1,28 +1,36 @@
 """One worker's end of reliable multicast: datagrams and time in, datagrams and messages out.
 
-Each worker multicasts a small report to all at a fixed interval. It says how far its own sending
-has got, how each peer's traffic arrives, and what it misses. Reports carry state and not events, so
-losing one costs only time.
+Each worker multicasts a small report to all, as often as the link's rate allows. It says how far
+its own sending has got, how each peer's traffic arrives, and what it misses. Reports carry state
+and not events, so losing one costs only time.
 """
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice, zip_longest
+from math import ceil
 
 from cdcnet.proto import datagrams
 from cdcnet.proto.datagrams import CLOCK_MODULUS, Nack, Place, Report, Sealer, View
-from cdcnet.proto.rate import REPORT_INTERVAL_S, Pace, Pacer
+from cdcnet.proto.rate import STEP_S, SURE_OVERFLOW_LOSS, News, Pace, Pacer
 from cdcnet.proto.reassembly import Path, Reassembly
 
 EVERYONE = -1  # the group of the reports
 _BURST_BYTES = 60_000  # what one system call can carry
 _BURST_DATAGRAMS = 40
-_LEAST_BURST = 4  # a short message is not split for the sake of pacing
+_WHOLE_BURST = 4  # so short a message is not split for the sake of pacing, if the link is fast
+_TICK_OF_TARGET = 0.7
 _REPORTS_AT_ONCE = 4
-_OVERDUE_S = 3 * REPORT_INTERVAL_S
-_SILENCE_S = 0.6
+_REPORTS_SHARE = 0.015  # of the link
+_REPORT_INTERVAL_PER_WORKER_S = 0.006  # at the least, as everyone reads every report
+_LONGEST_REPORT_INTERVAL_S = 0.6
+_HURRY = 3  # once only repairs are left
+_OVERDUE_INTERVALS = 3
+_SILENCE_S = 0.45  # more than that
+_COMPARED_SENDERS = 3
 _MAX_DELAY_MS = 255
+_HEADER_BYTES = datagrams.FRAGMENT_OVERHEAD_BYTES + datagrams.FRAME_HEADER_BYTES
 _UNHEARD = Pace(level=0, delay_s=0.0)
 
 
@@ -47,6 +55,8 @@ class _Peer:
     progress_at: float = 0.0
     last_report: int = 0
     view: View = field(default_factory=View)
+    own_delay_s: float = 0.0  # that of its view, less what was common at the time
+    overdue_at: float = 0.0
     pace: Pace = _UNHEARD
     rounds: int = 0
     sent: int = 0
@@ -83,7 +93,12 @@ class Endpoint:
         self._fresh: deque[_Message] = deque()
         self._fresh_fragment = 0
         self._repairs: deque[tuple[_Message, int]] = deque()
-        self._report_due = 0.0
+        self._report_bytes = datagrams.report_bytes(workers) + datagrams.FRAME_HEADER_BYTES
+        self._reported_at = self._report_due = -float("inf")
+        self._adapted_at: float | None = None
+        self._last_heard: deque[Path] = deque(maxlen=_COMPARED_SENDERS)
+        self._common_delay_s = self._arrived_bytes = 0.0
+        self._was_overrun = False
         self.repairs = 0
 
     @property
@@ -93,6 +108,11 @@ class Endpoint:
     @property
     def is_delivered(self) -> bool:
         return not self._kept
+
+    @property
+    def tick_s(self) -> float:
+        """The longest pause between calls to `transmit`, whose bursts must fit the queue."""
+        return self._pacer.target_s * _TICK_OF_TARGET
 
     def unheard(self) -> list[int]:
         return [worker for worker, peer in self._peers.items() if peer.heard_at is None]
@@ -104,6 +124,10 @@ class Endpoint:
             for worker, peer in self._peers.items()
             if peer.heard_at is not None and now - peer.progress_at > patience_s
         ]
+
+    def note_overrun(self) -> None:
+        """This worker's own buffer has dropped datagrams. That is no noise, however few they are."""
+        self._was_overrun = True
 
     def offer(self, round_number: int, messages: Mapping[int, memoryview]) -> None:
         """Queue one round's message for each group. Rounds may be offered in any order."""
@@ -133,6 +157,8 @@ class Endpoint:
             if is_newest:
                 path.newest = number
                 path.latest.append((content.clock, arrived))
+                if path not in self._last_heard:
+                    self._last_heard.append(path)
             if isinstance(content, Report):
                 if number > peer.last_report:
                     peer.last_report = number
@@ -141,6 +167,8 @@ class Endpoint:
             if is_newest and content.group in self._receivers:
                 path.received += len(content.payloads)
                 peer.progress_at = now
+                size = sum(map(len, content.payloads)) + _HEADER_BYTES * len(content.payloads)
+                self._arrived_bytes += size / len(self._receivers[content.group])
             if message := peer.reassembly.add(content):
                 completed.append((content.round, message))
         return completed
@@ -148,19 +176,14 @@ class Endpoint:
     def transmit(self, time: Callable[[], float]) -> Iterator[tuple[int, list[bytes]]]:
         """What to send now: a group, and datagrams of which only the last may be short."""
         now = time()
+        self._adapt(now)
         # Reports go first, as a full queue drops the end of a burst.
-        if now >= self._report_due:
-            self._report_due = max(
-                self._report_due + REPORT_INTERVAL_S, now + REPORT_INTERVAL_S / 2
-            )
-            self._adapt(now)
-            for report in self._reports(time):
-                yield EVERYONE, [self._sealer.seal(report)]
+        for report in self._reports_if_due(time):
+            yield EVERYONE, [self._sealer.seal(report)]
         allowance, spent = self._pacer.allowance(now), 0
+        whole = min(self._pacer.bytes_per_s * self.tick_s / self._payload_bytes, _WHOLE_BURST)
         while spent < allowance and self.is_sending:
-            room = min(
-                self._burst, max(int(allowance - spent) // self._payload_bytes, _LEAST_BURST)
-            )
+            room = min(self._burst, int(max((allowance - spent) / self._payload_bytes, whole, 1)))
             message, fragments = self._next_repair() if self._repairs else self._next_fresh(room)
             burst = self._seal(message, fragments, _stamp(time()))
             for peer in self._receivers[message.group]:
@@ -194,9 +217,11 @@ class Endpoint:
     def _take_report(self, peer: _Peer, report: Report, now: float) -> None:
         if not peer.reassembly.is_waiting:
             peer.progress_at = now
+        peer.path.count(report.view.sent, now - (peer.heard_at or now))
         peer.heard_at, peer.view = now, report.view
+        peer.own_delay_s = max(report.view.delay_ms / 1000 - self._common_delay_s, 0)
+        peer.overdue_at = now + _OVERDUE_INTERVALS * report.interval_cs / 100
         peer.pace = Pace(report.level, report.delay_ms / 1000)
-        peer.path.count(peer.view.sent)
         peer.reassembly.advance(report.frontier)
         for nack in report.nacks:
             self._queue_repairs(nack)
@@ -218,25 +243,51 @@ class Endpoint:
                 self._repairs.append((message, fragment))
 
     def _adapt(self, now: float) -> None:
+        seconds = now - self._adapted_at if self._adapted_at is not None else STEP_S
+        if seconds < STEP_S - self.tick_s / 2:
+            return
+        # A queue that all arrivals have waited in shows here at once, and in reports only later.
+        self._common_delay_s = min((path.last_delay_s() for path in self._last_heard), default=0)
         heard = [p for p in self._peers.values() if p.is_receiver and p.heard_at is not None]
         # A report that is overdue was held up or dropped by a queue, whatever the last one said.
-        age_s = max((now - (peer.heard_at or 0) for peer in heard), default=0)
-        delay_s = max((peer.view.delay_ms for peer in heard), default=0) / 1000
-        self._pacer.adapt(
-            min(max(delay_s, age_s - _OVERDUE_S), _MAX_DELAY_MS / 1000),
-            1.0 if age_s > _SILENCE_S else max((peer.view.loss for peer in heard), default=0) / 255,
-            [peer.pace for peer in self._peers.values()],
+        overdue_s = max((now - peer.overdue_at for peer in heard), default=0)
+        delay_s = self._common_delay_s + max((peer.own_delay_s for peer in heard), default=0)
+        loss = max((peer.view.loss for peer in heard), default=0) / 255
+        news = News(
+            delay_s=min(max(delay_s, overdue_s, 0), _MAX_DELAY_MS / 1000),
+            common_delay_s=self._common_delay_s,
+            seen_delay_s=max((peer.view.delay_ms for peer in heard), default=0) / 1000,
+            loss=1.0 if overdue_s > _SILENCE_S else loss,
+            arrived_bytes=self._arrived_bytes,
+            others=[peer.pace for peer in self._peers.values()],
+            report_interval_s=self._report_interval_s(),
         )
+        self._pacer.adapt(seconds, news)
+        self._adapted_at, self._arrived_bytes = now, 0.0
 
-    def _reports(self, time: Callable[[], float]) -> Iterator[bytes]:
+    def _report_interval_s(self) -> float:
+        affordable_s = self._report_bytes / (_REPORTS_SHARE * self._pacer.share_bytes_per_s)
+        if not self.is_sending and not self.is_delivered:
+            affordable_s /= _HURRY
+        least_s = max(STEP_S, self._workers * _REPORT_INTERVAL_PER_WORKER_S)
+        return min(max(affordable_s, least_s), _LONGEST_REPORT_INTERVAL_S)
+
+    def _reports_if_due(self, time: Callable[[], float]) -> Iterator[bytes]:
+        now, interval_s = time(), self._report_interval_s()
+        if now + self.tick_s / 2 >= min(self._report_due, self._reported_at + interval_s):
+            self._reported_at, self._report_due = now, now + interval_s
+            yield from self._reports(time, interval_s)
+
+    def _reports(self, time: Callable[[], float], interval_s: float) -> Iterator[bytes]:
         views = [View()] * self._workers
         wishes = []
+        least_loss, self._was_overrun = SURE_OVERFLOW_LOSS * self._was_overrun, False
         for worker, peer in self._peers.items():
             path = peer.path
             path.time()
             views[worker] = View(
                 peer.sent % (1 << 16),
-                min(int(path.loss * 255), 255),
+                min(int(max(path.loss, least_loss) * 255), 255),
                 min(int(path.delay_s * 1000), _MAX_DELAY_MS),
                 peer.reassembly.rounds % 256,
             )
@@ -245,7 +296,7 @@ class Endpoint:
         frontier: Place = (self._next_round, 0, 0)
         if self._fresh:
             frontier = (self._fresh[0].round, self._fresh[0].group, self._fresh_fragment)
-        pace = (self._pacer.level, round(self._pacer.delay_s * 1000))
+        pace = (self._pacer.level, round(self._pacer.delay_s * 1000), ceil(interval_s * 100))
         # Each sender's oldest first, so that no sender's losses crowd out another's.
         nacks = filter(None, chain.from_iterable(zip_longest(*wishes)))
         for index in range(_REPORTS_AT_ONCE):

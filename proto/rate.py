@@ -4,8 +4,10 @@ The rate is a window over a round trip, so a growing queue slows the sender at o
 moves slowly, toward a short standing queue. Delay leads because loss alone cannot tell a full
 queue from a noisy radio link.
 
-A shuffle ends with its slowest sender. So senders publish their windows, scaled by how much each
-has to send, and lean toward their common level.
+In a shuffle, all senders have about as much to send as they get. So while a link is full, what
+arrives here tells this sender's share of it, whatever the link's rate. And as a shuffle ends with
+its slowest sender, all publish their windows, scaled by how much each has to send, and lean toward
+their common level.
 """
 
 from collections import deque
@@ -13,40 +15,44 @@ from collections.abc import Callable, Sequence
 from math import exp, log
 from typing import NamedTuple
 
-REPORT_INTERVAL_S = 0.05
+STEP_S = 0.05  # of the control
 
 _BASE_TRIP_S = 0.3  # above the age of the news in a report, or the rate would oscillate
-_TARGET_DELAY_S = 0.035
+_USUAL_TARGET_S = 0.035
+_LEAST_TARGET_S = 0.003
+_TARGET_OF_DEPTH = 0.4  # in a queue that overflows early
 
-# Starting: the window grows fast until a queue shows.
-_START_BYTES_PER_S = 300_000
-_START_GROWTH = 1.3
-_START_LAG_REPORTS = 3  # the growth of this many had not yet shown in the delay
-_START_ENDS_AT_OWN_DELAY_S = 1.3 * _TARGET_DELAY_S
-_START_ENDS_AT_MEAN_DELAY_S = 0.55 * _TARGET_DELAY_S  # lower, as a mean is less noisy
+# Starting: the window grows fast until a queue shows, and then settles on what gets through.
+_START_BYTES_PER_S = 20_000
+_START_GROWTH = 1.7
+_START_ENDS_AT_DELAY_S = 0.025
+_SETTLING_STEPS = 6
+_DEEPEST_SETTLING = 0.12  # what arrives says little while the peers have nothing to send
+_MEASURED_STEPS = 16
+_LEAST_MEASURED_BYTES = 2000
 
 # Cruising: the window follows the delay.
 _GAIN = 0.007
-_NO_QUEUE_S = _TARGET_DELAY_S / 2.5
-_IDLE_GAIN = 0.012  # more for each report in a row in which no sender finds a queue
+_NO_QUEUE = 0.4  # of the target
+_IDLE_GAIN = 0.012  # more for each step in a row in which no sender finds a queue
 _MAX_CHANGE = 0.25
-_ADDED_BYTES = 400  # the additive part, which holds its own against TCP
+_ADDED = 0.0018  # of the best share so far: the additive part, which holds its own against TCP
 _LOSS_GAIN = 0.05
 
 # Overflowing: the window is cut.
 _OVERFLOW_LOSS = 0.12  # less than this may be noise
 _QUEUED_LOSS = 0.02  # unless it comes with a long queue
-_LONG_QUEUE_S = 2.3 * _TARGET_DELAY_S
+SURE_OVERFLOW_LOSS = 0.13
+_LONG_QUEUE = 2.0  # targets
 _CUT = 0.95
 _DEEPEST_CUT = 0.5
-_REPORTS_AFTER_CUT = 8  # until the loss that caused a cut has aged out of the reports
+_STEPS_AFTER_CUT = 7  # and a report's interval, until its loss has aged out of the reports
 
 # Leaning toward the other senders.
 _PULL = 0.2
-_SLOWER_LINK_DELAY_S = 2 * _TARGET_DELAY_S
 
-_LEAST_WINDOW_BYTES = 1500
-_CATCH_UP_S = 0.08
+_LEAST_WINDOW_BYTES = 300
+_CATCH_UP = 2.3  # targets' worth of time that a sender may make up for
 _LEVELS_PER_E = 256
 
 
@@ -57,17 +63,37 @@ class Pace(NamedTuple):
     delay_s: float
 
 
-class _News(NamedTuple):
-    """What one report interval has shown."""
+class News(NamedTuple):
+    """What one step has shown."""
 
     delay_s: float
+    common_delay_s: float  # the part of it that all traffic to this worker has too
+    seen_delay_s: float  # the longest that a datagram really had
     loss: float
-    delays_s: list[float]  # of all senders, this one included
-    wants_more: bool  # the window, and not the ceiling or a lack of data, held this sender back
+    arrived_bytes: float  # here, each message divided among its receivers
+    others: Sequence[Pace]
+    report_interval_s: float
 
-    @property
-    def is_overflowing(self) -> bool:
-        return self.loss > (_QUEUED_LOSS if self.delay_s > _LONG_QUEUE_S else _OVERFLOW_LOSS)
+
+class _Arrivals:
+    """The rate at which senders like this one get through."""
+
+    def __init__(self) -> None:
+        self._steps: deque[tuple[float, float]] = deque(maxlen=_MEASURED_STEPS)
+        self.best_bytes_per_s = 0.0
+
+    def add(self, seconds: float, arrived_bytes: float) -> None:
+        self._steps.appendleft((seconds, arrived_bytes))
+        self.best_bytes_per_s = max(self.best_bytes_per_s, self.bytes_per_s(_MEASURED_STEPS))
+
+    def bytes_per_s(self, steps: int) -> float:
+        """In the last steps, or in more if those had too few datagrams to tell."""
+        total_s = total_bytes = 0.0
+        for count, (step_s, step_bytes) in enumerate(self._steps, 1):
+            total_s, total_bytes = total_s + step_s, total_bytes + step_bytes
+            if count >= steps and total_bytes >= _LEAST_MEASURED_BYTES:
+                break
+        return total_bytes / total_s
 
 
 class Pacer:
@@ -75,12 +101,13 @@ class Pacer:
         """`weight` is this sender's traffic over the average's."""
         self._weight = weight
         self._ceiling = ceiling_bytes_per_s or float("inf")
-        self._window = _START_BYTES_PER_S * weight * _BASE_TRIP_S
-        self._state: Callable[[_News], None] = self._start
-        self._earlier_windows = deque([self._window], _START_LAG_REPORTS)
-        self._reports_without_queue = 0
-        self._reports_since_cut = _REPORTS_AFTER_CUT
-        self._held_back = self._waiting = False
+        self._window = self._start_window = _START_BYTES_PER_S * weight * _BASE_TRIP_S
+        self._state: Callable[[News], None] = self._start
+        self._arrivals = _Arrivals()
+        self._steps_in_state = self._steps_without_queue = 0
+        self._steps_until_cut = 0.0
+        self._longest_delay_s = 0.0
+        self._has_lost = self._held_back = self._waiting = self._wants_more = False
         self._credit = 0.0
         self._credited_at: float | None = None
         self.delay_s = 0.0
@@ -90,10 +117,21 @@ class Pacer:
     def bytes_per_s(self) -> float:
         return min(self._window / (_BASE_TRIP_S + self.delay_s), self._ceiling)
 
+    @property
+    def share_bytes_per_s(self) -> float:
+        """What the link has for an average sender, as far as that has shown."""
+        return max(self.bytes_per_s, self._arrivals.best_bytes_per_s) / self._weight
+
+    @property
+    def target_s(self) -> float:
+        """The queue to keep. One that loses datagrams has been as long as it can get."""
+        depth_s = self._longest_delay_s if self._has_lost else float("inf")
+        return min(max(_TARGET_OF_DEPTH * depth_s, _LEAST_TARGET_S), _USUAL_TARGET_S)
+
     def allowance(self, now: float) -> float:
         """The bytes that may leave now. A datagram may overdraw it."""
         waited = now - (now if self._credited_at is None else self._credited_at)
-        most_s = _CATCH_UP_S if self._waiting else REPORT_INTERVAL_S / 2
+        most_s = self.target_s * (_CATCH_UP if self._waiting else 1 / 2)
         self._credit = min(self._credit + self.bytes_per_s * waited, self.bytes_per_s * most_s)
         self._credited_at = now
         return self._credit
@@ -103,59 +141,76 @@ class Pacer:
         self._waiting = more_waiting
         self._held_back |= more_waiting
 
-    def adapt(self, delay_s: float, loss: float, others: Sequence[Pace]) -> None:
-        """Call once in each report interval."""
-        self.delay_s = delay_s
-        wants_more = self._held_back and self.bytes_per_s < self._ceiling
-        news = _News(delay_s, loss, [delay_s, *(other.delay_s for other in others)], wants_more)
+    def adapt(self, seconds: float, news: News) -> None:
+        """Call about once in each step, with the time since the last."""
+        self.delay_s = news.delay_s
+        self._wants_more = self._held_back and self.bytes_per_s < self._ceiling
         self._held_back = False
-        self._reports_since_cut += 1
-        if news.is_overflowing and self._reports_since_cut > _REPORTS_AFTER_CUT:
-            self._cut(news)
-        else:
-            self._state(news)
-        self._lean_toward(others, news)
+        self._arrivals.add(seconds, news.arrived_bytes)
+        self._longest_delay_s = max(self._longest_delay_s, news.seen_delay_s)
+        self._has_lost |= news.loss > _QUEUED_LOSS
+        self._steps_until_cut -= 1
+        self._steps_in_state += 1
+        self._state(news)
         self._window = max(self._window, _LEAST_WINDOW_BYTES)
-        self.level = round(self._scaled_log() * _LEVELS_PER_E) if wants_more else 0
+        is_level = self._wants_more and self._state == self._cruise
+        self.level = round(self._scaled_log() * _LEVELS_PER_E) if is_level else 0
 
-    def _start(self, news: _News) -> None:
-        mean_delay_s = sum(news.delays_s) / len(news.delays_s)
-        if news.delay_s > _START_ENDS_AT_OWN_DELAY_S or mean_delay_s > _START_ENDS_AT_MEAN_DELAY_S:
-            # Back to the window that filled the link, with room for the standing queue.
-            self._window = self._earlier_windows[0] * (1 + _TARGET_DELAY_S / _BASE_TRIP_S)
-            self._state = self._cruise
-        elif news.wants_more and self._waiting:
-            self._earlier_windows.append(self._window)
+    def _start(self, news: News) -> None:
+        is_full = news.delay_s > _START_ENDS_AT_DELAY_S or self._is_overflowing(news)
+        if is_full and self._wants_more:
+            self._start_window, self._state, self._steps_in_state = self._window, self._settle, 0
+            self._settle(news)
+        elif self._wants_more and self._waiting:
             self._window *= _START_GROWTH
 
-    def _cruise(self, news: _News) -> None:
-        if news.wants_more and max(news.delays_s) < _NO_QUEUE_S and news.loss < _OVERFLOW_LOSS:
-            self._reports_without_queue += 1
+    def _settle(self, news: News) -> None:
+        share = self._arrivals.bytes_per_s(self._steps_in_state + 1)
+        self._window = max(
+            share * (_BASE_TRIP_S + self.target_s), _DEEPEST_SETTLING * self._start_window
+        )
+        if self._has_slower_link(news):
+            self._window = min(self._window, self._start_window / _START_GROWTH**2)
+        if self._steps_in_state >= _SETTLING_STEPS:
+            self._state = self._cruise
+            self._hold_cuts(news)
+
+    def _cruise(self, news: News) -> None:
+        if self._is_overflowing(news) and self._steps_until_cut <= 0:
+            self._window *= max(_DEEPEST_CUT, _CUT - news.loss)
+            self._hold_cuts(news)
         else:
-            self._reports_without_queue = 0
+            self._window *= exp(self._change(news))
+        self._lean_toward_others(news)
+
+    def _change(self, news: News) -> float:
+        longest_s = max([news.delay_s, *(other.delay_s for other in news.others)])
+        is_idle = longest_s < _NO_QUEUE * self.target_s and news.loss < _OVERFLOW_LOSS
+        self._steps_without_queue = (self._steps_without_queue + 1) * (is_idle and self._wants_more)
+        added = _ADDED * self._arrivals.best_bytes_per_s * _BASE_TRIP_S / self._window
         change = (
-            _GAIN * (1 - news.delay_s / _TARGET_DELAY_S)
-            + _IDLE_GAIN * self._reports_without_queue
-            + _ADDED_BYTES * self._weight / self._window
+            (_GAIN * (self.target_s - news.delay_s) + added * self.target_s) / _USUAL_TARGET_S
+            + _IDLE_GAIN * self._steps_without_queue
             - _LOSS_GAIN * min(news.loss, _OVERFLOW_LOSS)
         )
-        most_growth = _MAX_CHANGE if news.wants_more else 0
-        self._window *= exp(max(-_MAX_CHANGE, min(change, most_growth)))
+        return max(-_MAX_CHANGE, min(change, _MAX_CHANGE if self._wants_more else 0))
 
-    def _cut(self, news: _News) -> None:
-        self._window *= max(_DEEPEST_CUT, _CUT - news.loss)
-        self._reports_since_cut = 0
-        self._state = self._cruise
+    def _lean_toward_others(self, news: News) -> None:
+        if levels := [other.level for other in news.others if other.level]:
+            gap = sum(levels) / len(levels) / _LEVELS_PER_E - self._scaled_log()
+            if gap < 0 or not (self._has_slower_link(news) or self._is_overflowing(news)):
+                self._window *= exp(_PULL * gap * STEP_S / news.report_interval_s)
 
-    def _lean_toward(self, others: Sequence[Pace], news: _News) -> None:
-        levels = [other.level for other in others if other.level]
-        if not levels:
-            return
-        gap = sum(levels) / len(levels) / _LEVELS_PER_E - self._scaled_log()
-        # A sender with a long queue of its own has a slower link than the rest, and stays behind.
-        has_slower_link = news.delay_s >= _SLOWER_LINK_DELAY_S or news.is_overflowing
-        if gap < 0 or not has_slower_link:
-            self._window *= exp(_PULL * gap)
+    def _hold_cuts(self, news: News) -> None:
+        self._steps_until_cut = _STEPS_AFTER_CUT + news.report_interval_s / STEP_S
+
+    def _is_overflowing(self, news: News) -> bool:
+        is_queued = news.delay_s > _LONG_QUEUE * self.target_s
+        return news.loss > (_QUEUED_LOSS if is_queued else _OVERFLOW_LOSS)
+
+    def _has_slower_link(self, news: News) -> bool:
+        """Than the other senders, as its queue is its own."""
+        return news.delay_s - news.common_delay_s >= _LONG_QUEUE * self.target_s
 
     def _scaled_log(self) -> float:
         return log(self._window / self._weight)

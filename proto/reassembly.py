@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import groupby
+from math import exp
 
 from cdcnet.base.limits import MAX_BODY_BYTES
 from cdcnet.proto.datagrams import CLOCK_MODULUS, MAX_NACK_COUNT, Fragments, Nack, Place
@@ -11,7 +12,7 @@ from cdcnet.proto.datagrams import CLOCK_MODULUS, MAX_NACK_COUNT, Fragments, Nac
 _MAX_ROUNDS_AHEAD = 64
 _MAX_FRAGMENTS = MAX_BODY_BYTES // 512
 _LOSS_MEMORY_FRAGMENTS = 250
-_LOSS_MEMORY_REPORTS = 5
+_LOSS_MEMORY_S = 0.25
 _CLOCK_DRIFT = 1e-4
 
 
@@ -118,6 +119,11 @@ class Path:
             self._least_s, self._least_at = min(self._least_s + drift_s, trip_s), arrived
             self.delay_s = trip_s - self._least_s
 
+    def last_delay_s(self) -> float:
+        """Of the very last burst."""
+        self.time()
+        return self._trip_s(*self.latest[-1]) - self._least_s
+
     def _trip_s(self, clock: int, arrived: float) -> float:
         """Relative to the first trip, so that the clocks' offset and their wrapping drop out."""
         difference, half = int(arrived * 1e6) - clock, CLOCK_MODULUS // 2
@@ -125,11 +131,11 @@ class Path:
             self._offset, self._least_at = difference, arrived
         return ((difference - self._offset + half) % CLOCK_MODULUS - half) / 1e6
 
-    def count(self, sent: int) -> None:
+    def count(self, sent: int, since_s: float) -> None:
         """Compare the sender's count of fragments for this receiver with what has come."""
         newly_sent = (sent - self._counted[0]) % (1 << 16)
         newly_lost = newly_sent - (self.received - self._counted[1])
         self._counted = (sent, self.received)
-        kept = (1 - 1 / _LOSS_MEMORY_REPORTS) * (1 - 1 / _LOSS_MEMORY_FRAGMENTS) ** newly_sent
+        kept = exp(-since_s / _LOSS_MEMORY_S) * (1 - 1 / _LOSS_MEMORY_FRAGMENTS) ** newly_sent
         self._sent, self._lost = self._sent * kept + newly_sent, self._lost * kept + newly_lost
         self.loss = max(0.0, self._lost / max(self._sent, _LOSS_MEMORY_FRAGMENTS / 5))

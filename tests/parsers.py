@@ -244,7 +244,7 @@ def kernels(data):
 _SUBMIT_FRAME = b"".join(encode_frame(Frame(SUBMIT, 1)))
 _FRAGMENT = datagrams.pack_fragments(1, (0, 5, 0), 2, [memoryview(b"payload")] * 2)[0]
 _REPORT = datagrams.pack_report(
-    1, (1, 0, 0), (9, 9), [datagrams.View()] * 3, [datagrams.Nack(0, 9, 0, 0, 0, 9)]
+    1, (1, 0, 0), (9, 9, 9), [datagrams.View()] * 3, [datagrams.Nack(0, 9, 0, 0, 0, 9)]
 )
 _STORED_1 = Path(__file__).parent / "stores/1/data-0/manifests/table.json"
 _NPY = b"{'descr': [('a', '<i2'), ('b', '>f2')], 'fortran_order': False, 'shape': (1,)}\n"

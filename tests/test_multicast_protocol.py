@@ -1,93 +1,12 @@
 """The repair and rate logic on a simulated link, in simulated time."""
 
-import heapq
 import random
-from itertools import combinations, count
 
 import pytest
+from medium import DATAGRAM_BYTES, KEY, Medium, deliver, endpoint, ring_groups
 
 from cdcnet.base.errors import MulticastError
 from cdcnet.proto import datagrams
-from cdcnet.proto.multicast import EVERYONE, Endpoint
-from cdcnet.proto.rate import Pacer
-
-KEY = bytes(range(32))
-WORKERS, DATAGRAM_BYTES, TICK_S = 4, 1472, 0.025
-GROUPS = dict(enumerate(combinations(range(WORKERS), 3)))
-
-
-def endpoint(me, key=KEY, ceiling=None):
-    mine = {group: members for group, members in GROUPS.items() if me in members}
-    return Endpoint(key, me, WORKERS, mine, DATAGRAM_BYTES, Pacer(1, ceiling))
-
-
-def deliver(receiver, datagram, arrived=0, now=0):
-    return receiver.receive(memoryview(datagram), DATAGRAM_BYTES, arrived, now)
-
-
-class Medium:
-    """One link for all, with a queue of 100 ms, and faults at each receiver."""
-
-    def __init__(
-        self, seed, rate=2e6, loss=0.0, duplication=0.0, jitter_s=0.0, ceiling=None, slow_rate=None
-    ):
-        self.random = random.Random(seed)
-        self.loss, self.duplication, self.jitter_s = loss, duplication, jitter_s
-        self.rates, self.free_at = {"all": rate, "slow": slow_rate}, {"all": 0.0, "slow": 0.0}
-        self.endpoints = [endpoint(me, ceiling=ceiling) for me in range(WORKERS)]
-        self.clock_offsets = [self.random.uniform(0, 1e6) for _ in range(WORKERS)]
-        self.in_flight, self.order = [], count()
-        self.sent, self.overflowed, self.payload_bytes = [], 0, 0
-
-    def _through(self, link, now, size):
-        if self.free_at[link] - now > 0.1:
-            self.overflowed += 1
-            return None
-        self.free_at[link] = max(self.free_at[link], now) + (size + 42) / self.rates[link]
-        return self.free_at[link]
-
-    def _send(self, now, sender, group, datagram):
-        self.sent.append(datagram)
-        crossed = self._through("all", now, len(datagram))
-        for receiver in range(WORKERS) if group == EVERYONE else GROUPS[group]:
-            at = crossed
-            if at and receiver == 0 != sender and self.rates["slow"]:
-                at = self._through("slow", at, len(datagram))
-            if at and receiver != sender and self.random.random() >= self.loss:
-                for _ in range(1 + (self.random.random() < self.duplication)):
-                    late = self.random.uniform(0, self.jitter_s)
-                    heapq.heappush(
-                        self.in_flight, (at + late, next(self.order), receiver, datagram)
-                    )
-
-    def run(self, rounds, message_bytes):
-        """Returns how long it took for every receiver to get exactly its messages."""
-        expected, received = [[] for _ in range(WORKERS)], [[] for _ in range(WORKERS)]
-        for sender, end in enumerate(self.endpoints):
-            for number in reversed(range(rounds)):
-                offered = {
-                    g: self.random.randbytes(self.random.randint(1, 2 * message_bytes))
-                    for g in GROUPS
-                    if sender in GROUPS[g]
-                }
-                end.offer(number, {group: memoryview(data) for group, data in offered.items()})
-                for group, data in offered.items():
-                    self.payload_bytes += len(data)
-                    for receiver in set(GROUPS[group]) - {sender}:
-                        expected[receiver].append((number, data))
-        for tick in range(1, 40_000):
-            now = tick * TICK_S / WORKERS
-            while self.in_flight and self.in_flight[0][0] <= now:
-                at, _, receiver, datagram = heapq.heappop(self.in_flight)
-                clock = at + self.clock_offsets[receiver]
-                received[receiver] += deliver(self.endpoints[receiver], datagram, clock, now)
-            for group, burst in self.endpoints[tick % WORKERS].transmit(lambda now=now: now):
-                for datagram in burst:
-                    self._send(now, tick % WORKERS, group, datagram)
-            if all(end.is_delivered for end in self.endpoints):
-                break
-        assert list(map(sorted, received)) == list(map(sorted, expected))
-        return now
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -101,14 +20,45 @@ def test_every_message_arrives_once_under_loss_duplication_and_reordering(seed):
     assert max(map(len, medium.sent)) == DATAGRAM_BYTES
 
 
-@pytest.mark.parametrize(
-    ("rate", "loss", "slack"), [(6e5, 0, 1.2), (8e6, 0, 1.2), (2e6, 0.05, 1.5)]
-)
-def test_senders_find_the_rate_of_the_link(rate, loss, slack):
-    medium = Medium(1, rate, loss)
-    seconds = medium.run(rounds=10, message_bytes=int(rate / 12))
-    assert seconds < slack * medium.payload_bytes / rate
-    assert medium.overflowed < 0.1 * len(medium.sent)
+@pytest.mark.parametrize(("workers", "group", "network", "mbit", "queue_s", "loss", "slack"), [
+    (16, 7, "shared", 1, 0.1, 0, 1.45),
+    (16, 7, "shared", 3, 0.1, 0, 1.25),
+    (16, 7, "shared", 10, 0.02, 0, 1.35),
+    (16, 7, "shared", 10, 0.5, 0, 1.25),
+    (16, 7, "shared", 10, 0.1, 0.01, 1.3),
+    (16, 4, "shared", 40, 0.01, 0, 1.3),
+    (16, 7, "uplink", 1, 0.1, 0, 1.3),
+    (32, 4, "shared", 5, 0.1, 0, 1.3),
+    (4, 3, "shared", 1, 0.1, 0, 1.25),
+    (4, 3, "shared", 16, 0.1, 0.05, 1.5),
+    (4, 3, "shared", 100, 0.1, 0, 1.25),
+])  # fmt: skip
+def test_senders_find_the_rate_of_the_link(workers, group, network, mbit, queue_s, loss, slack):
+    """Headers alone are 6% of the bytes."""
+    rate, groups = mbit * 125_000, ring_groups(workers, group)
+    medium = Medium(1, rate, network=network, queue_s=queue_s, groups=groups, loss=loss)
+    capacity = rate * (workers if network == "uplink" else 1)
+    messages, size = len(groups) * group, capacity * (15 if capacity < 500_000 else 6)
+    rounds = min(max(int(size / messages / 5000), 1), 8)
+    seconds = medium.run(rounds, int(size / messages / rounds))
+    assert seconds < slack * medium.payload_bytes / capacity
+    assert medium.wire_bytes < slack * medium.payload_bytes
+
+
+def test_a_receiver_whose_buffer_overflows_slows_its_senders():
+    def seconds(is_overrun):
+        medium = Medium(1, rate=4e6)
+        receiver, transmit = medium.endpoints[0], medium.endpoints[0].transmit
+
+        def overrun_for_a_while(time):
+            if is_overrun and 1 < time() < 3:
+                receiver.note_overrun()
+            return transmit(time)
+
+        receiver.transmit = overrun_for_a_while
+        return medium.run(rounds=8, message_bytes=150_000)
+
+    assert seconds(True) > 1.1 * seconds(False)
 
 
 def test_senders_follow_the_slowest_receiver():
@@ -120,7 +70,7 @@ def test_senders_follow_the_slowest_receiver():
 
 def test_a_ceiling_holds():
     medium = Medium(3, rate=1e7, ceiling=1e5)
-    assert medium.run(rounds=4, message_bytes=20_000) > medium.payload_bytes / WORKERS / 1e5
+    assert medium.run(rounds=4, message_bytes=20_000) > medium.payload_bytes / 4 / 1e5
 
 
 def burst_of(message, key=KEY, round_number=0):

@@ -12,6 +12,7 @@ For worker 0, `outgoing` is message 0, and `incoming` is messages 1 and 2. In ea
 *wants* the half of V(S,0), and *knows* the other segment, since it has mapped that file itself.
 """
 
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -51,7 +52,8 @@ class Cuts(NamedTuple):
 
 
 class Itinerary:
-    def __init__(self, design: Design, me: int, coded: bool) -> None:
+    def __init__(self, design: Design, me: int, coded: bool, trimmed: bool = False) -> None:
+        """Messages that come `trimmed` have only this worker's note."""
         self.me = me
         self.workers = design.workers
         self.files = design.files
@@ -88,6 +90,10 @@ class Itinerary:
         self.incoming, self.incoming_cuts = self._messages(
             present & ~mine, present if coded else mine
         )
+        if trimmed:
+            listed = self.incoming_cuts.listed_ivs[self.incoming.receivers == me]
+            headers = Headers(np.arange(len(listed) + 1), listed, np.ones(len(listed), bool))
+            self.incoming = replace(self.incoming, headers=headers)
 
     def held_spans(self, cuts: Ints) -> list[range]:
         """Where each held file lies in the input."""

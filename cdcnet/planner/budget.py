@@ -69,7 +69,8 @@ class Budget:
         lacked = float((sizes @ ~design.holds) @ design.shares) / int(design.shares.sum())
         value_records = lacked / max(int(np.count_nonzero(design.members >= 0)), 1) / record_bytes
         count = max(
-            ceil(max(windows * _LEAST_WINDOW_ROUNDS, int(sizes.max()) / self._piece_bytes)),
+            ceil(windows * _LEAST_WINDOW_ROUNDS) if windows > 1 else 1,
+            ceil(int(sizes.max()) / self._piece_bytes),
             overlap_rounds(held, value_records, design.members.shape[1]),
         )
         if count <= 1:

@@ -98,7 +98,9 @@ def _inflation(work: _Workload, transport: Traits, data: Data) -> float:
     """A message's bytes on the wire over those of one of its segments."""
     value_bytes = work.value_records * data.record_bytes / work.compression
     segment_bytes = max(value_bytes / work.receivers / work.rounds, 1)
-    sent_bytes = segment_bytes + usual_header_bytes(work.receivers)
+    sent_bytes = segment_bytes + usual_header_bytes(
+        work.receivers if transport.sends_padding else 1
+    )
     if transport.sends_padding:
         # The longest of n near-normal segments is at most sqrt(2 ln n) deviations above the mean.
         relative_deviation = sqrt(work.rounds / max(work.value_records, 1))

@@ -106,7 +106,7 @@ class Planner:
         return transports.find(self._settings.transport or transports.DEFAULT.name)
 
     def _is_on_one_machine(self, crew: Crew) -> bool:
-        return any(crew.facts[node].loopback for node in crew.nodes)
+        return all(crew.facts[node].loopback for node in crew.nodes)
 
     def _candidates(self, crew: Crew) -> list[Traits]:
         if not self.picks_transport:

@@ -104,6 +104,9 @@ class Run:
         await trio.to_thread.run_sync(
             verify, job, outcomes, labels, plan.design.holds, plan.placed.files
         )
+        for outcome in outcomes:
+            for note in outcome.notes:
+                crew.note(note)
         if output := self._request.output:
             result = Result(order.attempt, job.output_format, plan.placed.long_records, outcomes)
             await deliver(ticket, crew, self._services.catalog, output, result)

@@ -28,6 +28,7 @@ from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.source import Holding, Source
 from cdcnet.jobs import open_job
 from cdcnet.jobs.base import Permit
+from cdcnet.net import transports
 from cdcnet.net.link import Link
 from cdcnet.net.transports.base import Wiring
 from cdcnet.net.transports.exchange import Exchange
@@ -136,6 +137,7 @@ class Attempt:
             repairs=exchange.repairs,
             spilled_bytes=spool.spilled_bytes + ahead.spilled_bytes,
             seconds=dict(shuffle.seconds),
+            notes=exchange.notes,
         )
 
     def _open_input(self) -> ExtentReader:
@@ -144,7 +146,8 @@ class Attempt:
     def _codegen(self) -> tuple[Design, Itinerary, Coder]:
         order = self._order
         design = tables.unpack(order.tables) if order.tables else schemes.build(order.design)
-        itinerary = Itinerary(design, self._me, order.coding)
+        trimmed = not transports.find(order.transport).sends_padding
+        itinerary = Itinerary(design, self._me, order.coding, trimmed)
         compressor = Compressor(self._job, itinerary, self._threads) if order.compress else None
         return design, itinerary, Coder(itinerary, self._threads, compressor)
 

@@ -1,6 +1,5 @@
 """What a worker answers."""
 
-import ipaddress
 import logging
 
 import trio
@@ -16,6 +15,7 @@ from cdcnet.daemon.worker.attempt import Attempt
 from cdcnet.daemon.worker.leases import Leases
 from cdcnet.daemon.worker.writing import Writing
 from cdcnet.formats.extents import ExtentReader
+from cdcnet.net import interface
 from cdcnet.net.hosts import MASTER
 from cdcnet.net.link import Link, Service
 from cdcnet.net.speed import sending_rate
@@ -97,11 +97,12 @@ class Worker:
 
     async def _open_job(self, link: Link, request: messages.OpenJob) -> Message:
         self._leases.open(request.job, link)
-        loopback = ipaddress.ip_address(link.stream.local_address).is_loopback
+        stream = interface.outward([one.stream for one in (link, *self._node.mesh.links.values())])
+        mtu, loopback = interface.mtu_of(stream), interface.is_loopback(stream.local_address)
         disk = await trio.to_thread.run_sync(self._node.store.disk)
         config = self._node.config
         return messages.Opened(
-            config.memory_bytes, config.threads, link.stream.mtu, loopback, zstd.signature(), *disk
+            config.memory_bytes, config.threads, mtu, loopback, zstd.signature(), *disk
         )
 
     async def _close_job(self, link: Link, request: messages.CloseJob) -> None:

@@ -120,6 +120,20 @@
   changed_when: false
   when: rate | length > 0
 
+# Many systems allow 212,992 bytes, which limits multicast. A container cannot change them.
+- name: Raise the limits of socket buffers
+  ansible.builtin.shell: |
+    set -e
+    for name in rmem_max wmem_max; do
+        setting=/proc/sys/net/core/$name
+        if [ -w "$setting" ] && [ "$(cat "$setting")" -lt 4194304 ]; then
+            echo 4194304 > "$setting"
+            echo "net.core.$name = 4194304" | tee -a /etc/sysctl.d/60-cdcnet.conf
+        fi
+    done
+  register: buffers
+  changed_when: buffers.stdout | length > 0
+
 - name: Remove the caps that are no longer wanted
   ansible.builtin.systemd:
     name: "{{ item }}"

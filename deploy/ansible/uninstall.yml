@@ -19,6 +19,7 @@
   loop:
     - /opt/cdcnet
     - /etc/cdcnet
+    - /etc/sysctl.d/60-cdcnet.conf
     - /usr/local/bin/cdcctl
     - /etc/systemd/system/cdcnetd.service
     - /etc/systemd/system/cdcnetd.service.d

@@ -25,9 +25,9 @@ IVS = [[b"a", b"b", b"CDEF"], [b"g", b"123456789" * 2, b"h"], [b"IJK", b"", b"l"
 
 
 class Worker:
-    def __init__(self, design, me, ivs, coded=True, threads=ONE_THREAD):
+    def __init__(self, design, me, ivs, coded=True, threads=ONE_THREAD, trimmed=False):
         """`ivs[n][k]` is the IV of file n for worker k."""
-        self.plan = Itinerary(design, me, coded)
+        self.plan = Itinerary(design, me, coded, trimmed)
         self.coder = Coder(self.plan, threads)
         held = [iv for file in self.plan.held_files for iv in ivs[file]]
         data = np.frombuffer(b"".join(held), np.uint8)
@@ -65,7 +65,9 @@ def test_every_worker_ends_with_its_iv_of_every_file(spec, coded, trimmed, seed)
         [seeded.randbytes(seeded.choice([0, 1, 5, 70])) for _ in range(design.workers)]
         for _ in range(design.files)
     ]
-    workers = [Worker(design, me, ivs, coded, THREADS[me % 2]) for me in range(design.workers)]
+    workers = [
+        Worker(design, me, ivs, coded, THREADS[me % 2], trimmed) for me in range(design.workers)
+    ]
     for me, worker in enumerate(workers):
         bundles = [workers[peer].bundle_for(me, trimmed) for peer in worker.plan.peers]
         seeded.shuffle(bundles)
@@ -81,9 +83,9 @@ def test_a_message_has_the_layout_of_the_manual(workers):
     assert message[32:] == bytes([ord("1") ^ ord("C"), ord("2") ^ ord("D")]) + b"3456789"
 
 
-def test_a_trimmed_message_ends_with_its_receivers_segment(workers):
+def test_a_trimmed_message_has_only_its_receivers_note_and_segment(workers):
     whole, trimmed = workers[0].bundle_for(2), workers[0].bundle_for(2, trimmed=True)
-    assert trimmed == struct.pack("<II", 0, 26) + whole[8:34] and len(whole) == 41
+    assert trimmed == struct.pack("<II", 0, 14) + whole[20:34] and len(whole) == 41
 
 
 def test_a_flipped_bit_in_a_payload_is_caught(workers):
@@ -111,7 +113,7 @@ def test_messages_that_the_design_does_not_allow_are_refused(workers):
         ([first, first], ProtocolError, "twice"),
         ([first[:-1]], KernelError, "ends inside a message"),
         (
-            [workers[0].bundle_for(2, trimmed=True), second],
+            [struct.pack("<II", 0, 26) + first[8:34], second],
             ProtocolError,
             "shorter than its segment",
         ),

@@ -62,6 +62,11 @@ class Transport(ABC):
         """How many datagrams it has sent again."""
         return 0
 
+    @property
+    def notes(self) -> list[str]:
+        """For the job's report."""
+        return []
+
     @abstractmethod
     def prepare(self, round_number: int, batch: Batch) -> Sending:
         """Arrange a round's bytes, in a thread. The result sends them."""

@@ -47,6 +47,10 @@ class Exchange:
     def repairs(self) -> int:
         return sum(transport.repairs for transport in self._transports)
 
+    @property
+    def notes(self) -> list[str]:
+        return [note for transport in self._transports for note in transport.notes]
+
     async def start(self, nursery: trio.Nursery) -> None:
         """Get ready to receive. From then on, losing a peer fails the nursery."""
         for transport in self._transports:

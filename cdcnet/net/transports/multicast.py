@@ -11,14 +11,15 @@ from cdcnet.base import limits
 from cdcnet.base.arrays import Flags
 from cdcnet.base.errors import MulticastError, explain
 from cdcnet.net.hosts import MASTER
+from cdcnet.net.interface import outward
 from cdcnet.net.stream import is_local
 from cdcnet.net.transports.base import Sending, Transport, Wiring
 from cdcnet.net.transports.traits import TCP_GOODPUT, Traits
-from cdcnet.net.transports.udp import GroupSocket, group_addresses
+from cdcnet.net.transports.udp import BUFFER_BYTES, GroupSocket, group_addresses
 from cdcnet.proto.bundles import Batch
 from cdcnet.proto.datagrams import FRAGMENT_OVERHEAD_BYTES, FRAME_HEADER_BYTES
 from cdcnet.proto.multicast import EVERYONE, Endpoint
-from cdcnet.proto.rate import REPORT_INTERVAL_S, Pacer
+from cdcnet.proto.rate import STEP_S, Pacer
 from cdcnet.specs.design import NOBODY
 
 _IP_UDP_BYTES = 28
@@ -27,7 +28,7 @@ _GOLDEN_STEP = 2654435769
 _PROBE_S = 3.0
 _STALL_TIMEOUTS = 2  # longer than the master takes to notice a dead worker
 # Polling reads many datagrams for each wake-up. It quickens before the buffer could fill.
-_LONGEST_TICK_S = REPORT_INTERVAL_S / 2
+_LONGEST_TICK_S = STEP_S / 2
 _SHORTEST_TICK_S = 0.0005
 _TICKS_PER_BUFFER = 6
 _REMEDY = "use --transport fanout, or auto"
@@ -73,7 +74,8 @@ class Multicast(Transport):
         )
         self._expected = np.count_nonzero(receives)
         self._completed: dict[int, list[bytes]] = defaultdict(list)
-        self._interface = wiring.master.stream.local_address
+        streams = [link.stream for link in (wiring.master, *wiring.links.values())]
+        self._interface = outward(streams).local_address
         shared_host = any(is_local(link.stream) for link in wiring.links.values())
         port = wiring.identity.hosts.nodes[MASTER].port
         self._socket = GroupSocket(self._interface, port, settings.ttl, shared_host)
@@ -85,6 +87,15 @@ class Multicast(Transport):
     @property
     def repairs(self) -> int:
         return self._endpoint.repairs
+
+    @property
+    def notes(self) -> list[str]:
+        if not self._socket.is_limited:
+            return []
+        return [
+            "small socket buffers overflowed and slowed the multicast; set the sysctls "
+            f"net.core.rmem_max and net.core.wmem_max to {BUFFER_BYTES} on the workers"
+        ]
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         if ":" in self._interface:
@@ -98,8 +109,8 @@ class Multicast(Transport):
                 tick_s, tick_bytes = _LONGEST_TICK_S, self._socket.buffer_bytes / _TICKS_PER_BUFFER
                 while True:
                     moved = self._receive() + self._transmit()
-                    tick_s = min(_LONGEST_TICK_S, tick_s * min(tick_bytes / max(moved, 1), 2))
-                    tick_s = max(tick_s, _SHORTEST_TICK_S)
+                    tick_s = tick_s * min(tick_bytes / max(moved, 1), 2)
+                    tick_s = max(min(tick_s, self._endpoint.tick_s), _SHORTEST_TICK_S)
                     await trio.sleep(tick_s)
         except OSError as error:
             raise MulticastError(f"cannot multicast: {explain(error)}; {_REMEDY}") from None
@@ -138,7 +149,12 @@ class Multicast(Transport):
                 self._keep(round_number, message)
         patience_s = _STALL_TIMEOUTS * self.wiring.identity.timeout_s
         if stalled := self._endpoint.stalled(now, patience_s):
-            raise MulticastError(f"multicast from {self._label(stalled[0])} has stopped; {_REMEDY}")
+            raise MulticastError(
+                f"multicast from {self._label(stalled[0])} has stopped. A switch that snoops IGMP "
+                f"forgets groups after about 260 s unless the network has a querier; {_REMEDY}"
+            )
+        if received and self._socket.has_overflowed():
+            self._endpoint.note_overrun()
         return received
 
     def _keep(self, round_number: int, message: bytes) -> None:

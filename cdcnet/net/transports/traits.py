@@ -18,7 +18,7 @@ class Traits:
     origin_sends_once: bool  # and not once for each receiver
     crosses_once: bool = False  # copies are made beyond that link, so coding saves bytes on it
     through_master: bool = False  # which makes the copies
-    sends_padding: bool  # every receiver gets the whole payload, however short its segment
+    sends_padding: bool  # every receiver gets the whole message, and not one trimmed for it
 
     # Overhead.
     packet_payload_bytes: int = 1

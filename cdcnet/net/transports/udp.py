@@ -10,11 +10,12 @@ from contextlib import ExitStack, suppress
 from typing import Self
 
 # From the Linux headers; Python's socket module lacks them.
-_UDP_SEGMENT, _UDP_GRO, _SO_TIMESTAMPNS = 103, 104, 35
+_UDP_SEGMENT, _UDP_GRO, _SO_TIMESTAMPNS, _SO_MEMINFO = 103, 104, 35, 55
+_DROPS_IN_MEMINFO = struct.Struct("@32xI")
 _TIMESPEC = struct.Struct("@ll")
 _INT = struct.Struct("@i")
 _ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size) + socket.CMSG_SPACE(_INT.size)
-_BUFFER_BYTES = 4 << 20  # the kernel lowers this to what the host allows
+BUFFER_BYTES = 4 << 20  # the kernel lowers this to what the host allows
 _MAX_READS = 2048
 
 
@@ -43,7 +44,9 @@ class GroupSocket:
         self._segments = True
         self._buffer = memoryview(bytearray(1 << 16))
         self._emptied_at = 0.0
+        self._drops = 0
         self.sent_bytes = 0
+        self.is_limited = False  # by buffers that the host keeps small
 
     def __enter__(self) -> Self:
         with ExitStack() as undo:
@@ -51,7 +54,7 @@ class GroupSocket:
             self._socket = self._member = main = self._open()
             main.setblocking(False)
             for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
-                main.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
+                main.setsockopt(socket.SOL_SOCKET, option, BUFFER_BYTES)
             main.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             main.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
             with suppress(OSError):
@@ -71,6 +74,14 @@ class GroupSocket:
     @property
     def buffer_bytes(self) -> int:
         return self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+
+    def has_overflowed(self) -> bool:
+        """Whether the kernel has dropped datagrams for lack of buffer, since the last call."""
+        facts = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _DROPS_IN_MEMINFO.size)
+        earlier, (self._drops,) = self._drops, _DROPS_IN_MEMINFO.unpack(facts)
+        if self._drops != earlier and self.buffer_bytes < BUFFER_BYTES:
+            self.is_limited = True
+        return self._drops != earlier
 
     def join(self, address: str) -> None:
         """A socket may join only 20 groups by default, so idle ones hold the rest.
@@ -98,7 +109,7 @@ class GroupSocket:
                 for datagram in burst:
                     self.sent_bytes += self._socket.sendto(datagram, target)
         except OSError as error:
-            if error.errno in (errno.EIO, errno.EINVAL) and self._segments:
+            if error.errno in (errno.EIO, errno.EINVAL, errno.EMSGSIZE) and self._segments:
                 self._segments = False
                 self.send(address, burst)
             elif error.errno not in (errno.EAGAIN, errno.ENOBUFS, errno.EPERM):
