@@ -126,7 +126,7 @@ class Endpoint:
         ]
 
     def note_overrun(self) -> None:
-        """This worker's own buffer has dropped datagrams. That is no noise, however few they are."""
+        """This worker's own buffer has dropped datagrams. That is no noise, however few."""
         self._was_overrun = True
 
     def offer(self, round_number: int, messages: Mapping[int, memoryview]) -> None:

@@ -100,6 +100,38 @@ def test_multicast_works_on_loopback():
     assert report["transport"] == "multicast" and report["wire_bytes"] < 0.7 * report["plain_bytes"]
 
 
+def test_multicast_on_one_hosts_own_address_with_small_buffers():
+    """A connection to that address has loopback's MTU, and the interface has not."""
+    Path("sitecustomize.py").write_text(
+        "from cdcnet.net.transports import udp\nopened = udp.GroupSocket.__enter__\n"
+        "def held(self):\n    opened(self)._socket.setsockopt(1, 8, 3000)\n    return self\n"
+        "udp.GroupSocket.__enter__ = held\n"
+    )
+    Path("hosts.txt").write_text("".join(f"10.9.0.1:{7460 + node}\n" for node in range(4)))
+    Path("in.kv16").write_bytes(data := oracle.random_kv16(100_000))
+    script = f"""PATH=$PATH:/usr/sbin:'{BIN}'; ip link set lo up
+    ip link add name a type veth peer name b; ip address add 10.9.0.1/24 dev a
+    ip link set dev a up; ip link set dev b up; cdcctl keygen cluster.pem
+    for n in 0 1 2 3; do PYTHONPATH=. cdcnetd --peers hosts.txt --node $n --data-dir d$n & done
+    until cdcctl status >/dev/null 2>&1; do sleep 0.3; done
+    cdcctl sort in.kv16 -o out --r 2 --transport multicast --json"""
+    report = json.loads(subprocess.check_output([*unshare_command(), "sh", "-ec", script]))
+    assert Path("out").read_bytes() == oracle.sorted_kv16(data)
+    assert "net.core.rmem_max" in report["notes"][0]
+
+
+def test_auto_finds_a_hub_and_compresses_where_uplinks_are_slow():
+    Path("in.txt").write_text(
+        "".join(f"{n * 7919 % 10**6} and some text\n" for n in range(500_000))
+    )
+    lab = ["--workers", 6, "--network", "uplink", "--rate", "2mbit", "--hub-rate", "1gbit"]
+    sort = ["cdcctl", "sort", "in.txt", "-o", "out.txt", "--scheme", "auto", "--json"]
+    report = json.loads(cdcctl("lab", *lab, "--no-multicast", "--", *sort).out)
+    assert Path("out.txt").read_bytes() == oracle.gnu_sort("in.txt")
+    assert (report["transport"], report["r"]) == ("hub", 3) and report["compression"] > 3
+    assert report["wire_bytes"] < 0.7 * report["plain_bytes"] < report["hub_bytes"]
+
+
 def test_the_lab_is_closed_and_returns_the_commands_status():
     done = cdcctl(
         "lab", "--workers", 1, "--", "sh", "-c", "ip route; tc -n node1 qdisc; exit 7", code=7

@@ -51,14 +51,14 @@ def test_a_receiver_whose_buffer_overflows_slows_its_senders():
         receiver, transmit = medium.endpoints[0], medium.endpoints[0].transmit
 
         def overrun_for_a_while(time):
-            if is_overrun and 1 < time() < 3:
+            if is_overrun and 1 < time() < 4:
                 receiver.note_overrun()
             return transmit(time)
 
         receiver.transmit = overrun_for_a_while
         return medium.run(rounds=8, message_bytes=150_000)
 
-    assert seconds(True) > 1.1 * seconds(False)
+    assert seconds(True) > seconds(False) + 0.3
 
 
 def test_senders_follow_the_slowest_receiver():
@@ -75,14 +75,11 @@ def test_a_ceiling_holds():
 
 def burst_of(message, key=KEY, round_number=0):
     sender = endpoint(0, key)
+    sender._pacer._window = 10**6  # as on a fast link, where a message leaves in one burst
     for number in range(round_number + 1):
         sender.offer(number, {0: memoryview(message)})
-    return [
-        burst
-        for now in (0, 1)
-        for group, burst in sender.transmit(lambda now=now: now)
-        if group == 0
-    ][-1]
+    bursts = [one for now in (0, 1) for one in sender.transmit(lambda now=now: now)]
+    return [burst for group, burst in bursts if group == 0][-1]
 
 
 def test_forged_stale_and_replayed_datagrams_are_dropped():

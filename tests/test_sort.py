@@ -42,7 +42,7 @@ def assert_shares(report, design, tolerance=0.1):
 def test_every_scheme_sorts_stably(six, tmp_path, name):
     data = oracle.kv16(INPUTS[name])
     (tmp_path / "in.kv16").write_bytes(data)
-    for (scheme, r), transport in zip(DESIGNS, cycle(["fanout", "relay"])):
+    for (scheme, r), transport in zip(DESIGNS, cycle(["fanout", "relay", "hub"])):
         output, report = sort_bytes(six, "in.kv16", scheme=scheme, r=r, transport=transport)
         assert output == oracle.sorted_kv16(data), (scheme, r)
         assert report.records == len(INPUTS[name])
@@ -51,7 +51,7 @@ def test_every_scheme_sorts_stably(six, tmp_path, name):
 
 
 @pytest.mark.parametrize("schedule", ["pipelined", "staged", "serial"])
-@pytest.mark.parametrize("transport", ["fanout", "relay"])
+@pytest.mark.parametrize("transport", ["fanout", "relay", "hub"])
 @pytest.mark.parametrize("coding", [True, False])
 def test_every_schedule_and_transport(six, tmp_path, schedule, transport, coding):
     data = oracle.random_kv16(600_000)
@@ -62,8 +62,8 @@ def test_every_schedule_and_transport(six, tmp_path, schedule, transport, coding
     assert output == oracle.sorted_kv16(data)
     assert report.load.theory == (0.25 if coding else 0.5)
     assert report.load.measured == pytest.approx(report.load.theory, rel=0.05)
-    assert report.wire_bytes == pytest.approx(len(data) / 2, rel=0.05), (
-        "over TCP, XOR saves nothing"
+    assert (report.hub_bytes or report.wire_bytes) == pytest.approx(len(data) / 2, rel=0.05), (
+        "over TCP, each receiver gets a copy"
     )
     assert (report.rounds > 1) == (schedule == "pipelined")
 

@@ -41,7 +41,7 @@ def footprint(faults):
 def one_job(cluster, faults, seeded, inputs):
     source, expected = seeded.choice(inputs)
     arguments = {
-        "transport": seeded.choice(["fanout", "relay", "multicast"]),
+        "transport": seeded.choice(["fanout", "relay", "multicast", "hub"]),
         "schedule": seeded.choice(["pipelined", "pipelined", "staged", "serial"]),
     }
     if source != "cdc:soak":

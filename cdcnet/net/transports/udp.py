@@ -78,7 +78,7 @@ class GroupSocket:
     def has_overflowed(self) -> bool:
         """Whether the kernel has dropped datagrams for lack of buffer, since the last call."""
         facts = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _DROPS_IN_MEMINFO.size)
-        earlier, (self._drops,) = self._drops, _DROPS_IN_MEMINFO.unpack(facts)
+        earlier, self._drops = self._drops, int(_DROPS_IN_MEMINFO.unpack(facts)[0])
         if self._drops != earlier and self.buffer_bytes < BUFFER_BYTES:
             self.is_limited = True
         return self._drops != earlier
