@@ -11,8 +11,14 @@ from dataclasses import dataclass, field
 from itertools import chain, islice, zip_longest
 from math import ceil
 
+import numpy as np
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from numpy.typing import NDArray
+
+from cdcnet.base.arrays import Buffer
 from cdcnet.proto import datagrams
-from cdcnet.proto.datagrams import CLOCK_MODULUS, Nack, Place, Report, Sealer, View
+from cdcnet.proto._bursts import Opener, Sealer
+from cdcnet.proto.datagrams import CLOCK_MODULUS, Nack, Place, Report, View
 from cdcnet.proto.rate import STEP_S, SURE_OVERFLOW_LOSS, News, Pace, Pacer
 from cdcnet.proto.reassembly import Path, Reassembly
 
@@ -30,7 +36,6 @@ _OVERDUE_INTERVALS = 3
 _SILENCE_S = 0.45  # more than that
 _COMPARED_SENDERS = 3
 _MAX_DELAY_MS = 255
-_HEADER_BYTES = datagrams.FRAGMENT_OVERHEAD_BYTES + datagrams.FRAME_HEADER_BYTES
 _UNHEARD = Pace(level=0, delay_s=0.0)
 
 
@@ -52,7 +57,6 @@ class _Peer:
     path: Path
     is_receiver: bool
     heard_at: float | None = None
-    progress_at: float = 0.0
     last_report: int = 0
     view: View = field(default_factory=View)
     own_delay_s: float = 0.0  # that of its view, less what was common at the time
@@ -73,7 +77,7 @@ class Endpoint:
         pacer: Pacer,
     ) -> None:
         """`members` are those of each group that this worker is in."""
-        self._sealer = Sealer(key, me)
+        self._sealer = Sealer(AESGCM(key), me)
         self._me = me
         self._workers = workers
         self._pacer = pacer
@@ -83,11 +87,19 @@ class Endpoint:
         self._peers: dict[int, _Peer] = {}
         for worker in set(range(workers)) - {me}:
             groups = sorted(group for group in members if worker in members[group])
-            self._peers[worker] = _Peer(Reassembly(worker, groups), Path(), bool(groups))
+            reassembly = Reassembly(worker, groups)
+            self._peers[worker] = _Peer(reassembly, Path(reassembly), bool(groups))
         self._receivers = {
             group: [self._peers[worker] for worker in members[group] if worker != me]
             for group in members
         }
+        self._opener = Opener(
+            AESGCM(key),
+            {worker: peer.reassembly for worker, peer in self._peers.items()},
+            {group: len(peers) for group, peers in self._receivers.items()},
+            self._on_report,
+        )
+        self._headers_share = 1 + datagrams.FRAME_HEADER_BYTES / datagram_bytes
         self._kept: dict[int, dict[int, _Message]] = {}
         self._next_round = 0
         self._fresh: deque[_Message] = deque()
@@ -96,8 +108,7 @@ class Endpoint:
         self._report_bytes = datagrams.report_bytes(workers) + datagrams.FRAME_HEADER_BYTES
         self._reported_at = self._report_due = -float("inf")
         self._adapted_at: float | None = None
-        self._last_heard: deque[Path] = deque(maxlen=_COMPARED_SENDERS)
-        self._common_delay_s = self._arrived_bytes = 0.0
+        self._common_delay_s = self._now = 0.0
         self._was_overrun = False
         self.repairs = 0
 
@@ -122,7 +133,7 @@ class Endpoint:
         return [
             worker
             for worker, peer in self._peers.items()
-            if peer.heard_at is not None and now - peer.progress_at > patience_s
+            if peer.heard_at is not None and now - peer.reassembly.progress_at > patience_s
         ]
 
     def note_overrun(self) -> None:
@@ -140,38 +151,11 @@ class Endpoint:
             self._next_round += 1
 
     def receive(
-        self, data: memoryview, step: int, arrived: float, now: float
+        self, data: Buffer, bursts: NDArray[np.float64], now: float
     ) -> list[tuple[int, bytes]]:
-        """Take datagrams that lie `step` bytes apart, and `arrived` by any clock.
-
-        Returns the round and the bytes of each message that they complete.
-        """
-        completed = []
-        for sender, number, content in self._sealer.open(data, step):
-            peer = self._peers.get(sender)
-            if peer is None:
-                continue
-            path = peer.path
-            # A replay is never the newest, so it cannot sway the measurements.
-            is_newest = number > path.newest
-            if is_newest:
-                path.newest = number
-                path.latest.append((content.clock, arrived))
-                if path not in self._last_heard:
-                    self._last_heard.append(path)
-            if isinstance(content, Report):
-                if number > peer.last_report:
-                    peer.last_report = number
-                    self._take_report(peer, content, now)
-                continue
-            if is_newest and content.group in self._receivers:
-                path.received += len(content.payloads)
-                peer.progress_at = now
-                size = sum(map(len, content.payloads)) + _HEADER_BYTES * len(content.payloads)
-                self._arrived_bytes += size / len(self._receivers[content.group])
-            if message := peer.reassembly.add(content):
-                completed.append((content.round, message))
-        return completed
+        """As `Opener.open`. The times of arrival may be by any clock."""
+        self._now = now
+        return self._opener.open(data, bursts, now)
 
     def transmit(self, time: Callable[[], float]) -> Iterator[tuple[int, list[bytes]]]:
         """What to send now: a group, and datagrams of which only the last may be short."""
@@ -206,17 +190,22 @@ class Endpoint:
         return message, range(first, end)
 
     def _seal(self, message: _Message, fragments: range, clock: int) -> list[bytes]:
-        size, sealer = self._payload_bytes, self._sealer
-        payloads = [message.data[n * size : (n + 1) * size] for n in fragments]
-        place = (message.round, message.group, fragments.start)
-        plains = datagrams.pack_fragments(clock, place, len(message.last_sent_as), payloads)
-        numbers = range(sealer.number + 1, sealer.number + 1 + len(plains))
-        message.last_sent_as[fragments.start : fragments.stop] = numbers
-        return list(map(sealer.seal, plains))
+        sealer, first, end = self._sealer, fragments.start, fragments.stop
+        burst = sealer.seal_fragments(
+            clock, message.round, message.group, message.data, self._payload_bytes, first, end
+        )
+        message.last_sent_as[first:end] = range(sealer.number + 1 - len(burst), sealer.number + 1)
+        return burst
+
+    def _on_report(self, sender: int, number: int, plain: bytes) -> None:
+        peer = self._peers[sender]
+        if number > peer.last_report and (report := datagrams.parse_report(plain, self._me)):
+            peer.last_report = number
+            self._take_report(peer, report, self._now)
 
     def _take_report(self, peer: _Peer, report: Report, now: float) -> None:
         if not peer.reassembly.is_waiting:
-            peer.progress_at = now
+            peer.reassembly.progress_at = now
         peer.path.count(report.view.sent, now - (peer.heard_at or now))
         peer.heard_at, peer.view = now, report.view
         peer.own_delay_s = max(report.view.delay_ms / 1000 - self._common_delay_s, 0)
@@ -247,7 +236,11 @@ class Endpoint:
         if seconds < STEP_S - self.tick_s / 2:
             return
         # A queue that all arrivals have waited in shows here at once, and in reports only later.
-        self._common_delay_s = min((path.last_delay_s() for path in self._last_heard), default=0)
+        latest = [
+            (p.reassembly.latest[1], n) for n, p in self._peers.items() if p.reassembly.latest
+        ]
+        paths = [self._peers[worker].path for _, worker in sorted(latest)[-_COMPARED_SENDERS:]]
+        self._common_delay_s = min((path.last_delay_s() for path in paths), default=0)
         heard = [p for p in self._peers.values() if p.is_receiver and p.heard_at is not None]
         # A report that is overdue was held up or dropped by a queue, whatever the last one said.
         overdue_s = max((now - peer.overdue_at for peer in heard), default=0)
@@ -258,12 +251,12 @@ class Endpoint:
             common_delay_s=self._common_delay_s,
             seen_delay_s=max((peer.view.delay_ms for peer in heard), default=0) / 1000,
             loss=1.0 if overdue_s > _SILENCE_S else loss,
-            arrived_bytes=self._arrived_bytes,
+            arrived_bytes=self._opener.arrived_bytes * self._headers_share,
             others=[peer.pace for peer in self._peers.values()],
             report_interval_s=self._report_interval_s(),
         )
         self._pacer.adapt(seconds, news)
-        self._adapted_at, self._arrived_bytes = now, 0.0
+        self._adapted_at, self._opener.arrived_bytes = now, 0.0
 
     def _report_interval_s(self) -> float:
         affordable_s = self._report_bytes / (_REPORTS_SHARE * self._pacer.share_bytes_per_s)
@@ -292,7 +285,7 @@ class Endpoint:
                 peer.reassembly.rounds % 256,
             )
             if peer.reassembly.is_waiting:
-                wishes.append(peer.reassembly.nacks(path.newest))
+                wishes.append(peer.reassembly.nacks())
         frontier: Place = (self._next_round, 0, 0)
         if self._fresh:
             frontier = (self._fresh[0].round, self._fresh[0].group, self._fresh_fragment)

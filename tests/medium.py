@@ -5,6 +5,8 @@ import random
 from collections import defaultdict
 from itertools import combinations, count
 
+import numpy as np
+
 from cdcnet.proto.multicast import EVERYONE, Endpoint
 from cdcnet.proto.rate import Pacer
 
@@ -31,7 +33,8 @@ def endpoint(me, key=KEY, ceiling=None, groups=TRIPLES):
 
 
 def deliver(receiver, datagram, arrived=0, now=0):
-    return receiver.receive(memoryview(datagram), DATAGRAM_BYTES, arrived, now)
+    burst = np.array([[0, len(datagram), DATAGRAM_BYTES, arrived]], float)
+    return receiver.receive(datagram, burst, now)
 
 
 class Medium:

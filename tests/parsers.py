@@ -16,6 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import xxhash
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from cdcnet import _xor
 from cdcnet.base._spans import Spans, copy
@@ -35,6 +36,7 @@ from cdcnet.formats.parquet import _rows
 from cdcnet.formats.source import Holding
 from cdcnet.net.hosts import parse_hosts
 from cdcnet.proto import datagrams, messages
+from cdcnet.proto._bursts import Sealer
 from cdcnet.proto._walk import message_starts
 from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
 from cdcnet.proto.manifest import decode_manifest, encode_stored
@@ -93,10 +95,10 @@ def datagram(data):
     """As it is, and sealed with the right key, as by a peer with a bug."""
     endpoint = Endpoint(KEY, 0, 3, {0: [0, 1, 2], 5: [0, 1]}, 200, Pacer(1, None))
     endpoint.offer(0, {0: memoryview(bytes(500)), 5: memoryview(b"x")})
-    sealer = datagrams.Sealer(KEY, 1)
+    sealer = Sealer(AESGCM(KEY), 1)
     for now, plain in enumerate(data.split(b"||")[:8]):
-        endpoint.receive(memoryview(plain), 50, now, now)
-        endpoint.receive(memoryview(sealer.seal(plain) * 2), len(plain) + 21, now, now)
+        for burst, step in ((plain, 50), (sealer.seal(plain) * 2, len(plain) + 21)):
+            endpoint.receive(burst, np.array([[0, len(burst), step, now]], float), now)
         list(endpoint.transmit(lambda now=now: now))
 
 
@@ -242,7 +244,7 @@ def kernels(data):
 
 
 _SUBMIT_FRAME = b"".join(encode_frame(Frame(SUBMIT, 1)))
-_FRAGMENT = datagrams.pack_fragments(1, (0, 5, 0), 2, [memoryview(b"payload")] * 2)[0]
+_FRAGMENT = struct.pack("!BIIHIIB", 1, 1, 0, 5, 0, 2, 1) + b"payload"
 _REPORT = datagrams.pack_report(
     1, (1, 0, 0), (9, 9, 9), [datagrams.View()] * 3, [datagrams.Nack(0, 9, 0, 0, 0, 9)]
 )

@@ -3,10 +3,11 @@
 import random
 
 import pytest
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from medium import DATAGRAM_BYTES, KEY, Medium, deliver, endpoint, ring_groups
 
 from cdcnet.base.errors import MulticastError
-from cdcnet.proto import datagrams
+from cdcnet.proto._bursts import Sealer
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -104,7 +105,7 @@ def test_a_burst_is_taken_whole_and_nothing_can_be_spliced_into_it():
 
 
 def test_a_sender_stops_before_a_nonce_would_repeat():
-    sealer = datagrams.Sealer(KEY, 0)
+    sealer = Sealer(AESGCM(KEY), 0)
     sealer.number = 2**32 - 1
     with pytest.raises(MulticastError, match="nonces"):
         sealer.seal(b"one too many")

@@ -72,7 +72,7 @@ class Multicast(Transport):
             settings.mtu - _IP_UDP_BYTES,
             Pacer(max(weight, 0.1), settings.max_rate and settings.max_rate / 8),
         )
-        self._expected = np.count_nonzero(receives)
+        self._expected = int(np.count_nonzero(receives))
         self._completed: dict[int, list[bytes]] = defaultdict(list)
         streams = [link.stream for link in (wiring.master, *wiring.links.values())]
         self._interface = outward(streams).local_address
@@ -143,10 +143,9 @@ class Multicast(Transport):
 
     def _receive(self) -> int:
         now, received = time.monotonic(), 0
-        for burst, step, arrived in self._socket.receive():
-            received += len(burst)
-            for round_number, message in self._endpoint.receive(burst, step, arrived, now):
-                self._keep(round_number, message)
+        for data, bursts in self._socket.receive():
+            received += int(bursts[:, 1].sum())
+            self._keep(self._endpoint.receive(data, bursts, now))
         patience_s = _STALL_TIMEOUTS * self.wiring.identity.timeout_s
         if stalled := self._endpoint.stalled(now, patience_s):
             raise MulticastError(
@@ -157,13 +156,13 @@ class Multicast(Transport):
             self._endpoint.note_overrun()
         return received
 
-    def _keep(self, round_number: int, message: bytes) -> None:
+    def _keep(self, messages: list[tuple[int, bytes]]) -> None:
         """The inbox gets a round's messages as one bundle, as it is slow with many small ones."""
-        whole = self._completed[round_number]
-        whole.append(message)
-        if len(whole) == self._expected:
-            bundle = b"".join(self._completed.pop(round_number))
-            self.wiring.inbox.add(round_number, memoryview(bundle))
+        completed = self._completed
+        for round_number, message in messages:
+            completed[round_number].append(message)
+        for number in [one for one, whole in completed.items() if len(whole) >= self._expected]:
+            self.wiring.inbox.add(number, memoryview(b"".join(completed.pop(number))))
 
     def _transmit(self) -> int:
         before = self._socket.sent_bytes

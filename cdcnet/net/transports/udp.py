@@ -9,14 +9,17 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from typing import Self
 
+import numpy as np
+from numpy.typing import NDArray
+
+from cdcnet.base.arrays import Bytes
+from cdcnet.net.transports._receive import BURST_BYTES, MOST_BURSTS, receive_bursts
+
 # From the Linux headers; Python's socket module lacks them.
 _UDP_SEGMENT, _UDP_GRO, _SO_TIMESTAMPNS, _SO_MEMINFO = 103, 104, 35, 55
 _DROPS_IN_MEMINFO = struct.Struct("@32xI")
-_TIMESPEC = struct.Struct("@ll")
-_INT = struct.Struct("@i")
-_ANCILLARY_BYTES = socket.CMSG_SPACE(_TIMESPEC.size) + socket.CMSG_SPACE(_INT.size)
 BUFFER_BYTES = 4 << 20  # the kernel lowers this to what the host allows
-_MAX_READS = 2048
+_MAX_READS = 64
 
 
 def group_addresses(key: bytes, groups: Iterable[int]) -> dict[int, str]:
@@ -42,7 +45,7 @@ class GroupSocket:
         self._shared_host = shared_host
         self._stack = ExitStack()
         self._segments = True
-        self._buffer = memoryview(bytearray(1 << 16))
+        self._buffer = np.empty(MOST_BURSTS * BURST_BYTES, np.uint8)
         self._emptied_at = 0.0
         self._drops = 0
         self.sent_bytes = 0
@@ -115,28 +118,23 @@ class GroupSocket:
             elif error.errno not in (errno.EAGAIN, errno.ENOBUFS, errno.EPERM):
                 raise
 
-    def receive(self) -> Iterator[tuple[memoryview, int, float]]:
-        """Waiting bursts, each valid until the next: the bytes, the datagrams' size, and when they
-        arrived. That time is the kernel's, so a busy receiver does not skew it."""
-        read, buffers = self._socket.recvmsg_into, [self._buffer]
+    def receive(self) -> Iterator[tuple[Bytes, NDArray[np.float64]]]:
+        """A buffer and its bursts as `receive_bursts` lists them, each valid until the next.
+
+        Their times are the kernel's, so a busy receiver does not skew them.
+        """
         # The kernel stamps by the wall clock, which may be set at any moment.
         began = time.monotonic()
         # The least of a few readings, as being descheduled between the two would inflate one.
         offset = min(-time.monotonic() + time.time() for _ in range(2))
         for _ in range(_MAX_READS):
-            try:
-                count, ancillary, _, _ = read(buffers, _ANCILLARY_BYTES)
-            except BlockingIOError:
+            bursts = receive_bursts(self._socket.fileno(), self._buffer)
+            if len(bursts):
+                bursts[:, 3] = np.maximum(bursts[:, 3] - offset, self._emptied_at)
+                yield self._buffer, bursts
+            if len(bursts) < MOST_BURSTS:
                 self._emptied_at = began
                 return
-            step, arrived = count, began
-            for level, _, value in ancillary:
-                if level == socket.IPPROTO_UDP:
-                    (step,) = _INT.unpack_from(value)
-                else:
-                    seconds, nanoseconds = _TIMESPEC.unpack_from(value)
-                    arrived = max(seconds + nanoseconds / 1e9 - offset, self._emptied_at)
-            yield self._buffer[:count], step, arrived
 
     def _open(self) -> socket.socket:
         return self._stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))

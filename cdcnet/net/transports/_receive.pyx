@@ -1,0 +1,73 @@
+"""Read many bursts of datagrams in one system call, which Python's socket module cannot."""
+
+from libc.errno cimport EAGAIN, EINTR, errno
+from libc.stdint cimport int64_t, uint8_t
+from libc.string cimport memcpy, memset
+from posix.time cimport timespec
+from posix.uio cimport iovec
+
+import os
+
+import numpy as np
+
+
+cdef extern from "<sys/socket.h>" nogil:
+    struct msghdr:
+        iovec *msg_iov
+        size_t msg_iovlen
+        void *msg_control
+        size_t msg_controllen
+    struct mmsghdr:
+        msghdr msg_hdr
+        unsigned int msg_len
+    struct cmsghdr:
+        int cmsg_level
+    int recvmmsg(int descriptor, mmsghdr *messages, unsigned int count, int flags, timespec *wait)
+    cmsghdr *CMSG_FIRSTHDR(msghdr *message)
+    cmsghdr *CMSG_NXTHDR(msghdr *message, cmsghdr *note)
+    uint8_t *CMSG_DATA(cmsghdr *note)
+    enum: MSG_DONTWAIT, SOL_SOCKET
+
+
+cpdef enum:
+    BURST_BYTES = 1 << 16
+    MOST_BURSTS = 32
+
+cdef enum:
+    CONTROL_WORDS = 16
+
+
+def receive_bursts(int descriptor, uint8_t[::1] buffer not None):
+    """For each waiting burst: its offset in the buffer, its size, that of its datagrams, and the
+    wall clock at its arrival, or 0. The socket has no other control messages than those two."""
+    cdef mmsghdr messages[MOST_BURSTS]
+    cdef iovec places[MOST_BURSTS]
+    cdef int64_t controls[MOST_BURSTS][CONTROL_WORDS]
+    cdef int index, step, count = min(buffer.shape[0] // BURST_BYTES, MOST_BURSTS)
+    cdef cmsghdr *note
+    cdef timespec stamp
+    memset(messages, 0, sizeof(messages))
+    for index in range(count):
+        places[index].iov_base, places[index].iov_len = &buffer[index * BURST_BYTES], BURST_BYTES
+        messages[index].msg_hdr.msg_iov, messages[index].msg_hdr.msg_iovlen = places + index, 1
+        messages[index].msg_hdr.msg_control = controls[index]
+        messages[index].msg_hdr.msg_controllen = sizeof(controls[index])
+    count = recvmmsg(descriptor, messages, count, MSG_DONTWAIT, NULL)
+    cdef int failure = errno
+    if count < 0 and failure != EAGAIN and failure != EINTR:
+        raise OSError(failure, os.strerror(failure))
+    result = np.zeros((max(count, 0), 4))
+    cdef double[:, ::1] bursts = result
+    for index in range(count):
+        step = messages[index].msg_len
+        note = CMSG_FIRSTHDR(&messages[index].msg_hdr)
+        while note:
+            if note.cmsg_level == SOL_SOCKET:
+                memcpy(&stamp, CMSG_DATA(note), sizeof(stamp))
+                bursts[index, 3] = stamp.tv_sec + stamp.tv_nsec / 1e9
+            else:
+                memcpy(&step, CMSG_DATA(note), sizeof(step))
+            note = CMSG_NXTHDR(&messages[index].msg_hdr, note)
+        bursts[index, 0], bursts[index, 1] = index * BURST_BYTES, messages[index].msg_len
+        bursts[index, 2] = step
+    return result
