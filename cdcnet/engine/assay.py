@@ -21,6 +21,7 @@ _WINDOWS = 8
 _WINDOW_BYTES = 64 * 1024
 _BLOCK_BYTES = 32 * 1024  # a usual V
 _LEAST_SAMPLE_BYTES = 4096
+_COLD_OVER_WARM = 1.3  # a sample stays in the cache; fitted to TPC-H's lineitem
 _CHANCE_DEVIATIONS = 2  # by which the fullest of a few bins exceeds the mean, with random keys
 
 
@@ -76,14 +77,16 @@ def assay(
         return Data(expansion=job.expansion(source.reader.size))
     mapped = [one for one, _ in found]
     compression, compress_s, expand_s = _try_compressing(job, mapped)
+    work_per_s = kv16_rate * _COLD_OVER_WARM
     return Data(
         expansion=mapped_bytes / input_bytes,
         most_expansion=max(len(one) / size for one, size in found),
         record_bytes=mapped_bytes / int(job.layout.count(Spans(mapped)).sum()),
-        map_work=mapped_bytes / input_bytes + map_s * kv16_rate / input_bytes,
+        # Partitioning and hashing cost about what they do for kv16.
+        map_work=mapped_bytes / input_bytes + map_s * work_per_s / input_bytes,
         compression=compression,
-        compress_work=compress_s * kv16_rate / mapped_bytes,
-        expand_work=expand_s * kv16_rate / mapped_bytes,
+        compress_work=compress_s * work_per_s / mapped_bytes,
+        expand_work=expand_s * work_per_s / mapped_bytes,
         clustering=_clustering(job, mapped),
     )
 
