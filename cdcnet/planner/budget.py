@@ -55,9 +55,12 @@ class Budget:
         return _PIECE_BYTES * (1 if self.threads == 1 else _PIECES_FOR_A_THREAD * self.threads)
 
     def rounds(
-        self, design: Design, sizes: Ints, record_bytes: float, pipelined: bool
+        self, design: Design, sizes: Ints, record_bytes: float, pipelined: bool, pads: bool = True
     ) -> tuple[list[int], int]:
-        """Each round's relative size, for files of these sizes, and how many may be in flight."""
+        """Each round's relative size, for files of these sizes, and how many may be in flight.
+
+        Where the transport `pads`, each further round costs bytes on the wire.
+        """
         total, held = int(sizes.sum()), int((sizes @ design.holds).max())
         # What is in flight exists as IVs, as messages, as bundles going out and as bundles coming
         # in. With sorted input, all that the cluster has in flight may come to one worker.
@@ -69,7 +72,7 @@ class Budget:
         lacked = float((sizes @ ~design.holds) @ design.shares) / int(design.shares.sum())
         value_records = lacked / max(int(np.count_nonzero(design.members >= 0)), 1) / record_bytes
         count = max(
-            ceil(windows * _LEAST_WINDOW_ROUNDS) if windows > 1 else 1,
+            ceil(windows * _LEAST_WINDOW_ROUNDS) if windows > 1 or not pads else 1,
             ceil(int(sizes.max()) / self._piece_bytes),
             overlap_rounds(held, value_records, design.members.shape[1]),
         )

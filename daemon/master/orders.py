@@ -41,7 +41,8 @@ def order_attempt(
         expansion = max(data.expansion, job.expansion(int(placed.cuts[-1])))
     sizes = (np.diff(placed.cuts) * expansion).astype(np.int64)
     record_bytes = data.record_bytes * expansion / data.expansion
-    rounds, window = budget.rounds(design, sizes, record_bytes, settings.schedule == "pipelined")
+    pipelined, pads = settings.schedule == "pipelined", plan.transport.sends_padding
+    rounds, window = budget.rounds(design, sizes, record_bytes, pipelined, pads)
     burden = Burden(design, sizes, placed.long_records, job.format.expansion, plan.compress)
     window = burden.window(budget, window)
     return messages.RunAttempt(
