@@ -49,6 +49,10 @@ class ReplicaError(JobError):
     """Two holders of one file mapped it to different bytes."""
 
 
+class DecodingError(ReplicaError):
+    """The members of a group made different bytes of a V, from input that has not changed."""
+
+
 class ProgramError(JobError):
     """A user's code raised. The message has its traceback, and so several lines."""
 

@@ -19,20 +19,22 @@ from cdcnet.specs.data import Data
 Result = TypeVar("Result")
 _WINDOWS = 8
 _WINDOW_BYTES = 64 * 1024
+_MOST_MAPPED_BYTES = 512 * 1024  # of one window
 _BLOCK_BYTES = 32 * 1024  # a usual V
 _LEAST_SAMPLE_BYTES = 4096
 _COLD_OVER_WARM = 1.3  # a sample stays in the cache; fitted to TPC-H's lineitem
 _CHANCE_DEVIATIONS = 2  # by which the fullest of a few bins exceeds the mean, with random keys
 
 
-def windows_of(job: Job, files: Sequence[range]) -> list[tuple[range, range]]:
+def windows_of(job: Job, files: Sequence[range], input_bytes: int) -> list[tuple[range, range]]:
     """Each window with its file, evenly spread over them."""
     starts = starts_of(np.array(list(map(len, files)), np.int64))
+    most_width = min(_WINDOW_BYTES, ceil(_MOST_MAPPED_BYTES / job.expansion(input_bytes)))
     # A window may start inside a record, and a user's code must never see what is none.
-    count = 1 if job.hash_bytes else min(_WINDOWS, ceil(starts[-1] / _WINDOW_BYTES))
+    count = 1 if job.hash_bytes else min(_WINDOWS, ceil(starts[-1] / most_width))
     places = np.arange(count if starts[-1] else 0) * starts[-1] // max(count, 1)
     numbers = np.searchsorted(starts, places, "right") - 1
-    width = min(_WINDOW_BYTES, int(starts[-1]) // max(count, 1))
+    width = min(most_width, int(starts[-1]) // max(count, 1))
     return [
         (files[number][at : at + width], files[number])
         for number, at in zip(numbers.tolist(), (places - starts[numbers]).tolist(), strict=True)
@@ -69,12 +71,16 @@ def assay(
     clock = time.thread_time if job.maps_in_threads else time.perf_counter
     runs = [_timed(lambda: map_what_makes_sense(job, pieces), clock) for _ in range(2)]
     mapped, map_s = min(runs, key=lambda run: run[1])
+    # A long record reaches far beyond its window, and must not count as that window's growth.
+    most = job.expansion(source.reader.size)
     found = [
-        (one, len(window)) for one, (window, _) in zip(mapped, windows, strict=True) if len(one)
+        (one, max(len(window), len(one) / most))
+        for one, (window, _) in zip(mapped, windows, strict=True)
+        if len(one)
     ]
     mapped_bytes, input_bytes = sum(len(one) for one, _ in found), sum(size for _, size in found)
     if mapped_bytes < _LEAST_SAMPLE_BYTES:
-        return Data(expansion=job.expansion(source.reader.size))
+        return Data(expansion=most)
     mapped = [one for one, _ in found]
     compression, compress_s, expand_s = _try_compressing(job, mapped)
     work_per_s = kv16_rate * _COLD_OVER_WARM

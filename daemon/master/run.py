@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import trio
 
-from cdcnet.base.errors import BadRecordError, MulticastError, ReplicaError
+from cdcnet.base.errors import BadRecordError, DecodingError, MulticastError, ReplicaError
 from cdcnet.base.limits import MAX_CALLBACK_S
 from cdcnet.daemon.master.catalog import Catalog
 from cdcnet.daemon.master.census import Census
@@ -80,7 +80,7 @@ class Run:
                 if await self._placer.find_corrupt_replicas():
                     continue
                 # Libraries that looked alike may still differ on this data.
-                if isinstance(error, BadRecordError) or not self._compressed:
+                if not (self._compressed and isinstance(error, DecodingError)):
                     raise
                 self._planner.stop_compressing()
                 self._crew.note("went on without compression, as holders disagreed with it")

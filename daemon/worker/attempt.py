@@ -8,7 +8,7 @@ import numpy as np
 import trio
 
 from cdcnet import schemes
-from cdcnet.base.errors import KernelError, ReplicaError, first_error
+from cdcnet.base.errors import DecodingError, KernelError, ReplicaError, first_error
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
 from cdcnet.base.spool import Spool
 from cdcnet.base.threads import Threads
@@ -111,7 +111,7 @@ class Attempt:
                 )
         except (ReplicaError, KernelError) as error:
             await trio.to_thread.run_sync(reader.check_unchanged)
-            raise ReplicaError(f"{error}: {job.mismatch_cause}") from None
+            raise DecodingError(f"{error}: {job.mismatch_cause}") from None
         await trio.to_thread.run_sync(reader.check_unchanged)
 
         await shuffle.compute("reduce", partial(self._reduce, sorter))

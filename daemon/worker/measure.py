@@ -44,7 +44,8 @@ async def try_job(node: Node, shares: Shares, request: messages.Assay) -> Data:
     files = [range(*request.cuts[file : file + 2]) for file in request.files]
 
     def try_it() -> Data:
-        windows, cuts = windows_of(job, files), np.array(request.cuts, np.int64)
+        windows = windows_of(job, files, request.cuts[-1])
+        cuts = np.array(request.cuts, np.int64)
         with (
             open_input(node, shares, request.source, cuts) as reader,
             closing(Spool(node.store.replicas.scratch, _SAMPLE_SPOOL_BYTES)) as spool,

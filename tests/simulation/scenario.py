@@ -142,11 +142,13 @@ class Scenario:
         source = self.random.choice([name, name, self.some_records()])
         inputs = self.model.possible(name) - {REMOVED} if source == name else {source}
         expected = {in_order(data) for data in inputs}
+        # A stream of its own, so that the seeds that once failed still meet their faults.
+        aside = random.Random(hash(self.random.getstate()[1]))
         settings = Settings(
             scheme=None if source == name else "lmya",
             r=None if source == name else self.random.randint(1, 2),
-            transport=self.random.choice(["fanout", "relay", "hub"]),
-            compress=self.random.choice(["auto", "zstd"]),
+            transport=aside.choice([self.random.choice(["fanout", "relay"])] * 2 + ["hub"]),
+            compress=aside.choice(["auto", "zstd"]),
             schedule=self.random.choice(["pipelined", "pipelined", "staged", "serial"]),
         )
         dataset, listed = None, len(self.workers)

@@ -25,7 +25,7 @@ def data_of(keys):
     opened = open_input(["in.csv"], Options(by=("k",)), Workbench(Path()))
     job = open_job(JobSpec(opened.format.spec))
     with ExtentReader(opened.extents) as reader:
-        windows = windows_of(job, [range(reader.size)])
+        windows = windows_of(job, [range(reader.size)], reader.size)
         return assay(job, job.format.source(reader, None), windows, kv16_rate=1e9)
 
 
@@ -36,6 +36,11 @@ def test_a_sample_shows_sizes_compression_and_clustering():
     assert data.compression > 5 and data.clustering < 0.01
     assert data_of(sorted(KEYS)).clustering > 0.95
     assert data_of([KEYS[0]] * len(KEYS)).clustering > 0.95, "equal keys go by their position"
+
+
+def test_long_rows_do_not_pass_for_growth():
+    data = data_of(["k" * 300_000 + str(n) for n in range(20)])
+    assert 1 <= data.expansion <= data.most_expansion <= 3
 
 
 def best(network="shared", goodput=12e6, hub_goodput=None, usable=("fanout", "multicast"), **data):
