@@ -46,7 +46,7 @@ class Opener:
         cipher: AESGCM,
         inflows: dict[int, Inflow],
         receivers: dict[int, int],
-        on_report: Callable[[int, int, bytes], None],
+        on_report: Callable[[int, int, bytes, float], None],
     ) -> None: ...
     def open(
         self, data: Buffer, bursts: NDArray[np.float64], now: float

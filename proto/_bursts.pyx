@@ -181,7 +181,10 @@ cdef class Opener:
     cdef public double arrived_bytes  # of fragments, each divided among its group's receivers
 
     def __cinit__(self, cipher, dict inflows not None, dict receivers not None, on_report):
-        """`receivers` counts those of each group. `on_report` gets a sender, number and content."""
+        """`receivers` counts those of each group.
+
+        `on_report` gets a sender, a number, the content and the time.
+        """
         self.decrypt, self.on_report = cipher.decrypt, on_report
         self.inflows, self.receivers = inflows, receivers
 
@@ -241,7 +244,7 @@ cdef class Opener:
             inflow.newest, inflow.before_latest = number, inflow.latest
             inflow.latest = (load(header + 1, 4), arrived)
         if not is_fragment:
-            self.on_report(sender, number, burst[0])
+            self.on_report(sender, number, burst[0], now)
             return used
         receivers = self.receivers.get(load(header + 9, 2))
         if is_newest and receivers:

@@ -108,7 +108,7 @@ class Endpoint:
         self._report_bytes = datagrams.report_bytes(workers) + datagrams.FRAME_HEADER_BYTES
         self._reported_at = self._report_due = -float("inf")
         self._adapted_at: float | None = None
-        self._common_delay_s = self._now = 0.0
+        self._common_delay_s = 0.0
         self._was_overrun = False
         self.repairs = 0
 
@@ -154,7 +154,6 @@ class Endpoint:
         self, data: Buffer, bursts: NDArray[np.float64], now: float
     ) -> list[tuple[int, bytes]]:
         """As `Opener.open`. The times of arrival may be by any clock."""
-        self._now = now
         return self._opener.open(data, bursts, now)
 
     def transmit(self, time: Callable[[], float]) -> Iterator[tuple[int, list[bytes]]]:
@@ -197,11 +196,11 @@ class Endpoint:
         message.last_sent_as[first:end] = range(sealer.number + 1 - len(burst), sealer.number + 1)
         return burst
 
-    def _on_report(self, sender: int, number: int, plain: bytes) -> None:
+    def _on_report(self, sender: int, number: int, plain: bytes, now: float) -> None:
         peer = self._peers[sender]
         if number > peer.last_report and (report := datagrams.parse_report(plain, self._me)):
             peer.last_report = number
-            self._take_report(peer, report, self._now)
+            self._take_report(peer, report, now)
 
     def _take_report(self, peer: _Peer, report: Report, now: float) -> None:
         if not peer.reassembly.is_waiting:

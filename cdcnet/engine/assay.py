@@ -11,7 +11,7 @@ from cdcnet.base import zstd
 from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Buffer, starts_of, view_of
 from cdcnet.engine._sort import order
-from cdcnet.engine.sampling import map_what_makes_sense
+from cdcnet.engine.sampling import map_what_makes_sense, windows_at
 from cdcnet.formats.source import Source
 from cdcnet.jobs.base import Job
 from cdcnet.specs.data import Data
@@ -28,17 +28,12 @@ _CHANCE_DEVIATIONS = 2  # by which the fullest of a few bins exceeds the mean, w
 
 def windows_of(job: Job, files: Sequence[range], input_bytes: int) -> list[tuple[range, range]]:
     """Each window with its file, evenly spread over them."""
-    starts = starts_of(np.array(list(map(len, files)), np.int64))
+    if not (total := sum(map(len, files))):
+        return []
     most_width = min(_WINDOW_BYTES, ceil(_MOST_MAPPED_BYTES / job.expansion(input_bytes)))
     # A window may start inside a record, and a user's code must never see what is none.
-    count = 1 if job.hash_bytes else min(_WINDOWS, ceil(starts[-1] / most_width))
-    places = np.arange(count if starts[-1] else 0) * starts[-1] // max(count, 1)
-    numbers = np.searchsorted(starts, places, "right") - 1
-    width = min(most_width, int(starts[-1]) // max(count, 1))
-    return [
-        (files[number][at : at + width], files[number])
-        for number, at in zip(numbers.tolist(), (places - starts[numbers]).tolist(), strict=True)
-    ]
+    count = 1 if job.hash_bytes else min(_WINDOWS, ceil(total / most_width))
+    return windows_at(files, np.arange(count) * total // count, min(most_width, total // count))
 
 
 def _timed(work: Callable[[], Result], clock: Callable[[], float]) -> tuple[Result, float]:
@@ -49,9 +44,9 @@ def _timed(work: Callable[[], Result], clock: Callable[[], float]) -> tuple[Resu
 def _clustering(job: Job, mapped: Sequence[Buffer]) -> float:
     """How far each window's records keep to one range of the keys."""
     count = len(mapped)
-    offsets, sizes = order(job.layout, b"".join(map(view_of, mapped))).T
     if count < 2:
         return 0.0
+    offsets, sizes = order(job.layout, b"".join(map(view_of, mapped))).T
     window = np.searchsorted(np.cumsum(list(map(len, mapped))), offsets, "right")
     key_range = starts_of(sizes)[:-1] * count // sizes.sum()
     shares = np.bincount(window * count + key_range, sizes, count**2).reshape(count, count)

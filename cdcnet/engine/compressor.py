@@ -8,8 +8,10 @@ and the others are empty. Every member of a group must compress a V to the same 
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cdcnet.base import zstd
 from cdcnet.base._spans import Spans, copy
@@ -51,10 +53,11 @@ class Compressor:
         lengths = mapped.lengths(self._known_ivs)
         tasks = list(_tasks(_by_value(lengths, self._known)))
         buffers = list(mapped.buffers)
-        numbers, offsets, sizes = mapped.buffer_numbers.copy(), mapped.offsets.copy(), mapped.sizes
-        sizes = sizes.copy()
+        numbers, offsets, sizes = map(
+            np.copy, (mapped.buffer_numbers, mapped.offsets, mapped.sizes)
+        )
         sizes[self._known_ivs] = 0
-        work = partial(self._compress_some, mapped, lengths)
+        work = partial(self._compress_some, mapped, lengths.astype(_LENGTH))
         for task, values in zip(tasks, self._threads.map(work, tasks), strict=True):
             firsts = self._known_ivs[self._known[task]], 0
             sizes[firsts] = list(map(len, values))
@@ -99,12 +102,13 @@ class Compressor:
 
         self._threads.each(expand_some, _tasks(value_bytes))
 
-    def _compress_some(self, mapped: Mapped, lengths: Ints, task: slice) -> list[bytes]:
+    def _compress_some(self, mapped: Mapped, words: NDArray[Any], task: slice) -> list[bytes]:
+        """`words` are the lengths of all the known IVs."""
         bounds = self._known[task.start : task.stop + 1]
         ivs, batches = self._known_ivs[bounds[0] : bounds[-1]], mapped.sizes.shape[1]
         stripped, sizes = self._job.without_keys(mapped.spans(ivs), mapped.sizes[ivs].ravel())
         cuts = starts_of(sizes)[(bounds - bounds[0]) * batches].tolist()
-        words, compress = lengths.astype(_LENGTH), zstd.block_compressor()
+        compress = zstd.block_compressor()
         return [
             words[first:end].tobytes() + compress(stripped.data[start:stop])
             if stop > start

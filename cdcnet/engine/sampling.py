@@ -52,13 +52,18 @@ class _Sample:
 
 def _windows(files: Sequence[range], width: int, seed: int) -> list[tuple[range, range]]:
     """Each window with its file. Small files are covered; else each stratum gets one at random."""
-    starts = starts_of(np.array([len(file) for file in files], np.int64))
-    total = int(starts[-1])
+    total = sum(map(len, files))
     if total <= 2 * _WINDOWS * width:
         step = _COVERING_BYTES
         return [(file[at : at + step], file) for file in files for at in range(0, len(file), step)]
     places = np.arange(_WINDOWS) * total // _WINDOWS
     places += default_rng(seed).integers(0, total // _WINDOWS - width, _WINDOWS)
+    return windows_at(files, places, width)
+
+
+def windows_at(files: Sequence[range], places: Ints, width: int) -> list[tuple[range, range]]:
+    """Each window with its file. The `places` count through the files laid end to end."""
+    starts = starts_of(np.array(list(map(len, files)), np.int64))
     numbers = np.searchsorted(starts, places, "right") - 1
     return [
         (files[number][at : at + width], files[number])

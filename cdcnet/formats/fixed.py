@@ -52,7 +52,7 @@ class SameSize(RecordStream):
         return records, lengths // self.layout.size * self.record_bytes
 
     def with_keys(self, stripped: bytes) -> Buffer:
-        return self.keyed(stripped[: len(stripped) - len(stripped) % self.record_bytes])
+        return self.keyed(stripped[: self.whole_bytes(memoryview(stripped), final=True)])
 
     def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
         size = self.record_bytes

@@ -59,12 +59,13 @@ class Planner:
 
         await self._sample(crew, specimen)
         found = await self._findings(crew, self._survey.findings)
-        candidates = [one for one in candidates if found.hub_goodput or not one.through_master]
+        if self.picks_transport and not found.hub_goodput:
+            candidates = [one for one in candidates if not one.through_master]
         workers = len(crew.nodes)
         max_r = settings.r or settings.max_r or choice.default_max_r(workers)
         specs = [fixed] if fixed else list(schemes.every_spec(workers, max_r))
         specs = [spec for spec in specs if fixed or settings.r in (None, spec.r)] or specs
-        best = await self._best(specs, candidates or [self._named_transport], found, upload)
+        best = await self._best(specs, candidates, found, upload)
         self.notes = [
             f"auto chose {best.scheme}, r = {best.r}, {best.transport} for a {found.network} "
             f"network of {show_size(found.goodput)}/s, and predicted {best.seconds:.3g} s"
@@ -101,16 +102,12 @@ class Planner:
     def stop_compressing(self) -> None:
         self._holders_disagree = True
 
-    @property
-    def _named_transport(self) -> Traits:
-        return transports.find(self._settings.transport or transports.DEFAULT.name)
-
     def _is_on_one_machine(self, crew: Crew) -> bool:
         return all(crew.facts[node].loopback for node in crew.nodes)
 
     def _candidates(self, crew: Crew) -> list[Traits]:
         if not self.picks_transport:
-            return [self._named_transport]
+            return [transports.find(self._settings.transport or transports.DEFAULT.name)]
         may_code = self._settings.coding and not self._is_on_one_machine(crew)
         return [
             traits

@@ -41,6 +41,11 @@ def _footer_start(size: int, tail: bytes) -> int:
     return size - _TAIL_BYTES - int.from_bytes(tail[:4], "little")
 
 
+def _footer_bytes(file: Part) -> bytes:
+    start = _footer_start(file.size, file.read(file.size - _TAIL_BYTES, _TAIL_BYTES))
+    return file.read(start, file.size - _TAIL_BYTES - start)
+
+
 def split(file: memoryview) -> tuple[memoryview, Struct]:
     """Its row groups and its footer."""
     start = _footer_start(len(file), bytes(file[-_TAIL_BYTES:]))
@@ -57,8 +62,7 @@ def read_start(file: Part) -> tuple[list[Struct], list[Chunk]]:
 
     pyarrow could tell those too, but aborts the process on some damage to them.
     """
-    start = _footer_start(file.size, file.read(file.size - _TAIL_BYTES, _TAIL_BYTES))
-    footer = thrift.decode(file.read(start, file.size - start), _ROW_GROUPS)
+    footer = thrift.decode(_footer_bytes(file), _ROW_GROUPS)
     for group in footer[_ROW_GROUPS].content.content:
         if (rows := group[_GROUP_ROWS].content) > 0:
             chunks = [column[_CHUNK_FACTS].content for column in group[_COLUMNS].content.content]
@@ -102,9 +106,9 @@ class Joined:
 
 
 def _split_part(part: Part) -> tuple[Part, Struct]:
-    start = _footer_start(part.size, part.read(part.size - _TAIL_BYTES, _TAIL_BYTES))
-    groups = replace(part, start=part.start + len(MAGIC), size=start - len(MAGIC))
-    return groups, thrift.decode(part.read(start, part.size - _TAIL_BYTES - start))
+    footer = _footer_bytes(part)
+    group_bytes = part.size - len(MAGIC) - len(footer) - _TAIL_BYTES
+    return replace(part, start=part.start + len(MAGIC), size=group_bytes), thrift.decode(footer)
 
 
 def join_files(files: Sequence[Part]) -> Iterator[bytes | Part]:
