@@ -5,7 +5,7 @@ import struct
 import zlib
 from bisect import bisect_right
 from functools import reduce
-from itertools import accumulate, zip_longest
+from itertools import accumulate, pairwise, zip_longest
 from operator import xor
 
 import numpy as np
@@ -141,14 +141,46 @@ def test_partition_breaks_ties_by_position_and_keeps_order(table, keep, random):
     )
 
 
-@given(tables(), st.booleans())
-def test_tally_counts_sums_and_sees_disorder(table, presorted):
+@given(tables(), st.integers(1, 9), st.integers(1, 4), st.randoms())
+def test_dealing_keeps_equal_keys_together_and_in_order(table, workers, pieces, random):
     layout, rows, descending = table
+    marks = in_order([random.choice(rows) for _ in range(workers - 1)] if rows else [], descending)
+    cuts = [0, *sorted(random.randint(0, len(rows)) for _ in range(pieces - 1)), len(rows)]
+    parts = [rows[start:end] for start, end in pairwise(cuts)]
+
+    def owner(row):
+        return sum(row[0] <= mark[0] if descending else row[0] >= mark[0] for mark in marks)
+
+    owned = [[(owner(row), row) for row in part] for part in parts]
+    expected = [
+        joined(row for its_owner, row in part if its_owner == worker)
+        for worker in range(len(marks) + 1)
+        for part in owned
+    ]
+    data = exact(joined(rows))
+    target, lengths = np.empty_like(data), np.array([len(joined(part)) for part in parts])
+    sizes = Partitioner(layout, [(mark[1], 0) for mark in marks]).deal(data, lengths, target)
+    assert (target.tobytes(), sizes.tolist()) == (b"".join(expected), list(map(len, expected)))
+
+
+def crc32c(data):
+    state = 0xFFFFFFFF
+    for byte in data:
+        state ^= byte
+        for _ in range(8):
+            state = state >> 1 ^ 0x82F63B78 * (state & 1)
+    return state ^ 0xFFFFFFFF
+
+
+@given(tables(), st.booleans(), st.booleans())
+def test_tally_counts_sums_and_sees_disorder(table, presorted, as_valsort):
+    layout, rows, descending = table
+    rows, crc = (rows, zlib.crc32) if as_valsort else (rows[:41], crc32c)
     rows = in_order(rows, descending) if presorted else rows
-    tally = Tally(layout, zlib=True)
+    tally = Tally(layout, zlib=as_valsort)
     for part in (rows[:1], [], rows[1:]):
         tally.add(exact(joined(part)))
-    assert (tally.records, tally.checksum) == (len(rows), sum(zlib.crc32(row[2]) for row in rows))
+    assert (tally.records, tally.checksum) == (len(rows), sum(crc(row[2]) for row in rows))
     assert tally.ordered == (rows == in_order(rows, descending))
     assert tally.last_key == (rows[-1][1] if rows else None)
 

@@ -12,12 +12,14 @@ from cdcnet.formats._records cimport (
 )
 from cdcnet.base._spans cimport allocate
 
+import numpy as np
+
 from cdcnet.base.errors import KernelError
 
 
 cdef enum:
     MAX_WORKERS = 256
-    SLOT_BITS = 12
+    SLOTS = 4096
     CONTESTED = 0xFFFF
     PREFIX_BYTES = 32
     SHORT_RECORD_BYTES = 96
@@ -71,6 +73,10 @@ cdef inline uint8_t *claim(Outlet *outlet, int64_t size) noexcept nogil:
     return outlet.cursor - (size & outlet.moving)
 
 
+cdef inline int slot_of(int leading, int lowest, int shift) noexcept nogil:
+    return min(max(leading - lowest, 0) >> shift, <int>SLOTS - 1)
+
+
 @cython.final
 cdef class Partitioner:
     """Worker k gets the records from splitter k - 1 up to splitter k.
@@ -85,13 +91,15 @@ cdef class Partitioner:
     cdef Key keys[MAX_WORKERS]
     cdef uint64_t words[MAX_WORKERS]
     cdef int64_t positions[MAX_WORKERS]
-    # For binary keys: the worker for each value of the first bits, unless a splitter shares them.
-    cdef uint16_t slots[1 << SLOT_BITS]
+    # For binary keys: the worker for each slot, unless a splitter lies in it. The slots divide the
+    # values of the first two bytes from just below the first splitter to just above the last.
+    cdef uint16_t slots[SLOTS]
+    cdef int lowest, slot_shift
     # For text, whose first bits say little: the splitters' prefixes, then the highest there is.
     cdef Prefix prefixes[MAX_WORKERS]
 
     def __cinit__(self, Layout layout not None, splitters):
-        cdef int index, slot, worker = 0
+        cdef int index
         cdef bytes key
         self.shape = layout.shape
         self.pinned = [bytes(splitter[0]) for splitter in splitters]
@@ -107,9 +115,18 @@ cdef class Partitioner:
             self.positions[index] = splitters[index][1]
             read_prefix(self.prefixes + index, &self.shape, self.keys[index],
                         self.keys[index].start + len(key))
-        for slot in range(1 << SLOT_BITS):
+        self.fill_slots()
+
+    cdef void fill_slots(self) noexcept:
+        cdef int slot, worker = 0, last = max(self.workers - 2, 0)
+        self.lowest = <int>(self.words[0] >> 48) - 1
+        while (<int>(self.words[last] >> 48) - self.lowest) >> self.slot_shift >= SLOTS - 1:
+            self.slot_shift += 1
+        for slot in range(SLOTS):
             self.slots[slot] = worker
-            while worker < self.workers - 1 and <int>(self.words[worker] >> 64 - SLOT_BITS) == slot:
+            while worker < self.workers - 1 and slot == slot_of(
+                self.words[worker] >> 48, self.lowest, self.slot_shift
+            ):
                 self.slots[slot] = CONTESTED
                 worker += 1
 
@@ -129,12 +146,13 @@ cdef class Partitioner:
                            double stretch, uint8_t *owners, int64_t *totals) noexcept nogil:
         cdef int64_t index, size = self.shape.size
         cdef bint little_endian = self.shape.little_endian
-        cdef uint32_t worker, leading, invert = self.shape.invert >> 64 - SLOT_BITS
+        cdef uint32_t worker, leading, invert = self.shape.invert >> 48
+        cdef int lowest = self.lowest, shift = self.slot_shift
         cdef Key key = key_of(&self.shape, data, size)
         cdef const uint8_t *at = key.start
         for index in range(count):
             leading = at[1] << 8 | at[0] if little_endian else at[0] << 8 | at[1]
-            worker = self.slots[leading >> 16 - SLOT_BITS ^ invert]
+            worker = self.slots[slot_of(leading ^ invert, lowest, shift)]
             if unlikely(worker == CONTESTED):
                 key.start = at
                 worker = self.search(key, position + <int64_t>(index * size * stretch))
@@ -187,12 +205,11 @@ cdef class Partitioner:
         cdef Outlet outlets[MAX_WORKERS]
         cdef uint8_t *first = &target[0]
         cdef double stretch = <double>input_bytes / max(size, 1)
-        cdef bint by_slots = shape.framing == FIXED and shape.key_length >= 2
+        cdef bint by_slots = has_binary_key(&shape)
         cdef int worker
-        if not (keep.shape[0] == lengths.shape[0] == self.workers and size <= target.shape[0]):
-            raise KernelError("the target of a partition is too small")
-        if size >> 32 or (size and &data[0] < first + size and first < &data[0] + size):
-            raise KernelError("a slice is 4 GiB or more, or its target overlaps it")
+        if not keep.shape[0] == lengths.shape[0] == self.workers:
+            raise KernelError("the tables of a partition are of another size")
+        check_target(data, target)
         with nogil:
             count = count_records(&shape, &data[0], size)
         cdef uint32_t *starts = <uint32_t *>allocate(count + 4, sizeof(uint32_t) + 1)
@@ -217,6 +234,67 @@ cdef class Partitioner:
                 scatter_any(&data[0], starts, count, owners, outlets)
         free(starts)
         return kept
+
+    def deal(self, const uint8_t[::1] data not None, const int64_t[::1] lengths not None,
+             uint8_t[::1] target not None):
+        """Partition pieces of these `lengths`, which lie end to end, as if all were at position 0.
+
+        The target gets worker 0's part of each piece, then worker 1's. Returns the parts' sizes.
+        """
+        cdef Shape shape = self.shape
+        cdef int64_t piece, count, first = 0, at = 0, size = data.shape[0]
+        cdef Outlet outlets[MAX_WORKERS]
+        cdef bint by_slots = has_binary_key(&shape)
+        cdef int worker
+        check_target(data, target)
+        if np.min(lengths, initial=0) < 0 or np.sum(lengths) != size:
+            raise KernelError("the pieces of a partition do not make up its data")
+        result = np.zeros((lengths.shape[0], self.workers), np.int64)
+        cdef int64_t[:, ::1] sizes = result
+        cdef int64_t[::1] counts = np.empty(lengths.shape[0], np.int64)
+        with nogil:
+            for piece in range(lengths.shape[0]):
+                counts[piece] = count_records(&shape, &data[at], lengths[piece])
+                at += lengths[piece]
+        count = np.sum(counts)
+        cdef uint32_t *starts = <uint32_t *>allocate(count + 4, sizeof(uint32_t) + 1)
+        cdef uint8_t *owners = <uint8_t *>(starts + count + 4)
+        with nogil:
+            if not by_slots:
+                find_starts(&shape, &data[0], size, count, starts)
+            for piece in range(lengths.shape[0]):
+                if by_slots:
+                    self.assign_fixed(&data[first * shape.size], counts[piece], 0, 0,
+                                      owners + first, &sizes[piece, 0])
+                else:
+                    self.assign_any(&data[0], starts + first, counts[piece], 0, 0, owners + first,
+                                    &sizes[piece, 0])
+                first += counts[piece]
+            at = 0
+            for worker in range(self.workers):
+                outlets[worker] = Outlet(&target[at], NULL, -1)
+                for piece in range(lengths.shape[0]):
+                    at += sizes[piece, worker]
+                outlets[worker].end = &target[at]
+            if by_slots:
+                scatter_fixed(&data[0], shape.size, count, owners, outlets)
+            else:
+                scatter_any(&data[0], starts, count, owners, outlets)
+        free(starts)
+        return result.T.ravel()
+
+
+cdef inline bint has_binary_key(const Shape *shape) noexcept nogil:
+    return shape.framing == FIXED and shape.key_length >= 2
+
+
+cdef int check_target(const uint8_t[::1] data, uint8_t[::1] target) except -1:
+    cdef int64_t size = data.shape[0]
+    if size > target.shape[0]:
+        raise KernelError("the target of a partition is too small")
+    if size >> 32 or (size and &data[0] < &target[0] + size and &target[0] < &data[0] + size):
+        raise KernelError("a slice is 4 GiB or more, or its target overlaps it")
+    return 0
 
 
 cdef void find_starts(const Shape *shape, const uint8_t *data, int64_t size, int64_t count,

@@ -27,6 +27,9 @@ class Slice:
     size: int = 0
     ends: dict[Block, int] = field(default_factory=dict)  # of what it takes from each run
 
+    def read(self) -> Spans:
+        return Spans(self.pieces)
+
 
 class _Run:
     head: Bytes  # what has been read and not yet taken

@@ -124,6 +124,30 @@ cdef int64_t count_records(const Shape *shape, const uint8_t *at, int64_t left) 
     return count
 
 
+# For records with keys of two bytes, which are so small that the general loop takes twice as long.
+
+cdef uint64_t sum_of_crcs(const uint8_t *at, int64_t size, int64_t records) noexcept nogil:
+    cdef uint64_t total = 0
+    cdef int64_t index
+    for index in range(records):
+        total += <uint32_t>~crc_castagnoli(~<uint32_t>0, at + index * size, size)
+    return total
+
+
+cdef bint short_keys_rise(const Shape *shape, const uint8_t *at, int64_t records,
+                          uint32_t last) noexcept nogil:
+    cdef const uint8_t *high = at + shape.key_offset + shape.little_endian
+    cdef const uint8_t *low = at + shape.key_offset + 1 - shape.little_endian
+    cdef uint32_t key, invert = shape.invert >> 48
+    cdef int64_t index, size = shape.size
+    for index in range(records):
+        key = (high[index * size] << 8 | low[index * size]) ^ invert
+        if key < last:
+            return False
+        last = key
+    return True
+
+
 cdef class Tally:
     """The count, size, order-independent checksum and order of all the records given to `add`.
 
@@ -155,6 +179,11 @@ cdef class Tally:
         last = Key(carried, len(carried))
         last_word = word_of(&shape, last, 0)
         with nogil:
+            if shape.framing == FIXED and shape.key_length == 2 and not zlib and left >= shape.size:
+                size, records = shape.size, left // shape.size
+                checksum = sum_of_crcs(at, size, records)
+                ordered = ordered and short_keys_rise(&shape, at, records, last_word >> 48)
+                at, left = at + records * size, left % size
             while left:
                 size = record_bytes(&shape, at, left)
                 if not size:

@@ -184,7 +184,9 @@ class Link:
         # Misses are counted, not timed, so that a process that was paused does not blame its peers.
         misses, heard, said = 0, 0, 0
         while misses < self._allowed_misses:
-            await trio.sleep(self._beat_s)
+            # On a grid, so that a node wakes once for all its links.
+            beat = round(trio.current_time() / self._beat_s) + 1
+            await trio.sleep_until(beat * self._beat_s)
             if self.stream.sent_bytes == said and not self._outbox:
                 # Not awaited: a peer that does not read would stop the count of its misses.
                 self.post(messages.Heartbeat())

@@ -18,6 +18,7 @@ from cdcnet.daemon.worker.inputs import open_input
 from cdcnet.daemon.worker.output import Part
 from cdcnet.daemon.worker.shuffle import Shuffle
 from cdcnet.engine import sampling
+from cdcnet.engine.buckets import Forecast
 from cdcnet.engine.coder import Coder
 from cdcnet.engine.compressor import Compressor
 from cdcnet.engine.itinerary import Itinerary
@@ -102,13 +103,11 @@ class Attempt:
         mapper = Mapper(
             job, itinerary, source, self._cuts, reply.splitters, order.rounds, self._threads
         )
-        sorter = Sorter(job.layout, spool, self._budget.workspace_bytes, self._threads)
+        sorter = self._sorter(design, spool)
         shuffle = Shuffle(exchange, mapper, coder, sorter, self._threads.count)
         try:
             with first_error():
-                await shuffle.run(
-                    int(self._cuts[-1] * design.shares[self._me] / design.shares.sum())
-                )
+                await shuffle.run()
         except (ReplicaError, KernelError) as error:
             await trio.to_thread.run_sync(reader.check_unchanged)
             raise DecodingError(f"{error}: {job.mismatch_cause}") from None
@@ -172,6 +171,15 @@ class Attempt:
         files = list(compress(itinerary.held_spans(self._cuts), itinerary.counts_file))
         source.prepare(files, trio.from_thread.check_cancelled)
         return sampling.summarise(self._job, source, files, self._me, itinerary.workers)
+
+    def _sorter(self, design: Design, spool: Spool) -> Sorter:
+        input_bytes = int(self._cuts[-1])
+        share = design.shares[self._me] / design.shares.sum()
+        size = int(input_bytes * self._job.expansion(input_bytes) * share)
+        forecast = Forecast(size, design.files, len(self._order.rounds))
+        return Sorter(
+            self._job.layout, spool, self._budget.workspace_bytes, forecast, self._threads
+        )
 
     def _reduce(self, sorter: Sorter) -> None:
         check_cancelled = trio.from_thread.check_cancelled

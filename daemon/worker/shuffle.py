@@ -54,15 +54,12 @@ class Shuffle:
         self.plain_bytes = 0
         self.received_bytes = 0  # of IVs, once they are expanded
 
-    async def run(self, expected_bytes: int) -> None:
-        """`expected_bytes` is about how much this worker will have to sort."""
+    async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             for number in range(len(self._order.rounds)):
                 await self._window.acquire()
                 await self._start_round(number, nursery)
             self._mapper.release()
-            if self._pipelined:
-                await trio.to_thread.run_sync(self._sorter.expect, expected_bytes)
         self._coder.release()
 
     async def compute(self, stage: Stage, work: Callable[[], Result]) -> Result:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from cdcnet.base.spool import Spool
 from cdcnet.base.threads import Threads
+from cdcnet.engine.buckets import Forecast
 from cdcnet.engine.sorter import Sorter
 from cdcnet.formats._records import Layout
 
@@ -31,11 +32,11 @@ def sort(
         closing(Spool(Path(tempfile.gettempdir()), spool_bytes)) as spool,
         Threads(threads) as pool,
     ):
-        sorter = Sorter(layout, spool, workspace_bytes, pool)
+        forecast = Forecast(expected, len(ivs[0]), len(ivs))
+        sorter = Sorter(layout, spool, workspace_bytes, forecast, pool)
         for number in reversed(range(len(ivs))):  # rounds may finish in any order
             data = np.frombuffer(b"".join(ivs[number]), np.uint8)
             sorter.add(number, np.array(list(map(len, ivs[number]))), partial(np.copyto, src=data))
-        sorter.expect(expected)
         output = b"".join(map(bytes, sorter.sorted_chunks(5000, check)))
         assert sorter.tally.size == len(output) and sorter.tally.ordered
         return output, spool.spilled_bytes
@@ -45,8 +46,8 @@ def sort(
     st.integers(1, 4),
     st.integers(1, 5),
     st.sampled_from([0, 9000, PLENTY]),
-    st.sampled_from([1, 20_000, PLENTY]),
-    st.sampled_from([0, 100, 100_000]),
+    st.sampled_from([1, 20_000, 3_000_000, PLENTY]),
+    st.sampled_from([0, 100_000, 50_000_000]),
     st.integers(1, 3),
     st.integers(0, 2**32),
 )
@@ -67,6 +68,23 @@ def test_equal_keys_stay_in_order_of_file_and_then_round(
     )
     assert output == b"".join(sorted(in_input_order, key=lambda record: record[0]))
     assert spilled == 0 if spool_bytes == PLENTY else spilled >= len(output) - spool_bytes
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("keys", ["even", "rising", "one key has most"])
+def test_buckets_are_spilled_once_and_a_crowded_one_is_merged(keys, threads):
+    seeded, files, rounds, count = random.Random(1), 2, 3, 10_000
+    numbers = {
+        "even": lambda place: seeded.randrange(1000),
+        "rising": lambda place: place // 7,
+        "one key has most": lambda place: seeded.choice([500, 500, seeded.randrange(1000)]),
+    }[keys]
+    records = [b"%06d%054d" % (numbers(place), place) for place in range(files * rounds * count)]
+    pieces = [b"".join(records[at : at + count]) for at in range(0, len(records), count)]
+    ivs, size = [pieces[number::rounds] for number in range(rounds)], 60 * len(records)
+    output, spilled = sort(Layout("fixed", 60, 0, 6), ivs, 0, 2_500_000 * threads, size, threads)
+    assert output == b"".join(sorted(records, key=lambda record: record[:6]))
+    assert spilled == size if keys == "even" else spilled >= size
 
 
 def test_records_larger_than_the_buffers_of_the_merge():

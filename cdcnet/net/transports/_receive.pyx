@@ -37,15 +37,22 @@ cdef enum:
     CONTROL_WORDS = 16
 
 
-def receive_bursts(int descriptor, uint8_t[::1] buffer not None):
-    """For each waiting burst: its offset in the buffer, its size, that of its datagrams, and the
-    wall clock at its arrival, or 0. The socket has no other control messages than those two."""
+def receive_bursts(int descriptor, uint8_t[::1] buffer not None, double clock_offset,
+                   double earliest):
+    """The waiting bursts, and their bytes in all.
+
+    A burst is its offset in the buffer, its size, that of its datagrams, and when it arrived: the
+    wall clock less `clock_offset`, and `earliest` at the least. The socket has no other control
+    messages than those two.
+    """
     cdef mmsghdr messages[MOST_BURSTS]
     cdef iovec places[MOST_BURSTS]
     cdef int64_t controls[MOST_BURSTS][CONTROL_WORDS]
     cdef int index, step, count = min(buffer.shape[0] // BURST_BYTES, MOST_BURSTS)
     cdef cmsghdr *note
     cdef timespec stamp
+    cdef double arrived
+    cdef int64_t total_bytes = 0
     memset(messages, 0, sizeof(messages))
     for index in range(count):
         places[index].iov_base, places[index].iov_len = &buffer[index * BURST_BYTES], BURST_BYTES
@@ -56,18 +63,19 @@ def receive_bursts(int descriptor, uint8_t[::1] buffer not None):
     cdef int failure = errno
     if count < 0 and failure != EAGAIN and failure != EINTR:
         raise OSError(failure, os.strerror(failure))
-    result = np.zeros((max(count, 0), 4))
+    result = np.empty((max(count, 0), 4))
     cdef double[:, ::1] bursts = result
     for index in range(count):
-        step = messages[index].msg_len
+        step, arrived = messages[index].msg_len, earliest
         note = CMSG_FIRSTHDR(&messages[index].msg_hdr)
         while note:
             if note.cmsg_level == SOL_SOCKET:
                 memcpy(&stamp, CMSG_DATA(note), sizeof(stamp))
-                bursts[index, 3] = stamp.tv_sec + stamp.tv_nsec / 1e9
+                arrived = max(stamp.tv_sec + stamp.tv_nsec / 1e9 - clock_offset, earliest)
             else:
                 memcpy(&step, CMSG_DATA(note), sizeof(step))
             note = CMSG_NXTHDR(&messages[index].msg_hdr, note)
         bursts[index, 0], bursts[index, 1] = index * BURST_BYTES, messages[index].msg_len
-        bursts[index, 2] = step
-    return result
+        bursts[index, 2], bursts[index, 3] = step, arrived
+        total_bytes += messages[index].msg_len
+    return result, total_bytes

@@ -143,8 +143,8 @@ class Multicast(Transport):
 
     def _receive(self) -> int:
         now, received = time.monotonic(), 0
-        for data, bursts in self._socket.receive():
-            received += int(bursts[:, 1].sum())
+        for data, bursts, size in self._socket.receive():
+            received += size
             self._keep(self._endpoint.receive(data, bursts, now))
         patience_s = _STALL_TIMEOUTS * self.wiring.identity.timeout_s
         if stalled := self._endpoint.stalled(now, patience_s):

@@ -118,8 +118,8 @@ class GroupSocket:
             elif error.errno not in (errno.EAGAIN, errno.ENOBUFS, errno.EPERM):
                 raise
 
-    def receive(self) -> Iterator[tuple[Bytes, NDArray[np.float64]]]:
-        """A buffer and its bursts as `receive_bursts` lists them, each valid until the next.
+    def receive(self) -> Iterator[tuple[Bytes, NDArray[np.float64], int]]:
+        """A buffer and what `receive_bursts` says of it, each valid until the next.
 
         Their times are the kernel's, so a busy receiver does not skew them.
         """
@@ -128,10 +128,11 @@ class GroupSocket:
         # The least of a few readings, as being descheduled between the two would inflate one.
         offset = min(-time.monotonic() + time.time() for _ in range(2))
         for _ in range(_MAX_READS):
-            bursts = receive_bursts(self._socket.fileno(), self._buffer)
+            bursts, size = receive_bursts(
+                self._socket.fileno(), self._buffer, offset, self._emptied_at
+            )
             if len(bursts):
-                bursts[:, 3] = np.maximum(bursts[:, 3] - offset, self._emptied_at)
-                yield self._buffer, bursts
+                yield self._buffer, bursts, size
             if len(bursts) < MOST_BURSTS:
                 self._emptied_at = began
                 return

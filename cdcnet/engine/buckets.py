@@ -1,0 +1,207 @@
+"""A worker's IVs, dealt into ranges of keys as they arrive, so that each range sorts in the cache.
+
+Each round becomes one or more blocks. A block is a row of pieces, by bucket and then by file:
+
+              bucket 0           bucket 1
+    round 0   file 0  file 1  |  file 0  file 1        Equal keys share a bucket, and its pieces
+    round 1   file 0  file 1  |  file 0  file 1        by (file, round) are in the input's order.
+
+With a single bucket, the IVs are kept just as they come.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cmp_to_key, partial
+from itertools import pairwise
+from math import ceil
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from cdcnet.base._spans import Spans
+from cdcnet.base.arrays import Bytes, Ints, starts_of
+from cdcnet.base.limits import MAX_SPLITTER_BYTES, MIB
+from cdcnet.base.spool import Block, Spool
+from cdcnet.base.threads import Threads
+from cdcnet.engine._partition import Partitioner
+from cdcnet.formats._records import Layout
+
+_BUCKET_BYTES = 2 * MIB
+_MOST_BUCKETS = 256
+_SAMPLES_FOR_A_BUCKET = 16
+_MOST_DEALT_BYTES = 16 * MIB  # into one block
+# With less than these, listing the pieces and reading them back cost more than buckets save.
+_LEAST_PIECE_BYTES = 1024
+_LEAST_READ_BYTES = 32 * 1024
+_MOST_PIECES = 200_000
+
+
+class Forecast(NamedTuple):
+    """What a worker will have to sort."""
+
+    size: int  # about
+    files: int
+    rounds: int
+
+
+def bucket_count(forecast: Forecast, largest_bytes: int) -> int:
+    """One, unless they can be small enough to sort at once: `largest_bytes` at the most."""
+    round_bytes = forecast.size // forecast.rounds
+    count = min(
+        forecast.size // min(_BUCKET_BYTES, largest_bytes // 2 + 1),
+        round_bytes // max(forecast.files * _LEAST_PIECE_BYTES, _LEAST_READ_BYTES),
+        _MOST_PIECES // (forecast.files * forecast.rounds),
+        _MOST_BUCKETS,
+    )
+    return count if count and count * largest_bytes > forecast.size else 1
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Pieces in the order of the input, within each bucket. Those of a block form one range."""
+
+    blocks: list[Block]
+    # By piece.
+    buckets: Ints
+    block_numbers: Ints
+    offsets: Ints
+    lengths: Ints
+    records: Ints
+
+    @property
+    def size(self) -> int:
+        return int(self.lengths.sum())
+
+    def between(self, first: int, end: int) -> Self:
+        columns = (self.buckets, self.block_numbers, self.offsets, self.lengths, self.records)
+        return type(self)(self.blocks, *(column[first:end] for column in columns))
+
+    def by_buckets(self, most_bytes: int) -> Iterator[Self]:
+        """As many whole buckets at a time as have `most_bytes`, and at least one."""
+        bounds = np.flatnonzero(np.diff(self.buckets, prepend=-1, append=_MOST_BUCKETS))
+        for first, end in groups(np.diff(starts_of(self.lengths)[bounds]), most_bytes):
+            yield self.between(bounds[first], bounds[end])
+
+    def read(self) -> Spans:
+        starts, ends = self._ranges()
+        ranges = zip(self.blocks, starts.tolist(), ends.tolist(), strict=True)
+        buffers = [block.read(start, end - start) if end else b"" for block, start, end in ranges]
+        offsets = self.offsets - starts[self.block_numbers]
+        return Spans(buffers, offsets, self.lengths, self.block_numbers)
+
+    @property
+    def ends(self) -> dict[Block, int]:
+        return dict(zip(self.blocks, self._ranges()[1].tolist(), strict=True))
+
+    def _ranges(self) -> tuple[Ints, Ints]:
+        """Where its pieces start and end in each block; 0 for a block that has none."""
+        ends, sizes = np.zeros((2, len(self.blocks)), np.int64)
+        np.maximum.at(ends, self.block_numbers, self.offsets + self.lengths)
+        np.add.at(sizes, self.block_numbers, self.lengths)
+        return ends - sizes, ends
+
+
+def groups(costs: Ints, most: int) -> Iterator[tuple[int, int]]:
+    """The first and the end of each row of items that costs `most` at the most, or is one item."""
+    totals, first = starts_of(costs), 0
+    while first < len(costs):
+        end = max(first + 1, int(np.searchsorted(totals, totals[first] + most, "right")) - 1)
+        yield first, end
+        first = end
+
+
+class _Row(NamedTuple):
+    block: Block
+    # By piece.
+    places: Ints  # the bucket times the number of files, plus the file
+    lengths: Ints
+    records: Ints
+
+
+class Buckets:
+    def __init__(
+        self, layout: Layout, spool: Spool, threads: Threads, count: int, piece_bytes: int
+    ) -> None:
+        """A file's IV is cut into pieces of about `piece_bytes` at the most."""
+        self._layout = layout
+        self._spool = spool
+        self._threads = threads
+        self._count = count
+        self._piece_bytes = piece_bytes
+        self._partitioner: Partitioner | None = None
+        self._arrived = np.empty(0, np.uint8)
+        self._rounds: dict[int, list[_Row]] = {}
+        self._files = 1
+
+    def add(self, round_number: int, lengths: Ints, fill: Callable[[Bytes], None]) -> None:
+        """Keep one round's IVs, which `fill` writes in order of file."""
+        self._files, size = len(lengths), int(lengths.sum())
+
+        def keep_as_they_come(target: Bytes) -> Ints:
+            fill(target)
+            return lengths
+
+        if self._count == 1 or not size:
+            self._rounds[round_number] = [self._store(size, keep_as_they_come)]
+            return
+        if size > len(self._arrived):
+            self._arrived = np.empty(size * 9 // 8, np.uint8)
+        fill(self._arrived[:size])
+        self._rounds[round_number] = self._deal(self._arrived[:size], starts_of(lengths))
+
+    def take_all(self) -> Pieces:
+        self._arrived = np.empty(0, np.uint8)
+        self._spool.drop_buffers()
+        rows = [row for number in sorted(self._rounds) for row in self._rounds.pop(number)]
+        places = np.concatenate([row.places for row in rows])
+        order = np.argsort(places, kind="stable")
+        return Pieces(
+            blocks=[row.block for row in rows],
+            buckets=places[order] // self._files,
+            block_numbers=np.repeat(np.arange(len(rows)), [len(row.places) for row in rows])[order],
+            offsets=np.concatenate([starts_of(row.lengths)[:-1] for row in rows])[order],
+            lengths=np.concatenate([row.lengths for row in rows])[order],
+            records=np.concatenate([row.records for row in rows])[order],
+        )
+
+    def _deal(self, data: Bytes, file_starts: Ints) -> list[_Row]:
+        partitioner = self._partitioner = self._partitioner or self._dividing_evenly(data)
+
+        def deal_some(bounds: tuple[int, int]) -> _Row:
+            start, end = bounds
+            lengths = np.diff(file_starts.clip(start, end))
+            return self._store(end - start, partial(partitioner.deal, data[start:end], lengths))
+
+        shares = max(self._threads.count, ceil(len(data) / _MOST_DEALT_BYTES))
+        sizes, _ = self._layout.chunks(data, ceil(len(data) / shares))
+        return self._threads.each(deal_some, pairwise(starts_of(sizes).tolist()))
+
+    def _dividing_evenly(self, data: Bytes) -> Partitioner:
+        """By the first round to come. If later ones differ, some buckets are merely too large."""
+        sizes, _ = self._layout.chunks(data, len(data) // (self._count * _SAMPLES_FOR_A_BUCKET))
+        starts = starts_of(sizes)[:-1].tolist()
+        keys = [self._layout.key(data[start:])[:MAX_SPLITTER_BYTES] for start in starts]
+        keys.sort(key=cmp_to_key(self._layout.compare))
+        chosen = [keys[len(keys) * bucket // self._count] for bucket in range(1, self._count)]
+        # At position 0, a splitter has all of its key above it.
+        return Partitioner(self._layout, [(key, 0) for key in dict.fromkeys(chosen)])
+
+    def _store(self, size: int, fill: Callable[[Bytes], Ints]) -> _Row:
+        """`fill` returns the bytes that it has written for each place."""
+        columns: list[Ints] = []
+        block = self._spool.store(size, lambda data: columns.extend(self._cut(data, fill(data))))
+        return _Row(block, *columns)
+
+    def _cut(self, data: Bytes, lengths: Ints) -> tuple[Ints, Ints, Ints]:
+        """The place, length and records of each piece."""
+        starts = starts_of(lengths)
+        small = np.flatnonzero((lengths > 0) & (lengths <= self._piece_bytes))
+        counted = self._layout.count(Spans([data], starts[small], lengths[small]))
+        tables = [np.stack([small, lengths[small], counted])]
+        for place in np.flatnonzero(lengths > self._piece_bytes).tolist():
+            whole = data[starts[place] : starts[place + 1]]
+            sizes, records = self._layout.chunks(whole, self._piece_bytes)
+            tables.append(np.stack([np.full(len(sizes), place), sizes, records]))
+        table = np.hstack(tables)
+        places, sizes, records = table[:, np.argsort(table[0], kind="stable")]
+        return places, sizes, records
