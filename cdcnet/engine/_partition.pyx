@@ -19,7 +19,7 @@ from cdcnet.base.errors import KernelError
 
 cdef enum:
     MAX_WORKERS = 256
-    SLOTS = 4096
+    USED_SLOTS = 4096
     CONTESTED = 0xFFFF
     PREFIX_BYTES = 32
     SHORT_RECORD_BYTES = 96
@@ -73,10 +73,6 @@ cdef inline uint8_t *claim(Outlet *outlet, int64_t size) noexcept nogil:
     return outlet.cursor - (size & outlet.moving)
 
 
-cdef inline int slot_of(int leading, int lowest, int shift) noexcept nogil:
-    return min(max(leading - lowest, 0) >> shift, <int>SLOTS - 1)
-
-
 @cython.final
 cdef class Partitioner:
     """Worker k gets the records from splitter k - 1 up to splitter k.
@@ -91,10 +87,10 @@ cdef class Partitioner:
     cdef Key keys[MAX_WORKERS]
     cdef uint64_t words[MAX_WORKERS]
     cdef int64_t positions[MAX_WORKERS]
-    # For binary keys: the worker for each slot, unless a splitter lies in it. The slots divide the
-    # values of the first two bytes from just below the first splitter to just above the last.
-    cdef uint16_t slots[SLOTS]
-    cdef int lowest, slot_shift
+    # For binary keys: the worker for each value of the first bits, unless a splitter shares them.
+    # Close splitters take more bits, so the slots that lie between them are about as many.
+    cdef uint16_t slots[1 << 16]
+    cdef int slot_shift
     # For text, whose first bits say little: the splitters' prefixes, then the highest there is.
     cdef Prefix prefixes[MAX_WORKERS]
 
@@ -118,15 +114,15 @@ cdef class Partitioner:
         self.fill_slots()
 
     cdef void fill_slots(self) noexcept:
-        cdef int slot, worker = 0, last = max(self.workers - 2, 0)
-        self.lowest = <int>(self.words[0] >> 48) - 1
-        while (<int>(self.words[last] >> 48) - self.lowest) >> self.slot_shift >= SLOTS - 1:
+        cdef int slot, worker = 0
+        cdef int spread = (self.words[max(self.workers - 2, 0)] >> 48) - (self.words[0] >> 48)
+        # With one splitter, nothing tells how far the keys spread.
+        while (spread or 0xFFFF) >> self.slot_shift >= USED_SLOTS:
             self.slot_shift += 1
-        for slot in range(SLOTS):
+        cdef int word_shift = 48 + self.slot_shift
+        for slot in range(1 << 16 - self.slot_shift):
             self.slots[slot] = worker
-            while worker < self.workers - 1 and slot == slot_of(
-                self.words[worker] >> 48, self.lowest, self.slot_shift
-            ):
+            while worker < self.workers - 1 and <int>(self.words[worker] >> word_shift) == slot:
                 self.slots[slot] = CONTESTED
                 worker += 1
 
@@ -147,12 +143,12 @@ cdef class Partitioner:
         cdef int64_t index, size = self.shape.size
         cdef bint little_endian = self.shape.little_endian
         cdef uint32_t worker, leading, invert = self.shape.invert >> 48
-        cdef int lowest = self.lowest, shift = self.slot_shift
+        cdef int shift = self.slot_shift
         cdef Key key = key_of(&self.shape, data, size)
         cdef const uint8_t *at = key.start
         for index in range(count):
             leading = at[1] << 8 | at[0] if little_endian else at[0] << 8 | at[1]
-            worker = self.slots[slot_of(leading ^ invert, lowest, shift)]
+            worker = self.slots[(leading ^ invert) >> shift]
             if unlikely(worker == CONTESTED):
                 key.start = at
                 worker = self.search(key, position + <int64_t>(index * size * stretch))
