@@ -202,10 +202,13 @@ def kernels(data):
     def scanner():
         return Scanner(data[40:41], data[41:42], data[42:43], data[43:45], flag > 5, kind > 5)
 
-    def partition():
+    def partitioner():
         splitters = [(data[40 : 40 + length % 9], size), (data[41 : 41 + offset % 9], flag)]
+        return Partitioner(layout(), splitters)
+
+    def partition():
         keep, lengths = (numbers[5:8] % 2).astype(np.uint8), np.empty(3, np.int64)
-        Partitioner(layout(), splitters).split(buffer, *numbers[8:10], keep, target, lengths)
+        partitioner().split(buffer, *numbers[8:10], keep, target, lengths)
 
     for call in (
         lambda: copy(spans(buffer, 5), spans(target, 9)),
@@ -238,6 +241,8 @@ def kernels(data):
         lambda: _rows.pack([(buffer, size, numbers[5:8], marks if flag % 2 else None)], length),
         lambda: _rows.unpack(buffer, [size, offset]),
         partition,
+        lambda: partitioner().deal(buffer, numbers[5:7], target),
+        lambda: partitioner().deal(buffer, np.diff([0, numbers[5], len(buffer)]), target),
     ):
         with suppress(CdcError):
             call()

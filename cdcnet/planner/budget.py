@@ -19,6 +19,7 @@ _THREAD_WORKSPACE_BYTES = 96 * MIB
 _OVERLAP_ROUNDS = 12
 # Padding falls with the square root of a V's records, to about 4% at this many.
 _RECORDS_PER_VALUE = 900
+_LONG_VALUE_BYTES = 8192  # beside which a few more rounds' headers are slight
 _LEAST_ROUND_BYTES = 256 * 1024
 
 
@@ -59,7 +60,7 @@ class Budget:
     ) -> tuple[list[int], int]:
         """Each round's relative size, for files of these sizes, and how many may be in flight.
 
-        Where the transport `pads`, each further round costs bytes on the wire.
+        Each further round costs headers on the wire, and padding where the transport `pads`.
         """
         total, held = int(sizes.sum()), int((sizes @ design.holds).max())
         # What is in flight exists as IVs, as messages, as bundles going out and as bundles coming
@@ -71,8 +72,9 @@ class Budget:
             return [1] * max(1, ceil(max(windows, int(sizes.max()) / (4 * self._piece_bytes)))), 1
         lacked = float((sizes @ ~design.holds) @ design.shares) / int(design.shares.sum())
         value_records = lacked / max(int(np.count_nonzero(design.members >= 0)), 1) / record_bytes
+        rounds_are_cheap = not pads and value_records * record_bytes >= _LONG_VALUE_BYTES
         count = max(
-            ceil(windows * _LEAST_WINDOW_ROUNDS) if windows > 1 or not pads else 1,
+            ceil(windows * _LEAST_WINDOW_ROUNDS) if windows > 1 or rounds_are_cheap else 1,
             ceil(int(sizes.max()) / self._piece_bytes),
             overlap_rounds(held, value_records, design.members.shape[1]),
         )

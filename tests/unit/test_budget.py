@@ -56,6 +56,14 @@ def test_coding_gives_up_overlap_before_padding_grows():
     assert len(rounds_for(pairs, 40_000_000, record_bytes=1000)[0]) > 10, "pairs have no padding"
 
 
+def test_short_values_are_not_cut_into_rounds_that_only_add_headers():
+    def count(design):
+        sizes = 12_000_000 * design.weights // design.weights.sum()
+        return len(Budget(10**10).rounds(design, sizes, 20, True, pads=False)[0])
+
+    assert count(cdcnet.design("lmya", 16, 5)) == 1 < count(cdcnet.design("flcd", 6, 3))
+
+
 @given(MEMORY)
 def test_a_formats_library_is_paid_for_out_of_the_spool(memory_bytes):
     budget = Budget(memory_bytes, 64, library_bytes=30 * 10**6)
