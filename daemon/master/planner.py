@@ -67,7 +67,7 @@ class Planner:
         specs = [spec for spec in specs if fixed or settings.r in (None, spec.r)] or specs
         best = await self._best(specs, candidates, found, upload)
         self.notes = [
-            f"auto chose {best.scheme}, r = {best.r}, {best.transport} for a {found.network} "
+            f"auto chose {best.scheme}, r = {best.r}, {best.transport} for the {found.network} "
             f"network of {show_size(found.goodput)}/s, and predicted {best.seconds:.3g} s"
         ]
         spec = fixed or DesignSpec(best.scheme, workers, best.r)

@@ -64,8 +64,11 @@ class Survey:
         nodes, map_rate = crew.nodes[: _SENDERS + 1], await self.map_rate(crew)
         if len(nodes) == 1:
             return Findings("switched", float("inf"), map_rate)
-        goodput = await _total_rate(crew, {nodes[0]: nodes[1]}, _SEND_S)
+        one_link = {nodes[0]: nodes[1]}
+        goodput = await _total_rate(crew, one_link, _SEND_S)
         into_one = await _total_rate(crew, dict.fromkeys(nodes[1:], nodes[0]), _SEND_S)
+        if into_one > _MORE_THAN_ONE_LINK * goodput:  # or a host stalled during the first probe
+            goodput = max(goodput, await _total_rate(crew, one_link, _SEND_S))
         if into_one > _MORE_THAN_ONE_LINK * goodput:  # one host can take in more than one can send
             return Findings("uplink", goodput, map_rate, await _masters_rate(crew, nodes))
         is_switched = await _total_rate(crew, _ring(nodes), _SEND_S) > _MORE_THAN_ONE_LINK * goodput
