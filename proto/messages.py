@@ -335,6 +335,7 @@ class RunAttempt(Message, frozen=True):
     design: DesignSpec
     tables: DesignTables | None  # where building it from those parameters would not do
     nodes: list[Node]
+    zones: tuple[Size, ...] | None  # the master's, and then those of the nodes
     cuts: bytes
     source: list[Extent] | Folder
     rounds: list[Size]
@@ -347,6 +348,26 @@ class RunAttempt(Message, frozen=True):
     keep_output: bool
     staging: ToFiles | None
     most_threads: Size
+
+
+class TakePulse(Message, frozen=True):
+    attempt: Attempt
+
+
+class Flow(NamedTuple):
+    receiver: Size  # a worker of the design; one past the last for a hub or multicast
+    planned_bytes: Size  # in the rounds that are mapped
+    moved_bytes: Size
+    busy_ms: Size
+
+
+class Pulse(Message, frozen=True):
+    """A worker's attempt so far."""
+
+    mapped: float = 0.0  # the fraction of its rounds
+    computing_s: float = 0.0
+    planned_bytes: Size = 0  # for its own link, in those rounds
+    flows: list[Flow] = []
 
 
 class Count(NamedTuple):
@@ -368,6 +389,7 @@ class Outcome(Message, frozen=True):
     plain_bytes: Size
     received_bytes: Size  # of IVs, once they are expanded
     wire_bytes: Size
+    cross_zone_bytes: Size
     repairs: Size
     spilled_bytes: Size
     seconds: dict[Stage, float]

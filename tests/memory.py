@@ -7,6 +7,7 @@ import trio
 
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import Host, Hosts
+from cdcnet.net.stream import Outflow
 
 
 class Pipe:
@@ -63,6 +64,9 @@ class MemoryStream:
 
     def arrived_bytes(self):
         return self.received_bytes + len(self.incoming.data)
+
+    def outflow(self):
+        return Outflow(self.sent_bytes)
 
     def cut(self):
         """From now on nothing gets through, not even the news that an end has closed."""

@@ -8,6 +8,8 @@ MAX_PLANNED_WORKERS = 10_000
 MAX_DESIGN_CELLS = 1 << 22  # files times workers
 MAX_SEGMENTS = 8_000_000  # in all the messages of one round
 MAX_SHARE = 10_000
+MAX_WEIGHT = 1_000_000
+MAX_R_DENOMINATOR = 100
 
 MAX_RECORD_BYTES = 16 * MIB
 MAX_VALUE_BYTES = 512 * MIB  # of one V(S,k) in one round, once it is expanded

@@ -10,13 +10,15 @@ import msgspec
 
 from cdcnet import schemes
 from cdcnet.base.errors import ClusterError, InputError
-from cdcnet.base.units import parse_rate, show_size
+from cdcnet.base.text import printable
+from cdcnet.base.units import parse_r, parse_rate, parse_weight, show_r, show_size
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
+from cdcnet.cli.labels import count_workers, rates_of
 from cdcnet.client.cluster import Cluster, probe
 from cdcnet.net import transports
 from cdcnet.planner import choice, link
-from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.design import DesignSpec, Labels
 from cdcnet.specs.report import UNWELL, Report
 from cdcnet.specs.settings import Network
 from cdcnet.sweep.measure import Row, Setting, Sweep
@@ -28,25 +30,29 @@ _PAPER_ROWS = {
 }
 
 
-def _values_of_r(text: str) -> list[int]:
-    try:
-        bounds = [[int(bound) for bound in part.split("-", 1)] for part in text.split(",")]
-    except ValueError:
-        raise InputError(
-            f"cannot read {text!r} as values of r; write them like 2,4 or 2-8"
-        ) from None
-    return [r for pair in bounds for r in range(pair[0], min(pair[-1], 1000) + 1)]
+def _values_of_r(text: str) -> list[float]:
+    values: list[float] = []
+    for first, is_range, last in (part.partition("-") for part in text.split(",")):
+        try:
+            values += range(int(first), min(int(last), 1000) + 1) if is_range else [parse_r(first)]
+        except (ValueError, InputError):
+            raise InputError(
+                f"cannot read {text!r} as values of r; write them like 2,2.5,4 or 2-8"
+            ) from None
+    return values
 
 
-def _specs(workers: int, chosen: Sequence[str], every_r: str | None) -> list[DesignSpec]:
+def _specs(
+    workers: int, labels: Labels, chosen: Sequence[str], every_r: str | None
+) -> list[DesignSpec]:
     specs = []
     for name, _, own_r in (text.partition(":") for text in chosen):
-        valid = schemes.valid_r(name, workers)
         if own_r:
-            specs += [schemes.choose(workers, name, r) for r in _values_of_r(own_r)]
+            specs += [schemes.choose(workers, name, r, labels=labels) for r in _values_of_r(own_r)]
             continue
         wanted = _values_of_r(every_r) if every_r else range(1, choice.default_max_r(workers) + 1)
-        specs += [DesignSpec(name, workers, r) for r in valid if r in wanted or valid == [1]]
+        wanted = [1] if schemes.valid_r(name, workers) == [1] else sorted(set(wanted))
+        specs += [spec for spec in schemes.specs_at(workers, wanted, labels) if spec.scheme == name]
     if not specs:
         raise InputError(
             f"no chosen scheme works with those r on {workers} workers; see `cdcctl plan`"
@@ -56,7 +62,7 @@ def _specs(workers: int, chosen: Sequence[str], every_r: str | None) -> list[Des
     return specs
 
 
-def _link(cluster: Cluster, network: Any, rate: str | None) -> tuple[Network, float]:
+def _link(cluster: Cluster, network: Any, rate: str | int | None) -> tuple[Network, float]:
     network, rate = (
         network or os.environ.get("CDCNET_LAB_NETWORK"),
         rate or os.environ.get("CDCNET_LAB_RATE"),
@@ -67,13 +73,23 @@ def _link(cluster: Cluster, network: Any, rate: str | None) -> tuple[Network, fl
     return network or found.network, link.goodput_of(parse_rate(rate)) if rate else found.goodput
 
 
+def _goodput(rate: str | None) -> float | None:
+    return link.goodput_of(parse_rate(rate)) if rate else None
+
+
+def _is_in_lab() -> bool:
+    return "CDCNET_LAB_NETWORK" in os.environ
+
+
 def _table(rows: Sequence[Row]) -> str:
     headings = ["scheme", "r", "L", "counted", "wire", "kernel", "limit s", "shuffle s", "total s"]
+    headings += ["vs uncoded", "vs no-coding", "replication", "compression", "coding"]
+    has_zones = any(row.cross_zone_bytes for row in rows)
     return display.table(
-        [*headings, "vs uncoded", "vs no-coding", "replication", "compression", "coding"],
+        [*headings, *(["across zones"] if has_zones else [])],
         [
             (
-                *(row.scheme, row.r, f"{row.load_theory:.4f}", f"{row.load_measured:.4f}"),
+                *(row.scheme, show_r(row.r), f"{row.load_theory:.4f}", f"{row.load_measured:.4f}"),
                 *(show_size(row.wire_bytes), show_size(row.interface_bytes)),
                 *(f"{s:.2f}" for s in (row.limit_seconds, row.seconds.shuffle, row.seconds.total)),
                 *(
@@ -81,6 +97,7 @@ def _table(rows: Sequence[Row]) -> str:
                     for gain in (row.gain_over_uncoded, row.gain_over_no_coding)
                 ),
                 *(f"{x:.2f}x" for x in (row.replication_gain, row.compression, row.coding_gain)),
+                *([show_size(row.cross_zone_bytes)] if has_zones else []),
             )
             for row in rows
         ],
@@ -89,10 +106,10 @@ def _table(rows: Sequence[Row]) -> str:
 
 def _tell(report: Report) -> None:
     kind = report.transport if report.coding else "no coding"
-    click.echo(
-        f"{report.scheme} r = {report.r}, {kind}, {report.schedule}: {report.seconds.total:.2f} s",
-        err=True,
-    )
+    plan = f"{report.scheme} r = {show_r(report.r)}, {kind}, {report.schedule}"
+    click.echo(f"{plan}: {report.seconds.total:.2f} s", err=True)
+    for note in report.notes if report.slow_workers else ():
+        click.echo(f"note: {printable(note)}", err=True)
 
 
 @click.command(
@@ -116,7 +133,7 @@ Examples:
     help="Repeatable. Default: uncoded and flcd.",
 )
 @click.option(
-    "--r", metavar="R", help="Like 2,4 or 2-8, for schemes with no R. Default: up to K/2."
+    "--r", metavar="R", help="Like 2,2.5,4 or 2-8, for schemes with no R. Default: up to K/2."
 )
 @click.option(
     "--transport",
@@ -134,6 +151,8 @@ Examples:
     "--no-baselines", is_flag=True, help="Skip the parallel uncoded and --no-coding runs."
 )
 @flags.link
+@flags.rates
+@flags.zone_rate
 @flags.hub_rate
 @click.option(
     "-o",
@@ -160,6 +179,8 @@ def command(
     no_baselines: bool,
     network: str | None,
     rate: str | None,
+    rates: str | None,
+    zone_rate: str | None,
     hub_rate: str | None,
     output: str,
     as_json: bool,
@@ -178,10 +199,15 @@ def command(
         if paper:
             transport, schedule = "relay", "serial"
             chosen = chosen or _PAPER_ROWS.get(len(nodes) - 1, "").split()
-        specs = _specs(len(nodes) - 1, chosen or ["uncoded", "flcd"], r)
+        workers = nodes[1:]
+        labels = Labels.of([parse_weight(n.weight) for n in workers], [n.zone for n in workers])
+        specs = _specs(len(workers), labels, chosen or ["uncoded", "flcd"], r)
+        each_rate = rates_of(
+            rates or (None if rate else os.environ.get("CDCNET_LAB_RATES") or None)
+        )
+        count_workers(len(workers), rates=each_rate)
         folder.mkdir(parents=True, exist_ok=True)
-        kind, goodput = _link(cluster, network, rate)
-        hub_rate = hub_rate or os.environ.get("CDCNET_LAB_HUB_RATE")
+        kind, goodput = _link(cluster, network, min(each_rate) if each_rate else rate)
         setting = Setting(
             inputs=inputs,
             format=format_name,
@@ -192,7 +218,9 @@ def command(
             compress=compress,
             network=kind,
             goodput=goodput,
-            hub_goodput=link.goodput_of(parse_rate(hub_rate)) if hub_rate else None,
+            speeds=Labels.of(each_rate).weights if each_rate or _is_in_lab() else labels.weights,
+            hub_goodput=_goodput(hub_rate or os.environ.get("CDCNET_LAB_HUB_RATE")),
+            zone_goodput=_goodput(zone_rate or os.environ.get("CDCNET_LAB_ZONE_RATE")),
             repeats=repeats,
             baselines=not no_baselines,
         )

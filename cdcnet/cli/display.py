@@ -11,7 +11,7 @@ import click
 import msgspec
 
 from cdcnet.base.text import counted, printable
-from cdcnet.base.units import show_size
+from cdcnet.base.units import show_r, show_size
 from cdcnet.client.conversation import OnProgress
 from cdcnet.planner.gains import gains_of
 from cdcnet.specs.report import Progress, Report
@@ -99,10 +99,20 @@ def _gain(report: Report) -> str:
 
 
 def _wire(report: Report) -> str:
+    wire = f"{show_size(report.wire_bytes)} between workers"
     if report.hub_bytes:
         sent, copied = show_size(report.wire_bytes), show_size(report.hub_bytes)
-        return f"{sent} from the workers, and {copied} from the master"
-    return f"{show_size(report.wire_bytes)} between workers"
+        wire = f"{sent} from the workers, and {copied} from the master"
+    if report.cross_zone_bytes:
+        wire += f"; {show_size(report.cross_zone_bytes)} crossed zones"
+    return wire
+
+
+def _safety(report: Report) -> list[str]:
+    """A fractional r does not say it."""
+    if isinstance(report.r, int):
+        return []
+    return [f"safe  the input survives the loss of any {counted(report.survives, 'worker')}"]
 
 
 def print_report(report: Report, as_json: bool, err: bool) -> None:
@@ -115,7 +125,7 @@ def print_report(report: Report, as_json: bool, err: bool) -> None:
     overlap = " (map to decode overlap)" if report.schedule == "pipelined" else ""
     workers = counted(report.workers, "worker")
     lines = [
-        f"{report.scheme}, r = {report.r}, {workers}, {report.transport}, "
+        f"{report.scheme}, r = {show_r(report.r)}, {workers}, {report.transport}, "
         f"{report.schedule}: {report.records:,} records, {show_size(report.bytes)}, verified",
         "",
         table(["", *shown], [["seconds", *(f"{seconds[name]:.2f}" for name in shown)]]) + overlap,
@@ -124,5 +134,6 @@ def print_report(report: Report, as_json: bool, err: bool) -> None:
         f"load  {report.load.theory:.4f} in theory, {report.load.measured:.4f} as counted",
         f"wire  {_wire(report)}",
         f"gain  {_gain(report)}",
+        *_safety(report),
     ]
     click.echo("\n".join(lines), err=err)

@@ -8,6 +8,8 @@ import click
 
 from cdcnet import formats
 from cdcnet.base.flags import THREADS
+from cdcnet.base.limits import MAX_WORKERS
+from cdcnet.base.units import parse_r
 from cdcnet.client.scratch import TEMP_DIR_VARIABLE
 from cdcnet.net import transports
 from cdcnet.specs.settings import NETWORKS, Compress
@@ -94,10 +96,16 @@ design = _together(
         help="flcd (the default from 3 workers), kr, lmya, uncoded, an installed one, or auto.",
     ),
     click.option(
-        "--r", type=int, help="How many workers hold each file. Default: the valid one nearest 3."
+        "--r",
+        type=parse_r,
+        metavar="R",
+        help="How many workers hold each file, like 3 or 2.5. Default: the valid one nearest 3.",
     ),
     click.option(
-        "--shares", metavar="A:B:C", callback=_shares, help="Each worker's share, for 3 workers."
+        "--shares",
+        metavar="A:B:...",
+        callback=_shares,
+        help="Each worker's share: for lmya, or on 3 workers.",
     ),
 )
 
@@ -170,6 +178,26 @@ schedule = click.option(
 
 hub_rate = click.option(
     "--hub-rate", metavar="RATE", help="Of the master's link, for --transport hub. Default: --rate."
+)
+
+rates = click.option(
+    "--rates", metavar="RATE,...", help="A cap for each worker, in place of --rate."
+)
+
+weights = click.option(
+    "--weights", metavar="A:B:...", help="Each worker's weight, as weight= in a hosts list."
+)
+
+zone_rate = click.option("--zone-rate", metavar="RATE", help="Of each zone's link to the others.")
+
+zones = _together(
+    click.option(
+        "--zones",
+        type=click.IntRange(1, MAX_WORKERS),
+        metavar="Z",
+        help="Divide the workers, in their order, among this many zones.",
+    ),
+    zone_rate,
 )
 
 compress = click.option(

@@ -6,12 +6,13 @@ import click
 from cdcnet.base.errors import InputError
 from cdcnet.base.flags import timeout as timeout_flag
 from cdcnet.base.units import parse_rate
-from cdcnet.cli.flags import hub_rate as hub_rate_flag
-from cdcnet.cli.flags import temp_dir
+from cdcnet.cli import flags, labels
 from cdcnet.client import fleet
 from cdcnet.lab.launch import run_lab
 from cdcnet.lab.network import Topology
 from cdcnet.specs.settings import NETWORKS, Network
+
+_DEFAULT_RATE = 100_000_000
 
 
 def _parse_loss(text: str) -> float:
@@ -26,17 +27,23 @@ def _parse_loss(text: str) -> float:
     epilog="""\b
 Examples:
   cdcctl lab --workers 16 -- cdcctl bench --paper
+  cdcctl lab --workers 9 --zones 3 --zone-rate 20mbit -- cdcctl sort --no-coding
   cdcctl lab --network shared --loss 1% -- cdcctl sort --r 7 --transport multicast""",
 )
-@click.option("--workers", type=int, default=16, metavar="K", help="Default: 16.")
+@click.option(
+    "--workers", type=int, metavar="K", help="Default: 16, or one for each rate or weight."
+)
 @click.option(
     "--network",
     type=click.Choice(NETWORKS),
     default="switched",
     help="Cap each host in and out (the default), each host out, or one link for all.",
 )
-@click.option("--rate", default="100mbit", metavar="RATE", help="Default: 100mbit.")
-@hub_rate_flag
+@click.option("--rate", metavar="RATE", help="Default: 100mbit.")
+@flags.rates
+@flags.weights
+@flags.zones
+@flags.hub_rate
 @click.option(
     "--loss", default="0", metavar="PERCENT", help="Drop this share of frames at each receiver."
 )
@@ -45,7 +52,7 @@ Examples:
     "--memory", metavar="SIZE", help="Of each worker. Default: a share of this machine's."
 )
 @timeout_flag
-@temp_dir
+@flags.temp_dir
 @click.option(
     "--jobs",
     type=click.Path(exists=True, file_okay=False, resolve_path=True),
@@ -55,9 +62,13 @@ Examples:
 )
 @click.argument("words", nargs=-1, metavar="[-- COMMAND...]")
 def command(
-    workers: int,
+    workers: int | None,
     network: Network,
-    rate: str,
+    rate: str | None,
+    rates: str | None,
+    weights: str | None,
+    zones: int | None,
+    zone_rate: str | None,
     hub_rate: str | None,
     loss: str,
     no_multicast: bool,
@@ -71,22 +82,30 @@ def command(
     Each daemon has a network namespace of its own, with no link to the outside, and shares the
     current folder. Exits with the command's status.
     """
+    each_rate, each_weight = labels.rates_of(rates), labels.weights_of(weights)
+    workers = labels.count_workers(workers, rates=each_rate, weights=each_weight, default=16)
     fleet.check_workers(workers)
-    if hub_rate and network == "shared":
-        raise InputError("a shared network has one link for all; use --hub-rate with another")
+    if (hub_rate or rates) and network == "shared":
+        flag = "--hub-rate" if hub_rate else "--rates"
+        raise InputError(f"a shared network has one link for all; use {flag} with another")
+    if zone_rate and not zones:
+        raise InputError("--zone-rate needs --zones, the number of zones")
+    usual_rate = parse_rate(rate) if rate else max(each_rate, default=_DEFAULT_RATE)
     topology = Topology(
         workers,
         network,
-        parse_rate(rate),
+        usual_rate,
         _parse_loss(loss),
         not no_multicast,
-        parse_rate(hub_rate or rate),
+        parse_rate(hub_rate or usual_rate),
+        each_rate,
+        list(map(str, each_weight)),
+        labels.zones_of(workers, zones),
+        parse_rate(zone_rate) if zone_rate else None,
     )
     arguments = [f"--share={os.getcwd()}", f"--memory={fleet.memory_for_each(workers, memory)}"]
     arguments += [f"--threads={fleet.threads_for_each(workers, None)}"]
     arguments += [f"--timeout={timeout}", *(f"--jobs={folder}" for folder in jobs)]
     if not words:
-        click.echo(
-            f"A shell in the lab: {workers} workers, {network}, {rate}. Exit to end it.", err=True
-        )
+        click.echo(f"A shell in the lab: {workers} workers, {network}. Exit to end it.", err=True)
     return run_lab(topology, arguments, words or [os.environ.get("SHELL") or "/bin/sh"])

@@ -3,21 +3,24 @@ from typing import Any
 
 import click
 
-from cdcnet.base.text import printable
-from cdcnet.base.units import show_size
+from cdcnet.base.text import counted, printable
+from cdcnet.base.units import show_r, show_size
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
 from cdcnet.specs.report import Dataset
 
 
 def dataset_table(datasets: Iterable[Dataset]) -> str:
-    headings = ["name", "format", "size", "scheme", "r", "workers", "copies", "wanted", ""]
-    return display.table(headings, map(_row, datasets))
+    headings = ["name", "format", "size", "scheme", "r", "workers", "copies", "wanted"]
+    return display.table([*headings, "survives", ""], map(_row, datasets))
 
 
 def _row(one: Dataset) -> list[object]:
-    design = [one.scheme, one.r, one.workers]
-    copies = [one.copies, one.wanted_copies, "unwell" if one.problem else ""]
+    design = [one.scheme, show_r(one.r), one.workers]
+    survives = counted(one.survives, "loss", "losses")
+    if one.zones > 1:
+        survives += f" or {counted(one.zones - 1, 'zone')}"
+    copies = [one.copies, one.wanted_copies, survives, "unwell" if one.problem else ""]
     return [one.name, one.format, show_size(one.bytes), *design, *copies]
 
 

@@ -1,27 +1,31 @@
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import click
 
 from cdcnet import schemes
 from cdcnet.base.errors import InputError
-from cdcnet.base.limits import MAX_WORKERS
-from cdcnet.base.units import parse_rate, parse_size, show_size
+from cdcnet.base.limits import MAX_PLANNED_WORKERS, MAX_WORKERS
+from cdcnet.base.units import parse_rate, parse_size, show_r, show_size
 from cdcnet.cli import display, flags
+from cdcnet.cli.labels import count_workers, weights_of, zones_of
 from cdcnet.net import transports
+from cdcnet.net.hosts import read_hosts
 from cdcnet.planner import choice, cost, link
 from cdcnet.schemes import show_count
-from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.design import NO_LABELS, DesignSpec, Labels
 from cdcnet.specs.settings import Network
 
 _MOST_ROWS = 80
+_WIDEST_RATIO = 15
 
 
 def _describe(spec: DesignSpec, each_share: bool) -> dict[str, Any]:
     size = schemes.figures(spec)
     ratio = spec.shares or sorted(set(size.shares))
     total = sum(size.shares)
-    return {
+    described = {
         "scheme": spec.scheme,
         "workers": spec.workers,
         "r": spec.r,
@@ -30,23 +34,67 @@ def _describe(spec: DesignSpec, each_share: bool) -> dict[str, Any]:
         "files": size.files,
         "groups": size.groups,
         "share_ratio": ":".join(map(str, ratio)) if len(set(ratio)) > 1 else "equal",
-        "runnable": schemes.is_buildable(size),
-    } | ({"shares": [share / total for share in size.shares]} if each_share else {})
+        "runnable": size.is_buildable,
+        "survives": spec.copies - 1,
+    }
+    if each_share:
+        described["shares"] = [share / total for share in size.shares]
+        described["holds"] = list(map(float, size.held))
+        fair = [spec.exact_r * weight / sum(spec.weights) for weight in spec.weights]
+        errors = [abs(held / due - 1) for held, due in zip(size.held, fair, strict=True)]
+        described["weight_error"] = float(max(errors))
+    if spec.labels.zones and size.unheld:
+        described["cross_zone_load"] = sum(link.zone_imports(size, spec, coding=False))
+    return described
 
 
-def _print_designs(designs: Sequence[dict[str, Any]]) -> None:
+def _short(text: str) -> str:
+    """Odd weights give ratios of a dozen digits."""
+    return text if len(text) <= _WIDEST_RATIO else "…"
+
+
+def _print_designs(designs: Sequence[dict[str, Any]], labels: Labels) -> None:
+    columns: dict[str, Callable[[dict[str, Any]], str]] = {
+        "scheme": lambda design: design["scheme"],
+        "r": lambda design: show_r(design["r"]),
+        "L": lambda design: _short(design["load_exact"]),
+        "": lambda design: f"{design['load']:.4f}",
+        "N": lambda design: show_count(design["files"]),
+        "G": lambda design: show_count(design["groups"]),
+        "shares": lambda design: _short(design["share_ratio"]),
+    }
+    if labels.weights:
+        columns["off weights"] = lambda design: f"{design['weight_error']:.0%}"
+    if labels.zones:
+        columns["across zones"] = lambda design: f"{design.get('cross_zone_load', 1):.0%}"
+    columns[" "] = lambda design: "" if design["runnable"] else "too large to run"
+    rows = [[cell(design) for cell in columns.values()] for design in designs]
+    click.echo(display.table(list(columns), rows))
+
+
+def _print_workers(spec: DesignSpec, design: dict[str, Any]) -> None:
+    """How closely the design meets the weights."""
     rows = [
-        (
-            *(design[name] for name in ("scheme", "r", "load_exact")),
-            f"{design['load']:.4f}",
-            show_count(design["files"]),
-            show_count(design["groups"]),
-            design["share_ratio"],
-            "" if design["runnable"] else "too large to run",
+        (worker, f"{weight * spec.r / sum(spec.weights):.1%}", f"{held:.1%}", f"{share:.1%}")
+        for worker, (weight, held, share) in enumerate(
+            zip(spec.weights, design["holds"], design["shares"], strict=True), 1
         )
-        for design in designs
     ]
-    click.echo(display.table(["scheme", "r", "L", "", "N", "G", "shares", ""], rows))
+    click.echo("\n" + display.table(["worker", "by its weight", "holds", "reduces"], rows))
+
+
+def _workers_and_labels(
+    workers: int | None, weights: str | None, zones: int | None, peers: str | None
+) -> tuple[int, Labels]:
+    if peers:
+        if weights or zones:
+            raise InputError("--peers has the weights and zones; leave out --weights and --zones")
+        hosts = read_hosts(Path(peers))
+        return count_workers(workers, peers=hosts.workers), hosts.labels_of(hosts.workers)
+    each_weight = weights_of(weights)
+    workers = count_workers(workers, weights=each_weight)
+    each_zone = zones_of(workers, zones) if workers <= MAX_PLANNED_WORKERS else []
+    return workers, schemes.labels_for(workers, each_weight or None, each_zone or None)
 
 
 def _print_predictions(predictions: Sequence[cost.Prediction], best: cost.Prediction) -> None:
@@ -60,7 +108,7 @@ def _print_predictions(predictions: Sequence[cost.Prediction], best: cost.Predic
         (
             *(
                 p.scheme,
-                p.r,
+                show_r(p.r),
                 p.transport,
                 f"{p.load:.4f}",
                 show_size(p.wire_bytes),
@@ -84,7 +132,8 @@ def _print_predictions(predictions: Sequence[cost.Prediction], best: cost.Predic
         "",
     ]
     click.echo(display.table(headings, rows))
-    click.echo(f"\nRecommended: --scheme {best.scheme} --r {best.r} --transport {best.transport}")
+    advice = f"--scheme {best.scheme} --r {show_r(best.r)} --transport {best.transport}"
+    click.echo(f"\nRecommended: {advice}{'' if best.coding or best.r == 1 else ' --no-coding'}")
 
 
 @click.command(
@@ -92,9 +141,13 @@ def _print_predictions(predictions: Sequence[cost.Prediction], best: cost.Predic
     epilog="""\b
 Examples:
   cdcctl plan --workers 16
+  cdcctl plan --weights 2:1:1:2:1:1 --scheme flcd --r 2.5
   cdcctl plan --workers 16 --size 1.2GB --network shared --rate 100mbit""",
 )
-@click.option("--workers", type=int, required=True, metavar="K")
+@click.option("--workers", type=int, metavar="K")
+@flags.weights
+@flags.zones
+@click.option("--peers", type=flags.PATH, metavar="FILE", help="Take all those from a hosts list.")
 @flags.design
 @click.option("--size", metavar="SIZE", help="With --network and --rate: predict, and recommend.")
 @flags.link
@@ -112,9 +165,13 @@ Examples:
 )
 @flags.as_json
 def command(
-    workers: int,
+    workers: int | None,
+    weights: str | None,
+    zones: int | None,
+    zone_rate: str | None,
+    peers: str | None,
     scheme: str | None,
-    r: int | None,
+    r: float | None,
     shares: tuple[int, ...] | None,
     size: str | None,
     network: Network | None,
@@ -128,19 +185,23 @@ def command(
 ) -> None:
     """Show each design's load, files, groups and shares, or predict its time."""
     scheme = None if scheme == "auto" else scheme
-    single = shares is not None or (scheme is not None and r is not None)
-    first = schemes.choose(workers, scheme or (None if single else "lmya"), r, shares)
+    workers, labels = _workers_and_labels(workers, weights, zones, peers)
+    if zone_rate and not labels.zones:
+        raise InputError("--zone-rate needs two zones or more, from --zones or --peers")
+    single = shares is not None or isinstance(r, float) or (scheme is not None and r is not None)
+    first = schemes.choose(workers, scheme or (None if single else "lmya"), r, shares, labels)
     if single:
         specs, result = [first], _describe(first, each_share=True)
     else:
-        every = schemes.every_spec(workers, workers)
+        every = schemes.every_spec(workers, workers, labels)
         specs = [spec for spec in every if scheme in (None, spec.scheme) and r in (None, spec.r)]
         result = {"workers": workers}
     if not (size or network or rate):
         designs = [_describe(spec, each_share=workers <= MAX_WORKERS) for spec in specs]
         if as_json:
             return display.print_json(result if single else result | {"designs": designs})
-        return _print_designs(designs)
+        _print_designs(designs, labels)
+        return _print_workers(first, result) if single and labels != NO_LABELS else None
     if not (size and network and rate):
         raise InputError("a prediction needs --size, --network and --rate together")
     goodput = link.goodput_of(parse_rate(rate))
@@ -151,9 +212,11 @@ def command(
         upload,
         max(parse_size(map_rate), 1),
         hub_goodput=link.goodput_of(parse_rate(hub_rate)) if hub_rate else None,
+        zone_goodput=link.goodput_of(parse_rate(zone_rate)) if zone_rate else None,
     )
     usable = [one for one in transports.every() if not (no_multicast and one.needs_ip_multicast)]
     usable = [one for one in usable if hub_rate or not one.through_master]
+    specs = list(filter(schemes.follows_zones, specs)) or specs
     predictions = list(choice.predict_all(specs, usable, on))
     allowed = [p for p in predictions if p.r <= (max_r or choice.default_max_r(workers))]
     best = choice.best(allowed or predictions)

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from fractions import Fraction
 from typing import Any, TypedDict
 
 import msgspec
 
 from cdcnet.base.errors import InputError
-from cdcnet.base.units import parse_rate
+from cdcnet.base.units import parse_r, parse_rate
 from cdcnet.formats.base import Options
 from cdcnet.net import transports
 from cdcnet.specs.settings import Settings
@@ -26,7 +27,7 @@ class FormatArguments(TypedDict, total=False):
 
 class DesignArguments(TypedDict, total=False):
     scheme: str | None
-    r: int | None
+    r: float | Fraction | None
     shares: Sequence[int] | None
 
 
@@ -85,11 +86,10 @@ def job_settings(given: Mapping[str, Any]) -> Settings:
         raise InputError(
             "--network and --rate go together; give both, or neither to probe the cluster"
         )
-    for name in chosen.keys() & {"r", "max_r"}:
-        if not (isinstance(chosen[name], int) and 0 <= chosen[name] < 1 << 31):
-            raise InputError(
-                f"--{name.replace('_', '-')} is a whole number from 1 to the number of workers"
-            )
+    if "r" in chosen:
+        chosen["r"] = parse_r(chosen["r"])
+    if not (isinstance(max_r := chosen.get("max_r", 1), int) and 0 <= max_r < 1 << 31):
+        raise InputError("--max-r is a whole number from 1 to the number of workers")
     if not all(
         isinstance(share, int) and 0 <= share < 1 << 31 for share in chosen.get("shares", ())
     ):

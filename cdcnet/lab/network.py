@@ -1,6 +1,7 @@
-"""Hosts in network namespaces around one bridge. It runs inside the lab's own namespaces."""
+"""Hosts in network namespaces around bridges. It runs inside the lab's own namespaces."""
 
 import subprocess
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.resources import files
@@ -25,6 +26,10 @@ class Topology:
     loss: float
     multicast: bool
     hub_rate: int  # of the master's link
+    rates: Sequence[int] = ()  # of each worker, in place of `rate`
+    weights: Sequence[str] = ()
+    zones: Sequence[int] = ()  # of each worker, from 0. The master is in the first.
+    zone_rate: int | None = None
 
     @property
     def nodes(self) -> range:
@@ -33,6 +38,18 @@ class Topology:
     @property
     def needs_nftables(self) -> bool:
         return self.loss > 0 or not self.multicast
+
+    def rate_of(self, node: int) -> int:
+        if node == MASTER:
+            return self.hub_rate
+        return self.rates[node - 1] if self.rates else self.rate
+
+    def zone_of(self, node: int) -> str:
+        return f"zone{self.zones[max(node - 1, 0)] + 1}" if self.zones else ""
+
+    def hosts_line(self, node: int) -> str:
+        weight = f" weight={self.weights[node - 1]}" if self.weights and node != MASTER else ""
+        return address(node) + weight + (f" zone={self.zone_of(node)}" if self.zones else "")
 
 
 def namespace(node: int) -> str:
@@ -70,31 +87,54 @@ def build(topology: Topology) -> None:
         path, value = setting.split("=")
         with suppress(OSError):
             Path("/proc/sys/net", path).write_text(value)
-    # With no querier a bridge floods multicast, and it does so for one response interval anyway.
-    script = [
-        "link add switch type bridge mcast_snooping 1 mcast_igmp_version 3",
-        "link set switch type bridge mcast_query_response_interval 10",
-        "link set switch type bridge mcast_querier 1",
-        "link set switch up",
-    ]
+    zones = sorted({topology.zone_of(node) for node in topology.nodes} - {""})
+    script = _new_bridge("switch")
+    for zone in zones:
+        script += _new_bridge(f"sw-{zone}") + _trunk(zone)
     for node in topology.nodes:
+        bridge = f"sw-{topology.zone_of(node)}" if zones else "switch"
         script += [
             f"netns add {namespace(node)}",
             f"link add port{node} type veth peer name {INTERFACE} netns {namespace(node)}",
-            f"link set port{node} master switch up",
+            f"link set port{node} master {bridge} up",
             f"link set port{node} type bridge_slave mcast_fast_leave on",
         ]
     _run("ip", "-batch", "-", script=script)
     for node in topology.nodes:
         _configure_host(topology, node)
+    for zone in zones if topology.zone_rate else ():
+        for end in (zone, f"into-{zone}"):
+            _run("sh", TC_SCRIPT, "apply", end, f"{topology.zone_rate}bit", "out")
+
+
+def _new_bridge(name: str) -> list[str]:
+    # With no querier a bridge floods multicast, and it does so for one response interval anyway.
+    return [
+        f"link add {name} type bridge mcast_snooping 1 mcast_igmp_version 3",
+        f"link set {name} type bridge mcast_query_response_interval 10",
+        f"link set {name} type bridge mcast_querier 1",
+        f"link set {name} up",
+    ]
+
+
+def _trunk(zone: str) -> list[str]:
+    """What the interface named after the zone sends leaves the zone. All multicast does."""
+    script = [f"link add {zone} type veth peer name into-{zone}"]
+    for end, bridge in ((zone, f"sw-{zone}"), (f"into-{zone}", "switch")):
+        script += [
+            f"link set {end} master {bridge} up",
+            f"link set {end} type bridge_slave mcast_router 2",
+        ]
+    return script
 
 
 def _configure_host(topology: Topology, node: int) -> None:
     # The kernel passes large packets and cuts them into frames late. One that exceeds a cap's
     # bucket is cut early, with a timer for each frame, which costs more CPU than the daemons use.
     # Loss, though, has to strike single frames.
-    bits_per_s = topology.hub_rate if node == MASTER else topology.rate
-    packet_bytes = min(max(bits_per_s // 8 // _PACKETS_PER_S, _LEAST_PACKET_BYTES), 65536)
+    bits_per_s = topology.rate_of(node)
+    slowest = min(bits_per_s, topology.zone_rate or bits_per_s)
+    packet_bytes = min(max(slowest // 8 // _PACKETS_PER_S, _LEAST_PACKET_BYTES), 65536)
     segments = "gso_max_segs 1" if topology.loss else f"gso_max_size {packet_bytes}"
     script = [
         "link set lo up",

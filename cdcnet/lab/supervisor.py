@@ -56,7 +56,7 @@ def _supervise(plan: dict[str, Any], command: list[str]) -> int:
     topology, folder = Topology(**plan["topology"]), Path(plan["folder"])
     network.build(topology)
     identity = fleet.write_cluster_files(
-        folder, [network.address(node) for node in topology.nodes], new_key()
+        folder, [topology.hosts_line(node) for node in topology.nodes], new_key()
     )
     daemons = fleet.Fleet(folder)
     for node in topology.nodes:
@@ -69,6 +69,8 @@ def _supervise(plan: dict[str, Any], command: list[str]) -> int:
         "CDCNET_LAB_NETWORK": topology.network,
         "CDCNET_LAB_RATE": f"{topology.rate}bit",
         "CDCNET_LAB_HUB_RATE": f"{topology.hub_rate}bit",
+        "CDCNET_LAB_RATES": ",".join(f"{rate}bit" for rate in topology.rates),
+        "CDCNET_LAB_ZONE_RATE": f"{topology.zone_rate}bit" if topology.zone_rate else "",
     }
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is the command's to handle
     enter = ["nsenter", f"--net=/run/netns/{network.namespace(MASTER)}", "--"]

@@ -3,21 +3,25 @@
 import hashlib
 import ipaddress
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from pathlib import Path
 
 from cdcnet.base.errors import InputError, os_errors_as
 from cdcnet.base.limits import MAX_WORKERS, MIB
 from cdcnet.base.text import BOM, detect_encoding
+from cdcnet.base.units import parse_weight
+from cdcnet.specs.design import Labels
 
 DEFAULT_PORT = 7460
 MASTER = 0
 
-_LINE = re.compile(
-    r"(?:\[(?P<ipv6>[^\]\s]+)\]|(?P<name>[\w.-]{1,253}))(?::(?P<port>\d{1,5}))?"
-    r"(?:[ \t]+(?:max[_-])?slots[ \t]*=[ \t]*\d+)*",
-    re.ASCII,
+_ADDRESS = re.compile(
+    r"(?:\[(?P<ipv6>[^\]\s]+)\]|(?P<name>[\w.-]{1,253}))(?::(?P<port>\d{1,5}))?", re.ASCII
 )
+_IGNORED_LABEL = re.compile(r"(?:max[_-])?slots=\d+", re.ASCII)  # MPI's
+_ZONE = re.compile(r"[\w.:/-]{1,63}", re.ASCII)
 _NAME = re.compile(r"(?:\w[\w-]{0,62}\.)*\w[\w-]{0,62}")
 
 
@@ -25,6 +29,9 @@ _NAME = re.compile(r"(?:\w[\w-]{0,62}\.)*\w[\w-]{0,62}")
 class Host:
     name: str
     port: int
+    # Labels do not change which host it is.
+    weight: Fraction = field(default=Fraction(1), compare=False)
+    zone: str = field(default="", compare=False)
 
     def __str__(self) -> str:
         return f"[{self.name}]:{self.port}" if ":" in self.name else f"{self.name}:{self.port}"
@@ -40,7 +47,7 @@ class Hosts:
 
     @property
     def digest(self) -> str:
-        """The same for every spelling of one list."""
+        """The same for every spelling of one list, with any labels."""
         return hashlib.sha256(" ".join(self.addresses).encode()).hexdigest()[:16]
 
     @property
@@ -50,9 +57,46 @@ class Hosts:
     def label(self, node: int) -> str:
         return f"{'the master' if node == MASTER else f'worker {node}'} ({self.nodes[node]})"
 
+    def labels_of(self, nodes: Iterable[int]) -> Labels:
+        hosts = [self.nodes[node] for node in nodes]
+        return Labels.of([host.weight for host in hosts], [host.zone for host in hosts])
+
 
 def _parse_line(line: str) -> Host:
-    match = _LINE.fullmatch(line)
+    address, *labels = re.sub(" ?= ?", "=", line).split(" ")
+    return _with_labels(_parse_address(address), labels)
+
+
+def _with_labels(host: Host, labels: Sequence[str]) -> Host:
+    given: dict[str, str] = {}
+    for label in labels:
+        if _IGNORED_LABEL.fullmatch(label):
+            continue
+        name, equals, value = label.lower().partition("=")
+        if not equals or name not in ("weight", "zone"):
+            raise ValueError(
+                "write one host[:port] on a line, then any weight=NUMBER and zone=NAME"
+            )
+        if name in given:
+            raise ValueError(f"it has {name}= twice; keep one")
+        given[name] = value
+    if not _ZONE.fullmatch(given.get("zone", "none")):
+        raise ValueError("a zone is up to 63 letters, digits and marks of _.:/-, like zone=rack-1")
+    return replace(host, weight=parse_weight(given.get("weight", 1)), zone=given.get("zone", ""))
+
+
+def _require_all_or_no_zones(lines: Mapping[Host, int], origin: str) -> None:
+    workers = list(lines)[1:]
+    zoned, plain = ([host for host in workers if bool(host.zone) == way] for way in (True, False))
+    if zoned and plain:
+        raise InputError(
+            f"{origin}, line {lines[plain[0]]}: {plain[0]} has no zone, and the worker on line "
+            f"{lines[zoned[0]]} has one; give every worker a zone=NAME, or none"
+        )
+
+
+def _parse_address(text: str) -> Host:
+    match = _ADDRESS.fullmatch(text)
     if not match:
         raise ValueError("write one host[:port] on a line, with an IPv6 address in brackets")
     port = int(match["port"] or DEFAULT_PORT)
@@ -79,7 +123,7 @@ def parse_hosts(content: bytes, origin: str) -> Hosts:
             continue
         try:
             host = _parse_line(line)
-        except ValueError as error:
+        except (ValueError, InputError) as error:
             raise InputError(
                 f"{origin}, line {number}: cannot read {line[:80]!r}: {error}"
             ) from None
@@ -94,6 +138,7 @@ def parse_hosts(content: bytes, origin: str) -> Hosts:
             f"{origin} lists {len(lines)} hosts; it needs the master on its first line, then 1 to "
             f"{MAX_WORKERS} workers"
         )
+    _require_all_or_no_zones(lines, origin)
     return Hosts(tuple(lines))
 
 

@@ -1,9 +1,17 @@
 """What a link needs of a connection."""
 
 from collections.abc import Awaitable, Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from cdcnet.net.hosts import Host
+
+
+class Outflow(NamedTuple):
+    moved_bytes: int = 0
+    busy_s: float = 0.0  # with some bytes under way
+
+    def since(self, before: "Outflow") -> "Outflow":
+        return Outflow(self.moved_bytes - before.moved_bytes, self.busy_s - before.busy_s)
 
 
 class Stream(Protocol):
@@ -25,6 +33,9 @@ class Stream(Protocol):
 
     def arrived_bytes(self) -> int:
         """All that has come from the peer, whether or not it has been read."""
+
+    def outflow(self) -> Outflow:
+        """All that the peer's machine has acknowledged. Nothing, once it is closed."""
 
     def close(self) -> None: ...
 

@@ -7,6 +7,7 @@ straight into the caller's buffer, and sleeps until a good part of that buffer c
 import fcntl
 import socket
 import ssl
+import struct
 import termios
 from contextlib import suppress
 
@@ -14,9 +15,10 @@ import trio
 
 from cdcnet.net.hosts import Host
 from cdcnet.net.keys import ClusterKey
-from cdcnet.net.stream import Connector, Stream
+from cdcnet.net.stream import Connector, Outflow, Stream
 
 _IP_MTU = 14  # from the Linux headers
+_TCP_INFO = struct.Struct("=120xQ40xQ")  # its tcpi_bytes_acked, and tcpi_busy_time in microseconds
 _CHUNK_BYTES = 256 * 1024
 _WAKE_BYTES = 96 * 1024
 _RECORD_BYTES = 17 * 1024
@@ -91,6 +93,14 @@ class TlsStream(Stream):
         """All that has come from the peer, including what is too little to wake the reader."""
         waiting = fcntl.ioctl(self._socket, termios.FIONREAD, bytes(4))
         return self.received_bytes + memoryview(waiting).cast("i")[0]
+
+    def outflow(self) -> Outflow:
+        try:
+            info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+            moved_bytes, busy_us = _TCP_INFO.unpack(info)
+        except (OSError, struct.error):  # closed, or a kernel before 4.10
+            return Outflow()
+        return Outflow(moved_bytes, busy_us / 1e6)
 
     def close(self) -> None:
         self._socket.close()

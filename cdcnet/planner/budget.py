@@ -70,7 +70,7 @@ class Budget:
         )
         if not pipelined:
             return [1] * max(1, ceil(max(windows, int(sizes.max()) / (4 * self._piece_bytes)))), 1
-        lacked = float((sizes @ ~design.holds) @ design.shares) / int(design.shares.sum())
+        lacked = float((sizes @ ~design.holds) @ (design.shares / design.shares.sum()))
         value_records = lacked / max(int(np.count_nonzero(design.members >= 0)), 1) / record_bytes
         rounds_are_cheap = not pads and value_records * record_bytes >= _LONG_VALUE_BYTES
         count = max(

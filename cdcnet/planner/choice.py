@@ -33,7 +33,10 @@ def predict_all(
 
 
 def best(predictions: Iterable[Prediction]) -> Prediction:
-    """The fastest with placement, preferring what can run. Near ties go to the plainer."""
+    """The fastest with placement, preferring what can run.
+
+    Near ties go to what sends least between zones, and then to the plainer.
+    """
     ranked = sorted(predictions, key=lambda p: (not p.runnable, p.seconds + p.place_seconds))
     fastest = ranked[0].seconds + ranked[0].place_seconds
     close = [
@@ -42,4 +45,4 @@ def best(predictions: Iterable[Prediction]) -> Prediction:
         if p.runnable == ranked[0].runnable
         and (p.seconds + p.place_seconds) * _WORTH_REPLICATING <= fastest
     ]
-    return min(close, key=lambda p: (p.r, p.scheme != "uncoded", p.compressed))
+    return min(close, key=lambda p: (p.cross_zone_bytes, p.r, p.scheme != "uncoded", p.compressed))

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from math import ceil, log, sqrt
 
-from cdcnet import schemes
 from cdcnet.net.transports import carrier
 from cdcnet.net.transports.traits import Traits
 from cdcnet.planner import link
@@ -38,12 +37,14 @@ class Conditions:
     map_rate: float = DEFAULT_MAP_RATE  # bytes per second of one worker
     data: Data = field(default_factory=Data)
     hub_goodput: float | None = None  # of the master's link, where it is not like the others
+    zone_goodput: float | None = None  # between one zone and the others
+    coding: bool = True  # whether the user allows it
 
 
 @dataclass(frozen=True)
 class Prediction:
     scheme: str
-    r: int
+    r: int | float
     transport: str
     load: float
     wire_bytes: int
@@ -53,6 +54,8 @@ class Prediction:
     seconds: float  # without placement
     runnable: bool
     compressed: bool
+    coding: bool
+    cross_zone_bytes: int
 
 
 @dataclass(frozen=True)
@@ -73,8 +76,9 @@ class _Workload:
 
 def _workload(spec: DesignSpec, figures: Figures, on: Conditions, compressed: bool) -> _Workload:
     messages = min(figures.groups, _MOST_COUNTED) * figures.group_size
-    largest_share = max(figures.shares) / sum(figures.shares)
-    held_bytes = (1 - float(figures.busiest_receiver) / largest_share) * on.size
+    held_bytes = float(figures.busiest.held) * on.size
+    # A worker is taken to be as fast as its weight, so this many of the lightest would do as much.
+    workers = sum(spec.weights) / min(spec.weights) if spec.labels.weights else spec.workers
     data, mapped_bytes = on.data, on.size * on.data.expansion
     lacked_bytes = float(figures.plain_load) * mapped_bytes
     value_records = lacked_bytes / data.record_bytes / max(messages, 1)  # a V for each message
@@ -87,8 +91,8 @@ def _workload(spec: DesignSpec, figures: Figures, on: Conditions, compressed: bo
         value_records=value_records,
         compression=1 + gain if compressed else 1,
         held_bytes=held_bytes,
-        received_bytes=lacked_bytes / spec.workers,
-        reduced_bytes=mapped_bytes / spec.workers,
+        received_bytes=lacked_bytes / workers,
+        reduced_bytes=mapped_bytes / workers,
         files=min(figures.files, _MOST_COUNTED) * spec.r / spec.workers,
         segments=messages * figures.receivers * figures.group_size / spec.workers,
     )
@@ -152,6 +156,12 @@ def predict(
     inflation = _inflation(work, transport, on.data)
     iv_bytes = on.size * on.data.expansion / work.compression
     limit_s = link.limit_s(figures, transport, on.network, on.goodput, iv_bytes, on.hub_goodput)
+    # Between zones, a coded message that goes to each receiver anyway only takes the long way.
+    coding = on.coding and (transport.sends_padding or not spec.labels.zones)
+    limit_s = max(limit_s, link.zone_limit_s(figures, spec, coding, on.zone_goodput, iv_bytes))
+    crossing = sum(link.zone_imports(figures, spec, coding))
+    if transport.needs_ip_multicast:
+        crossing = min(crossing, float(figures.load))
     link_s = limit_s * inflation * transport.link_time_factor
     wire_load = figures.load if transport.crosses_once else figures.plain_load
     return Prediction(
@@ -160,10 +170,12 @@ def predict(
         transport=chosen.name,
         load=float(figures.load),
         wire_bytes=round(float(wire_load) * iv_bytes * inflation),
-        storage_bytes=spec.r * on.size,
+        storage_bytes=round(spec.exact_r * on.size),
         limit_seconds=limit_s,
         place_seconds=_place_s(spec, work, on),
         seconds=_job_s(work, transport, link_s, on, compressed),
-        runnable=schemes.is_buildable(figures) and transport.fits(spec.workers, figures.groups),
+        runnable=figures.is_buildable and transport.fits(spec.workers, figures.groups),
         compressed=compressed,
+        coding=coding,
+        cross_zone_bytes=round(crossing * iv_bytes * inflation),
     )

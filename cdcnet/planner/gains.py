@@ -15,7 +15,7 @@ class Gains(NamedTuple):
 def gains_of(report: Report) -> Gains:
     if not report.plain_bytes:
         return Gains(1, 1, 1)
-    uncoded_bytes = sum(report.partition_bytes) * (1 - 1 / report.workers)
+    uncoded_bytes = sum(report.partition_bytes) * report.load.uncoded
     lacked_bytes = report.plain_bytes * report.compression
     saves = report.coding and transports.find(report.transport).crosses_once and report.r > 1
     return Gains(

@@ -1,7 +1,10 @@
 """The least time that a network allows a shuffle."""
 
+import numpy as np
+
 from cdcnet.net.transports.traits import TCP_GOODPUT, Traits
 from cdcnet.schemes.scheme import Figures
+from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.settings import Network
 
 
@@ -22,12 +25,16 @@ def limit_s(
     iv_bytes: float,
     hub_goodput: float | None = None,
 ) -> float:
-    """`hub_goodput` is that of the master's link, where it is not like the others."""
-    copies = 1 if transport.crosses_once else figures.receivers
+    """`goodput` is that of the workers of least weight, and the others' is in proportion.
+
+    `hub_goodput` is that of the master's link, where it is not like the others.
+    """
+    busiest, once = figures.busiest, transport.crosses_once
+    sent = busiest.originated if once else busiest.sent
     busiest_link = {
-        "switched": max(figures.busiest_receiver, figures.busiest_origin * copies),
-        "uplink": figures.busiest_origin * copies,
-        "shared": figures.load if copies == 1 else figures.plain_load,
+        "switched": max(busiest.received, sent),
+        "uplink": sent,
+        "shared": figures.load if once else figures.plain_load,
     }
     seconds = float(busiest_link[network]) * iv_bytes / goodput
     if not transport.through_master:
@@ -40,3 +47,26 @@ def serial_limit_s(figures: Figures, transport: Traits, goodput: float, iv_bytes
     """A further limit where only one origin sends at a time."""
     from_origins = figures.load if transport.origin_sends_once else figures.plain_load
     return float(from_origins) * iv_bytes / goodput
+
+
+def zone_imports(figures: Figures, spec: DesignSpec, coding: bool) -> list[float]:
+    """What comes into each zone from the others, as a fraction of all IVs.
+
+    With coding it is an upper bound, which FLCD reaches where each row is a zone.
+    """
+    zones = np.array(spec.labels.zones or (), np.int64)
+    if not len(figures.unheld):
+        return []
+    if not coding:
+        sizes = spec.shares or spec.weights
+        return list(np.bincount(zones, sizes) / sum(sizes) * np.array(figures.unheld, float))
+    lacked = (1 - np.array(figures.held, float)) * figures.shares / sum(figures.shares)
+    return list(np.bincount(zones, lacked))
+
+
+def zone_limit_s(
+    figures: Figures, spec: DesignSpec, coding: bool, zone_goodput: float | None, iv_bytes: float
+) -> float:
+    """A further limit where each zone has a link of its own to the others."""
+    most = max(zone_imports(figures, spec, coding), default=0)
+    return most * iv_bytes / zone_goodput if zone_goodput else 0

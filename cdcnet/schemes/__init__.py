@@ -1,20 +1,21 @@
 """Find a scheme by name, settle its parameters and build its design."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from copy import deepcopy
 from decimal import Decimal
+from fractions import Fraction
 from functools import cache, lru_cache
-from math import gcd
 
 from cdcnet.base import limits
 from cdcnet.base.errors import InputError
+from cdcnet.base.units import parse_r, parse_weight, show_r
 from cdcnet.schemes.flcd import Flcd
 from cdcnet.schemes.kr import Kr
 from cdcnet.schemes.lmya import Lmya
 from cdcnet.schemes.model import Design
 from cdcnet.schemes.scheme import Figures, Scheme
 from cdcnet.schemes.uncoded import Uncoded
-from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.design import NO_LABELS, DesignSpec, Labels, whole_ratio
 
 _BUILT_IN: dict[str, Scheme] = {"uncoded": Uncoded(), "flcd": Flcd(), "kr": Kr(), "lmya": Lmya()}
 _PREFERRED_R = 3
@@ -43,11 +44,20 @@ def valid_r(name: str, workers: int) -> list[int]:
     return [r for r in range(1, workers + 1) if scheme.accepts(workers, r)]
 
 
-def every_spec(workers: int, max_r: int) -> Iterator[DesignSpec]:
+def every_spec(workers: int, max_r: int, labels: Labels = NO_LABELS) -> Iterator[DesignSpec]:
+    """With a whole r."""
+    return specs_at(workers, range(1, min(workers, max_r) + 1), labels)
+
+
+def specs_at(workers: int, values_of_r: Sequence[float], labels: Labels) -> Iterator[DesignSpec]:
     for name, scheme in all_schemes().items():
-        for r in range(1, min(workers, max_r) + 1):
+        for r in values_of_r:
             if scheme.accepts(workers, r):
-                yield DesignSpec(name, workers, r)
+                yield DesignSpec(name, workers, r, labels=labels)
+
+
+def follows_zones(spec: DesignSpec) -> bool:
+    return not spec.labels.zones or _find(spec.scheme).follows_zones
 
 
 def figures(spec: DesignSpec) -> Figures:
@@ -58,27 +68,24 @@ def show_count(count: int) -> str:
     return f"{count:,}" if count < 10**12 else f"{Decimal(count):.1e}"
 
 
-def is_buildable(size: Figures) -> bool:
-    return (
-        len(size.shares) <= limits.MAX_WORKERS
-        and size.files * len(size.shares) <= limits.MAX_DESIGN_CELLS
-        and size.groups * size.group_size * (size.group_size - 1) <= limits.MAX_SEGMENTS
-    )
-
-
 def require_buildable(spec: DesignSpec) -> None:
     size = figures(spec)
-    if not is_buildable(size):
+    if not size.is_buildable:
         raise InputError(
-            f"{spec.scheme} at K = {spec.workers}, r = {spec.r} has {show_count(size.files)} files "
-            f"and {show_count(size.groups)} groups, too large to build (the limits are "
+            f"{spec.scheme} at K = {spec.workers}, r = {show_r(spec.r)} has "
+            f"{show_count(size.files)} files and {show_count(size.groups)} groups, too large to "
+            "build (the limits are "
             f"{limits.MAX_WORKERS} workers, {limits.MAX_DESIGN_CELLS:,} files times workers, and "
             f"{limits.MAX_SEGMENTS:,} segments); `cdcctl plan` shows which designs fit"
         )
 
 
 def choose(
-    workers: int, name: str | None = None, r: int | None = None, shares: Sequence[int] | None = None
+    workers: int,
+    name: str | None = None,
+    r: float | None = None,
+    shares: Sequence[int] | None = None,
+    labels: Labels = NO_LABELS,
 ) -> DesignSpec:
     """Fill in what the user left out, and refuse what is not valid."""
     if not 1 <= workers <= limits.MAX_PLANNED_WORKERS:
@@ -87,24 +94,41 @@ def choose(
     scheme = _find(name)
     if r is None:
         near = sorted(valid_r(name, workers), key=lambda r: (abs(r - _PREFERRED_R), r))
-        fitting = (r for r in near[:3] if is_buildable(figures(DesignSpec(name, workers, r))))
-        r = next(fitting, near[0] if near else 2)
+        specs = (DesignSpec(name, workers, r, labels=labels) for r in near[:3])
+        r = next((spec.r for spec in specs if figures(spec).is_buildable), near[0] if near else 2)
     if not scheme.accepts(workers, r):
         raise InputError(
-            f"{name} does not work with r = {r} on {workers} workers: it needs {scheme.rule}; "
-            + _show_valid(valid_r(name, workers))
+            f"{name} does not work with r = {show_r(r)} on {workers} workers: it needs "
+            f"{scheme.rule}; {_show_valid(valid_r(name, workers))}"
+            + ("" if isinstance(r, int) or name == "flcd" else "; only flcd takes a fractional r")
         )
     if shares is None:
-        return DesignSpec(name, workers, r)
-    if not scheme.accepts_shares(workers, r):
+        return DesignSpec(name, workers, r, labels=labels)
+    if not scheme.accepts_shares(workers):
         raise InputError(
-            "--shares is for flcd or uncoded on 3 workers; elsewhere the design sets them"
+            "--shares is for lmya, and for flcd or uncoded on 3 workers; elsewhere the design sets "
+            "them, from any weights in the hosts list"
         )
     if len(shares) != workers or not all(1 <= share <= limits.MAX_SHARE for share in shares):
         raise InputError(
             f"--shares takes {workers} numbers from 1 to {limits.MAX_SHARE}, like 1:2:2"
         )
-    return DesignSpec(name, workers, r, tuple(share // gcd(*shares) for share in shares))
+    return DesignSpec(name, workers, r, whole_ratio([int(share) for share in shares]), labels)
+
+
+def labels_for(
+    workers: int, weights: Sequence[object] | None, zones: Sequence[Hashable] | None
+) -> Labels:
+    """From what a user gave."""
+    for kind, given in (("weights", weights), ("zones", zones)):
+        if given is not None and not len(given) == workers <= limits.MAX_WORKERS:
+            raise InputError(
+                f"there are {len(given)} {kind} for {workers} workers; give one for each, and up "
+                f"to {limits.MAX_WORKERS}"
+            )
+    return Labels.of(
+        () if weights is None else list(map(parse_weight, weights)), () if zones is None else zones
+    )
 
 
 def _show_valid(values: list[int]) -> str:
@@ -115,27 +139,39 @@ def _show_valid(values: list[int]) -> str:
     return f"valid values of r: {', '.join(map(str, values))}"
 
 
-def refit(spec: DesignSpec, workers: int) -> DesignSpec:
-    """The nearest design for another number of workers, keeping r where any scheme allows it."""
-    if workers == spec.workers:
+def refit(spec: DesignSpec, workers: int, labels: Labels = NO_LABELS) -> DesignSpec:
+    """The nearest design for other workers, keeping r where any scheme allows it."""
+    if (workers, labels) == (spec.workers, spec.labels):
         return spec
-    for r in range(min(spec.r, workers), 1, -1):
-        for name in (spec.scheme, "flcd", "lmya"):
-            fitted = DesignSpec(name, workers, r)
-            if _find(name).accepts(workers, r) and is_buildable(figures(fitted)):
-                return fitted
-    return DesignSpec("uncoded", workers, 1)
+    shares = spec.shares if workers == spec.workers else None
+    for r in (spec.r, *range(min(spec.copies, workers), 0, -1)):
+        for name in (spec.scheme, "flcd", "lmya") if r > 1 or shares else ("uncoded",):
+            scheme = _find(name)
+            if scheme.accepts(workers, r) and (not shares or scheme.accepts_shares(workers)):
+                fitted = DesignSpec(name, workers, r, shares, labels)
+                if figures(fitted).is_buildable:
+                    return fitted
+    return DesignSpec("uncoded", workers, 1, labels=labels)
 
 
 @lru_cache(maxsize=1)
 def build(spec: DesignSpec) -> Design:
-    spec = choose(spec.workers, spec.scheme, spec.r, spec.shares)
+    spec = choose(spec.workers, spec.scheme, spec.r, spec.shares, spec.labels)
     require_buildable(spec)
     return _find(spec.scheme).build(spec)
 
 
 def design(
-    scheme: str, workers: int, r: int | None = None, *, shares: Sequence[int] | None = None
+    scheme: str,
+    workers: int,
+    r: float | Fraction | None = None,
+    *,
+    shares: Sequence[int] | None = None,
+    weights: Sequence[float | Fraction] | None = None,
+    zones: Sequence[Hashable] | None = None,
 ) -> Design:
     """The design of a built-in or installed scheme. Raises InputError for an invalid (K, r)."""
-    return deepcopy(build(choose(workers, scheme, r, shares)))
+    labels = labels_for(workers, weights, zones)
+    return deepcopy(
+        build(choose(workers, scheme, None if r is None else parse_r(r), shares, labels))
+    )

@@ -32,13 +32,7 @@ def adapt(design: Design, survivors: Ints, holds: Flags) -> Design:
     intact[intact] = able.all(axis=1) & (group[:, 1] != NOBODY)
 
     stranded, to = files[~intact], receivers[~intact]
-    turn = (stranded + to) % holds.sum(axis=1)[stranded]
-    senders = (holds[stranded].cumsum(axis=1) > turn[:, None]).argmax(axis=1)
-    pairs, pair_of = np.unique(
-        np.minimum(senders, to) * workers + np.maximum(senders, to), return_inverse=True
-    )
-    pair_members = np.full((len(pairs), members.shape[1]), NOBODY)
-    pair_members[:, 0], pair_members[:, 1] = np.divmod(pairs, workers)
+    pair_members, pair_of = pairs(holds[stranded], stranded, to, members.shape[1])
     groups[~intact] = len(members) + pair_of
 
     used, groups = np.unique(groups, return_inverse=True)
@@ -46,3 +40,16 @@ def adapt(design: Design, survivors: Ints, holds: Flags) -> Design:
     routes[files, receivers] = groups
     all_members = np.concatenate([members, pair_members])
     return Design(routes, all_members[used], design.weights, design.shares[survivors])
+
+
+def pairs(able: Flags, files: Ints, receivers: Ints, width: int) -> tuple[Ints, Ints]:
+    """Groups of two, and each IV's among them. The workers `able` to send an IV take turns."""
+    workers, turn = able.shape[1], (files + receivers) % able.sum(axis=1)
+    senders = (able.cumsum(axis=1, dtype=np.int16) > turn[:, None]).argmax(axis=1)
+    couples, pair_of = np.unique(
+        np.minimum(senders, receivers) * workers + np.maximum(senders, receivers),
+        return_inverse=True,
+    )
+    members = np.full((len(couples), width), NOBODY)
+    members[:, 0], members[:, 1] = np.divmod(couples, workers)
+    return members, pair_of

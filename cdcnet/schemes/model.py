@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from math import gcd
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cdcnet.base.errors import InputError
 from cdcnet.specs.design import NOBODY
 
 HELD = -1
+_MOST_TOTAL = 1 << 53  # of the weights, or the shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,16 +99,9 @@ class Design:
     @cached_property
     def load(self) -> Fraction:
         """The bytes of all messages over those of all IVs, counted message by message."""
-        file, worker = np.nonzero(~self.holds)
-        group = self.routes[file, worker]
-        slot = (self.members[group] == worker[:, None]).argmax(axis=1)
-        values = np.zeros(self.members.shape, np.int64)
-        np.add.at(values, (group, slot), self.weights[file] * self.shares[worker])
-        values.sort(axis=1)
-        # A message is as long as its longest segment: a cut of the longest V but the sender's own.
-        others = (self.members != NOBODY).sum(axis=1) - 1
-        sent = others * values[:, -1] + values[:, -2]
-        total = sum(Fraction(int(sent[others == n].sum()), int(n)) for n in np.unique(others))
+        receivers = (self.members != NOBODY).sum(axis=1) - 1
+        sent = message_sizes(self, value_sizes(self)).sum(axis=1)
+        total = sum(Fraction(int(sent[receivers == n].sum()), int(n)) for n in np.unique(receivers))
         return Fraction(total, int(self.weights.sum()) * int(self.shares.sum()))
 
     def check(self) -> None:
@@ -145,3 +140,30 @@ class Design:
         in_range = (self.members >= NOBODY) & (self.members < self.workers)
         if not (rising.all() and in_range.all() and (after[:, 0] != NOBODY).all()):
             raise InputError("each group lists two or more of the workers, in rising order")
+
+
+def fitting(ratio: Sequence[int]) -> tuple[int, ...]:
+    """As a design's weights or shares: exact, unless they are too large for its arrays."""
+    common = gcd(*ratio)
+    unit = max(common, -(-sum(ratio) // _MOST_TOTAL))
+    return tuple(max(number // unit, 1) for number in ratio)
+
+
+def value_sizes(design: Design) -> Ints:
+    """Of V(S,k) for each place in `members`, as the product of its files' weight and k's share."""
+    file, worker = np.nonzero(~design.holds)
+    group = design.routes[file, worker]
+    place = (design.members[group] == worker[:, None]).argmax(axis=1)
+    weights = np.zeros(design.members.shape, np.int64)
+    np.add.at(weights, (group, place), design.weights[file])
+    most = int(design.weights.sum()) * int(design.shares.sum()) * design.members.shape[1]
+    wide_enough = np.int64 if most < 1 << 63 else object
+    return np.asarray(weights.astype(wide_enough) * design.shares[design.members])
+
+
+def message_sizes(design: Design, values: Ints) -> Ints:
+    """For each place in `members`, the longest V but that member's own, of which it sends a cut."""
+    second, longest = np.sort(values, axis=1)[:, -2:].T
+    is_longest = np.arange(values.shape[1]) == values.argmax(axis=1)[:, None]
+    sizes = np.where(is_longest, second[:, None], longest[:, None])
+    return np.where(design.members == NOBODY, 0, sizes)

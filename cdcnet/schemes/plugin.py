@@ -36,15 +36,16 @@ class Plugin(Scheme):
     def __init__(self, entry: EntryPoint) -> None:
         self._entry = entry
 
-    def accepts(self, workers: int, r: int) -> bool:
-        in_range = 1 <= r <= workers <= MAX_WORKERS
-        return in_range and _checked_design(self._entry, workers, r) is not None
+    def accepts(self, workers: int, r: float) -> bool:
+        if not (isinstance(r, int) and 1 <= r <= workers <= MAX_WORKERS):
+            return False
+        return _checked_design(self._entry, workers, r) is not None
 
     def figures(self, spec: DesignSpec) -> Figures:
-        return counted_figures(self.build(spec))
+        return counted_figures(self.build(spec), spec.labels)
 
     def build(self, spec: DesignSpec) -> Design:
-        design = _checked_design(self._entry, spec.workers, spec.r)
+        design = _checked_design(self._entry, spec.workers, spec.copies)
         if design is None:
             raise InputError(f"{spec.scheme} refuses K = {spec.workers}, r = {spec.r}")
         return design

@@ -12,15 +12,18 @@ from cdcnet.specs.design import DesignSpec
 
 class Uncoded(Lmya):
     rule = "r = 1"
+    follows_zones = True
 
-    def accepts(self, workers: int, r: int) -> bool:
+    def accepts(self, workers: int, r: float) -> bool:
         return r == 1
 
-    def accepts_shares(self, workers: int, r: int) -> bool:
+    def accepts_shares(self, workers: int) -> bool:
         return workers == 3
 
     def figures(self, spec: DesignSpec) -> Figures:
-        return counted_figures(self.build(spec)) if spec.shares else super().figures(spec)
+        if spec.shares:
+            return counted_figures(self.build(spec), spec.labels)
+        return super().figures(spec)
 
     def build(self, spec: DesignSpec) -> Design:
         design = super().build(spec)

@@ -13,6 +13,7 @@ class Load(Struct, frozen=True):
 
     theory: float
     measured: float
+    uncoded: float = 1.0  # in theory, of `uncoded` on the same workers
 
 
 class Seconds(Struct, frozen=True):
@@ -33,7 +34,7 @@ class Seconds(Struct, frozen=True):
 class Report(Struct, frozen=True):
     job: str
     scheme: str
-    r: int
+    r: int | float
     workers: int
     transport: str
     schedule: str
@@ -55,6 +56,9 @@ class Report(Struct, frozen=True):
     read_as: str = ""  # what was detected in the input and what was dropped, in one line
     compression: float = 1.0  # the bytes of the IVs that were sent, before over after
     hub_bytes: int = 0  # of the copies that the master sent
+    cross_zone_bytes: int = 0  # of the wire's and the hub's, those that left their sender's zone
+    slow_workers: list[int] = []  # those of the lost that were left out for being slow
+    survives: int = 0  # the loss of any so many workers leaves a holder of every file
 
 
 class Progress(Struct, frozen=True):
@@ -68,11 +72,13 @@ class Dataset(Struct, frozen=True):
     format: str
     bytes: int
     scheme: str
-    r: int
+    r: int | float
     workers: int
     copies: int  # of its scarcest file, on the nodes that are up
     wanted_copies: int
     problem: str  # with its remedy; empty if it is well
+    survives: int = 0  # the loss of any so many workers, as things are now
+    zones: int = 0  # that have a copy of its least spread file; 0 if the hosts have no zones
 
 
 class Repair(Struct, frozen=True):
@@ -104,3 +110,5 @@ class NodeStatus(Struct, frozen=True):
     disk_free_bytes: int = 0
     interface_sent_bytes: int = 0
     interface_received_bytes: int = 0
+    weight: float = 1.0  # the labels in the master's hosts list
+    zone: str = ""

@@ -15,7 +15,7 @@ Schedule = Literal["pipelined", "staged", "serial"]
 
 class Settings(Struct, frozen=True, forbid_unknown_fields=True):
     scheme: str | None = None
-    r: int | None = None
+    r: int | float | None = None
     shares: tuple[int, ...] | None = None
     coding: bool = True
     compress: Compress = "auto"

@@ -10,7 +10,8 @@ from cdcnet.client.cluster import Cluster
 from cdcnet.net import transports
 from cdcnet.planner import link
 from cdcnet.planner.gains import gains_of
-from cdcnet.specs.design import DesignSpec
+from cdcnet.schemes.scheme import counted_figures
+from cdcnet.specs.design import DesignSpec, Labels
 from cdcnet.specs.report import Report, Seconds
 from cdcnet.specs.settings import Network
 
@@ -25,8 +26,10 @@ class Setting:
     schedule: str
     compress: str  # the baselines' too
     network: Network
-    goodput: float
+    goodput: float  # of the slowest workers
+    speeds: tuple[int, ...] | None  # the ratio of the workers' rates
     hub_goodput: float | None
+    zone_goodput: float | None
     repeats: int
     baselines: bool
 
@@ -34,7 +37,7 @@ class Setting:
 @dataclass(frozen=True)
 class Row:
     scheme: str
-    r: int
+    r: int | float
     workers: int
     transport: str
     schedule: str
@@ -55,6 +58,8 @@ class Row:
     replication_gain: float
     compression: float
     coding_gain: float
+    cross_zone_bytes: int
+    slow_workers: list[int]  # left out; the limit is still that of all
 
 
 @dataclass(frozen=True)
@@ -83,9 +88,8 @@ class Sweep:
         uncoded = plain = None
         if setting.baselines:
             # The strong baseline: all hosts at once, whatever the schedule under test.
-            parallel = self._median(
-                DesignSpec("uncoded", spec.workers, 1), transports.DEFAULT.name, "pipelined", True
-            )
+            baseline = DesignSpec("uncoded", spec.workers, 1, labels=spec.labels)
+            parallel = self._median(baseline, transports.DEFAULT.name, "pipelined", True)
             uncoded, plain = parallel.report.seconds.total, total
             if receivers > 1:
                 plain = self._median(
@@ -114,14 +118,21 @@ class Sweep:
             replication_gain=gains.replication,
             compression=gains.compression,
             coding_gain=gains.coding,
+            cross_zone_bytes=report.cross_zone_bytes,
+            slow_workers=report.slow_workers,
         )
 
     def _limit_s(self, spec: DesignSpec, report: Report) -> float:
+        by_speed = Labels(self._setting.speeds, spec.labels.zones)
         figures, transport = schemes.figures(spec), transports.find(report.transport)
+        if by_speed != spec.labels:
+            figures = counted_figures(schemes.build(spec), by_speed)
         network, goodput = self._setting.network, self._setting.goodput
         iv_bytes = sum(report.partition_bytes) / report.compression
         hub_goodput = self._setting.hub_goodput
         limit_s = link.limit_s(figures, transport, network, goodput, iv_bytes, hub_goodput)
+        is_coded, zone_goodput = figures.receivers > 1, self._setting.zone_goodput
+        limit_s = max(limit_s, link.zone_limit_s(figures, spec, is_coded, zone_goodput, iv_bytes))
         if report.schedule == "serial":
             return max(limit_s, link.serial_limit_s(figures, transport, goodput, iv_bytes))
         return limit_s
@@ -142,7 +153,8 @@ class Sweep:
                 schedule=schedule,
                 coding=coding,
             )
-            if report.attempts > 1 or report.lost_workers:
+            slow = report.slow_workers
+            if report.attempts > 1 + len(slow) or report.lost_workers != slow:
                 raise ClusterError(
                     "a run lost a worker or was repeated; mend the cluster, and start again"
                 )

@@ -14,6 +14,7 @@ from cdcnet.daemon.master.roll import REJOIN_S, Roll
 from cdcnet.net.link import Link, Reply
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
+from cdcnet.specs.design import Labels
 
 Result = TypeVar("Result")
 
@@ -27,6 +28,7 @@ class Crew:
     def __init__(self, job: str, roll: Roll) -> None:
         self.job = job
         self._roll = roll
+        self.hosts = roll.hosts
         self.members = roll.members
         self.links = roll.links
         self.lost = roll.absent()  # the reason for each
@@ -37,6 +39,10 @@ class Crew:
     @property
     def nodes(self) -> list[int]:
         return list(self.links)
+
+    @property
+    def labels(self) -> Labels:
+        return self.hosts.labels_of(self.nodes)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -80,7 +86,7 @@ class Crew:
                 if not await self._drop_sick(probe=False):
                     raise
 
-    def _drop(self, reasons: Mapping[int, str]) -> bool:
+    def drop(self, reasons: Mapping[int, str]) -> bool:
         for node, why in reasons.items():
             self.lost[node] = why
             del self.links[node]
@@ -88,7 +94,7 @@ class Crew:
 
     def drop_disconnected(self) -> bool:
         links = self.links.items()
-        return self._drop({node: str(link.lost()) for node, link in links if link.closed.is_set()})
+        return self.drop({node: str(link.lost()) for node, link in links if link.closed.is_set()})
 
     async def _examine(self, probe: bool) -> dict[int, messages.Health] | None:
         """None if that lost a worker, which is then dropped."""
@@ -100,10 +106,10 @@ class Crew:
             return None
 
     def _drop_by_health(self, healths: Mapping[int, messages.Health]) -> bool:
-        reasons = health.sick(healths, self._roll.hosts)
+        reasons = health.sick(healths, self.hosts)
         for node in healths:
             self.members[node].sickness = reasons.get(node, "")
-        return self._drop(reasons)
+        return self.drop(reasons)
 
     async def _drop_sick(self, probe: bool) -> bool:
         """Who is to blame shows only when all are asked. Returns whether any was dropped."""
@@ -116,7 +122,7 @@ class Crew:
         if self._accusations[error.node] > 1:
             if error.node not in self.links:
                 raise error
-            self._drop({error.node: str(error)})
+            self.drop({error.node: str(error)})
 
     async def _leave_out_the_sick(self) -> None:
         # A worker that has just joined, or whose link has just broken, is still dialling.
@@ -126,7 +132,7 @@ class Crew:
         while True:
             healths = await self._examine(probe=False)
             is_late = trio.current_time() >= deadline
-            if healths is not None and (is_late or not health.cut_off(healths, self._roll.hosts)):
+            if healths is not None and (is_late or not health.cut_off(healths, self.hosts)):
                 self._drop_by_health(healths)
                 return
             await trio.sleep(pause_s)
@@ -141,7 +147,7 @@ class Crew:
                 request = messages.OpenJob(self.job)
                 self.facts[node] = await self.links[node].call(request, messages.Opened)
             except CdcError as error:
-                self._drop({node: str(error)})
+                self.drop({node: str(error)})
 
         async def close_one(link: Link) -> None:
             with suppress(CdcError):

@@ -32,7 +32,7 @@ class Wish:
 
 def wish_of_put(request: messages.Put, design: DesignSpec) -> Wish:
     padding = len(request.source.extents[-1].suffix) if request.source.extents else 0
-    return Wish(request.name, request.format, padding, design, design.r)
+    return Wish(request.name, request.format, padding, design, design.copies)
 
 
 def wish_of_repair(request: messages.Put, catalog: Catalog) -> Wish:
@@ -53,7 +53,7 @@ async def put(
             + "; ".join(crew.lost.values())
         )
     await ticket.announce("place")
-    spec = schemes.refit(wish.design, len(crew.nodes))
+    spec = schemes.refit(wish.design, len(crew.nodes), crew.labels)
     placed = await placement.by_upload(ticket, crew, spec, source, wish.copies)
     return await commit(crew, catalog, wish, placed)
 
@@ -82,6 +82,7 @@ async def commit(crew: Crew, catalog: Catalog, wish: Wish, placed: Placement) ->
     await catalog.commit(wish.name, contents, wish.is_repair)
     for note in shortfall(wish.name, contents):
         crew.note(note)
+    placement.note_unmet_labels(crew, placed)
     return contents
 
 

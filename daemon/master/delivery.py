@@ -29,6 +29,10 @@ class Result:
     outcomes: Sequence[messages.Outcome]
 
 
+def copies_of(output: messages.ToDataset, crew: Crew) -> int:
+    return output.copies or min(_DEFAULT_COPIES, len(crew.hosts.workers))
+
+
 async def deliver(
     ticket: Ticket,
     crew: Crew,
@@ -44,18 +48,17 @@ async def deliver(
 
 
 async def _store(crew: Crew, catalog: Catalog, output: messages.ToDataset, result: Result) -> None:
-    """Each part stays on its reducer, and is copied to the workers that follow that one."""
+    """Each part stays on its reducer, and is copied to other workers."""
     parts, folder = [outcome.part for outcome in result.outcomes], result.attempt
-    listed = len(crew.links) + len(crew.lost)
-    copies = output.copies or min(_DEFAULT_COPIES, listed)
+    copies = copies_of(output, crew)
     # Workers that had no seat in the input's design get an empty part, so they can hold copies.
     for node in sorted(set(crew.nodes) - {part.holders[0] for part in parts}):
         await crew.links[node].call(messages.Write(folder, len(parts), 0), messages.Done)
         parts.append(StoredFile(len(parts), 0, xxhash.xxh3_64_intdigest(b""), (node,)))
     nodes = [part.holders[0] for part in parts]
-    spec = DesignSpec("uncoded", len(nodes), 1)
+    spec = DesignSpec("uncoded", len(nodes), 1, labels=crew.hosts.labels_of(nodes))
     design = schemes.build(spec)
-    holds = placement.holds_for(design, copies)
+    holds = placement.holds_for(design, copies, spec.labels)
     sizes, hashes = [part.size for part in parts], [part.hash for part in parts]
     files = placement.stored_files(holds, nodes, sizes, hashes)
     await placement.copy(crew, folder, folder, files, [part.holders for part in parts])

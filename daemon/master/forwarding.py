@@ -15,12 +15,12 @@ class Forwarding:
         """`links` are to the design's workers."""
         self._members = members
         self._links = links
-        self.sent_bytes = 0
+        self.sent_bytes = [0] * len(links)  # to each
 
     async def forward(self, request: messages.Forward) -> None:
         """Returns once the kernel has every copy."""
         async with trio.open_nursery() as nursery:
             for worker, body in by_receiver(request.body, self._members):
-                self.sent_bytes += len(body)
+                self.sent_bytes[worker] += len(body)
                 bundle = messages.Bundle(request.attempt, request.round, body=body.data)
                 nursery.start_soon(self._links[worker].send, bundle)

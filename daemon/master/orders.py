@@ -8,6 +8,7 @@ from cdcnet.base.limits import MAX_THREADS
 from cdcnet.daemon.master.crew import Crew
 from cdcnet.daemon.master.placer import Plan
 from cdcnet.jobs.base import Job
+from cdcnet.net.hosts import MASTER
 from cdcnet.planner.budget import Budget
 from cdcnet.planner.long_records import Burden
 from cdcnet.proto import messages
@@ -51,11 +52,12 @@ def order_attempt(
         design=placed.spec,
         tables=None if plan.is_as_built else tables.pack(design),
         nodes=nodes,
+        zones=crew.hosts.labels_of([MASTER, *nodes]).zones if crew.labels.zones else None,
         cuts=placed.cuts.astype("<i8").tobytes(),
         source=placed.source,
         rounds=rounds,
         window=window,
-        coding=settings.coding,
+        coding=plan.coding,
         compress=plan.compress,
         transport=plan.transport.name,
         schedule=settings.schedule,

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import msgspec
 
+from cdcnet.base.text import counted
 from cdcnet.daemon.master import health
 from cdcnet.daemon.master.catalog import Catalog, describe_damage
 from cdcnet.daemon.master.census import Census, Whereabouts
@@ -11,7 +12,9 @@ from cdcnet.daemon.master.member import Member, for_each
 from cdcnet.daemon.master.roll import REJOIN_S, Roll
 from cdcnet.net.hosts import MASTER
 from cdcnet.proto import messages
+from cdcnet.schemes.zones import zones_spanned
 from cdcnet.specs.dataset import Contents, Manifest
+from cdcnet.specs.design import Labels
 from cdcnet.specs.report import Dataset, NodeStatus
 
 _ANSWER_S = 2.0
@@ -31,7 +34,16 @@ def _problems(manifest: Manifest, contents: Contents, found: Whereabouts) -> Ite
         yield _describe_rival(manifest.name, manifest.rival_of)
 
 
-def summary(name: str, contents: Contents, copies: int, problems: Iterable[str]) -> Dataset:
+def _zones_within_reach(contents: Contents, labels: Labels) -> int:
+    """Over how many a repair would spread each file, if the zones have changed."""
+    if not labels.zones or labels == contents.design.labels:
+        return 0
+    return min(contents.wanted_copies, len(set(labels.zones)))
+
+
+def summary(
+    name: str, contents: Contents, copies: int, zones: int, problems: Iterable[str]
+) -> Dataset:
     design = contents.design
     return Dataset(
         name=name,
@@ -43,6 +55,8 @@ def summary(name: str, contents: Contents, copies: int, problems: Iterable[str])
         copies=copies,
         wanted_copies=contents.wanted_copies,
         problem="; ".join(problems),
+        survives=max(copies - 1, 0),
+        zones=zones,
     )
 
 
@@ -92,11 +106,17 @@ class Overview:
         folders = {contents.folder: contents.files for _, contents in stored}
         located = await self._census.locate(folders, patience_s=_ANSWER_S)
         whereabouts = dict(zip(folders, located, strict=True))
-        datasets = []
+        hosts, datasets = self._roll.hosts, []
+        labels = hosts.labels_of(hosts.workers)
         for manifest, contents in stored:
             found = whereabouts[contents.folder]
-            problems = _problems(manifest, contents, found)
-            datasets.append(summary(manifest.name, contents, found.copies, problems))
+            problems = list(_problems(manifest, contents, found))
+            zones = zones_spanned(found.holds[:, hosts.workers], labels)
+            if not problems and zones < _zones_within_reach(contents, labels):
+                problems.append(
+                    f"some of its files lie in only {counted(zones, 'zone')}; run `cdcctl repair`"
+                )
+            datasets.append(summary(manifest.name, contents, found.copies, zones, problems))
         damaged = catalog.damaged()
         datasets += [
             Dataset(name, "", 0, "", 0, 0, 0, 0, describe_damage(name)) for name in damaged

@@ -10,6 +10,7 @@ import trio
 from cdcnet import schemes
 from cdcnet.base.arrays import Flags, Ints, proportional_cuts, starts_of
 from cdcnet.base.errors import JobError, ProtocolError
+from cdcnet.base.text import counted
 from cdcnet.base.units import show_size
 from cdcnet.daemon.master import seating
 from cdcnet.daemon.master.census import Whereabouts
@@ -20,8 +21,9 @@ from cdcnet.formats import open_generator
 from cdcnet.proto import messages
 from cdcnet.schemes import tables
 from cdcnet.schemes.model import HELD, Design
+from cdcnet.schemes.zones import zones_spanned
 from cdcnet.specs.dataset import Contents, StoredFile
-from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.design import DesignSpec, Labels
 from cdcnet.specs.records import Extent, LongRecords
 
 
@@ -90,13 +92,35 @@ async def of_dataset(contents: Contents, found: Whereabouts, crew: Crew) -> Plac
     )
 
 
-def holds_for(design: Design, copies: int) -> Flags:
-    """The design's holders, and the workers that follow them until each file has its copies."""
-    holds = design.holds.copy()
-    for row in holds:
-        while row.sum() < min(copies, len(row)):
-            row[(np.roll(row, 1) & ~row).argmax()] = True
+def holds_for(design: Design, copies: int, labels: Labels) -> Flags:
+    """The design's holders, and more until each file has its copies.
+
+    A copy goes to a zone that has fewest, and there to the worker that then stores least for its
+    weight. Ties go to the worker that follows a holder.
+    """
+    holds, workers = design.holds.copy(), design.workers
+    zones, weights = np.array(labels.zones or [0] * workers), np.array(labels.weights or 1)
+    stored = design.weights @ holds
+    for count in range(1, min(copies, workers)):
+        for file in np.flatnonzero(holds.sum(axis=1) == count):
+            in_zone = np.bincount(zones, holds[file])[zones]
+            distance = (np.arange(workers) - design.first_holders[file]) % workers
+            level = (stored + design.weights[file]) / weights
+            worker = np.lexsort([distance, level, in_zone, holds[file]])[0]
+            holds[file, worker] = True
+            stored[worker] += design.weights[file]
     return holds
+
+
+def note_unmet_labels(crew: Crew, placed: Placement) -> None:
+    """For a placement that has just been made."""
+    spec, copies = placed.spec, int(placed.holds.sum(axis=1).min())
+    spanned = zones_spanned(placed.holds, spec.labels)
+    if spanned < min(copies, len(set(spec.labels.zones or ()))):
+        remedy = "give each zone two workers or more" if schemes.follows_zones(spec) else "use flcd"
+        crew.note(f"some files have all their holders in {counted(spanned, 'zone')}; {remedy}")
+    if spec.labels.weights and not spec.shares and len(set(placed.design.shares)) == 1:
+        crew.note(f"{spec.scheme} gives all workers the same share, whatever their weights")
 
 
 def stored_files(
@@ -146,7 +170,7 @@ async def by_upload(
     design = await trio.to_thread.run_sync(schemes.build, spec)
     nodes, folder = crew.nodes, ticket.new_folder()
     cuts, long_records = await _cut(ticket, design, source.size)
-    holds = holds_for(design, copies)
+    holds = holds_for(design, copies, spec.labels)
     _require_room(crew, holds, cuts)
     firsts: list[int] = np.array(nodes)[design.first_holders].tolist()
     uploaded = await ticket.client.call(

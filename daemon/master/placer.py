@@ -1,11 +1,13 @@
 """Before each attempt: get a job's input onto the workers that are left, by a plan that fits."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 import trio
 
 from cdcnet import schemes
+from cdcnet.base.arrays import Ints
 from cdcnet.base.errors import JobError
 from cdcnet.daemon.master import placement
 from cdcnet.daemon.master.catalog import Catalog
@@ -18,8 +20,9 @@ from cdcnet.net.transports.traits import Traits
 from cdcnet.proto import messages
 from cdcnet.schemes.adapt import adapt
 from cdcnet.schemes.model import Design
+from cdcnet.schemes.zones import shares_by_zone, within_zones
 from cdcnet.specs.data import Data
-from cdcnet.specs.design import NOBODY, DesignSpec
+from cdcnet.specs.design import NOBODY, DesignSpec, Labels
 from cdcnet.specs.records import Extent
 
 
@@ -27,7 +30,9 @@ from cdcnet.specs.records import Extent
 class Plan:
     placed: Placement
     design: Design  # the placement's, for the workers and the replicas that there are
+    labels: Labels  # of those workers
     transport: Traits
+    coding: bool
     compress: bool
     data: Data
 
@@ -35,6 +40,16 @@ class Plan:
     def is_as_built(self) -> bool:
         """Whether the scheme, as it is installed now, gives this very design."""
         return self.design is self.placed.design and not self.placed.is_dataset
+
+
+def _fit(placed: Placement, survivors: Ints, labels: Labels, coding: bool) -> Design:
+    design = adapt(placed.design, survivors, placed.holds[:, survivors])
+    if not labels.zones or (coding and design.members.shape[1] > 2):
+        return design
+    shares = design.shares.tolist()
+    return within_zones(
+        design, labels.zones, shares if placed.spec.shares else shares_by_zone(shares, labels)
+    )
 
 
 class Placer:
@@ -62,14 +77,23 @@ class Placer:
     async def plan(self) -> Plan:
         placed, transport = await self._place()
         self._placed, survivors = placed, placed.survivors(self._crew)
-        design = await trio.to_thread.run_sync(
-            adapt, placed.design, survivors, placed.holds[:, survivors]
-        )
+        labels = self._crew.hosts.labels_of(placed.nodes[worker] for worker in survivors)
+        coding = self._planner.coding
+        design = await trio.to_thread.run_sync(_fit, placed, survivors, labels, coding)
+        if not placed.is_dataset:
+            placement.note_unmet_labels(self._crew, placed)
         is_shared = bool(((design.members != NOBODY).sum(axis=1) > 2).any())
         compress = await self._planner.compresses(
             self._crew, placed.spec, transport, self._specimen(placed), is_shared
         )
-        return Plan(placed, design, transport, compress, self._planner.data)
+        return Plan(placed, design, labels, transport, coding, compress, self._planner.data)
+
+    def is_complete_on(self, nodes: Collection[int]) -> bool:
+        """Whether these workers have all the input, where it lies now."""
+        placed = self._placed
+        assert placed
+        kept = [node in nodes for node in placed.nodes]
+        return not placed.files or bool(placed.holds[:, kept].any(axis=1).all())
 
     async def find_corrupt_replicas(self) -> bool:
         """Later plans do without them."""
@@ -90,10 +114,10 @@ class Placer:
             return await self._keep(self._placed)
 
         upload = isinstance(source, messages.Files) and not await self._is_shared(source)
-        fixed = self._wanted and schemes.refit(self._wanted, len(crew.nodes))
+        fixed = self._wanted and schemes.refit(self._wanted, len(crew.nodes), crew.labels)
         if upload and self._request.settings.is_plain:
             # Sending the replicas would take more of the network than they then save.
-            fixed = schemes.choose(len(crew.nodes), r=1)
+            fixed = schemes.choose(len(crew.nodes), r=1, labels=crew.labels)
         if isinstance(source, messages.Files) and not upload:
             specimen = self._shared_specimen(source.extents, source.size)
             spec, transport = await self._planner.choose(crew, fixed, upload, specimen)

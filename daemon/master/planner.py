@@ -8,7 +8,7 @@ import trio
 
 from cdcnet import schemes
 from cdcnet.base.errors import BadRecordError, InputError, ReplicaError
-from cdcnet.base.units import show_size
+from cdcnet.base.units import show_r, show_size
 from cdcnet.daemon.master.crew import Crew
 from cdcnet.daemon.master.survey import Survey
 from cdcnet.net import transports
@@ -17,7 +17,7 @@ from cdcnet.planner import choice, cost, link
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Findings
 from cdcnet.specs.data import Data
-from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.design import DesignSpec, Labels
 from cdcnet.specs.settings import Settings
 
 Result = TypeVar("Result")
@@ -41,37 +41,47 @@ class Planner:
         self._size = size
         self._is_sampled = False
         self._holders_disagree = False
+        self._zone_goodput: float | None = None
         self.data = guess
         self.picks_transport = settings.transport == "auto" or (
             settings.transport is None and settings.scheme == "auto"
         )
         self.probe_s = 0.0
-        self.notes: list[str] = []  # on the last choice
+        # Of the last choice.
+        self.coding = settings.coding
+        self.notes: list[str] = []
 
     async def choose(
         self, crew: Crew, fixed: DesignSpec | None, upload: bool, specimen: Specimen | None
     ) -> tuple[DesignSpec, Traits]:
         """`fixed` is the design, unless that is to be chosen too."""
-        settings, self.notes = self._settings, []
+        self.notes = []
         candidates = self._candidates(crew)
-        if fixed and len(candidates) == 1:
+        if fixed and len(candidates) == 1 and not (self.picks_transport and crew.labels.zones):
             return fixed, self._usable(fixed, candidates[0])
 
         await self._sample(crew, specimen)
         found = await self._findings(crew, self._survey.findings)
         if self.picks_transport and not found.hub_goodput:
             candidates = [one for one in candidates if not one.through_master]
-        workers = len(crew.nodes)
-        max_r = settings.r or settings.max_r or choice.default_max_r(workers)
-        specs = [fixed] if fixed else list(schemes.every_spec(workers, max_r))
-        specs = [spec for spec in specs if fixed or settings.r in (None, spec.r)] or specs
+        if crew.labels.zones:
+            self._zone_goodput = await self._timed(self._survey.zone_goodput(crew))
+        specs = [fixed] if fixed else self._specs(len(crew.nodes), crew.labels)
         best = await self._best(specs, candidates, found, upload)
+        self.coding = best.coding
         self.notes = [
-            f"auto chose {best.scheme}, r = {best.r}, {best.transport} for the {found.network} "
+            f"auto chose {best.scheme}, r = {show_r(best.r)}, {best.transport}"
+            f"{'' if best.coding or best.r == 1 else ' with no coding'} for the {found.network} "
             f"network of {show_size(found.goodput)}/s, and predicted {best.seconds:.3g} s"
         ]
-        spec = fixed or DesignSpec(best.scheme, workers, best.r)
+        spec = fixed or DesignSpec(best.scheme, len(crew.nodes), best.r, labels=crew.labels)
         return spec, self._usable(spec, transports.find(best.transport))
+
+    def _specs(self, workers: int, labels: Labels) -> list[DesignSpec]:
+        r, max_r = self._settings.r, self._settings.max_r or choice.default_max_r(workers)
+        specs = list(schemes.specs_at(workers, [r], labels)) if r else []
+        specs = specs or list(schemes.every_spec(workers, int(r or max_r), labels))
+        return list(filter(schemes.follows_zones, specs)) or specs
 
     async def compresses(
         self, crew: Crew, spec: DesignSpec, transport: Traits, specimen: Specimen, is_shared: bool
@@ -119,14 +129,15 @@ class Planner:
 
     def _usable(self, spec: DesignSpec, chosen: Traits) -> Traits:
         figures = schemes.figures(spec)
-        receivers = figures.receivers if self._settings.coding and figures.groups else 1
+        receivers = figures.receivers if self.coding and figures.groups else 1
         carrier = transports.carrier(chosen, receivers)
         if not carrier.fits(spec.workers, figures.groups):
             most_groups = f"{carrier.max_groups:,}" if carrier.max_groups else "any number"
             raise InputError(
-                f"{spec.scheme} at r = {spec.r} has {figures.groups:,} groups of {spec.workers} "
-                f"workers, and {carrier.name} takes up to {most_groups} and {carrier.max_workers}; "
-                f"use flcd, a lower r, or --transport {transports.DEFAULT.name}"
+                f"{spec.scheme} at r = {show_r(spec.r)} has {figures.groups:,} groups of "
+                f"{spec.workers} workers, and {carrier.name} takes up to {most_groups} and "
+                f"{carrier.max_workers}; use flcd, a lower r, or --transport "
+                f"{transports.DEFAULT.name}"
             )
         # A job that will send nothing by multicast must not fail for the lack of it.
         return carrier if chosen.needs_ip_multicast else chosen
@@ -146,6 +157,8 @@ class Planner:
             found.map_rate,
             self.data,
             found.hub_goodput,
+            self._zone_goodput,
+            self._settings.coding,
         )
         ways = {"none": [False], "zstd": [True], "auto": [False, True]}[self._settings.compress]
         return await trio.to_thread.run_sync(

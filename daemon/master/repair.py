@@ -15,14 +15,16 @@ from cdcnet.specs.dataset import Contents
 from cdcnet.specs.report import Repair
 
 
-def _needs_placing(contents: Contents, crew: Crew, has_surplus: bool) -> bool:
-    """Files are cut for one design, so another number of workers needs other files."""
+def _needs_placing(contents: Contents, crew: Crew, seated: list[int], has_surplus: bool) -> bool:
+    """Files are cut for one design, so another number of workers, or other labels, need others."""
     live, listed = len(crew.links), len(crew.links) + len(crew.lost)
     if contents.planned_copies < min(contents.wanted_copies, live):
         return True
     if crew.lost:  # those that are down keep their seats, unless there are too many anyway
         return contents.design.workers > listed and live >= contents.wanted_copies
-    return contents.design.workers != live or has_surplus
+    if contents.design.workers != live or has_surplus:
+        return True
+    return crew.hosts.labels_of(seated) != contents.design.labels
 
 
 def _by_node(planned: Flags, nodes: list[int], found: Whereabouts) -> Flags:
@@ -69,7 +71,7 @@ async def repair(
     goal = _by_node(planned, nodes, found)
     lost_files = found.lacking_on(list(crew.members))
     has_surplus = bool((found.holds & ~goal).any())
-    needs_placing = not len(lost_files) and _needs_placing(contents, crew, has_surplus)
+    needs_placing = not len(lost_files) and _needs_placing(contents, crew, nodes, has_surplus)
 
     # Also where it is to be placed anew, since that takes longer and needs the client.
     restored = await _restore(ticket, crew, census, name, contents.folder, found, goal)

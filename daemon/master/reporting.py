@@ -18,7 +18,7 @@ class Success:
     order: messages.RunAttempt
     outcomes: Sequence[messages.Outcome]
     between_barriers: Mapping[Stage, float]  # seconds, by the master's clock
-    hub_bytes: int
+    hub_bytes: Sequence[int]  # to each worker
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class History:
     attempts: int
     seconds: Seconds  # all but those of the attempt's stages
     lost_workers: list[int]
+    slow_workers: list[int]
     notes: list[str]
 
 
@@ -41,6 +42,12 @@ def _stage_seconds(success: Success) -> dict[str, float]:
     return seconds
 
 
+def _cross_zone_bytes(success: Success) -> int:
+    masters, *zones = success.order.zones or [0] * (len(success.outcomes) + 1)
+    copies = (size for size, zone in zip(success.hub_bytes, zones, strict=True) if zone != masters)
+    return sum(outcome.cross_zone_bytes for outcome in success.outcomes) + sum(copies)
+
+
 def write_report(success: Success, history: History) -> Report:
     plan, order, outcomes = success.plan, success.order, success.outcomes
     figures = schemes.figures(order.design) if plan.is_as_built else counted_figures(plan.design)
@@ -49,6 +56,7 @@ def write_report(success: Success, history: History) -> Report:
     plain_bytes = sum(outcome.plain_bytes for outcome in outcomes)
     received_bytes = sum(outcome.received_bytes for outcome in outcomes)
     compression = received_bytes / plain_bytes if plain_bytes else 1.0
+    weights = plan.labels.weights or [1] * len(outcomes)
     return Report(
         job=history.job,
         scheme=order.design.scheme,
@@ -62,11 +70,15 @@ def write_report(success: Success, history: History) -> Report:
         load=Load(
             theory=float(figures.load if order.coding else figures.plain_load),
             measured=payload_bytes * compression / max(sum(partition_bytes), 1),
+            uncoded=1 - sum(weight**2 for weight in weights) / sum(weights) ** 2,
         ),
         wire_bytes=sum(outcome.wire_bytes for outcome in outcomes),
         plain_bytes=plain_bytes,
         compression=compression,
-        hub_bytes=success.hub_bytes,
+        hub_bytes=sum(success.hub_bytes),
+        cross_zone_bytes=_cross_zone_bytes(success),
+        survives=int(plan.design.holds.sum(axis=1).min()) - 1,
+        slow_workers=history.slow_workers,
         partition_bytes=partition_bytes,
         seconds=msgspec.structs.replace(history.seconds, **_stage_seconds(success)),
         rounds=len(order.rounds),

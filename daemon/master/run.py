@@ -1,15 +1,22 @@
 """One sort or user's job: make attempts until one is verified and delivered."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import trio
 
-from cdcnet.base.errors import BadRecordError, DecodingError, MulticastError, ReplicaError
+from cdcnet.base.errors import (
+    BadRecordError,
+    DecodingError,
+    MulticastError,
+    ReplicaError,
+    first_error,
+)
 from cdcnet.base.limits import MAX_CALLBACK_S
 from cdcnet.daemon.master.catalog import Catalog
 from cdcnet.daemon.master.census import Census
 from cdcnet.daemon.master.crew import Crew
-from cdcnet.daemon.master.delivery import Result, deliver
+from cdcnet.daemon.master.delivery import Result, copies_of, deliver
 from cdcnet.daemon.master.forwarding import Forwarding
 from cdcnet.daemon.master.orders import order_attempt
 from cdcnet.daemon.master.placer import Placer
@@ -19,6 +26,7 @@ from cdcnet.daemon.master.reporting import History, Success, write_report
 from cdcnet.daemon.master.stages import Stages
 from cdcnet.daemon.master.survey import Survey
 from cdcnet.daemon.master.verify import verify
+from cdcnet.daemon.master.watch import Watch
 from cdcnet.jobs import open_job
 from cdcnet.proto import messages
 from cdcnet.specs.data import Data
@@ -34,6 +42,11 @@ class Services:
     census: Census
     survey: Survey
     attempts: dict[str, Stages]
+
+
+class _Straggling(Exception):
+    def __init__(self, reasons: Mapping[int, str]) -> None:
+        self.reasons = reasons
 
 
 class Run:
@@ -64,6 +77,7 @@ class Run:
         )
         self._queued_s = trio.current_time() - ticket.submitted_at
         self._attempts = 0
+        self._slow: list[int] = []
         self._compressed = False  # in the last attempt
 
     async def finish(self) -> Report:
@@ -71,6 +85,9 @@ class Run:
         while True:
             try:
                 return write_report(await self._crew.persist(self._try), self._history())
+            except _Straggling as found:
+                self._crew.drop(found.reasons)
+                self._slow += found.reasons
             except MulticastError as error:
                 if not self._planner.picks_transport:
                     raise
@@ -95,12 +112,8 @@ class Run:
         pipelined = order.schedule == "pipelined"
         forwarding = Forwarding(plan.design.members, [crew.links[node] for node in order.nodes])
         stages = Stages(ticket, job, plan.design.shares, len(order.rounds), pipelined, forwarding)
-        self._services.attempts[order.attempt] = stages
-        try:
-            replies = await crew.ask(lambda _: order, messages.Outcome, order.nodes)
-        finally:
-            del self._services.attempts[order.attempt]
-        outcomes, labels = list(replies.values()), [crew.links[node].label for node in order.nodes]
+        outcomes = await self._attempt(order, stages)
+        labels = [crew.links[node].label for node in order.nodes]
         await trio.to_thread.run_sync(
             verify, job, outcomes, labels, plan.design.holds, plan.placed.files
         )
@@ -111,6 +124,32 @@ class Run:
             result = Result(order.attempt, job.output_format, plan.placed.long_records, outcomes)
             await deliver(ticket, crew, self._services.catalog, output, result)
         return Success(plan, order, outcomes, stages.seconds, forwarding.sent_bytes)
+
+    async def _attempt(self, order: messages.RunAttempt, stages: Stages) -> list[messages.Outcome]:
+        async def watch() -> None:
+            raise _Straggling(
+                await Watch(self._crew, order, stages).find_stragglers(self._can_spare)
+            )
+
+        self._services.attempts[order.attempt] = stages
+        try:
+            with first_error():
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(watch)
+                    replies = await self._crew.ask(lambda _: order, messages.Outcome, order.nodes)
+                    nursery.cancel_scope.cancel()
+        finally:
+            del self._services.attempts[order.attempt]
+        return list(replies.values())
+
+    def _can_spare(self, nodes: Collection[int]) -> bool:
+        """Whether the others have all the input, and can keep the output as safe."""
+        crew, output = self._crew, self._request.output
+        others = [node for node in crew.nodes if node not in nodes]
+        copies = copies_of(output, crew) if isinstance(output, messages.ToDataset) else 1
+        zones, left = ({crew.hosts.nodes[n].zone for n in some} for some in (crew.nodes, others))
+        keeps_copies = len(others) >= copies and len(left) >= min(copies, len(zones))
+        return keeps_copies and self._placer.is_complete_on(others)
 
     def _history(self) -> History:
         place_s = self._placer.seconds
@@ -126,6 +165,5 @@ class Run:
                 f"the progress callback took over {MAX_CALLBACK_S:.0f} s, so the job went on "
                 "without waiting for it"
             )
-        return History(
-            self._ticket.id, self._size, self._attempts, seconds, sorted(self._crew.lost), notes
-        )
+        lost, slow = sorted(self._crew.lost), sorted(self._slow)
+        return History(self._ticket.id, self._size, self._attempts, seconds, lost, slow, notes)

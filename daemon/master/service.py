@@ -9,7 +9,7 @@ import trio
 
 from cdcnet import schemes
 from cdcnet.base.errors import InputError, JobError
-from cdcnet.daemon.master import datasets
+from cdcnet.daemon.master import datasets, seating
 from cdcnet.daemon.master.catalog import Catalog
 from cdcnet.daemon.master.census import Census
 from cdcnet.daemon.master.crew import Crew
@@ -25,6 +25,7 @@ from cdcnet.net.connect import CLIENT
 from cdcnet.net.link import Link, Service
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
+from cdcnet.schemes.zones import zones_spanned
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.report import Dataset, NodeStatus
 from cdcnet.specs.settings import Settings
@@ -72,7 +73,11 @@ class Master:
         return await self._nodes(), (await self._overview.datasets()).datasets
 
     async def _nodes(self) -> list[NodeStatus]:
-        return [await self._node.status(self._queue.running), *await self._overview.workers()]
+        nodes = [await self._node.status(self._queue.running), *await self._overview.workers()]
+        return [
+            msgspec.structs.replace(node, weight=float(host.weight), zone=host.zone)
+            for node, host in zip(nodes, self._hosts.nodes, strict=True)
+        ]
 
     @asynccontextmanager
     async def _job(self, description: str, client: Link) -> AsyncIterator[tuple[Ticket, Crew]]:
@@ -90,9 +95,8 @@ class Master:
                         await self._catalog.reconcile()
 
     def _design_for(self, settings: Settings) -> DesignSpec:
-        spec = schemes.choose(
-            len(self._hosts.workers), settings.scheme, settings.r, settings.shares
-        )
+        workers, labels = len(self._hosts.workers), self._hosts.labels_of(self._hosts.workers)
+        spec = schemes.choose(workers, settings.scheme, settings.r, settings.shares, labels)
         schemes.require_buildable(spec)
         return spec
 
@@ -127,7 +131,8 @@ class Master:
         if request.repairs:
             self._node.totals.replica_repairs += replicas
         problems = datasets.shortfall(request.name, contents)
-        dataset = summary(request.name, contents, contents.planned_copies, problems)
+        zones = zones_spanned(seating.planned_holds(contents), contents.design.labels)
+        dataset = summary(request.name, contents, contents.planned_copies, zones, problems)
         return messages.Stocked(dataset, replicas, crew.all_notes())
 
     async def _remove(self, client: Link, request: messages.Remove) -> None:

@@ -1,6 +1,8 @@
 """Short probes of the real cluster, for the planner."""
 
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
+from itertools import chain, cycle
 from statistics import mean
 from typing import Generic, TypeVar
 
@@ -18,6 +20,7 @@ _SEND_S = 0.4
 _GLANCE_S = 0.2
 _MAP_S = 0.15
 _SENDERS = 4
+_LEAST_PROBED = 3  # to tell the kinds of network apart
 _MORE_THAN_ONE_LINK = 1.45
 _VALID_S = 600
 
@@ -44,6 +47,7 @@ class Survey:
     def __init__(self) -> None:
         self.map_rate = _Remembered(_map_rate)
         self.findings = _Remembered(self._measure)
+        self.zone_goodput = _Remembered(_zone_rate)
         self._ring_rate = _Remembered(_ring_rate)
         self._multicast_failed_at = -float("inf")
 
@@ -61,19 +65,39 @@ class Survey:
         return Findings("switched", await self._ring_rate(crew), await self.map_rate(crew))
 
     async def _measure(self, crew: Crew) -> Findings:
-        nodes, map_rate = crew.nodes[: _SENDERS + 1], await self.map_rate(crew)
+        nodes, map_rate = _probed(crew), await self.map_rate(crew)
         if len(nodes) == 1:
             return Findings("switched", float("inf"), map_rate)
-        one_link = {nodes[0]: nodes[1]}
-        goodput = await _total_rate(crew, one_link, _SEND_S)
+        goodput = await _total_rate(crew, {nodes[0]: nodes[1]}, _SEND_S)
         into_one = await _total_rate(crew, dict.fromkeys(nodes[1:], nodes[0]), _SEND_S)
-        if into_one > _MORE_THAN_ONE_LINK * goodput:  # or a host stalled during the first probe
-            goodput = max(goodput, await _total_rate(crew, one_link, _SEND_S))
+        if into_one > _MORE_THAN_ONE_LINK * goodput:  # or the first receiver is slow, or stalled
+            goodput = max(goodput, await _total_rate(crew, {nodes[0]: nodes[-1]}, _SEND_S))
         if into_one > _MORE_THAN_ONE_LINK * goodput:  # one host can take in more than one can send
             return Findings("uplink", goodput, map_rate, await _masters_rate(crew, nodes))
         is_switched = await _total_rate(crew, _ring(nodes), _SEND_S) > _MORE_THAN_ONE_LINK * goodput
         network: Network = "switched" if is_switched else "shared"
         return Findings(network, goodput, map_rate)
+
+
+def _by_zone(crew: Crew) -> list[list[int]]:
+    """The largest zone first, and in each the workers of least weight."""
+    hosts, zones = crew.hosts.nodes, defaultdict(list)
+    for node in sorted(crew.nodes, key=lambda node: hosts[node].weight):
+        zones[hosts[node].zone].append(node)
+    return sorted(zones.values(), key=len, reverse=True)
+
+
+def _probed(crew: Crew) -> list[int]:
+    """From one zone if it has enough, as the links between zones are probed apart."""
+    zones = _by_zone(crew)
+    nodes = zones[0] if len(zones[0]) >= _LEAST_PROBED else list(chain(*zones))
+    return nodes[: _SENDERS + 1]
+
+
+async def _zone_rate(crew: Crew) -> float:
+    """What all the other zones together can send into the largest."""
+    inside, *others = _by_zone(crew)
+    return await _total_rate(crew, dict(zip(chain(*others), cycle(inside))), _SEND_S)
 
 
 async def _map_rate(crew: Crew) -> float:
@@ -87,7 +111,7 @@ def _ring(nodes: Sequence[int]) -> dict[int, int]:
 
 
 async def _ring_rate(crew: Crew) -> float:
-    nodes = crew.nodes[: _SENDERS + 1]
+    nodes = _probed(crew)
     return await _total_rate(crew, _ring(nodes), _GLANCE_S) / len(nodes)
 
 

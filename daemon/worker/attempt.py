@@ -62,6 +62,7 @@ class Attempt:
         self._threads = Threads(self._budget.threads)
         self.part = Part(node.store, shares, order, self._me)
         self.exchange: Exchange | None = None
+        self.shuffle: Shuffle | None = None
 
     async def run(self) -> messages.Outcome:
         with self._threads, ExitStack() as stack, first_error():
@@ -104,7 +105,7 @@ class Attempt:
             job, itinerary, source, self._cuts, reply.splitters, order.rounds, self._threads
         )
         sorter = self._sorter(design, spool)
-        shuffle = Shuffle(exchange, mapper, coder, sorter, self._threads.count)
+        shuffle = self.shuffle = Shuffle(exchange, mapper, coder, sorter, self._threads.count)
         try:
             with first_error():
                 await shuffle.run()
@@ -133,6 +134,7 @@ class Attempt:
             plain_bytes=shuffle.plain_bytes,
             received_bytes=shuffle.received_bytes,
             wire_bytes=exchange.wire_bytes,
+            cross_zone_bytes=exchange.cross_zone_bytes,
             repairs=exchange.repairs,
             spilled_bytes=spool.spilled_bytes + ahead.spilled_bytes,
             seconds=dict(shuffle.seconds),

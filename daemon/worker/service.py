@@ -41,6 +41,7 @@ class Worker:
                 messages.CloseJob: self._close_job,
                 messages.CheckShared: self._check_shared,
                 messages.RunAttempt: self._run_attempt,
+                messages.TakePulse: self._take_pulse,
                 messages.Measure: self._measure,
                 messages.Assay: self._assay,
                 messages.Ping: self._ping,
@@ -139,6 +140,10 @@ class Worker:
             self._node.totals.add_seconds(stage, seconds)
         log.info("job %s: reduced %d records", job, outcome.reduced.records)
         return outcome
+
+    async def _take_pulse(self, link: Link, request: messages.TakePulse) -> Message:
+        attempt = self._attempts.get(request.attempt)
+        return attempt.shuffle.pulse() if attempt and attempt.shuffle else messages.Pulse()
 
     def _take_bundle(self, bundle: messages.Bundle) -> None:
         # No one sends before all are ready, so a bundle with no attempt is from an earlier one.

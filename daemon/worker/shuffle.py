@@ -48,7 +48,8 @@ class Shuffle:
         self._decoding = trio.Lock()
         self._computing = trio.Semaphore(threads)  # with one thread, the stages take turns
         self._first_sent_at: float | None = None
-        self._rounds_done = 0
+        self._rounds_mapped = self._rounds_done = 0
+        self._computing_since: list[float] = []  # for each stage that is at work now
         self.seconds: dict[Stage, float] = defaultdict(float)
         self.payload_bytes = 0
         self.plain_bytes = 0
@@ -65,16 +66,28 @@ class Shuffle:
     async def compute(self, stage: Stage, work: Callable[[], Result]) -> Result:
         """In a thread, so that a busy worker still moves data and answers heartbeats."""
         async with self._computing:
-            began = time.perf_counter()
+            self._computing_since.append(began := trio.current_time())
             result = await trio.to_thread.run_sync(_yielding, work)
-            self.seconds[stage] += time.perf_counter() - began
+            self._computing_since.remove(began)
+            self.seconds[stage] += trio.current_time() - began
         return result
+
+    def pulse(self) -> messages.Pulse:
+        rounds, now = self._order.rounds, trio.current_time()
+        computed_s = sum(seconds for stage, seconds in self.seconds.items() if stage != "shuffle")
+        return messages.Pulse(
+            mapped=sum(rounds[: self._rounds_mapped]) / sum(rounds),
+            computing_s=computed_s + sum(now - began for began in self._computing_since),
+            planned_bytes=self._exchange.planned_bytes,
+            flows=self._exchange.flows(),
+        )
 
     async def _start_round(self, number: int, nursery: trio.Nursery) -> None:
         check_cancelled = trio.from_thread.check_cancelled
         mapped = await self.compute("map", partial(self._mapper.map, number, check_cancelled))
         await self._barrier("map", "encode")
         mapped, sending = await self.compute("encode", partial(self._encode, number, mapped))
+        self._rounds_mapped += 1
         await self._barrier("encode", "shuffle")
         arrived = trio.Event()
         nursery.start_soon(self._send_and_receive, number, sending, arrived)

@@ -5,11 +5,13 @@ from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 import trio
 
 from cdcnet.base.arrays import Bytes, Flags, Ints
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Link
+from cdcnet.net.stream import Outflow
 from cdcnet.net.transports.inbox import Inbox
 from cdcnet.net.transports.traits import Traits
 from cdcnet.proto import messages
@@ -39,6 +41,12 @@ class Wiring:
     def workers(self) -> int:
         return len(self.order.nodes)
 
+    @property
+    def is_abroad(self) -> Flags:
+        """By worker, and last for the master: whether it is in another zone than this worker."""
+        zones = np.roll(self.order.zones or [0] * (self.workers + 1), -1)
+        return np.asarray(zones != zones[self.me])
+
 
 class Transport(ABC):
     traits: ClassVar[Traits]
@@ -56,6 +64,11 @@ class Transport(ABC):
     def bytes_to_master(self) -> int:
         """What it has sent for the master to pass on."""
         return 0
+
+    @property
+    def shared_outflow(self) -> Outflow:
+        """What it has sent once for several receivers, and how long that took."""
+        return Outflow()
 
     @property
     def repairs(self) -> int:

@@ -31,13 +31,31 @@ class Exchange:
     def __init__(self, wiring: Wiring) -> None:
         self.wiring = wiring
         self._transports = _open_transports(wiring)
-        self._tcp_bytes_before = self._tcp_bytes()
+        self._sent_before = {peer: link.stream.sent_bytes for peer, link in wiring.links.items()}
+        self._flowed_before = {peer: link.stream.outflow() for peer, link in wiring.links.items()}
+        outgoing = wiring.outgoing
+        self._leaves_zone = np.bincount(outgoing.message, wiring.is_abroad[outgoing.receivers]) > 0
+        # In all the rounds that have been prepared.
+        self._message_bytes = np.zeros(len(outgoing.ids), np.int64)
+        self._segment_bytes = np.zeros(len(outgoing.receivers), np.int64)
 
     @property
     def wire_bytes(self) -> int:
         """What this worker has written to its sockets for its peers, encryption included."""
-        to_master = sum(transport.bytes_to_master for transport in self._transports)
-        return self._tcp_bytes() - self._tcp_bytes_before + self.datagram_bytes + to_master
+        return sum(self._tcp_bytes().values()) + self.datagram_bytes + self._bytes_to_master
+
+    @property
+    def cross_zone_bytes(self) -> int:
+        """Those of the wire's bytes that left the zone. A datagram counts once."""
+        is_abroad, sizes = self.wiring.is_abroad, self._message_bytes
+        tcp_bytes = sum(size for peer, size in self._tcp_bytes().items() if is_abroad[peer])
+        leaving = int(sizes[self._leaves_zone].sum()) / max(int(sizes.sum()), 1)
+        to_master = self._bytes_to_master if is_abroad[-1] else 0
+        return tcp_bytes + round(self.datagram_bytes * leaving) + to_master
+
+    @property
+    def _bytes_to_master(self) -> int:
+        return sum(transport.bytes_to_master for transport in self._transports)
 
     @property
     def datagram_bytes(self) -> int:
@@ -50,6 +68,25 @@ class Exchange:
     @property
     def notes(self) -> list[str]:
         return [note for transport in self._transports for note in transport.notes]
+
+    @property
+    def planned_bytes(self) -> int:
+        """About what the prepared rounds put on this worker's link."""
+        once = transports.find(self.wiring.order.transport).crosses_once
+        return int((self._message_bytes if once else self._segment_bytes).sum())
+
+    def flows(self) -> list[messages.Flow]:
+        wiring = self.wiring
+        planned = np.bincount(wiring.outgoing.receivers, self._segment_bytes, wiring.workers + 1)
+        outflows = {
+            peer: link.stream.outflow().since(self._flowed_before[peer])
+            for peer, link in wiring.links.items()
+        }
+        outflows[wiring.workers] = self._transports[0].shared_outflow
+        return [
+            messages.Flow(peer, int(planned[peer]), max(moved_bytes, 0), max(int(busy_s * 1000), 0))
+            for peer, (moved_bytes, busy_s) in outflows.items()
+        ]
 
     async def start(self, nursery: trio.Nursery) -> None:
         """Get ready to receive. From then on, losing a peer fails the nursery."""
@@ -64,6 +101,8 @@ class Exchange:
 
     def prepare(self, round_number: int, batch: Batch) -> Sending:
         """Arrange a round's bytes, in a thread. The result sends them."""
+        self._message_bytes += np.diff(batch.starts)
+        self._segment_bytes += batch.segment_bytes
         sendings = [transport.prepare(round_number, batch) for transport in self._transports]
 
         async def send() -> None:
@@ -86,5 +125,7 @@ class Exchange:
         for transport in self._transports:
             await transport.flush()
 
-    def _tcp_bytes(self) -> int:
-        return sum(link.stream.sent_bytes for link in self.wiring.links.values())
+    def _tcp_bytes(self) -> dict[int, int]:
+        """By peer."""
+        links = self.wiring.links.items()
+        return {peer: link.stream.sent_bytes - self._sent_before[peer] for peer, link in links}

@@ -6,6 +6,7 @@ import numpy as np
 import trio
 
 from cdcnet.base.arrays import Bytes, Flags
+from cdcnet.net.stream import Outflow
 from cdcnet.net.transports.base import Sending, Transport, Wiring
 from cdcnet.net.transports.traits import Traits
 from cdcnet.proto import messages
@@ -34,11 +35,16 @@ class Hub(Transport):
         self._in_flight = trio.Semaphore(BUNDLES_IN_FLIGHT)
         self._one_round = trio.Lock()
         self._sent_before: int | None = None
+        self._outflow_before = wiring.master.stream.outflow()
 
     @property
     def bytes_to_master(self) -> int:
         before = self._sent_before
         return 0 if before is None else self.wiring.master.stream.sent_bytes - before
+
+    @property
+    def shared_outflow(self) -> Outflow:
+        return self.wiring.master.stream.outflow().since(self._outflow_before)
 
     def prepare(self, round_number: int, batch: Batch) -> Sending:
         return partial(self._send, round_number, batch.bundles(self._messages, _BUNDLE_BYTES))

@@ -12,7 +12,7 @@ from cdcnet.base.arrays import Flags
 from cdcnet.base.errors import MulticastError, explain
 from cdcnet.net.hosts import MASTER
 from cdcnet.net.interface import outward
-from cdcnet.net.stream import is_local
+from cdcnet.net.stream import Outflow, is_local
 from cdcnet.net.transports.base import Sending, Transport, Wiring
 from cdcnet.net.transports.traits import TCP_GOODPUT, Traits
 from cdcnet.net.transports.udp import BUFFER_BYTES, GroupSocket, group_addresses
@@ -79,10 +79,15 @@ class Multicast(Transport):
         shared_host = any(is_local(link.stream) for link in wiring.links.values())
         port = wiring.identity.hosts.nodes[MASTER].port
         self._socket = GroupSocket(self._interface, port, settings.ttl, shared_host)
+        self._busy_s = 0.0
 
     @property
     def datagram_bytes(self) -> int:
         return self._socket.sent_bytes
+
+    @property
+    def shared_outflow(self) -> Outflow:
+        return Outflow(self._socket.sent_bytes, self._busy_s)
 
     @property
     def repairs(self) -> int:
@@ -111,7 +116,10 @@ class Multicast(Transport):
                     moved = self._receive() + self._transmit()
                     tick_s = tick_s * min(tick_bytes / max(moved, 1), 2)
                     tick_s = max(min(tick_s, self._endpoint.tick_s), _SHORTEST_TICK_S)
+                    slept_at, is_sending = trio.current_time(), self._endpoint.is_sending
                     await trio.sleep(tick_s)
+                    if is_sending:
+                        self._busy_s += trio.current_time() - slept_at
         except OSError as error:
             raise MulticastError(f"cannot multicast: {explain(error)}; {_REMEDY}") from None
 
