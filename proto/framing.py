@@ -11,7 +11,7 @@ import numpy as np
 
 from cdcnet.base import limits
 from cdcnet.base.errors import JobError, ProtocolError
-from cdcnet.proto.messages import NO_BODY, Bulk, Message
+from cdcnet.proto.messages import NO_BODY, Bulk, Message, Urgent
 
 PROTOCOL_VERSION = 2
 
@@ -22,7 +22,8 @@ _PREFIX = struct.Struct("!4sHII")
 if TYPE_CHECKING:
     AnyMessage = Message
 else:
-    AnyMessage = reduce(or_, {*Message.__subclasses__(), *Bulk.__subclasses__()} - {Bulk})
+    _BASES = {Message, Bulk, Urgent}
+    AnyMessage = reduce(or_, {kind for base in _BASES for kind in base.__subclasses__()} - _BASES)
 
 
 class Frame(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):

@@ -29,6 +29,10 @@ class Message(Record, frozen=True, tag=True):
     pass
 
 
+class Urgent(Message, frozen=True):
+    """It overtakes what waits to be sent on its link."""
+
+
 class Bulk(Message, frozen=True, kw_only=True):
     """Its body travels beside the header, and is never copied into it."""
 
@@ -350,7 +354,7 @@ class RunAttempt(Message, frozen=True):
     most_threads: Size
 
 
-class TakePulse(Message, frozen=True):
+class TakePulse(Urgent, frozen=True):
     attempt: Attempt
 
 
@@ -361,7 +365,7 @@ class Flow(NamedTuple):
     busy_ms: Size
 
 
-class Pulse(Message, frozen=True):
+class Pulse(Urgent, frozen=True):
     """A worker's attempt so far."""
 
     mapped: float = 0.0  # the fraction of its rounds

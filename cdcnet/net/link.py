@@ -161,7 +161,9 @@ class Link:
         if self.closed.is_set():
             slot.done.set()
         else:
-            self._outbox.append(slot)
+            # The first may be half written.
+            is_urgent = isinstance(frame.message, messages.Urgent)
+            self._outbox.insert(1 if is_urgent else len(self._outbox), slot)
             self._outbox_filled.set()
         return slot
 

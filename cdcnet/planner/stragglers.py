@@ -15,11 +15,12 @@ from cdcnet.base.units import show_size
 
 _SLOW = 3.0  # times the usual time for a byte
 _CLEARLY_SOONER = 2.0
-_LEAST_GAIN_S = 1.0
-_LEAST_EVIDENCE_S = 0.7  # or half a new attempt, as TCP can stall for some round trips
+_LEAST_GAIN_S = 0.5
+_LEAST_EVIDENCE_S = 0.5  # or half a new attempt, as TCP can stall for some round trips
 _BUSY, _IDLE = 0.8, 0.3  # of the time
 _LEAST_BUSY_S = 0.02  # the kernel counts in ticks
 _LEAST_FLOW_BYTES = 2000  # heartbeats are less
+_LEAST_PACED_BYTES = 64_000  # fewer may pass in the burst that a cap allows
 _VERBS = ("sends", "receives")  # by direction
 
 
@@ -56,11 +57,13 @@ class Judge:
         self._suspected_since: dict[int, Reading] = {}
         self._slow_links: list[int] = []
         self._confirmed: list[int] = []
+        self._best_usual = np.zeros((2, 1))  # multicast senders slow down while they wait
 
     def take(self, reading: Reading) -> None:
         before, self._last = self._last, reading
         if before is None or not reading.mapped.any():
             return
+        _, self._best_usual = self._paces(reading, without=())
         self._slow_links = self._find_slow_links(before, reading)
         computing = (reading.computing_s - before.computing_s) / (reading.at_s - before.at_s)
         lone = np.flatnonzero((computing > _BUSY) & (np.median(computing) < _IDLE)).tolist()
@@ -68,8 +71,13 @@ class Judge:
             worker: self._suspected_since.get(worker, before)
             for worker in (*self._slow_links, *lone)
         }
-        # One reading alone may have a pause in it.
-        self._confirmed = [k for k, since in self._suspected_since.items() if since is not before]
+        is_moving = self._held_up(before, reading, self._suspected_since).any(axis=0)
+        others_wait = np.median(is_moving | (computing > _IDLE)) < 0.5
+        self._confirmed = [
+            worker
+            for worker, since in self._suspected_since.items()
+            if others_wait and since is not before  # one reading alone may have a pause in it
+        ]
 
     @property
     def has_suspects(self) -> bool:
@@ -103,7 +111,7 @@ class Judge:
                 seconds, slowness[worker] = self._link_outlook(worker, since, now, usual)
             else:
                 seconds = computing_s * slowdowns[worker] - float(now.computing_s[worker])
-                slowness[worker] = f"computes {slowdowns[worker]:.0f} times slower than the others"
+                slowness[worker] = "computes far more slowly than the others"
             remaining.append(seconds)
         if min(remaining) < max(_CLEARLY_SOONER * fresh_s, fresh_s + _LEAST_GAIN_S):
             return None
@@ -114,9 +122,10 @@ class Judge:
         counted = now.moved > _LEAST_FLOW_BYTES
         counted[list(without), :] = counted[:, list(without)] = False
         busy_s = np.maximum(_both_ways(now.busy_s * counted).max(axis=2), _LEAST_BUSY_S)
-        paces = _both_ways(now.moved * counted).sum(axis=2) / busy_s
+        moved = _both_ways(now.moved * counted).sum(axis=2)
+        paces = np.where(moved > _LEAST_PACED_BYTES, moved / busy_s, 0)
         usual = [[np.median(way[way > 0]) if way.any() else 0.0] for way in paces]
-        return paces, np.array(usual)
+        return paces, np.maximum(usual, self._best_usual)
 
     def _held_up(self, before: Reading, now: Reading, without: Collection[int]) -> Floats:
         """By direction and worker: how many connections are busy, if that is most of its own."""

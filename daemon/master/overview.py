@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import msgspec
 
+from cdcnet import schemes
 from cdcnet.base.text import counted
 from cdcnet.daemon.master import health
 from cdcnet.daemon.master.catalog import Catalog, describe_damage
@@ -36,7 +37,8 @@ def _problems(manifest: Manifest, contents: Contents, found: Whereabouts) -> Ite
 
 def _zones_within_reach(contents: Contents, labels: Labels) -> int:
     """Over how many a repair would spread each file, if the zones have changed."""
-    if not labels.zones or labels == contents.design.labels:
+    wanted = msgspec.structs.replace(contents.wanted_design, labels=labels)
+    if not labels.zones or labels == contents.design.labels or not schemes.follows_zones(wanted):
         return 0
     return min(contents.wanted_copies, len(set(labels.zones)))
 

@@ -83,6 +83,11 @@ class Placer:
         if not placed.is_dataset:
             placement.note_unmet_labels(self._crew, placed)
         is_shared = bool(((design.members != NOBODY).sum(axis=1) > 2).any())
+        if labels.zones and is_shared and not transport.sends_padding:
+            self._crew.note(
+                f"coding saves no bytes over {transport.name}, and its messages cross zones; "
+                "--no-coding or --transport auto keeps what it can within them"
+            )
         compress = await self._planner.compresses(
             self._crew, placed.spec, transport, self._specimen(placed), is_shared
         )

@@ -13,7 +13,7 @@ from cdcnet.net.stream import Outflow
 from cdcnet.planner.stragglers import Judge, Reading
 from cdcnet.proto import messages
 
-_LEAST_PAUSE_S = 0.25
+_LEAST_PAUSE_S = 0.2
 _PAUSE_PER_WORKER_S = 0.01  # a pulse lists every peer
 # Of the attempt's age, so that a long job on a slow network spends few bytes on this.
 _CALM_PAUSE, _ALERT_PAUSE = 0.3, 0.1
