@@ -29,7 +29,7 @@ def counters():
 
 def run(plan):
     arguments = dict(zip(("scheme", "r", "transport", "compress"), plan.split(":"), strict=False))
-    arguments |= {"r": int(arguments["r"])} if "r" in arguments else {}
+    arguments |= {"r": float(arguments["r"])} if "r" in arguments else {}
     before, output = counters(), "sorted-" + os.path.basename(options.file)
     report = cluster.sort(options.file, output, by=options.by, **arguments)
     cpu, sent = (now - then for now, then in zip(counters(), before, strict=True))

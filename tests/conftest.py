@@ -9,7 +9,7 @@ import cdcnet
 
 from harness import Daemons
 
-SHARED_CLUSTERS = ("six", "four", "stored", "programmable", "extended", "dask")
+SHARED_CLUSTERS = ("six", "four", "stored", "programmable", "extended", "dask", "zoned")
 
 settings.register_profile(
     "seeded",

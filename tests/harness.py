@@ -128,8 +128,9 @@ def with_mount(*arguments):
 
 
 class Daemons:
-    def __init__(self, folder, workers, *arguments, imports=()):
+    def __init__(self, folder, workers, *arguments, imports=(), labels=None):
         self.folder = folder
+        self.labels = labels or {}  # by node
         self.imports = imports
         self.peers = folder / "hosts.txt"
         self.shared = folder / "shared"
@@ -155,7 +156,10 @@ class Daemons:
             return [stack.enter_context(server).getsockname()[1] for server in servers]
 
     def _write_hosts(self):
-        self.peers.write_text("".join(f"{self.address}:{port}\n" for port in self.ports))
+        lines = (
+            f"{self.address}:{port} {self.labels.get(n, '')}\n" for n, port in enumerate(self.ports)
+        )
+        self.peers.write_text("".join(lines))
 
     def relist(self, nodes):
         """Restart under a hosts list of these of the present nodes. None is a new, empty host."""

@@ -132,6 +132,24 @@ def test_auto_finds_a_hub_and_compresses_where_uplinks_are_slow():
     assert report["wire_bytes"] < 0.7 * report["plain_bytes"] < report["hub_bytes"]
 
 
+@pytest.mark.long
+def test_stragglers():
+    rates = ",".join(["30mbit", "30mbit", "1mbit", "30mbit", "30mbit", "30mbit"])
+    assert " passed" in run_inside(["--rates", rates], "test_stragglers.py")
+
+
+def test_the_kernel_counts_what_the_report_says_crossed_zones():
+    sort = "cdcctl sort --size 60MB --no-coding --json --r"
+    left = "awk '/^ *zone/ {sum += $10} END {print sum}' /proc/1/net/dev"
+    script = f"{left}; {sort} 3 >r3; {left}; {sort} 2 >r2; {left}"
+    done = cdcctl("lab", "--workers", 6, "--zones", 3, "--rate", "1gbit", "--", "sh", "-ec", script)
+    start, after_3, after_2 = map(float, done.out.split())
+    assert after_3 - start < 0.005 * 60e6
+    assert after_2 - after_3 == pytest.approx(60e6 / 3, rel=0.05)
+    reported = json.loads(Path("r2").read_text())["cross_zone_bytes"]
+    assert reported == pytest.approx(after_2 - after_3, rel=0.03)
+
+
 def test_the_lab_is_closed_and_returns_the_commands_status():
     done = cdcctl(
         "lab", "--workers", 1, "--", "sh", "-c", "ip route; tc -n node1 qdisc; exit 7", code=7

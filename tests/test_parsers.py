@@ -107,6 +107,13 @@ def test_a_hosts_list_reads_the_same_however_it_was_saved(encoding, line_end):
         ("0.0.0.0", "line 2.*reach it"),
         ("A:7460", "line 2: a:7460 is already on line 1"),
         ("", "lists 1 hosts"),
+        ("b weight=0", "line 2.*from 0.001"),
+        ("b weight=1,5", "line 2.*like 2 or 0.5"),
+        ("b weight=nan", "line 2.*like 2 or 0.5"),
+        ("b wieght=2", "line 2.*weight=NUMBER and zone=NAME"),
+        ("b zone=", "line 2.*like zone=rack-1"),
+        ("b zone=x zone=y", "line 2.*twice"),
+        ("b zone=x\nc", "line 3.*give every worker a zone"),
     ],
 )
 def test_a_bad_hosts_line_is_named(line, message):
@@ -132,3 +139,12 @@ def test_sizes_and_rates():
     ):
         with pytest.raises(InputError, match="write it like"):
             parse(text)
+
+
+def test_labels_come_in_any_order_and_leave_the_list_the_same():
+    hosts = parse_hosts(
+        b"m\na slots=4 Zone = East\tweight=1.5\nb weight=.5 zone=west\nc zone=east", ""
+    )
+    labels = hosts.labels_of(hosts.workers)
+    assert (labels.weights, labels.zones) == ((3, 1, 2), (0, 1, 0))
+    assert hosts.digest == parse_hosts(b"m\na\nb\nc", "").digest

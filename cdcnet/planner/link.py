@@ -57,11 +57,13 @@ def zone_imports(figures: Figures, spec: DesignSpec, coding: bool) -> list[float
     zones = np.array(spec.labels.zones or (), np.int64)
     if not len(figures.unheld):
         return []
-    if not coding:
+    if coding:
+        lacked = (1 - np.array(figures.held, float)) * figures.shares / sum(figures.shares)
+        imports = np.bincount(zones, lacked)
+    else:
         sizes = spec.shares or spec.weights
-        return list(np.bincount(zones, sizes) / sum(sizes) * np.array(figures.unheld, float))
-    lacked = (1 - np.array(figures.held, float)) * figures.shares / sum(figures.shares)
-    return list(np.bincount(zones, lacked))
+        imports = np.bincount(zones, sizes) / sum(sizes) * np.array(figures.unheld, float)
+    return list(map(float, imports))
 
 
 def zone_limit_s(

@@ -7,9 +7,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cdcnet.base.units import show_size
+from cdcnet.schemes import all_schemes
 from cdcnet.sweep.measure import Row
 
 _MARKERS = "osD^vP"
+
+
+def style_of(scheme: str) -> tuple[str, str]:
+    """Its colour and marker, the same in every plot."""
+    index = list(all_schemes()).index(scheme)
+    return f"C{index}", _MARKERS[index % len(_MARKERS)]
 
 
 def draw(rows: Sequence[Row], network: str, folder: Path) -> None:
@@ -19,11 +26,10 @@ def draw(rows: Sequence[Row], network: str, folder: Path) -> None:
     for stage in ("shuffle", "total"):
         figure = Figure(figsize=(6.4, 4.2), layout="constrained")
         axes = figure.subplots()
-        for index, scheme in enumerate(dict.fromkeys(row.scheme for row in rows)):
+        for scheme in dict.fromkeys(row.scheme for row in rows):
             own = [row for row in rows if row.scheme == scheme]
-            r, colour = [row.r for row in own], f"C{index}"
+            r, (colour, marker) = [row.r for row in own], style_of(scheme)
             times = [getattr(row.seconds, stage) for row in own]
-            marker = _MARKERS[index % len(_MARKERS)]
             axes.plot(r, times, marker=marker, color=colour, fillstyle="none", label=scheme)
             axes.plot(r, [row.limit_seconds for row in own], "--_", color=colour, linewidth=0.8)
         axes.plot([], [], "--", color="grey", linewidth=0.8, label="theory: the link limit")

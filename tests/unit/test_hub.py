@@ -9,6 +9,7 @@ from trio.testing import wait_all_tasks_blocked
 
 from cdcnet.base.errors import ProtocolError
 from cdcnet.daemon.master.forwarding import Forwarding
+from cdcnet.net.stream import Outflow
 from cdcnet.net.transports.hub import BUNDLES_IN_FLIGHT, Hub
 from cdcnet.proto import messages
 
@@ -50,7 +51,7 @@ async def test_a_slow_receiver_holds_the_sender_back():
         held.append(request)
         await forwarding.forward(request)
 
-    master = SimpleNamespace(call=call, stream=SimpleNamespace(sent_bytes=0))
+    master = SimpleNamespace(call=call, stream=SimpleNamespace(sent_bytes=0, outflow=Outflow))
     wiring = SimpleNamespace(master=master, order=SimpleNamespace(attempt=ATTEMPT))
     bundles = [np.frombuffer(message(1, bytes([n])), np.uint8) for n in range(50)]
     hub = Hub(wiring, np.ones(1, bool), np.ones(1, bool))

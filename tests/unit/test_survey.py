@@ -6,6 +6,7 @@ import pytest
 import trio
 
 from cdcnet.daemon.master.survey import Survey
+from cdcnet.net.hosts import parse_hosts
 from cdcnet.proto import messages
 
 LINK = 12e6
@@ -16,6 +17,7 @@ class ProbedCrew:
 
     def __init__(self, network, stalls):
         self.nodes = [1, 2, 3, 4, 5]
+        self.hosts = parse_hosts(b"m\na\nb\nc\nd\ne", "")
         self._network, self._stalls = network, stalls
 
     async def ask(self, request, answer, nodes=None):
