@@ -168,7 +168,7 @@ def predict(
         scheme=spec.scheme,
         r=spec.r,
         transport=chosen.name,
-        load=float(figures.load),
+        load=float(figures.load if coding else figures.plain_load),
         wire_bytes=round(float(wire_load) * iv_bytes * inflation),
         storage_bytes=round(spec.exact_r * on.size),
         limit_seconds=limit_s,
