@@ -214,7 +214,7 @@ def test_with_no_labels_flcds_rows_are_the_workers_in_their_order():
 
 
 def test_weights_too_odd_for_whole_numbers_are_rounded():
-    weights = [round(1 + 0.731 * worker**1.1, 3) for worker in range(16)]
+    weights = [1 + 0.731 * worker**1.1 for worker in range(16)]
     design = cdcnet.design("flcd", 16, 7, weights=weights)
     design.check()
     formula = F(7, 6) / sum(p / (1 - p) for p in held_parts(design))

@@ -12,7 +12,7 @@ from cdcnet.specs.dataset import StoredFile
 from cdcnet.specs.records import FormatSpec, JobSpec
 
 GOOD = Outcome(
-    bytes(16), (2, 7, 4), (2, 7, 4), True, b"a", b"a", StoredFile(0, 0, 0), False, *[0] * 6, {}, []
+    bytes(16), (2, 7, 4), (2, 7, 4), True, b"a", b"a", StoredFile(0, 0, 0), False, *[0] * 7, {}, []
 )
 
 

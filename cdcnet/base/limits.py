@@ -9,6 +9,7 @@ MAX_DESIGN_CELLS = 1 << 22  # files times workers
 MAX_SEGMENTS = 8_000_000  # in all the messages of one round
 MAX_SHARE = 10_000
 MAX_WEIGHT = 1_000_000
+WEIGHT_STEPS = 1000  # from 0 to 1
 MAX_R_DENOMINATOR = 100
 
 MAX_RECORD_BYTES = 16 * MIB

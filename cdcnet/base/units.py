@@ -5,11 +5,10 @@ from decimal import Decimal
 from fractions import Fraction
 
 from cdcnet.base.errors import InputError
-from cdcnet.base.limits import MAX_R_DENOMINATOR, MAX_WEIGHT, MIN_MEMORY_BYTES
+from cdcnet.base.limits import MAX_R_DENOMINATOR, MAX_WEIGHT, MIN_MEMORY_BYTES, WEIGHT_STEPS
 
 _QUANTITY = re.compile(r"\s*(\d{1,20}(?:\.\d{1,20})?)\s*(?:([kmgt])(i?))?([a-z/]*)\s*", re.I | re.A)
 _NUMBER = re.compile(r"\d{1,9}(\.\d{0,20}|/[1-9]\d{0,8})?|\.\d{1,20}", re.ASCII)
-_WEIGHT_STEPS = 1000
 
 
 def _parse(text: str, units: set[str]) -> int | None:
@@ -62,11 +61,11 @@ def show_r(r: float) -> str:
 
 def parse_weight(weight: object) -> Fraction:
     parsed = _fraction(weight)
-    if parsed is None or not Fraction(1, _WEIGHT_STEPS) <= parsed <= MAX_WEIGHT:
+    if parsed is None or not Fraction(1, WEIGHT_STEPS) <= parsed <= MAX_WEIGHT:
         raise InputError(
             f"a weight is a number from 0.001 to {MAX_WEIGHT:,}, like 2 or 0.5, not {weight!r}"
         )
-    return parsed.limit_denominator(_WEIGHT_STEPS)
+    return parsed.limit_denominator(WEIGHT_STEPS)
 
 
 def show_size(size: float) -> str:

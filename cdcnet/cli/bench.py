@@ -202,9 +202,9 @@ def command(
         workers = nodes[1:]
         labels = Labels.of([parse_weight(n.weight) for n in workers], [n.zone for n in workers])
         specs = _specs(len(workers), labels, chosen or ["uncoded", "flcd"], r)
-        each_rate = rates_of(
-            rates or (None if rate else os.environ.get("CDCNET_LAB_RATES") or None)
-        )
+        if not (rates or rate):
+            rates = os.environ.get("CDCNET_LAB_RATES") or None
+        each_rate = rates_of(rates)
         count_workers(len(workers), rates=each_rate)
         folder.mkdir(parents=True, exist_ok=True)
         kind, goodput = _link(cluster, network, min(each_rate) if each_rate else rate)

@@ -14,6 +14,7 @@ from cdcnet.base.arrays import Flags, Floats
 from cdcnet.base.units import show_size
 
 _SLOW = 3.0  # times the usual time for a byte
+_MOST_SLOW = 1 / 3  # where more are slow, that is the pace of this cluster
 _CLEARLY_SOONER = 2.0
 _LEAST_GAIN_S = 0.5
 _LEAST_EVIDENCE_S = 0.5  # or half a new attempt, as TCP can stall for some round trips
@@ -92,8 +93,7 @@ class Judge:
         now = self._last
         slow_cores = [k for k, times in slowdowns.items() if times * self._allowance[k] > _SLOW]
         slow = [k for k in self._confirmed if k in self._slow_links or k in slow_cores]
-        # Where many are slow, that is the pace of this cluster.
-        if not (now and 0 < len(slow) <= self._workers / 3):
+        if not (now and slow and len(self._suspected_since) <= self._workers * _MOST_SLOW):
             return None
         paces, usual = self._paces(now, without=slow)
         others = np.delete(now.computing_s / np.maximum(now.mapped, 1e-9), slow)
@@ -140,13 +140,14 @@ class Judge:
         """The worst first, as each holds up a connection of every other worker."""
         rates = _both_ways(now.moved - before.moved).sum(axis=2) / (now.at_s - before.at_s)
         found: list[int] = []
-        while True:
+        while len(found) <= self._workers * _MOST_SLOW:
             held_up = self._held_up(before, now, found)
             _, usual = self._paces(now, without=[*found, int(held_up.max(axis=0).argmax())])
             held_up[rates * _SLOW >= usual * self._allowance] = 0
             if not held_up.any():
-                return found
+                break
             found.append(int(held_up.max(axis=0).argmax()))
+        return found
 
     def _link_outlook(
         self, worker: int, since: Reading, now: Reading, usual: Floats

@@ -7,7 +7,7 @@ from typing import Self
 
 import msgspec
 
-from cdcnet.base.limits import MAX_R_DENOMINATOR
+from cdcnet.base.limits import MAX_R_DENOMINATOR, MAX_WEIGHT, WEIGHT_STEPS
 
 NOBODY = -1  # pads the table of a design's groups where one has fewer members than the largest
 
@@ -21,8 +21,11 @@ class Labels(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     @classmethod
     def of(cls, weights: Sequence[Fraction | int] = (), zones: Sequence[Hashable] = ()) -> Self:
         numbers = {zone: number for number, zone in enumerate(dict.fromkeys(zones))}
+        ratio = whole_ratio(weights)
+        if max(ratio, default=0) > MAX_WEIGHT * WEIGHT_STEPS:  # many odd fractions
+            ratio = whole_ratio([round(weight * WEIGHT_STEPS) for weight in weights])
         return cls(
-            whole_ratio(weights) if len(set(weights)) > 1 else None,
+            ratio if len(set(ratio)) > 1 else None,
             tuple(numbers[zone] for zone in zones) if len(numbers) > 1 else None,
         )
 
