@@ -43,3 +43,6 @@ if not TYPE_CHECKING:
         if name not in _MODULES:
             raise AttributeError(f"module 'cdcnet' has no attribute {name!r}")
         return getattr(import_module(f"cdcnet.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -5,11 +5,21 @@ from typing import Annotated, NamedTuple, Self
 from msgspec import Meta, Struct
 
 from cdcnet.base import errors
+from cdcnet.base.limits import MAX_PARTS
 from cdcnet.specs.data import Data
 from cdcnet.specs.dataset import Contents, Manifest, Membership, StoredFile, Version
 from cdcnet.specs.design import DesignSpec, DesignTables
 from cdcnet.specs.fields import Folder, Hash, JobId, Name, Node, Size
-from cdcnet.specs.records import Extent, FormatSpec, JobSpec, LongRecords, Point, Splitter
+from cdcnet.specs.records import (
+    Extent,
+    FormatSpec,
+    JobSpec,
+    LongRecords,
+    Place,
+    Point,
+    Splitter,
+    Stretch,
+)
 from cdcnet.specs.report import Dataset, JobStatus, NodeStatus, Progress, Repair, Report, Stage
 from cdcnet.specs.settings import Network, Schedule, Settings
 
@@ -116,6 +126,7 @@ class ToFiles(Record, frozen=True, tag=True):
     folder: str  # for staging
     keeps_parts: bool = False  # as files of their own; else only the first is not copied
     lead_bytes: Size = 0  # left free before each part, so that a header costs no copy
+    parts: Annotated[int, Meta(ge=1, le=MAX_PARTS)] | None = None  # or else one for each worker
 
 
 class ToDataset(Record, frozen=True, tag=True):
@@ -236,10 +247,18 @@ class Uploaded(Message, frozen=True):
     sizes: list[Size]  # not those of the cuts, where a format has to write each file anew
 
 
+class Piece(NamedTuple):
+    """Of a worker's file. It reads as a part of its own, and goes into one of the output's."""
+
+    part: Size
+    size: Size
+
+
 class Collect(Message, frozen=True):
     attempt: Attempt
     parts: list[StoredFile]
     in_staging: list[bool]
+    pieces: list[list[Piece]]  # by worker
 
 
 # From the master to a worker.
@@ -398,6 +417,9 @@ class Outcome(Message, frozen=True):
     spilled_bytes: Size
     seconds: dict[Stage, float]
     notes: list[str]
+    pieces: list[Piece] = []
+    duplicates: Size = 0
+    printed: list[str] = []
 
 
 # From the master to any node, itself included, about its data folder.
@@ -459,10 +481,22 @@ class Present(Message, frozen=True):
 class Sampled(Message, frozen=True):
     attempt: Attempt
     points: list[Point]
+    counts: list[tuple[Size, Size]] = []  # files and their records, if the job numbers those
 
 
 class Splitters(Message, frozen=True):
     splitters: list[Splitter]
+    first_records: list[Size] = []  # by file
+
+
+class Sorted(Message, frozen=True):
+    attempt: Attempt
+    worker: Size
+    stretch: Stretch
+
+
+class Placed(Message, frozen=True):
+    place: Place
 
 
 class Barrier(Message, frozen=True):

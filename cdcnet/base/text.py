@@ -9,6 +9,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 BOM = "\ufeff"
+PRINTED_LOGGER = "cdcnet.printed"  # gets what a user's job has printed
 
 
 def detect_encoding(head: bytes) -> str:

@@ -36,7 +36,7 @@ def parse_memory(size: str | int) -> int:
 
 def parse_rate(rate: str | int) -> int:
     """Bits per second."""
-    parsed = rate if isinstance(rate, int) else _parse(rate, {"bit", "bit/s"})
+    parsed = rate if isinstance(rate, int) else _parse(str(rate), {"bit", "bit/s"})
     if parsed is None or not 1000 <= parsed < 1 << 50:
         raise InputError(f"{rate!r} is not a rate of 1kbit or more; write it like 100mbit or 1gbit")
     return parsed

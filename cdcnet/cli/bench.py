@@ -10,10 +10,11 @@ import msgspec
 
 from cdcnet import schemes
 from cdcnet.base.errors import ClusterError, InputError
-from cdcnet.base.text import printable
-from cdcnet.base.units import parse_r, parse_rate, parse_weight, show_r, show_size
+from cdcnet.base.units import parse_r, parse_rate, parse_weight, show_r
 from cdcnet.cli import display, flags
+from cdcnet.cli.bench_table import as_text
 from cdcnet.cli.clusters import open_cluster
+from cdcnet.cli.help import Command
 from cdcnet.cli.labels import count_workers, rates_of
 from cdcnet.client.cluster import Cluster, probe
 from cdcnet.net import transports
@@ -21,7 +22,7 @@ from cdcnet.planner import choice, link
 from cdcnet.specs.design import DesignSpec, Labels
 from cdcnet.specs.report import UNWELL, Report
 from cdcnet.specs.settings import Network
-from cdcnet.sweep.measure import Row, Setting, Sweep
+from cdcnet.sweep.measure import Setting, Sweep
 
 _PAPER_ROWS = {
     16: "uncoded lmya:1-3 kr:2,4,8 flcd:2-8",
@@ -81,43 +82,21 @@ def _is_in_lab() -> bool:
     return "CDCNET_LAB_NETWORK" in os.environ
 
 
-def _table(rows: Sequence[Row]) -> str:
-    headings = ["scheme", "r", "L", "counted", "wire", "kernel", "limit s", "shuffle s", "total s"]
-    headings += ["vs uncoded", "vs no-coding", "replication", "compression", "coding"]
-    has_zones = any(row.cross_zone_bytes for row in rows)
-    return display.table(
-        [*headings, *(["across zones"] if has_zones else [])],
-        [
-            (
-                *(row.scheme, show_r(row.r), f"{row.load_theory:.4f}", f"{row.load_measured:.4f}"),
-                *(show_size(row.wire_bytes), show_size(row.interface_bytes)),
-                *(f"{s:.2f}" for s in (row.limit_seconds, row.seconds.shuffle, row.seconds.total)),
-                *(
-                    f"{gain:.2f}x" if gain else "-"
-                    for gain in (row.gain_over_uncoded, row.gain_over_no_coding)
-                ),
-                *(f"{x:.2f}x" for x in (row.replication_gain, row.compression, row.coding_gain)),
-                *([show_size(row.cross_zone_bytes)] if has_zones else []),
-            )
-            for row in rows
-        ],
-    )
-
-
 def _tell(report: Report) -> None:
     kind = report.transport if report.coding else "no coding"
     plan = f"{report.scheme} r = {show_r(report.r)}, {kind}, {report.schedule}"
     click.echo(f"{plan}: {report.seconds.total:.2f} s", err=True)
     for note in report.notes if report.slow_workers else ():
-        click.echo(f"note: {printable(note)}", err=True)
+        display.note(note)
 
 
 @click.command(
     "bench",
+    cls=Command,
     epilog="""\b
 Examples:
   cdcctl lab --workers 16 -- cdcctl bench --paper
-  cdcctl bench input.kv16 --scheme flcd:3-7 --scheme kr --transport multicast""",
+  cdcctl bench in.kv16 --scheme flcd:3-7 --scheme kr --transport multicast""",
 )
 @click.argument("inputs", nargs=-1, type=flags.PATH, metavar="[INPUT]...")
 @click.option(
@@ -145,7 +124,11 @@ Examples:
 @flags.schedule
 @click.option("--paper", is_flag=True, help="The paper's setting and rows: serial and relay.")
 @click.option(
-    "--repeats", type=click.IntRange(1, 99), default=3, help="The median of this many. Default: 3."
+    "--repeats",
+    type=click.IntRange(1, 99),
+    default=3,
+    metavar="N",
+    help="The median of this many. Default: 3.",
 )
 @click.option(
     "--no-baselines", is_flag=True, help="Skip the parallel uncoded and --no-coding runs."
@@ -186,7 +169,7 @@ def command(
     as_json: bool,
     **given: Any,
 ) -> None:
-    """Sweep schemes and r, against the link limit and two baselines.
+    """Time schemes and r against the link limit and baselines.
 
     The limit comes from --network and --rate, from the lab, or else from a probe.
     """
@@ -197,6 +180,8 @@ def command(
             if node.state in UNWELL:
                 raise ClusterError(f"a benchmark needs every node: {node.reason}")
         if paper:
+            if (transport, schedule) != ("relay", "serial"):
+                flags.note_unused("--paper always runs serial and relay", "transport", "schedule")
             transport, schedule = "relay", "serial"
             chosen = chosen or _PAPER_ROWS.get(len(nodes) - 1, "").split()
         workers = nodes[1:]
@@ -228,14 +213,14 @@ def command(
         rows = [sweep.row(spec) for spec in specs]
     result = {"network": kind, "goodput_bytes_per_s": goodput, "rows": rows}
     (folder / "results.json").write_text(json.dumps(msgspec.to_builtins(result), indent=2) + "\n")
-    (folder / "table.txt").write_text(_table(rows) + "\n")
+    (folder / "table.txt").write_text(as_text(rows) + "\n")
     if find_spec("matplotlib"):
         from cdcnet.sweep.plots import draw
 
         draw(rows, f"{kind} {link.cap_of(goodput) / 1e6:.3g} Mbps", folder)
     else:
-        click.echo("note: no plots; install cdcnet's `plot` extra for them", err=True)
+        display.note("no plots; install cdcnet's `plot` extra for them")
     if as_json:
         display.print_json(result)
     else:
-        click.echo(_table(rows))
+        click.echo(as_text(rows))

@@ -9,6 +9,7 @@ import click
 from cdcnet import schemes
 from cdcnet.base.errors import ClusterError, InputError
 from cdcnet.base.text import counted
+from cdcnet.cli import display
 from cdcnet.client.cluster import Cluster
 from cdcnet.client.connect import DEFAULT_LOCAL_WORKERS, connect, find_peers, local
 from cdcnet.client.options import job_settings
@@ -16,23 +17,32 @@ from cdcnet.client.options import job_settings
 _DASK_TIMEOUT_S = 15
 
 
+def _dask_of_the_group() -> Any:
+    return click.get_current_context().find_root().params.get("dask")
+
+
+def is_plainly_local(flags: dict[str, Any]) -> bool:
+    """Whether nothing names a cluster, and no flag asks for a design or a way of sending."""
+    named = (flags["peers"], flags["local"], flags["dask"], _dask_of_the_group(), find_peers())
+    return all(choice is None for choice in named) and job_settings(flags).is_plain
+
+
 @contextmanager
 def open_cluster(
     flags: dict[str, Any],
     lasting: bool = False,
     embedded_by_default: bool = True,
-    fastest_workers: int | None = None,
+    says_so: bool = True,
 ) -> Iterator[Cluster]:
-    """Takes the cluster's flags out of `flags`. A `lasting` cluster must outlive this command.
-
-    `fastest_workers` is for an embedded cluster, unless a flag asks for a design or a shuffle.
-    """
+    """Takes the cluster's flags out of `flags`. A `lasting` cluster must outlive this command."""
     peers, key = flags.pop("peers"), flags.pop("cluster_key")
     workers, memory = flags.pop("local", None), flags.pop("memory", None)
     share, jobs = flags.pop("share", ()), flags.pop("jobs", ())
-    dask = flags.pop("dask", None) or click.get_current_context().find_root().params.get("dask")
+    dask = flags.pop("dask", None) or _dask_of_the_group()
     if sum(choice is not None for choice in (peers, workers, dask)) > 1:
         raise InputError("--peers, --local and --dask each name a cluster; give one")
+    is_listed = peers or find_peers() or not embedded_by_default
+    uses_list = not dask and (lasting or (workers is None and is_listed))
     with ExitStack() as stack:
         if dask and lasting:
             raise InputError(
@@ -42,16 +52,19 @@ def open_cluster(
             cluster = connect(
                 stack.enter_context(_dask_client(dask)), share=share, jobs=jobs, memory=memory
             )
-        elif lasting or (workers is None and (peers or find_peers() or not embedded_by_default)):
+        elif uses_list:
             cluster = connect(peers, cluster_key=key, share=share, jobs=jobs, memory=memory)
         else:
-            if workers is None and fastest_workers and job_settings(flags).is_plain:
-                workers, flags["r"] = fastest_workers, 1
             workers = DEFAULT_LOCAL_WORKERS if workers is None else workers
             cluster = local(workers, memory=memory, jobs=jobs, threads=flags.get("threads"))
             _check_before_starting(workers, flags)
-            size = counted(workers, "worker")
-            click.echo(f"Using an embedded cluster of {size} on loopback.", err=True)
+            if says_so:
+                size = counted(workers, "worker")
+                click.echo(f"Using an embedded cluster of {size} on loopback.", err=True)
+            if share:
+                display.note("--share is for Dask, and made no difference")
+        if key and not uses_list:
+            display.note("--cluster-key is for a hosts list, and made no difference")
         yield stack.enter_context(closing(cluster))
 
 

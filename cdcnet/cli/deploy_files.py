@@ -14,7 +14,7 @@ from cdcnet.cli import flags
 )
 @click.argument("folder", type=flags.PATH)
 def command(folder: str) -> None:
-    """Copy out the tc script, systemd units, playbook and EC2 template."""
+    """Copy out the files for tc, systemd, Ansible and EC2."""
     if Path(folder).exists():
         raise InputError(f"{folder} exists; name a new folder")
     shutil.copytree(str(files("cdcnet.deploy")), folder, ignore=shutil.ignore_patterns("__*"))

@@ -1,22 +1,38 @@
-"""Tables, JSON, progress and the report of a job."""
+"""Tables, JSON, notes and progress."""
 
 import json
+import shutil
 import sys
+import textwrap
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from queue import SimpleQueue
+from typing import TypeVar
 
 import click
 import msgspec
 
-from cdcnet.base.text import counted, printable
-from cdcnet.base.units import show_r, show_size
-from cdcnet.client.conversation import OnProgress
-from cdcnet.planner.gains import gains_of
-from cdcnet.specs.report import Progress, Report
+from cdcnet.base.text import printable
+from cdcnet.specs.report import Progress
 
-_NOTABLE_OVERHEAD = 1.1
+Item = TypeVar("Item")
+WIDTH = 80
+
+
+def tell(prefix: str, text: str) -> None:
+    """To stderr. It is broken between words for a terminal, and stays one line for a log."""
+    line = f"{prefix}: {printable(text)}"
+    if sys.stderr.isatty():
+        width = shutil.get_terminal_size().columns
+        line = textwrap.fill(
+            line, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+        )
+    click.echo(line, err=True)
+
+
+def note(text: str) -> None:
+    tell("note", text)
 
 
 def print_json(value: object, err: bool = False) -> None:
@@ -38,8 +54,12 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
+def table_of(columns: Mapping[str, Callable[[Item], str]], items: Iterable[Item]) -> str:
+    return table(list(columns), ([cell(item) for cell in columns.values()] for item in items))
+
+
 @contextmanager
-def progress_bar() -> Iterator[OnProgress | None]:
+def progress_bar() -> Iterator[Callable[[Progress], None] | None]:
     """On a terminal only. It appears with the first news, so that it never covers typed input."""
     if not sys.stderr.isatty():
         yield None
@@ -74,66 +94,3 @@ def progress_bar() -> Iterator[OnProgress | None]:
     finally:
         waiting.put(None)
         drawing.join()
-
-
-def _gain(report: Report) -> str:
-    if report.r > 1 and not report.plain_bytes:
-        return "no IV had to cross the network"
-    gains = gains_of(report)
-    compression = f"{gains.compression:.2f}x from compression" if gains.compression != 1 else ""
-    if report.r == 1:
-        return (
-            f"{compression + '; otherwise ' if compression else ''}none: each file has one holder"
-        )
-    gain = f"{gains.replication:.2f}x fewer bytes than uncoded from replication"
-    gain += compression and f", {compression}"
-    if gains.coding != 1:
-        return f"{gain}, and {gains.coding:.2f}x from coding"
-    if report.wire_bytes > _NOTABLE_OVERHEAD * report.plain_bytes:
-        gain += (
-            f", before headers and padding added {report.wire_bytes / report.plain_bytes - 1:.0%}"
-        )
-    if not report.coding:
-        return f"{gain}; coding is off"
-    return f"{gain}; none from coding, as {report.transport} sends a copy to each receiver"
-
-
-def _wire(report: Report) -> str:
-    wire = f"{show_size(report.wire_bytes)} between workers"
-    if report.hub_bytes:
-        sent, copied = show_size(report.wire_bytes), show_size(report.hub_bytes)
-        wire = f"{sent} from the workers, and {copied} from the master"
-    if report.cross_zone_bytes:
-        wire += f"; {show_size(report.cross_zone_bytes)} crossed zones"
-    return wire
-
-
-def _safety(report: Report) -> list[str]:
-    """A fractional r does not say it."""
-    if isinstance(report.r, int):
-        return []
-    return [f"safe  the input survives the loss of any {counted(report.survives, 'worker')}"]
-
-
-def print_report(report: Report, as_json: bool, err: bool) -> None:
-    for note in report.notes:
-        click.echo(f"note: {printable(note)}", err=True)
-    if as_json:
-        return print_json(report, err)
-    seconds = msgspec.structs.asdict(report.seconds)
-    shown = [name for name in seconds if name not in ("queued", "probe") or seconds[name] >= 0.01]
-    overlap = " (map to decode overlap)" if report.schedule == "pipelined" else ""
-    workers = counted(report.workers, "worker")
-    lines = [
-        f"{report.scheme}, r = {show_r(report.r)}, {workers}, {report.transport}, "
-        f"{report.schedule}: {report.records:,} records, {show_size(report.bytes)}, verified",
-        "",
-        table(["", *shown], [["seconds", *(f"{seconds[name]:.2f}" for name in shown)]]) + overlap,
-        "",
-        *([f"read  {printable(report.read_as)}"] if report.read_as else []),
-        f"load  {report.load.theory:.4f} in theory, {report.load.measured:.4f} as counted",
-        f"wire  {_wire(report)}",
-        f"gain  {_gain(report)}",
-        *_safety(report),
-    ]
-    click.echo("\n".join(lines), err=err)

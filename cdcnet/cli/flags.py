@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar, get_args
 
 import click
+from click.core import ParameterSource
 
 from cdcnet import formats
 from cdcnet.base.flags import THREADS
 from cdcnet.base.limits import MAX_WORKERS
 from cdcnet.base.units import parse_r
+from cdcnet.cli import display
 from cdcnet.client.scratch import TEMP_DIR_VARIABLE
 from cdcnet.net import transports
 from cdcnet.specs.settings import NETWORKS, Compress
@@ -48,6 +50,13 @@ temp_dir = click.option(
     callback=_use_temp_dir,
     expose_value=False,
     help="For copies and local workers' spill. Default: $TMPDIR, or /var/tmp if that is memory.",
+)
+
+parts = click.option(
+    "--parts",
+    type=int,
+    metavar="N",
+    help="Write a folder of N near-equal parts. Default: one for each worker.",
 )
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -121,6 +130,7 @@ link = _together(
 max_r = click.option(
     "--max-r",
     type=click.IntRange(1),
+    metavar="R",
     help="The most copies that the planner may store. Default: K/2.",
 )
 
@@ -216,7 +226,10 @@ job = _together(
         help="FILE, DIR/ or cdc:NAME. Default: stdout.",
     ),
     click.option(
-        "--copies", type=click.IntRange(1, 1000), help="Of a cdc:NAME output. Default: 2."
+        "--copies",
+        type=click.IntRange(1, 1000),
+        metavar="N",
+        help="Of a cdc:NAME output. Default: 2.",
     ),
     design,
     click.option(
@@ -236,10 +249,25 @@ job = _together(
     link,
     max_r,
     click.option("--multicast-rate", metavar="RATE", help="A ceiling for each multicast sender."),
-    click.option("--multicast-ttl", type=click.IntRange(1, 255), default=1, help="Default: 1."),
+    click.option(
+        "--multicast-ttl",
+        type=click.IntRange(1, 255),
+        default=1,
+        metavar="N",
+        help="Routers to pass, plus one. Default: 1.",
+    ),
     click.option(
         "--threads", type=THREADS, metavar="N", help="The most on each worker. Default: its cores."
     ),
     any_cluster,
     as_json,
 )
+
+
+def note_unused(reason: str, *names: str) -> None:
+    """If the user gave any of these flags."""
+    context = click.get_current_context()
+    for parameter in context.command.params:
+        source = context.get_parameter_source(parameter.name or "")
+        if parameter.name in names and source == ParameterSource.COMMANDLINE:
+            display.note(f"{parameter.opts[-1]} made no difference: {reason}")

@@ -10,7 +10,7 @@ from cdcnet.cli.clusters import open_cluster
 @flags.cluster
 @flags.as_json
 def command(as_json: bool, **given: Any) -> None:
-    """List the queued and running jobs, after the last 50 that ended."""
+    """List the last 50 jobs, and those that run or wait."""
     with open_cluster(given, lasting=True) as cluster:
         jobs = cluster.jobs()
     if as_json:

@@ -7,6 +7,7 @@ from cdcnet.base.errors import InputError
 from cdcnet.base.flags import timeout as timeout_flag
 from cdcnet.base.units import parse_rate
 from cdcnet.cli import flags, labels
+from cdcnet.cli.help import Command
 from cdcnet.client import fleet
 from cdcnet.lab.launch import run_lab
 from cdcnet.lab.network import Topology
@@ -23,12 +24,13 @@ def _parse_loss(text: str) -> float:
 
 @click.command(
     "lab",
+    cls=Command,
     context_settings={"allow_interspersed_args": False},
     epilog="""\b
 Examples:
   cdcctl lab --workers 16 -- cdcctl bench --paper
-  cdcctl lab --workers 9 --zones 3 --zone-rate 20mbit -- cdcctl sort --no-coding
-  cdcctl lab --network shared --loss 1% -- cdcctl sort --r 7 --transport multicast""",
+  cdcctl lab --workers 9 --zones 3 -- cdcctl sort --no-coding
+  cdcctl lab --network shared --loss 1% -- cdcctl sort --transport multicast""",
 )
 @click.option(
     "--workers", type=int, metavar="K", help="Default: 16, or one for each rate or weight."
@@ -77,7 +79,7 @@ def command(
     jobs: tuple[str, ...],
     words: tuple[str, ...],
 ) -> int:
-    """Run a command, or a shell, against a cluster on an emulated network.
+    """Run a command or a shell on an emulated network.
 
     Each daemon has a network namespace of its own, with no link to the outside, and shares the
     current folder. Exits with the command's status.

@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from cdcnet.base.text import counted, printable
+from cdcnet.base.text import counted
 from cdcnet.base.units import show_r, show_size
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
@@ -27,7 +27,7 @@ def _row(one: Dataset) -> list[object]:
 def print_problems(datasets: Iterable[Dataset]) -> None:
     for dataset in datasets:
         if dataset.problem:
-            click.echo(f"note: {dataset.name}: {printable(dataset.problem)}", err=True)
+            display.note(f"{dataset.name}: {dataset.problem}")
 
 
 @click.command("ls", epilog="Example: cdcctl ls --json")

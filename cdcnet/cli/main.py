@@ -9,16 +9,17 @@ from importlib import import_module
 
 import click
 
-from cdcnet.base.errors import CdcError, InputError, ProgramError, explain
-from cdcnet.base.text import printable
+from cdcnet.base.errors import CdcError, ClusterError, InputError, ProgramError, explain
+from cdcnet.base.text import PRINTED_LOGGER, printable
 from cdcnet.base.version import VERSION
 
 _COMMANDS = (
-    "sort", "run", "gen", "validate", "plan", "bench", "lab",
+    "sort", "shuffle", "run", "gen", "validate", "plan", "bench", "lab",
     "put", "get", "ls", "rm", "repair",
     "status", "jobs", "cancel", "keygen", "deploy-files",
 )  # fmt: skip
 _INTERRUPTED = 130
+_TAB = "\t"
 
 
 class _Commands(click.Group):
@@ -36,17 +37,27 @@ class _Commands(click.Group):
         gc.enable()
         return command
 
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError as error:  # click would exit with 1
+            raise CdcError from error
+
 
 @click.group(
     cls=_Commands,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 80},
     epilog="""\b
 Examples:
   cdcctl sort --scheme flcd --r 7
   cdcctl sort sales.csv --by price:number:desc -o sorted.csv
-  cdcctl lab --workers 16 --network shared -- cdcctl bench --transport multicast
+  cdcctl shuffle train.jsonl --seed 1 -o epoch-1.jsonl
+  cdcctl lab --network shared -- cdcctl bench --transport multicast
 
-Shell completion: eval "$(_CDCCTL_COMPLETE=bash_source cdcctl)", or zsh_source or fish_source.""",
+\b
+Shell completion, or with zsh_source or fish_source:
+  eval "$(_CDCCTL_COMPLETE=bash_source cdcctl)"
+""",
 )
 @click.option(
     "--dask", metavar="ADDRESS", help="Start the daemons on this Dask scheduler's workers."
@@ -65,7 +76,22 @@ def _interrupt(*_: object) -> None:
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        click.echo(f"note: {printable(record.getMessage())}", err=True)
+        if record.name == PRINTED_LOGGER:
+            click.echo(f"job: {printable(record.getMessage(), keep=_TAB)}", err=True)
+        else:
+            _tell("note", record.getMessage())
+
+
+def _tell(prefix: str, text: str) -> None:
+    from cdcnet.cli.display import tell  # which the commands that are quick to start do without
+
+    tell(prefix, text)
+
+
+def _end_by_sigpipe() -> None:
+    """The reader has had enough, as `head` has. All is cleaned up, so end as `sort` does."""
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    signal.raise_signal(signal.SIGPIPE)
 
 
 def main() -> None:
@@ -84,13 +110,13 @@ def main() -> None:
         click.echo("cdcctl: interrupted", err=True)
         sys.exit(_INTERRUPTED)
     except (CdcError, OSError) as error:
-        if isinstance(error.__cause__, BrokenPipeError):  # the reader has had enough, as `head` has
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        else:
-            text = explain(error) if isinstance(error, OSError) else str(error)
-            lines = text.split("\n") if isinstance(error, ProgramError) else [text]
+        if isinstance(error.__cause__, BrokenPipeError) and not isinstance(error, ClusterError):
+            _end_by_sigpipe()
+        if isinstance(error, ProgramError):
             # Indented, so that no line of a user's can pass for one of ours.
-            click.echo("cdcctl: " + "\n  ".join(map(printable, lines)), err=True)
+            click.echo("cdcctl: " + "\n  ".join(map(printable, str(error).split("\n"))), err=True)
+        else:
+            _tell("cdcctl", explain(error) if isinstance(error, OSError) else str(error))
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
         gc.freeze()  # collecting on the way out takes a tenth of a short command's time

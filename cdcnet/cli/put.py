@@ -4,10 +4,11 @@ import click
 
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
+from cdcnet.cli.help import Command
 from cdcnet.cli.ls import dataset_table
 
 
-@click.command("put", epilog="Example: cdcctl put sales.csv sales --scheme flcd --r 3")
+@click.command("put", cls=Command, epilog="Example: cdcctl put sales.csv sales --scheme flcd --r 3")
 @click.argument("inputs", nargs=-1, required=True, type=flags.PATH, metavar="INPUT...")
 @click.argument("name")
 @flags.table
@@ -15,7 +16,7 @@ from cdcnet.cli.ls import dataset_table
 @flags.cluster
 @flags.as_json
 def command(inputs: tuple[str, ...], name: str, as_json: bool, **given: Any) -> None:
-    """Store files as the dataset cdc:NAME, each piece on r workers."""
+    """Store files as the dataset cdc:NAME."""
     with open_cluster(given, lasting=True) as cluster, display.progress_bar() as progress:
         dataset = cluster.put(inputs, name, progress=progress, **given)
     if as_json:

@@ -12,7 +12,7 @@ from cdcnet.cli.clusters import open_cluster
 @flags.cluster
 @flags.as_json
 def command(names: tuple[str, ...], as_json: bool, **given: Any) -> int:
-    """Check manifests and replicas, and restore the design on the present hosts.
+    """Check datasets, and restore them on the present hosts.
 
     With no NAME, of all datasets. Exits 1 if some could not be restored.
     """

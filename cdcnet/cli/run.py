@@ -4,12 +4,14 @@ import click
 
 from cdcnet.base import machine
 from cdcnet.cli import flags
+from cdcnet.cli.help import Command
 from cdcnet.cli.submit import submit
 from cdcnet.client.connect import DEFAULT_LOCAL_WORKERS
 
 
 @click.command(
     "run",
+    cls=Command,
     epilog="""\b
 Examples:
   cdcctl run wordcount books/ -o counts.tsv --scheme flcd --r 3
@@ -27,12 +29,14 @@ Examples:
 @flags.table
 @flags.job
 def command(job: str, inputs: tuple[str, ...], **given: Any) -> None:
-    """Run a MapReduce job that the workers have, such as wordcount."""
+    """Run a MapReduce job, such as wordcount."""
     submit(
+        "Reduced",
         given,
-        True,
-        min(machine.cores(), DEFAULT_LOCAL_WORKERS),  # a worker runs a job's code on one core
-        lambda cluster, output, progress: cluster.run(
+        has_input=True,
+        # A worker runs a job's code on one core.
+        fastest_workers=min(machine.cores(), DEFAULT_LOCAL_WORKERS),
+        call=lambda cluster, output, progress: cluster.run(
             job, inputs, output, progress=progress, **given
         ),
     )

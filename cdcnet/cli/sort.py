@@ -6,12 +6,14 @@ from typing import Any
 import click
 
 from cdcnet.base.errors import InputError
-from cdcnet.cli import flags
+from cdcnet.cli import display, flags
+from cdcnet.cli.help import Command
 from cdcnet.cli.submit import submit
 
 
 @click.command(
     "sort",
+    cls=Command,
     epilog="""\b
 Examples:
   cdcctl sort --scheme flcd --r 7
@@ -23,8 +25,10 @@ Examples:
 @click.argument("inputs", nargs=-1, type=flags.PATH, metavar="[INPUT]...")
 @flags.table
 @flags.order
+@click.option("--unique", is_flag=True, help="Keep only the first record of each key.")
+@flags.parts
 @click.option("--size", metavar="SIZE", help="With no input, how much to generate. Default: 240MB.")
-@click.option("--seed", type=int, default=0, help="Of generated input.")
+@click.option("--seed", type=int, default=0, metavar="S", help="Of generated input.")
 @flags.job
 def command(inputs: tuple[str, ...], **given: Any) -> None:
     """Sort records stably, and verify the result.
@@ -34,10 +38,11 @@ def command(inputs: tuple[str, ...], **given: Any) -> None:
     if not inputs and given["size"] is None:
         _mind_unread_input(given["output"])
     submit(
+        "Sorted",
         given,
-        bool(inputs),
-        1,  # it has all the cores, and nothing to shuffle
-        lambda cluster, output, progress: cluster.sort(
+        has_input=bool(inputs),
+        fastest_workers=1,  # it has all the cores, and nothing to send
+        call=lambda cluster, output, progress: cluster.sort(
             inputs or None, output, progress=progress, **given
         ),
     )
@@ -57,4 +62,4 @@ def _mind_unread_input(output: str | None) -> None:
     advice = "standard input has data, but no input is named; write - to sort it"
     if output is not None:
         raise InputError(f"{advice}, or give --size to generate records")
-    click.echo(f"note: {advice}. These records are generated", err=True)
+    display.note(f"{advice}. These records are generated")

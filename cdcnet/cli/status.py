@@ -2,7 +2,6 @@ from typing import Any
 
 import click
 
-from cdcnet.base.text import printable
 from cdcnet.base.units import show_size
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
@@ -44,5 +43,5 @@ def command(as_json: bool, **given: Any) -> int:
             click.echo(f"\n{dataset_table(datasets)}")
     print_problems(datasets)
     for node in unwell:
-        click.echo(f"cdcctl: {printable(node.reason)}", err=True)
+        display.tell("cdcctl", node.reason)
     return 1 if unwell else 0

@@ -3,11 +3,12 @@ from typing import Any
 import click
 
 from cdcnet.cli import display, flags
+from cdcnet.cli.help import Command
 from cdcnet.client.offline import tally
 from cdcnet.client.options import format_options
 
 
-@click.command("validate", epilog="Example: cdcctl validate sorted/ --format terasort")
+@click.command("validate", cls=Command, epilog="Example: cdcctl validate sorted/ --format terasort")
 @click.argument("paths", nargs=-1, required=True, type=flags.PATH, metavar="PATH...")
 @flags.table
 @flags.order

@@ -1,23 +1,24 @@
 """The Python API. Every method blocks, and is safe to call from a running event loop."""
 
-import os
+import secrets
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import PurePath
-from typing import Any, BinaryIO, NamedTuple, Self, Unpack, cast, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, Unpack, overload
 
 from numpy.typing import NDArray
 
 from cdcnet import formats
 from cdcnet.base import machine
-from cdcnet.base.errors import InputError
+from cdcnet.base.errors import ClusterError, InputError, os_errors_as
 from cdcnet.base.threads import Threads
 from cdcnet.client import options, stored
 from cdcnet.client.conversation import Conversation, OnProgress
 from cdcnet.client.inputs import open_input
-from cdcnet.client.options import JobArguments, PutArguments, SortArguments
+from cdcnet.client.operands import ArrowStream, Output, Source, names_of, target_of
+from cdcnet.client.options import JobArguments, PutArguments, ShuffleArguments, SortArguments
 from cdcnet.client.outputs import open_destination
 from cdcnet.client.scratch import open_workbench, scratch_folder
 from cdcnet.client.session import Session, call_master, in_session
@@ -27,23 +28,23 @@ from cdcnet.net.link import Reply
 from cdcnet.proto import messages
 from cdcnet.specs.report import Dataset, JobStatus, NodeStatus, Repair, Report
 
-PathName = str | os.PathLike[str]
-Source = PathName | Sequence[PathName]
-Output = PathName | BinaryIO
+if TYPE_CHECKING:
+    import pyarrow
+
+_DRAWN_SEED_BITS = 53  # so that any reader of JSON keeps it exact
 
 
-def _names(source: Source | None) -> list[str]:
-    if isinstance(source, str | os.PathLike):
-        return [os.fspath(source)]
-    if source is None:
-        return []
-    if not (names := [os.fspath(name) for name in source]):
-        raise InputError("the list of inputs is empty; name at least one")
-    return names
-
-
-def _target(output: Output) -> str | BinaryIO:
-    return os.fspath(output) if isinstance(output, os.PathLike) else output
+@contextmanager
+def _as_files(source: object) -> Iterator[tuple[list[str], Callable[[], Any] | None]]:
+    """Its names. An array or a table is saved for the time, and comes with what loads it again."""
+    if container := formats.container_of(source):
+        with scratch_folder() as scratch:
+            path = scratch / container.file_name
+            with os_errors_as(InputError, f"cannot save {container.noun} in {scratch.parent}"):
+                load = container.save(path, source)
+            yield [str(path)], load
+    else:
+        yield names_of(source), None
 
 
 class Launched(NamedTuple):
@@ -55,14 +56,24 @@ class Cluster:
     """From `cdcnet.connect` or `cdcnet.local`. Closing it stops the daemons that it started."""
 
     def __init__(
-        self, launch: Callable[[ExitStack], Launched], launches_early: bool = False
+        self,
+        launch: Callable[[ExitStack], Launched],
+        description: str,
+        owns_daemons: bool = True,
+        launches_early: bool = False,
     ) -> None:
         """With `launches_early`, daemons start while a job's input is still being checked."""
         self._launch = launch
+        self._description = description
+        self._owns_daemons = owns_daemons
         self._launches_early = launches_early
         self._stack = ExitStack()
         self._starting = threading.RLock()
         self._launched: Launched | None = None
+        self._is_closed = False
+
+    def __repr__(self) -> str:
+        return f"<Cluster: {self._description}{', closed' if self._is_closed else ''}>"
 
     def __enter__(self) -> Self:
         self._identity()
@@ -72,8 +83,8 @@ class Cluster:
         self.close()
 
     def close(self) -> None:
-        self._launched = None
-        self._stack.close()
+        self._is_closed = self._owns_daemons
+        self._stop()
 
     @overload
     def sort(
@@ -87,6 +98,15 @@ class Cluster:
     @overload
     def sort(
         self,
+        source: ArrowStream,
+        *,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[SortArguments],
+    ) -> "pyarrow.Table": ...
+
+    @overload
+    def sort(
+        self,
         source: Source | None = None,
         output: Output | None = None,
         *,
@@ -96,63 +116,101 @@ class Cluster:
 
     def sort(
         self,
-        source: Source | NDArray[Any] | None = None,
+        source: object = None,
         output: Output | None = None,
         *,
         progress: OnProgress | None = None,
         **arguments: Unpack[SortArguments],
-    ) -> Report | NDArray[Any]:
-        """Sort files, folders or a `cdc:NAME` dataset stably, or return a sorted copy of an array.
+    ) -> Any:
+        """Sort files, folders or a dataset stably, or return a sorted copy of an array or a table.
 
         With no source, the workers generate `size` bytes. With no output, the result is verified
         and dropped.
         """
-        options.refuse_unknown(arguments, SortArguments, "sort")
-        container = formats.container_of(source)
-        if container is None:
-            names = _names(cast(Source | None, source))
-            submission = Submission(self._identity, None, names, arguments)
-            return self._submit(submission, output, progress)
-        if output is not None:
-            raise InputError(
-                f"sorting {container.noun} returns {container.noun}; leave out the output, or sort "
-                f"a {PurePath(container.file_name).suffix} file"
-            )
-        with scratch_folder() as scratch:
-            path = scratch / container.file_name
-            container.save(path, source)
-            self.sort(path, path, progress=progress, **arguments)
-            result: NDArray[Any] = container.load(path)
-            return result
+        given = options.checked(arguments, SortArguments, "sort")
+        return self._reorder(source, output, progress, given, seed=None)
+
+    @overload
+    def shuffle(
+        self,
+        source: NDArray[Any],
+        *,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[ShuffleArguments],
+    ) -> NDArray[Any]: ...
+
+    @overload
+    def shuffle(
+        self,
+        source: ArrowStream,
+        *,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[ShuffleArguments],
+    ) -> "pyarrow.Table": ...
+
+    @overload
+    def shuffle(
+        self,
+        source: Source,
+        output: Output | None = None,
+        *,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[ShuffleArguments],
+    ) -> Report: ...
+
+    def shuffle(
+        self,
+        source: object,
+        output: Output | None = None,
+        *,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[ShuffleArguments],
+    ) -> Any:
+        """As `sort`, but into a random order that depends only on `seed` and the input.
+
+        With no seed, one is drawn. The report has it; for an array or a table, it is logged.
+        """
+        given = options.checked(arguments, ShuffleArguments, "shuffle")
+        if source is None:
+            raise InputError("shuffle needs a source; name a file, a folder or 'cdc:NAME'")
+        seed = given.get("seed", secrets.randbits(_DRAWN_SEED_BITS))
+        if "seed" not in given and formats.container_of(source):
+            stored.warn([f"shuffled with seed={seed}"])
+        return self._reorder(source, output, progress, given, seed)
 
     def run(
         self,
         job: str,
-        source: Source,
+        source: Source | NDArray[Any] | ArrowStream,
         output: Output | None = None,
         *,
         progress: OnProgress | None = None,
         **arguments: Unpack[JobArguments],
     ) -> Report:
         """Run a MapReduce job that the workers have, by its name."""
-        options.refuse_unknown(arguments, JobArguments, "run")
-        submission = Submission(self._identity, job, _names(source), arguments)
-        return self._submit(submission, output, progress)
+        given = options.checked(arguments, JobArguments, "run")
+        if not isinstance(job, str):
+            raise InputError(
+                "a job is given by name, as no code travels to the workers; put map and reduce in "
+                "DIR/NAME.py, start the cluster with jobs=DIR, and pass 'NAME'"
+            )
+        with _as_files(source) as (names, _):
+            return self._submit(Submission(self._identity, job, names, given), output, progress)
 
     def put(
         self,
-        source: Source,
+        source: Source | NDArray[Any] | ArrowStream,
         name: str,
         *,
         progress: OnProgress | None = None,
         **arguments: Unpack[PutArguments],
     ) -> Dataset:
         """Store files as a dataset, placed by a design. It replaces any dataset of that name."""
-        options.refuse_unknown(arguments, PutArguments, "put")
-        name, settings = stored.dataset_name(name), options.job_settings(arguments)
-        chosen = replace(options.format_options(arguments), wants_order=False)
-        with open_workbench() as bench:
-            files = open_input(_names(source), chosen, bench, formats.STORED_BY_DEFAULT)
+        given = options.checked(arguments, PutArguments, "put")
+        name, settings = stored.dataset_name(name), options.job_settings(given)
+        chosen = replace(options.format_options(given), wants_order=False)
+        with _as_files(source) as (names, _), open_workbench() as bench:
+            files = open_input(names, chosen, bench, formats.STORED_BY_DEFAULT)
             conversation = Conversation(files, None, progress)
             request = messages.Put(name, files.format.spec, conversation.files(), settings)
             reply = conversation.hold(self._identity(), request, messages.Stocked)
@@ -162,7 +220,10 @@ class Cluster:
     def get(self, name: str, output: Output) -> None:
         """Write a dataset to a file, a folder or a binary stream."""
         name = stored.dataset_name(name)
-        with open_destination(_target(output)) as destination, Threads(machine.cores()) as threads:
+        with (
+            open_destination(target_of(output)) as destination,
+            Threads(machine.cores()) as threads,
+        ):
             stored.save(self._identity(), name, destination, threads)
 
     def datasets(self) -> list[Dataset]:
@@ -186,21 +247,51 @@ class Cluster:
         return call_master(self._identity(), messages.ListJobs(), messages.Jobs).jobs
 
     def cancel(self, job: str) -> None:
-        call_master(self._identity(), messages.Cancel(job), messages.Done)
+        call_master(self._identity(), messages.Cancel(str(job)), messages.Done)
 
     def _queue(self, request: messages.Message, expected: type[Reply]) -> Reply:
         return Conversation(None, None, None).hold(self._identity(), request, expected)
 
+    def _reorder(
+        self,
+        source: object,
+        output: Output | None,
+        progress: OnProgress | None,
+        given: Mapping[str, Any],
+        seed: int | None,
+    ) -> Any:
+        container = formats.container_of(source)
+        if container and (output is not None or "parts" in given):
+            raise InputError(
+                f"for {container.noun}, {container.noun} is returned; leave out the output and "
+                f"parts, or save it as a {PurePath(container.file_name).suffix} file first"
+            )
+        with _as_files(source) as (names, load):
+            submission = Submission(self._identity, None, names, given, seed)
+            report = self._submit(submission, names[0] if load else output, progress)
+            if load:
+                stored.warn(report.notes)
+            return load() if load else report
+
     def _submit(
         self, submission: Submission, output: Output | None, progress: OnProgress | None
     ) -> Report:
-        target = None if output is None else _target(output)
+        target = None if output is None else target_of(output)
         if self._launches_early:
             self._launch_once()
         return submission.run(target, progress)
 
+    def _stop(self) -> None:
+        self._launched = None
+        self._stack.close()
+
     def _launch_once(self) -> Launched:
         with self._starting:
+            if self._is_closed:
+                raise ClusterError(
+                    "this cluster is closed, and its datasets are gone with it; use it inside its "
+                    "`with` block, or start another"
+                )
             self._launched = self._launched or self._launch(self._stack)
             return self._launched
 
@@ -210,7 +301,7 @@ class Cluster:
             try:
                 wait()
             except BaseException:
-                self.close()
+                self._stop()
                 raise
             self._launched = Launched(identity)
             return identity

@@ -9,8 +9,11 @@ from typing import TYPE_CHECKING
 
 from cdcnet.base import machine
 from cdcnet.base.errors import InputError, os_errors_as
+from cdcnet.base.text import counted
 from cdcnet.client import fleet
-from cdcnet.client.cluster import Cluster, Launched, PathName, Source
+from cdcnet.client.cluster import Cluster, Launched
+from cdcnet.client.operands import PathName, Source
+from cdcnet.client.options import plain
 from cdcnet.client.scratch import scratch_folder
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import read_hosts
@@ -49,7 +52,9 @@ def connect(
         from cdcnet.client.dask import start_on_dask
 
         client, flags = peers, _flags("--share", share) + _flags("--jobs", jobs)
-        return Cluster(lambda stack: Launched(start_on_dask(stack, client, flags, memory)))
+        return Cluster(
+            lambda stack: Launched(start_on_dask(stack, client, flags, memory)), "on Dask"
+        )
     if share or jobs or memory:
         raise InputError(
             "running daemons keep their own --share, --jobs and --memory; set them there"
@@ -60,7 +65,8 @@ def connect(
             "found no hosts list; give --peers, set CDCNET_PEERS, or write ./hosts.txt"
         )
     identity = Identity(read_hosts(path), connector(load_key(find_key(cluster_key, path))))
-    return Cluster(lambda _: Launched(identity))
+    description = f"{counted(len(identity.hosts.workers), 'worker')} of {identity.hosts.nodes[0]}"
+    return Cluster(lambda _: Launched(identity), description, owns_daemons=False)
 
 
 def local(
@@ -76,6 +82,7 @@ def local(
     Their data folders, and so their spill, go under `temp_dir`. `memory` and `threads` are for
     each, and by default they divide this machine.
     """
+    workers, threads = plain(workers), plain(threads)
     fleet.check_workers(workers)
     # They run as this user, under a key that only this process has, so they may see all it sees.
     arguments = [
@@ -102,7 +109,9 @@ def local(
         return Launched(identity, partial(fleet.await_mesh, identity, daemons.check_alive))
 
     # Many would hold up the checks, and so the refusal of a bad input.
-    return Cluster(launch, launches_early=workers <= machine.cores())
+    return Cluster(
+        launch, counted(workers, "local worker"), launches_early=workers <= machine.cores()
+    )
 
 
 def _flags(flag: str, folders: Source) -> list[str]:

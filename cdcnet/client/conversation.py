@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
 from itertools import pairwise
@@ -41,6 +41,10 @@ class Conversation:
     def __init__(
         self, source: Input | None, staging: messages.ToFiles | None, on_progress: OnProgress | None
     ) -> None:
+        if not (on_progress is None or callable(on_progress)):
+            raise InputError(
+                f"progress must be a function of one argument, not {on_progress!r:.60}"
+            )
         self._source = source
         self._reader = ExtentReader(source.extents if source else [])
         self._staging = staging
@@ -49,7 +53,7 @@ class Conversation:
             math.inf
         )
         self._session: Session
-        self.parts: list[Part] = []
+        self.parts: list[list[Part]] = []  # the pieces of each
 
     def files(self) -> messages.Files:
         with self._reading(), self._reader:
@@ -143,4 +147,18 @@ class Conversation:
                 )
         with self._reading():
             await trio.to_thread.run_sync(self._reader.check_unchanged)
-        self.parts = parts
+        count = self._staging.parts
+        self.parts = _regrouped(parts, request.pieces, count) if count else [[p] for p in parts]
+
+
+def _regrouped(
+    files: Sequence[Part], pieces: Sequence[Sequence[messages.Piece]], count: int
+) -> list[list[Part]]:
+    """From each worker's file to the pieces of each of the output's parts."""
+    parts: list[list[Part]] = [[] for _ in range(count)]
+    for file, its_pieces in zip(files, pieces, strict=True):
+        start = file.start
+        for number, (part, size) in enumerate(its_pieces, 1):
+            parts[part].append(Part(file.path, size, start, is_last=number == len(its_pieces)))
+            start += size
+    return parts

@@ -28,8 +28,8 @@ _STOP_S = 6
 
 
 def check_workers(workers: int) -> None:
-    if not 1 <= workers <= MAX_WORKERS:
-        raise InputError(f"a cluster has 1 to {MAX_WORKERS} workers, not {workers}")
+    if not (isinstance(workers, int) and 1 <= workers <= MAX_WORKERS):
+        raise InputError(f"a cluster has 1 to {MAX_WORKERS} workers, not {workers!r:.60}")
 
 
 def memory_for_each(workers: int, given: str | int | None) -> int:

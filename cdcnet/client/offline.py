@@ -34,7 +34,7 @@ def write_generated(output: str | BinaryIO, generator: Format, records: int, see
         path = destination.staging / "records"
         with os_errors_as(JobError, f"cannot write {destination.name}"), path.open("wb") as file:
             file.writelines(chunk.data for chunk in generator.generate(check_seed(seed), 0, size))
-        destination.commit(generator, [Part(path, size)])
+        destination.commit(generator, [[Part(path, size)]])
 
 
 def tally(names: Sequence[str], options: Options) -> Tally:

@@ -1,15 +1,16 @@
 """Where a result goes. It is put together in a hidden folder, and appears whole or not at all."""
 
 import ctypes
+import io
 import os
 import re
+import select
 import shutil
 import stat
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from itertools import groupby
-from operator import attrgetter
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
@@ -21,6 +22,8 @@ from cdcnet.client.scratch import scratch_folder
 from cdcnet.formats import compression
 from cdcnet.formats.base import Format
 from cdcnet.formats.parts import Part, bytes_of
+
+Parts = Sequence[Sequence[Part]]  # the pieces of each file that a folder would have
 
 _RESULT_FILE = re.compile(r"part-[\w.-]*\d[\w.-]*|_SUCCESS|\..*\.crc")
 _STAYS_IN_A_VOLUME = re.compile(r"lost\+found|\.cdcnet-\w+")
@@ -37,14 +40,12 @@ class Destination(ABC):
         self.staging = staging
         self._compression = compression.by_extension(name)
 
-    def commit(
-        self, output_format: Format, parts: Sequence[Part], threads: Threads = ONE_THREAD
-    ) -> None:
+    def commit(self, output_format: Format, parts: Parts, threads: Threads = ONE_THREAD) -> None:
         with os_errors_as(JobError, f"cannot write {self.name} on {os.uname().nodename}"):
             self._commit(output_format, parts, threads)
 
     @abstractmethod
-    def _commit(self, output_format: Format, parts: Sequence[Part], threads: Threads) -> None: ...
+    def _commit(self, output_format: Format, parts: Parts, threads: Threads) -> None: ...
 
     def _file(
         self, output_format: Format, parts: Sequence[Part], threads: Threads
@@ -58,9 +59,9 @@ class Destination(ABC):
 
 
 class _File(Destination):
-    def _commit(self, output_format: Format, parts: Sequence[Part], threads: Threads) -> None:
+    def _commit(self, output_format: Format, parts: Parts, threads: Threads) -> None:
         path, whole = Path(self.name).resolve(), self.staging / "whole"
-        assemble(self._file(output_format, parts, threads), whole, threads)
+        assemble(self._file(output_format, list(chain(*parts)), threads), whole, threads)
         files.sync(whole)
         if path.exists():
             shutil.copymode(path, whole)
@@ -71,13 +72,12 @@ class _File(Destination):
 class _Folder(Destination):
     keeps_parts = True
 
-    def _commit(self, output_format: Format, parts: Sequence[Part], threads: Threads) -> None:
+    def _commit(self, output_format: Format, parts: Parts, threads: Threads) -> None:
         path, whole = Path(self.name).resolve(), self.staging / "whole"
         whole.mkdir()
         suffix = output_format.part_suffix + (Path(self.name).suffix if self._compression else "")
-        # A file for each worker's part. A fetched dataset's parts share one, and stay together.
-        for number, (_, together) in enumerate(groupby(parts, attrgetter("path"))):
-            file = self._file(output_format, list(together), threads)
+        for number, pieces in enumerate(parts):
+            file = self._file(output_format, pieces, threads)
             assemble(file, whole / f"part-{number:05}{suffix}", threads)
         threads.each(files.sync, list(whole.iterdir()))
         (whole / _SUCCESS).touch()
@@ -115,11 +115,22 @@ class _Stream(Destination):
         super().__init__(name, staging)
         self._stream = stream
 
-    def _commit(self, output_format: Format, parts: Sequence[Part], threads: Threads) -> None:
-        for chunk in bytes_of(self._file(output_format, parts, threads)):
-            while chunk:  # an unbuffered stream may take only some
-                chunk = chunk[self._stream.write(chunk) :]
-        self._stream.flush()
+    def _commit(self, output_format: Format, parts: Parts, threads: Threads) -> None:
+        for chunk in bytes_of(self._file(output_format, list(chain(*parts)), threads)):
+            while chunk:
+                chunk = chunk[self._write_some(chunk) :]
+        if hasattr(self._stream, "flush"):
+            self._stream.flush()
+
+    def _write_some(self, chunk: bytes) -> int:
+        """An unbuffered stream may take only some. Many of users' own return nothing."""
+        written: int | None = self._stream.write(chunk)
+        if written is None and isinstance(self._stream, io.FileIO):  # it would block
+            select.select([], [self._stream], [])
+            return 0
+        if written == 0:
+            raise JobError("the output's write() took no bytes; have it return how many it took")
+        return written if type(written) is int else len(chunk)
 
 
 def _exchange(new: Path, old: Path) -> None:

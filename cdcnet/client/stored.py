@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 
 from cdcnet import formats
-from cdcnet.base.errors import JobError, first_error, os_errors_as
+from cdcnet.base.errors import InputError, JobError, first_error, os_errors_as
 from cdcnet.base.threads import Threads
 from cdcnet.client import transfer
 from cdcnet.client.assembly import assemble
@@ -32,7 +32,9 @@ PREFIX = "cdc:"
 _MOST_VERSIONS_TRIED = 5
 
 
-def dataset_name(text: str) -> str:
+def dataset_name(text: object) -> str:
+    if not isinstance(text, str):
+        raise InputError(f"a dataset's name is a string, not {text!r:.60}")
     return check_name(text.removeprefix(PREFIX))
 
 
@@ -86,7 +88,7 @@ def save(identity: Identity, name: str, destination: Destination, threads: Threa
     stored_format = formats.open_format(lookup(identity, name).contents.format)
     formats.check_output_name(destination.name, stored_format)
     contents, parts = _download(identity, name, destination.staging / "records")
-    destination.commit(formats.open_format(contents.format), parts, threads)
+    destination.commit(formats.open_format(contents.format), [parts], threads)
 
 
 def copy_to(identity: Identity, name: str, bench: Workbench) -> tuple[Path, FormatSpec]:

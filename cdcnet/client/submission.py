@@ -1,5 +1,7 @@
-"""One sort or user's job, from the user's arguments to a committed output."""
+"""One sort, shuffle or user's job, from the user's arguments to a committed output."""
 
+import logging
+import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
@@ -10,6 +12,7 @@ import msgspec
 
 from cdcnet import formats
 from cdcnet.base.errors import BadRecordError, InputError
+from cdcnet.base.text import PRINTED_LOGGER
 from cdcnet.base.units import parse_size
 from cdcnet.client import options, stored
 from cdcnet.client.conversation import Conversation, OnProgress
@@ -27,6 +30,15 @@ from cdcnet.specs.report import Report
 DEFAULT_SIZE = "240MB"
 
 
+def _as_folder(output: str | BinaryIO | None) -> str:
+    """For --parts. A new name with no extension can only mean one."""
+    if isinstance(output, str) and not output.startswith(stored.PREFIX):
+        is_new = not (os.path.lexists(output) or formats.extension_of(output))
+        if is_new or output.endswith("/") or os.path.isdir(output):
+            return os.path.join(output, "")
+    raise InputError("--parts writes a folder; name one, as in -o DIR/")
+
+
 class Submission:
     """`cluster` is called only once the input and the output have passed their checks."""
 
@@ -36,13 +48,17 @@ class Submission:
         program: str | None,
         names: Sequence[str],
         given: Mapping[str, Any],
+        seed: int | None = None,
     ) -> None:
+        """With a `program`, it is a user's job, and with a `seed`, a shuffle."""
         self._cluster = cluster
         self._program = program
-        self._default_format = job_class(program).default_format
+        self._seed = seed
+        self._default_format = job_class(program, seed).default_format
         self._names = names
         self._given = given
-        self._options = replace(options.format_options(given), wants_order=program is None)
+        is_sort = program is None and seed is None
+        self._options = replace(options.format_options(given), wants_order=is_sort)
         self._settings = options.job_settings(given)
         self._download_s = 0.0
 
@@ -51,6 +67,8 @@ class Submission:
             bench = stack.enter_context(open_workbench(self._settings.threads))
             target: Destination | messages.ToDataset | None = None
             copies = self._given.get("copies")
+            if self._given.get("parts") is not None:
+                output = _as_folder(output)
             if isinstance(output, str) and output.startswith(stored.PREFIX):
                 target = messages.ToDataset(stored.dataset_name(output), copies)
             elif copies is not None:
@@ -74,19 +92,23 @@ class Submission:
         bench: Workbench,
         on_progress: OnProgress | None,
     ) -> Report:
-        spec = JobSpec(input_format.spec, self._program)
+        spec = JobSpec(input_format.spec, self._program, self._seed, self._options.unique)
         output_format = formats.open_format(open_job(spec).output_format)
         staging = None
         if isinstance(target, Destination):
             inputs = self._names if self._program is None else ()
             formats.check_output_name(target.name, output_format, inputs)
             staging = messages.ToFiles(
-                str(target.staging), target.keeps_parts, output_format.lead_bytes
+                str(target.staging),
+                target.keeps_parts,
+                output_format.lead_bytes,
+                self._given.get("parts"),
             )
         files = source if isinstance(source, Input) else None
         conversation = Conversation(files, staging, on_progress)
+        verb = "sort" if self._seed is None else "shuffle"
         request = messages.Submit(
-            " ".join([self._program or "sort", *self._names[:3]]),
+            " ".join([self._program or verb, *self._names[:3]]),
             spec,
             conversation.files() if isinstance(source, Input) else source,
             staging if isinstance(target, Destination) else target,
@@ -102,8 +124,13 @@ class Submission:
             total=report.seconds.total + time.perf_counter() - began,
         )
         reading = files or input_format
+        for line in report.printed:
+            logging.getLogger(PRINTED_LOGGER).warning("%s", line)
+        notes = (
+            reading.notes + report.notes + options.unused(self._given, report, bool(self._names))
+        )
         return msgspec.structs.replace(
-            report, seconds=seconds, read_as=reading.read_as, notes=reading.notes + report.notes
+            report, seconds=seconds, read_as=reading.read_as, notes=notes
         )
 
     def _refuse_to_replace(self, output: str) -> None:
@@ -156,6 +183,6 @@ class Submission:
         size = self._given.get("size")
         size = parse_size(DEFAULT_SIZE if size is None else size)
         source = messages.Generated(
-            size - size % generator.record_bytes, check_seed(self._given.get("seed", 0))
+            size - size % generator.record_bytes, check_seed(self._given.get("seed") or 0)
         )
         return generator, source

@@ -32,7 +32,7 @@ def windows_of(job: Job, files: Sequence[range], input_bytes: int) -> list[tuple
         return []
     most_width = min(_WINDOW_BYTES, ceil(_MOST_MAPPED_BYTES / job.expansion(input_bytes)))
     # A window may start inside a record, and a user's code must never see what is none.
-    count = 1 if job.hash_bytes else min(_WINDOWS, ceil(total / most_width))
+    count = 1 if not job.maps_in_threads else min(_WINDOWS, ceil(total / most_width))
     return windows_at(files, np.arange(count) * total // count, min(most_width, total // count))
 
 

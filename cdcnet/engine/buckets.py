@@ -149,6 +149,10 @@ class Buckets:
         fill(self._arrived[:size])
         self._rounds[round_number] = self._deal(self._arrived[:size], starts_of(lengths))
 
+    @property
+    def records(self) -> int:
+        return sum(int(row.records.sum()) for rows in self._rounds.values() for row in rows)
+
     def take_all(self) -> Pieces:
         self._arrived = np.empty(0, np.uint8)
         self._spool.drop_buffers()

@@ -12,6 +12,7 @@ from math import ceil
 import numpy as np
 import xxhash
 
+from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Buffer, Bytes, Ints, ThreadBuffer, starts_of, view_of
 from cdcnet.base.errors import BadRecordError, ReplicaError
 from cdcnet.base.limits import MIB
@@ -36,8 +37,17 @@ class _HeldFile:
     span: range
     is_counted: bool  # by this holder, of all that have it
     cursor: int
+    next_record: int  # its number in the whole input, if the job needs that
     input_digest: xxhash.xxh3_64 = field(default_factory=xxhash.xxh3_64)
     mapped_digest: int = 0
+
+
+@dataclass
+class _Handover:
+    """A batch learns where it starts, and its first record's number, from the one before it."""
+
+    was_read: threading.Event = field(default_factory=threading.Event)
+    was_counted: threading.Event = field(default_factory=threading.Event)
 
 
 @dataclass
@@ -48,9 +58,8 @@ class _Batch:
     column: int
     stop: int
     size: int  # about
-    # Where a batch starts is known only once the one before it has been read.
-    earlier_was_read: threading.Event | None
-    was_read: threading.Event | None
+    earlier: _Handover | None
+    handover: _Handover | None  # to the next
     # Once it has been read.
     position: int = 0
     raw: Buffer = b""
@@ -90,8 +99,9 @@ class Mapper:
         splitters: Sequence[Splitter],
         rounds: Sequence[int],
         threads: Threads = ONE_THREAD,
+        first_records: Sequence[int] = (),
     ) -> None:
-        """`rounds` are the relative sizes of the rounds."""
+        """`rounds` are their relative sizes. `first_records` are by file, if the job needs them."""
         self._job = job
         self._keeps = itinerary.keeps
         self._source = source
@@ -99,9 +109,12 @@ class Mapper:
         self._partitioner = Partitioner(job.layout, splitters)
         self._marks: list[int] = starts_of(np.array(rounds)).tolist()
         self._files = [
-            _HeldFile(span, is_counted, span.start)
-            for span, is_counted in zip(
-                itinerary.held_spans(cuts), itinerary.counts_file.tolist(), strict=True
+            _HeldFile(span, is_counted, span.start, first_records[file] if first_records else 0)
+            for file, span, is_counted in zip(
+                itinerary.held_files.tolist(),
+                itinerary.held_spans(cuts),
+                itinerary.counts_file.tolist(),
+                strict=True,
             )
         ]
         self._batch_bytes = ceil(_MAPPED_BATCH_BYTES / job.expansion(int(cuts[-1])))
@@ -134,8 +147,9 @@ class Mapper:
                     )
             finally:
                 for batch in batches:  # after an error too, or the next would wait for ever
-                    if batch.was_read:
-                        batch.was_read.set()
+                    if batch.handover:
+                        batch.handover.was_read.set()
+                        batch.handover.was_counted.set()
             return batches, tally
 
         for batches, tally in self._threads.map(map_some, self._tasks(pieces)):
@@ -164,9 +178,9 @@ class Mapper:
         count, earlier = ceil(len(piece) / self._batch_bytes), None
         for column in range(count):
             stop = piece.start + len(piece) * (column + 1) // count
-            was_read = threading.Event() if column + 1 < count else None
-            yield _Batch(row, column, stop, len(piece) // count, earlier, was_read)
-            earlier = was_read
+            handover = _Handover() if column + 1 < count else None
+            yield _Batch(row, column, stop, len(piece) // count, earlier, handover)
+            earlier = handover
 
     def _tasks(self, pieces: Sequence[range]) -> Iterator[list[_Batch]]:
         """Small batches go together, as handing one to a thread takes longer than mapping it."""
@@ -193,13 +207,14 @@ class Mapper:
 
     def _piece(self, batch: _Batch) -> Buffer:
         file = self._files[batch.row]
-        if batch.earlier_was_read:
-            batch.earlier_was_read.wait()
+        self._job.mute(not file.is_counted)
+        if batch.earlier:
+            batch.earlier.was_read.wait()
         batch.position = file.cursor
         try:
             batch.raw = raw = self._read(file, batch.stop)
-            if batch.was_read:
-                batch.was_read.set()
+            if batch.handover:
+                batch.handover.was_read.set()
             return self._source.decode(batch.position, raw)
         except BadRecordError as error:
             raise _UnreadableError(str(error), batch.position + error.offset) from None
@@ -208,6 +223,8 @@ class Mapper:
         self, batch: _Batch, mapped: Buffer, sizes: Ints, tally: Tally
     ) -> tuple[int, int]:
         """Fills in the `sizes` of the batch's IVs. Returns the buffer and offset of the first."""
+        if self._job.numbers_records:
+            self._number(batch, mapped)
         if len(mapped) and mapped is not batch.raw:
             batch.mapped_digest = xxhash.xxh3_64_intdigest(view_of(mapped))
         if self._files[batch.row].is_counted:
@@ -216,6 +233,16 @@ class Mapper:
         keeps = self._keeps[batch.row]
         self._partitioner.split(mapped, batch.position, len(batch.raw), keeps, target, sizes)
         return number, offset
+
+    def _number(self, batch: _Batch, mapped: Buffer) -> None:
+        file, count = self._files[batch.row], int(self._job.layout.count(Spans([mapped]))[0])
+        if batch.earlier:
+            batch.earlier.was_counted.wait()
+        first, file.next_record = file.next_record, file.next_record + count
+        if batch.handover:
+            batch.handover.was_counted.set()
+        if count:
+            self._job.number(mapped, first, count)
 
     def _read(self, file: _HeldFile, stop: int) -> memoryview:
         wanted = range(file.cursor, stop)

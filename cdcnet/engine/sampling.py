@@ -11,6 +11,7 @@ from functools import cmp_to_key
 import numpy as np
 from numpy.random import default_rng
 
+from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Buffer, Ints, starts_of, view_of
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
@@ -77,6 +78,8 @@ def map_what_makes_sense(job: Job, pieces: Sequence[Buffer]) -> list[Buffer]:
     while rest := pieces[len(mapped) : len(mapped) + _WINDOWS_AT_ONCE]:
         try:
             for one in job.map_each(rest):
+                if job.numbers_records and len(one):
+                    job.number(one, len(mapped) << 32, int(job.layout.count(Spans([one]))[0]))
                 mapped.append(one)
         except BadRecordError:
             mapped.append(b"")

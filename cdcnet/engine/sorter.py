@@ -57,6 +57,11 @@ class Sorter:
         """Keep one round's IVs, which `fill` writes in order of file."""
         self._buckets.add(round_number, lengths, fill)
 
+    @property
+    def records(self) -> int:
+        """That wait to be sorted."""
+        return self._buckets.records
+
     def sorted_chunks(
         self, chunk_bytes: int, check_cancelled: Callable[[], None]
     ) -> Iterator[Bytes]:

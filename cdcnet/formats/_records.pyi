@@ -1,7 +1,7 @@
 from typing import Literal
 
 from cdcnet.base._spans import Spans
-from cdcnet.base.arrays import Buffer, Ints
+from cdcnet.base.arrays import Buffer, Bytes, Ints
 
 class Layout:
     size: int
@@ -20,6 +20,10 @@ class Layout:
     def chunks(self, data: Buffer, least_bytes: int) -> tuple[Ints, Ints]: ...
     def starts_whole(self, data: Buffer) -> bool: ...
     def key(self, data: Buffer) -> bytes: ...
+    def set_keys(self, data: Buffer, keys: Buffer) -> None: ...
+    def without_repeats(
+        self, data: Buffer, before: bytes | None
+    ) -> tuple[Bytes, int, bytes | None]: ...
     def compare(self, left: bytes, right: bytes) -> int: ...
 
 class Tally:

@@ -81,6 +81,43 @@ cdef class Layout:
         cdef Key key = key_of(&self.shape, &data[0], size)
         return key.start[:key.length]
 
+    def set_keys(self, uint8_t[::1] data not None, const uint8_t[::1] keys not None):
+        """Overwrite the key of each record in turn. `keys` has them end to end."""
+        cdef int64_t size = 1, at = 0, used = 0
+        cdef Key key
+        with nogil:
+            while size and at < data.shape[0]:
+                size = record_bytes(&self.shape, &data[at], data.shape[0] - at)
+                if size:
+                    key = key_of(&self.shape, &data[at], size)
+                    if key.length > keys.shape[0] - used:
+                        break
+                    memcpy(<uint8_t *>key.start, &keys[used], key.length)
+                    at, used = at + size, used + key.length
+        if at != data.shape[0] or used != keys.shape[0]:
+            raise KernelError("there are not as many keys as records")
+
+    def without_repeats(self, const uint8_t[::1] data not None, bytes before):
+        """The records whose key is not that of the one before, their number, and the last key."""
+        result = np.empty(data.shape[0], np.uint8)
+        cdef uint8_t[::1] target = result
+        cdef int64_t size = 1, at = 0, written = 0, count = 0
+        cdef Key key, last = Key(NULL, -1)
+        if before is not None:
+            last = Key(before, len(before))
+        with nogil:
+            while size and at < data.shape[0]:
+                size = record_bytes(&self.shape, &data[at], data.shape[0] - at)
+                if size:
+                    key = key_of(&self.shape, &data[at], size)
+                    if key.length != last.length or memcmp(key.start, last.start, key.length):
+                        memcpy(&target[written], &data[at], size)
+                        written, count = written + size, count + 1
+                    at, last = at + size, key
+        if not size:
+            raise KernelError("the data ends inside a record")
+        return result[:written], count, last.start[:last.length] if at else before
+
     def compare(self, bytes left not None, bytes right not None):
         """Negative, zero or positive, as two keys order."""
         if self.shape.little_endian and not len(left) == len(right) == 2:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import msgspec
+import numpy as np
 
 from cdcnet.base._spans import Spans, gather
 from cdcnet.base.arrays import Buffer, Bytes, Ints
@@ -39,12 +40,13 @@ class Options:
     null: tuple[str, ...] = ()
     decimal: str | None = None
     date_order: str | None = None
-    wants_order: bool = True  # or else the records are only stored or mapped
+    wants_order: bool = True  # or else the records are only stored, mapped or shuffled
+    unique: bool = False
 
     def refuse_all_but(self, name: str, allowed: Iterable[str]) -> None:
         for option in fields(self):
             given = getattr(self, option.name) != option.default
-            if given and option.name not in ("format", "wants_order", *allowed):
+            if given and option.name not in ("format", "wants_order", "unique", *allowed):
                 flag = option.name.replace("_", "-")
                 flag = "no-header" if flag == "header-row" and self.header_row == 0 else flag
                 raise InputError(f"--{flag} does not apply to the format {name}; leave it out")
@@ -76,8 +78,7 @@ class Container:
 
     noun: str
     file_name: str
-    save: Callable[[Path, Any], None]
-    load: Callable[[Path], Any]
+    save: Callable[[Path, Any], Callable[[], Any]]  # returns what loads the file again
 
 
 class Format(ABC):
@@ -172,6 +173,15 @@ class Format(ABC):
     def with_keys(self, stripped: bytes) -> Buffer:
         return stripped
 
+    def bare(self, piece: Buffer) -> Spans:
+        """Each record as it takes least room, for a job that has no use for its key.
+
+        Not needed where records have one size: a piece is then its bare records.
+        """
+        keyed = self.keyed(piece)
+        lengths = np.diff(self.layout.ends(keyed), prepend=0)
+        return Spans([keyed], lengths.cumsum() - lengths, lengths)
+
     @abstractmethod
     def records(self, piece: bytes) -> Sequence[Any]:
         """The records as a user's map function gets them."""
@@ -186,6 +196,9 @@ class Format(ABC):
     @abstractmethod
     def part(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
         """The bytes of a part, from chunks of keyed records."""
+
+    def part_of_bare(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
+        return self.part(chunks, threads)
 
     @property
     def lead_bytes(self) -> int:

@@ -11,6 +11,7 @@ from cdcnet.base._spans import Spans, gather
 from cdcnet.base.arrays import Buffer, Bytes, Ints, view_of
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
+from cdcnet.base.threads import Threads
 from cdcnet.formats._records import Layout
 from cdcnet.formats.base import Division, Format, InputFile, Options, Workbench
 from cdcnet.formats.extents import ExtentReader
@@ -53,6 +54,9 @@ class SameSize(RecordStream):
 
     def with_keys(self, stripped: bytes) -> Buffer:
         return self.keyed(stripped[: self.whole_bytes(memoryview(stripped), final=True)])
+
+    def part_of_bare(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
+        return chunks
 
     def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
         size = self.record_bytes

@@ -2,7 +2,8 @@
 
 import io
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any, BinaryIO, ClassVar
@@ -51,12 +52,13 @@ def _read_header(file: BinaryIO, label: str) -> tuple[np.dtype[Any], int]:
     return dtype, shape[0]
 
 
-def _save_array(path: Path, array: NDArray[Any]) -> None:
+def _save_array(path: Path, array: NDArray[Any]) -> Callable[[], NDArray[Any]]:
     if array.dtype.hasobject:
         raise InputError(
             "cannot sort Python objects; convert them to numbers or fixed-width strings"
         )
     np.save(path, array)
+    return partial(np.load, path)
 
 
 class Npy(SameSize):
@@ -125,7 +127,7 @@ class Npy(SameSize):
     @classmethod
     def container(cls, value: object) -> Container | None:
         if isinstance(value, np.ndarray):
-            return Container("an array", "array.npy", _save_array, np.load)
+            return Container("an array", "array.npy", _save_array)
         return None
 
     def _field(self, text: str) -> tuple[str, bool]:

@@ -40,6 +40,10 @@ class Source(ABC):
         """What `read` gave, as the piece that the format takes."""
         return raw
 
+    def count(self, file: range) -> int | None:
+        """The records in a file, where that is known without reading them."""
+        return None
+
     @abstractmethod
     def sample(self, window: range, file: range) -> tuple[int, Buffer]:
         """The position and the piece of the records that seem to start in a window of a file."""

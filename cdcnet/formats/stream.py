@@ -46,8 +46,9 @@ class RecordStream(Format):
     def file(self, parts: Sequence[Part]) -> Iterator[bytes | Part]:
         yield self.header(sum(part.size for part in parts))
         for path, neighbours in groupby(parts, attrgetter("path")):
-            first, *others = neighbours
-            yield Part(path, first.size + sum(part.size for part in others), first.start)
+            together = list(neighbours)
+            size = sum(part.size for part in together)
+            yield Part(path, size, together[0].start, together[-1].is_last)
 
 
 class _Stream(Source):
@@ -58,6 +59,10 @@ class _Stream(Source):
     def read(self, wanted: range, file: range, buffer: memoryview) -> memoryview:
         self.reader.read_into(buffer, wanted.start)
         return buffer[: self._records.whole_bytes(buffer, final=wanted.stop == file.stop)]
+
+    def count(self, file: range) -> int | None:
+        size = self._records.record_bytes
+        return len(file) // size if size else None
 
     def sample(self, window: range, file: range) -> tuple[int, Buffer]:
         return self._records.sample(self.reader, window, file)

@@ -13,6 +13,8 @@ from cdcnet.formats import open_format
 from cdcnet.formats._records import Layout
 from cdcnet.specs.records import FormatSpec, JobSpec
 
+DIFFERENT_REPLICAS = "the replicas of the input differ; copy the same input to every host"
+
 
 @dataclass(frozen=True)
 class Permit:
@@ -30,10 +32,12 @@ class Job(ABC):
     hash_bytes = 0
     output_format: FormatSpec
     maps_in_threads = True
+    numbers_records = False  # its keys come from `number`
     mismatch_cause: str  # why two holders of one file might map it differently
 
     def __init__(self, spec: JobSpec, permit: Permit) -> None:
         self.format = open_format(spec.format)
+        self.printed: list[str] = []  # lines, for the user
 
     def expansion(self, input_bytes: int) -> float:
         """About how many times larger the input gets when it is mapped."""
@@ -52,6 +56,12 @@ class Job(ABC):
     def map_each(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
         """The same, but faster for many small pieces. Each is valid until the next is taken."""
         return self.map_apart(pieces)
+
+    def number(self, mapped: Buffer, first: int, count: int) -> None:  # noqa: B027
+        """Finish `count` mapped records in place, given how many come before them in the input."""
+
+    def mute(self, is_muted: bool) -> None:  # noqa: B027
+        """Of the holders of a file, only one passes on what is printed while it is mapped."""
 
     def without_keys(self, mapped: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
         """Spans of these lengths end to end, less what `with_keys` can restore; and new lengths."""

@@ -3,10 +3,13 @@
 import re
 from collections.abc import Iterable, Iterator
 
+from cdcnet.jobs.cells import text_of
+
 _WORD = re.compile(r"\w+")
 
 
-def map(line: str) -> Iterator[tuple[str, str]]:
+def map(record: object) -> Iterator[tuple[str, str]]:
+    line = text_of(record)
     document, tab, text = line.partition("\t")
     if line.strip() and not tab:
         raise ValueError(

@@ -6,8 +6,10 @@ import re
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import redirect_stderr, redirect_stdout
 from importlib.metadata import entry_points
-from itertools import groupby, islice
+from io import StringIO
+from itertools import chain, groupby, islice, starmap
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -21,8 +23,11 @@ from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.formats import keyed
 from cdcnet.formats.base import Format
 from cdcnet.jobs.user import HASH_BYTES
+from cdcnet.jobs.values import Values
 
 _BATCH_GROUPS = 1024
+# msgpack never uses this byte. After it comes a key as the job spelled it, with its value.
+_WITH_KEY = b"\xc1"
 _ESCAPES = str.maketrans({"\t": "\\t", "\n": "\\n", "\r": "\\r", "\\": "\\\\"})
 
 
@@ -56,16 +61,36 @@ def _plain(value: object) -> object:
     )
 
 
-def _canonical(key: object) -> object:
+def _canonical(key: object, keeps_bools: bool = False) -> object:
     """Keys that Python holds equal must hash alike, and 1, 1.0 and True are equal."""
     if isinstance(key, np.generic):
         key = key.item()
     if isinstance(key, tuple | list):
-        return [_canonical(part) for part in key]
+        return [_canonical(part, keeps_bools) for part in key]
     if isinstance(key, dict):
         raise TypeError("a dict cannot be a key; use a tuple")
-    whole = isinstance(key, float) and key.is_integer() and abs(key) < 2**63
-    return int(key) if whole or isinstance(key, bool) else key  # type: ignore[call-overload]
+    if isinstance(key, bool) and not keeps_bools:
+        return int(key)
+    return int(key) if isinstance(key, float) and key.is_integer() and abs(key) < 2**63 else key
+
+
+def _unpack(data: bytes, lists: bool) -> Any:
+    return msgpack.unpackb(
+        data, use_list=lists, strict_map_key=False, unicode_errors="surrogateescape"
+    )
+
+
+def _value(packed: bytes) -> Any:
+    return _unpack(packed[1:], True)[1] if packed.startswith(_WITH_KEY) else _unpack(packed, True)
+
+
+def _group(key: bytes, pairs: Iterator[tuple[bytes, bytes]]) -> tuple[Any, Values]:
+    """As in a dict, the key is spelled as it was at first."""
+    _, first = next(pairs)
+    values = Values.of_packed(chain([first], map(itemgetter(1), pairs)), _value)
+    if first.startswith(_WITH_KEY):
+        return _unpack(first[1:], False)[0], values
+    return _unpack(key[HASH_BYTES:], False), values
 
 
 def _cell(value: object) -> str:
@@ -97,7 +122,9 @@ class Program:
         if data and not self._checked:
             # With one holder there is no replica to compare with, so the first batch runs twice.
             self._checked = True
-            if self._map(data) != mapped:
+            with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+                again = self._map(data)
+            if again != mapped:
                 raise JobError(
                     "its map is not deterministic: it gave two results for the same records. Avoid "
                     "random numbers, clocks, and state kept between calls"
@@ -106,13 +133,7 @@ class Program:
 
     def reduce(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
         pairs = (pair for chunk in chunks for pair in keyed.unpack(chunk))
-        groups = (
-            (
-                self._unpack(key[HASH_BYTES:], False),
-                (self._unpack(value, True) for _, value in same),
-            )
-            for key, same in groupby(pairs, itemgetter(0))
-        )
+        groups = starmap(_group, groupby(pairs, itemgetter(0)))
         results = self._apply("reduce", groups)
         while batch := list(islice(results, _BATCH_GROUPS)):
             lines = "".join([f"{_cell(key)}\t{_cell(value)}\n" for key, value in batch])
@@ -131,7 +152,9 @@ class Program:
             values = defaultdict(list)
             for key, value in pairs:
                 values[tuple(key) if isinstance(key, list) else key].append(value)
-            pairs = self._apply("combine", values.items())
+            pairs = self._apply(
+                "combine", ((key, Values(its, lambda one: one)) for key, its in values.items())
+            )
         return keyed.pack(self._encode(key, value) for key, value in pairs)
 
     def _apply(self, step: str, groups: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
@@ -142,19 +165,17 @@ class Program:
                 yield from batched(batch)
         else:
             function = getattr(self._module, step)
-            yield from ((key, function(key, iter(values))) for key, values in groups)
+            yield from ((key, function(key, values)) for key, values in groups)
 
     def _encode(self, key: object, value: object) -> tuple[bytes, bytes]:
         packed_key = self._pack(key if type(key) is str else _canonical(key))
         packed_value = self._pack(value)
+        if type(key) not in (str, int):
+            spelled = _canonical(key, keeps_bools=True)
+            if self._pack(spelled) != packed_key:
+                packed_value = _WITH_KEY + self._pack([spelled, value])
         if len(packed_key) + len(packed_value) > MAX_RECORD_BYTES:
             raise JobError(
                 f"a key and its value are over the limit of {MAX_RECORD_BYTES >> 20} MiB"
             )
         return xxhash.xxh3_64_digest(packed_key) + packed_key, packed_value
-
-    @staticmethod
-    def _unpack(data: bytes, lists: bool) -> Any:
-        return msgpack.unpackb(
-            data, use_list=lists, strict_map_key=False, unicode_errors="surrogateescape"
-        )

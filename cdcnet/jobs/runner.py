@@ -1,27 +1,59 @@
 """The process in which a user's job runs. It answers one worker, through one pipe."""
 
+import io
 import os
+import sys
 import traceback
 from collections.abc import Iterator
 from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import Any, BinaryIO, cast
 
 import msgspec
 
 from cdcnet.base.errors import InputError, JobError
+from cdcnet.base.limits import MAX_PRINTED_BYTES
 from cdcnet.base.text import printable
 from cdcnet.formats import open_format
 from cdcnet.jobs.program import Program, load
-from cdcnet.jobs.user import DATA, END, FAILED, MAP, MORE, REFUSED
+from cdcnet.jobs.user import DATA, END, FAILED, MAP, MORE, PRINTED, REFUSED
 from cdcnet.specs.records import JobSpec
+
+_STDERR = 2
+
+
+class _Printed(io.RawIOBase):
+    """Stands for stdout and stderr. Of a flood, it keeps the start and the end."""
+
+    def __init__(self) -> None:
+        self.data = bytearray()
+
+    def writable(self) -> bool:
+        return True
+
+    def fileno(self) -> int:
+        return _STDERR  # for children, whose output goes to the daemon's log
+
+    def write(self, data: Any) -> int:
+        self.data += data
+        if len(self.data) > 4 * MAX_PRINTED_BYTES:
+            del self.data[MAX_PRINTED_BYTES + 1 : -MAX_PRINTED_BYTES]
+        return len(data)
 
 
 def serve(pipe: Connection) -> None:
-    me = os.getpid()
+    me, printed = os.getpid(), _Printed()
+    sys.stdout = sys.stderr = io.TextIOWrapper(
+        cast(BinaryIO, printed), "utf-8", "backslashreplace", write_through=True
+    )
 
     def exchange(tag: bytes, body: bytes = b"") -> tuple[bytes, bytes]:
         if os.getpid() != me:  # a fork has left the user's code, and must not answer too
             os._exit(0)
+        if printed.data:
+            pipe.send_bytes(PRINTED)
+            pipe.send_bytes(bytes(printed.data))
+            printed.data.clear()
         pipe.send_bytes(tag)
         pipe.send_bytes(body)
         return pipe.recv_bytes(), pipe.recv_bytes()

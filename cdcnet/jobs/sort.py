@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Buffer, Bytes, Ints
 from cdcnet.base.threads import Threads
-from cdcnet.jobs.base import Job, Permit
+from cdcnet.jobs.base import DIFFERENT_REPLICAS, Job, Permit
 from cdcnet.specs.records import JobSpec
 
 
 class Sort(Job):
-    mismatch_cause = "the replicas of the input differ; copy the same input to every host"
+    mismatch_cause = DIFFERENT_REPLICAS
 
     def __init__(self, spec: JobSpec, permit: Permit) -> None:
         super().__init__(spec, permit)

@@ -17,7 +17,7 @@ import msgspec
 
 from cdcnet.base.arrays import Buffer, view_of
 from cdcnet.base.errors import BadRecordError, InputError, JobError, ProgramError
-from cdcnet.base.limits import MIN_PROGRAM_MEMORY_BYTES
+from cdcnet.base.limits import MAX_PRINTED_BYTES, MIN_PROGRAM_MEMORY_BYTES
 from cdcnet.base.text import printable
 from cdcnet.base.threads import Threads
 from cdcnet.formats import keyed
@@ -27,8 +27,13 @@ from cdcnet.specs.records import FormatSpec, JobSpec
 HASH_BYTES = 8
 _ENDING_S = 10
 _LEAST_EXPANSION = 8
+_LAST_LINES = 20  # of what a job that fails has printed
 # Every exchange with the process is a tag and then a body.
-MAP, REDUCE, DATA, MORE, END, FAILED, REFUSED = (bytes([tag]) for tag in b"mrd+.!?")
+MAP, REDUCE, DATA, MORE, END, FAILED, REFUSED, PRINTED = (bytes([tag]) for tag in b"mrd+.!?p")
+
+
+def _lines(printed: bytes) -> list[str]:
+    return [printable(line, keep="\t") for line in printed.decode(errors="replace").splitlines()]
 
 
 class UserJob(Job):
@@ -52,6 +57,8 @@ class UserJob(Job):
         self._keeper: tuple[subprocess.Popen[bytes], socket.socket] | None = None  # and its leash
         self._why_ended = "ended"
         self._pipe: Connection | None = None
+        self._is_muted = False
+        self._printed_bytes = 0
 
     def expansion(self, input_bytes: int) -> float:
         return max(super().expansion(input_bytes), _LEAST_EXPANSION)
@@ -62,7 +69,11 @@ class UserJob(Job):
     def map(self, piece: Buffer) -> Buffer:
         return self._exchange(MAP, piece)[1]
 
+    def mute(self, is_muted: bool) -> None:
+        self._is_muted = is_muted
+
     def reduce(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
+        self._is_muted = False
         tag, body = self._exchange(REDUCE)
         while tag != END:
             if tag == DATA:
@@ -112,15 +123,29 @@ class UserJob(Job):
         try:
             pipe.send_bytes(tag)
             pipe.send_bytes(view_of(body))
-            tag, reply = pipe.recv_bytes(), pipe.recv_bytes()
+            tag, reply, printed = pipe.recv_bytes(), pipe.recv_bytes(), b""
+            if tag == PRINTED:
+                printed, tag, reply = reply, pipe.recv_bytes(), pipe.recv_bytes()
         except (EOFError, OSError):
             self.close()
             program = self._spec.program
             raise JobError(f"the process of the job {program} {self._why_ended}") from None
         if tag == FAILED:
             program = printable(self._spec.program or "")
-            raise ProgramError(f"the job {program} failed:\n{reply.decode()}")
+            last = _lines(printed)[-_LAST_LINES:]
+            told = "".join(f"\nit printed: {line}" for line in last)
+            raise ProgramError(f"the job {program} failed:\n{reply.decode()}{told}")
         if tag == REFUSED:
             message, offset = msgspec.msgpack.decode(reply)
             raise InputError(message) if offset is None else BadRecordError(message, offset)
+        if printed and not self._is_muted:
+            self._keep(printed)
         return tag, reply
+
+    def _keep(self, printed: bytes) -> None:
+        room = MAX_PRINTED_BYTES - self._printed_bytes
+        self._printed_bytes += len(printed)
+        if room >= 0:
+            self.printed += _lines(printed[:room])
+            if len(printed) > room:
+                self.printed.append(f"[a worker passes on only {MAX_PRINTED_BYTES:,} bytes]")

@@ -3,8 +3,11 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+from cdcnet.jobs.cells import text_of
 
-def map_batch(lines: Sequence[str]) -> Iterable[tuple[str, int]]:
+
+def map_batch(records: Sequence[object]) -> Iterable[tuple[str, int]]:
+    lines = [record if isinstance(record, str) else text_of(record) for record in records]
     return Counter(" ".join(lines).split()).items()
 
 

@@ -5,6 +5,7 @@ from copy import deepcopy
 from decimal import Decimal
 from fractions import Fraction
 from functools import cache, lru_cache
+from operator import index
 
 from cdcnet.base import limits
 from cdcnet.base.errors import InputError
@@ -54,6 +55,24 @@ def specs_at(workers: int, values_of_r: Sequence[float], labels: Labels) -> Iter
         for r in values_of_r:
             if scheme.accepts(workers, r):
                 yield DesignSpec(name, workers, r, labels=labels)
+
+
+def candidates(
+    workers: int, r: float | None, max_r: int, shares: Sequence[int] | None, labels: Labels
+) -> list[DesignSpec]:
+    """What `auto` may choose from, with the r and the shares that the user gave."""
+    specs = list(
+        every_spec(workers, max_r, labels) if r is None else specs_at(workers, [r], labels)
+    )
+    if shares is not None:
+        able = [spec for spec in specs if _find(spec.scheme).accepts_shares(workers)]
+        specs = [choose(workers, spec.scheme, spec.r, shares, labels) for spec in able]
+    if not specs:
+        raise InputError(
+            f"no scheme works with r = {show_r(r or max_r)}{' and --shares' if shares else ''} on "
+            f"{workers} workers; give a whole r from 1 to {workers}, or leave it to auto"
+        )
+    return list(filter(follows_zones, specs)) or specs
 
 
 def follows_zones(spec: DesignSpec) -> bool:
@@ -171,6 +190,10 @@ def design(
     zones: Sequence[Hashable] | None = None,
 ) -> Design:
     """The design of a built-in or installed scheme. Raises InputError for an invalid (K, r)."""
+    try:
+        workers, shares = index(workers), None if shares is None else list(map(index, shares))
+    except TypeError:
+        raise InputError("workers is a whole number, and shares is a list of those") from None
     labels = labels_for(workers, weights, zones)
     return deepcopy(
         build(choose(workers, scheme, None if r is None else parse_r(r), shares, labels))

@@ -16,7 +16,7 @@ HELD = -1
 _MOST_TOTAL = 1 << 53  # of the weights, or the shares
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Design:
     """Who holds each file, and which group brings each worker the IVs that it lacks.
 
@@ -71,6 +71,10 @@ class Design:
         )
         design.check()
         return design
+
+    def __repr__(self) -> str:
+        size = f"K = {self.workers}, N = {self.files:,}, G = {self.groups:,}"
+        return f"<Design: {size}, L = {float(self.load):.4g}>"
 
     @property
     def workers(self) -> int:

@@ -51,10 +51,15 @@ class FormatSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class JobSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """`program` names a user's job that the workers have. With none, the job is a sort."""
+    """`program` names a user's job that the workers have. A `seed` asks for a random order.
+
+    With neither, the job is a sort.
+    """
 
     format: FormatSpec
     program: str | None = None
+    seed: Size | None = None
+    unique: bool = False
 
 
 class Splitter(NamedTuple):
@@ -68,3 +73,18 @@ class Point(NamedTuple):
     key: bytes
     position: int
     weight: int
+
+
+class Stretch(NamedTuple):
+    """A worker's sorted records. Under --unique, it has hashes of the keys at their ends."""
+
+    records: Size
+    first_key: bytes | None = None
+    last_key: bytes | None = None
+
+
+class Place(NamedTuple):
+    """Of a worker's sorted records in the output."""
+
+    drops_first: bool  # as an earlier worker has that key
+    parts: list[tuple[Size, Size]]  # each part that it has records of, and how many

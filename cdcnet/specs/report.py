@@ -4,6 +4,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from cdcnet.base.units import show_r
+
 Stage = Literal["place", "codegen", "map", "encode", "shuffle", "decode", "reduce"]
 UNWELL = ("sick", "down")  # the states of a node that jobs leave out
 
@@ -59,6 +61,15 @@ class Report(Struct, frozen=True):
     cross_zone_bytes: int = 0  # of the wire's and the hub's, those that left their sender's zone
     slow_workers: list[int] = []  # those of the lost that were left out for being slow
     survives: int = 0  # the loss of any so many workers leaves a holder of every file
+    seed: int | None = None  # of a shuffle
+    duplicates: int = 0  # of the records, those that --unique dropped
+    printed: list[str] = []  # by a user's job, worker by worker
+
+    def __repr__(self) -> str:
+        return (
+            f"<Report: {self.records:,} records in {self.seconds.total:.3g} s; {self.scheme}, "
+            f"r = {show_r(self.r)}, K = {self.workers}>"
+        )
 
 
 class Progress(Struct, frozen=True):

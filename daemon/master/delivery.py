@@ -44,7 +44,9 @@ async def deliver(
         return await _store(crew, catalog, output, result)
     parts = [outcome.part for outcome in result.outcomes]
     in_staging = [outcome.in_staging for outcome in result.outcomes]
-    await ticket.client.call(messages.Collect(result.attempt, parts, in_staging), messages.Done)
+    pieces = [outcome.pieces for outcome in result.outcomes]
+    request = messages.Collect(result.attempt, parts, in_staging, pieces)
+    await ticket.client.call(request, messages.Done)
 
 
 async def _store(crew: Crew, catalog: Catalog, output: messages.ToDataset, result: Result) -> None:

@@ -36,7 +36,7 @@ def order_attempt(
     threads = min(settings.threads or MAX_THREADS, max(fact.threads for fact in facts))
     budget = Budget(min(fact.memory_bytes for fact in facts), threads, job.format.library_bytes)
     data = plan.data
-    if data.most_expansion and not job.hash_bytes:  # a user's job is sampled in one place only
+    if data.most_expansion and job.maps_in_threads:  # a user's job is sampled in one place only
         expansion = _EXPANSION_MARGIN * data.most_expansion
     else:
         expansion = max(data.expansion, job.expansion(int(placed.cuts[-1])))

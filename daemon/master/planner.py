@@ -17,7 +17,7 @@ from cdcnet.planner import choice, cost, link
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Findings
 from cdcnet.specs.data import Data
-from cdcnet.specs.design import DesignSpec, Labels
+from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.settings import Settings
 
 Result = TypeVar("Result")
@@ -60,13 +60,13 @@ class Planner:
         if fixed and len(candidates) == 1 and not (self.picks_transport and crew.labels.zones):
             return fixed, self._usable(fixed, candidates[0])
 
+        specs = [fixed] if fixed else await trio.to_thread.run_sync(self._specs, crew)
         await self._sample(crew, specimen)
         found = await self._findings(crew, self._survey.findings)
         if self.picks_transport and not found.hub_goodput:
             candidates = [one for one in candidates if not one.through_master]
         if crew.labels.zones:
             self._zone_goodput = await self._timed(self._survey.zone_goodput(crew))
-        specs = [fixed] if fixed else self._specs(len(crew.nodes), crew.labels)
         best = await self._best(specs, candidates, found, upload)
         self.coding = best.coding
         self.notes = [
@@ -74,14 +74,16 @@ class Planner:
             f"{'' if best.coding or best.r == 1 else ' with no coding'} for the {found.network} "
             f"network of {show_size(found.goodput)}/s, and predicted {best.seconds:.3g} s"
         ]
-        spec = fixed or DesignSpec(best.scheme, len(crew.nodes), best.r, labels=crew.labels)
+        spec = next(spec for spec in specs if (spec.scheme, spec.r) == (best.scheme, best.r))
         return spec, self._usable(spec, transports.find(best.transport))
 
-    def _specs(self, workers: int, labels: Labels) -> list[DesignSpec]:
-        r, max_r = self._settings.r, self._settings.max_r or choice.default_max_r(workers)
-        specs = list(schemes.specs_at(workers, [r], labels)) if r else []
-        specs = specs or list(schemes.every_spec(workers, int(r or max_r), labels))
-        return list(filter(schemes.follows_zones, specs)) or specs
+    def _specs(self, crew: Crew) -> list[DesignSpec]:
+        """What was asked of the whole cluster, for the workers that are left."""
+        hosts, settings, workers = crew.hosts, self._settings, len(crew.nodes)
+        labels, listed = hosts.labels_of(hosts.workers), len(hosts.workers)
+        max_r = settings.max_r or choice.default_max_r(workers)
+        specs = schemes.candidates(listed, settings.r, max_r, settings.shares, labels)
+        return list(dict.fromkeys(schemes.refit(spec, workers, crew.labels) for spec in specs))
 
     async def compresses(
         self, crew: Crew, spec: DesignSpec, transport: Traits, specimen: Specimen, is_shared: bool
@@ -138,6 +140,12 @@ class Planner:
                 f"{spec.workers} workers, and {carrier.name} takes up to {most_groups} and "
                 f"{carrier.max_workers}; use flcd, a lower r, or --transport "
                 f"{transports.DEFAULT.name}"
+            )
+        if carrier != chosen and not self.picks_transport:
+            why = "with r = " + show_r(spec.r) if self.coding else "with no coding"
+            self.notes.append(
+                f"{why}, each message has one receiver, so it went by {carrier.name} and not by "
+                f"{chosen.name}"
             )
         # A job that will send nothing by multicast must not fail for the lack of it.
         return carrier if chosen.needs_ip_multicast else chosen

@@ -109,9 +109,8 @@ class Run:
         self._attempts += 1
         self._compressed = plan.compress
         await ticket.announce("codegen")
-        pipelined = order.schedule == "pipelined"
         forwarding = Forwarding(plan.design.members, [crew.links[node] for node in order.nodes])
-        stages = Stages(ticket, job, plan.design.shares, len(order.rounds), pipelined, forwarding)
+        stages = Stages(ticket, job, plan.design, order, forwarding)
         outcomes = await self._attempt(order, stages)
         labels = [crew.links[node].label for node in order.nodes]
         await trio.to_thread.run_sync(

@@ -55,6 +55,7 @@ class Master:
                 messages.ListJobs: self._list_jobs,
                 messages.Cancel: self._cancel,
                 messages.Sampled: self._sampled,
+                messages.Sorted: self._sorted,
                 messages.Barrier: self._barrier,
                 messages.TakeTurn: self._take_turn,
                 messages.Forward: self._forward,
@@ -177,6 +178,9 @@ class Master:
 
     async def _sampled(self, worker: Link, request: messages.Sampled) -> Message:
         return await self._stages(request.attempt).sampled(request)
+
+    async def _sorted(self, worker: Link, request: messages.Sorted) -> Message:
+        return await self._stages(request.attempt).place(request)
 
     async def _barrier(self, worker: Link, request: messages.Barrier) -> None:
         await self._stages(request.attempt).meet(request.finished, request.next)

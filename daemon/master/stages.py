@@ -3,15 +3,17 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
+import numpy as np
 import trio
 
-from cdcnet.base.arrays import Ints
+from cdcnet.base.arrays import starts_of
 from cdcnet.daemon.master.forwarding import Forwarding
 from cdcnet.daemon.master.queue import Ticket
-from cdcnet.engine import sampling
+from cdcnet.engine import finishing, sampling
 from cdcnet.jobs.base import Job
 from cdcnet.proto import messages
-from cdcnet.specs.records import Point, Splitter
+from cdcnet.schemes.model import Design
+from cdcnet.specs.records import Place, Point, Splitter, Stretch
 from cdcnet.specs.report import Stage
 
 _PROGRESS_INTERVAL_S = 0.1
@@ -28,17 +30,21 @@ class Stages:
         self,
         ticket: Ticket,
         job: Job,
-        shares: Ints,
-        rounds: int,
-        pipelined: bool,
+        design: Design,
+        order: messages.RunAttempt,
         forwarding: Forwarding,
     ) -> None:
         self.forwarding = forwarding
         self._ticket = ticket
         self._job = job
-        self._shares = shares
-        self._rounds = rounds
-        self._pipelined = pipelined
+        self._shares = design.shares
+        self._rounds = len(order.rounds)
+        self._pipelined = order.schedule == "pipelined"
+        self._parts = (order.staging and order.staging.parts) or 1
+        self._records = np.zeros(design.files if job.numbers_records else 0, np.int64)  # by file
+        self._stretches: dict[int, Stretch] = {}
+        self._places: list[Place] = []
+        self._all_sorted = trio.Event()
         self._meeting = _Meeting()
         self._turn = trio.Semaphore(1)
         self._points: list[Point] = []
@@ -49,12 +55,23 @@ class Stages:
 
     async def sampled(self, request: messages.Sampled) -> messages.Splitters:
         self._points += request.points
+        for file, records in request.counts:
+            self._records[file] = records
         if self._meeting.arrived == len(self._shares) - 1:
             self._splitters = await trio.to_thread.run_sync(
                 sampling.splitters, self._job, self._points, self._shares
             )
         await self.meet("codegen", "shuffle" if self._pipelined else "map")
-        return messages.Splitters(self._splitters)
+        return messages.Splitters(self._splitters, starts_of(self._records)[:-1].tolist())
+
+    async def place(self, request: messages.Sorted) -> messages.Placed:
+        self._stretches[request.worker] = request.stretch
+        if len(self._stretches) == len(self._shares):
+            in_order = [self._stretches[worker] for worker in range(len(self._shares))]
+            self._places = finishing.places(in_order, self._parts)
+            self._all_sorted.set()
+        await self._all_sorted.wait()
+        return messages.Placed(self._places[request.worker])
 
     async def meet(self, finished: Stage, following: Stage | None) -> None:
         meeting = self._meeting

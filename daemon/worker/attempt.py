@@ -1,5 +1,6 @@
 """One worker's part in one attempt at a job, from the design to its part of the output."""
 
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from functools import partial
 from itertools import compress
@@ -8,6 +9,7 @@ import numpy as np
 import trio
 
 from cdcnet import schemes
+from cdcnet.base.arrays import Bytes
 from cdcnet.base.errors import DecodingError, KernelError, ReplicaError, first_error
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
 from cdcnet.base.spool import Spool
@@ -17,10 +19,11 @@ from cdcnet.daemon.shares import Shares
 from cdcnet.daemon.worker.inputs import open_input
 from cdcnet.daemon.worker.output import Part
 from cdcnet.daemon.worker.shuffle import Shuffle
-from cdcnet.engine import sampling
+from cdcnet.engine import finishing, sampling
 from cdcnet.engine.buckets import Forecast
 from cdcnet.engine.coder import Coder
 from cdcnet.engine.compressor import Compressor
+from cdcnet.engine.counting import count_records
 from cdcnet.engine.itinerary import Itinerary
 from cdcnet.engine.mapper import Mapper
 from cdcnet.engine.sorter import Sorter
@@ -39,7 +42,7 @@ from cdcnet.proto import messages
 from cdcnet.schemes import tables
 from cdcnet.schemes.model import Design
 from cdcnet.specs.dataset import StoredFile
-from cdcnet.specs.records import Point
+from cdcnet.specs.records import Stretch
 
 
 def _count(tally: Tally) -> messages.Count:
@@ -97,12 +100,19 @@ class Attempt:
         source = job.format.source(
             reader, Holding(itinerary.held_spans(self._cuts), ahead, self._threads)
         )
-        points = await trio.to_thread.run_sync(self._sample, source, itinerary)
-        reply = await self._master.call(messages.Sampled(order.attempt, points), messages.Splitters)
+        sampled = await trio.to_thread.run_sync(self._sample, source, itinerary)
+        reply = await self._master.call(sampled, messages.Splitters)
         nursery.start_soon(exchange.probe)
 
         mapper = Mapper(
-            job, itinerary, source, self._cuts, reply.splitters, order.rounds, self._threads
+            job,
+            itinerary,
+            source,
+            self._cuts,
+            reply.splitters,
+            order.rounds,
+            self._threads,
+            reply.first_records,
         )
         sorter = self._sorter(design, spool)
         shuffle = self.shuffle = Shuffle(exchange, mapper, coder, sorter, self._threads.count)
@@ -114,7 +124,7 @@ class Attempt:
             raise DecodingError(f"{error}: {job.mismatch_cause}") from None
         await trio.to_thread.run_sync(reader.check_unchanged)
 
-        await shuffle.compute("reduce", partial(self._reduce, sorter))
+        duplicates = await self._reduce(shuffle, sorter, spool)
         reduced = sorter.tally
         # Until all are done, a peer may still need this worker to relay or to repair.
         await self._master.call(messages.Barrier(order.attempt, "reduce", None), messages.Done)
@@ -139,6 +149,9 @@ class Attempt:
             spilled_bytes=spool.spilled_bytes + ahead.spilled_bytes,
             seconds=dict(shuffle.seconds),
             notes=exchange.notes,
+            pieces=self.part.pieces,
+            duplicates=duplicates,
+            printed=job.printed,
         )
 
     def _open_input(self) -> ExtentReader:
@@ -166,13 +179,22 @@ class Attempt:
         )
         return Exchange(wiring)
 
-    def _sample(self, source: Source, itinerary: Itinerary) -> list[Point]:
-        self._job.start()
-        if self._job.hash_bytes or itinerary.workers == 1:
-            return []
+    def _sample(self, source: Source, itinerary: Itinerary) -> messages.Sampled:
+        job, check_cancelled = self._job, trio.from_thread.check_cancelled
+        job.start()
         files = list(compress(itinerary.held_spans(self._cuts), itinerary.counts_file))
-        source.prepare(files, trio.from_thread.check_cancelled)
-        return sampling.summarise(self._job, source, files, self._me, itinerary.workers)
+        points, counts = [], []
+        if itinerary.workers > 1 and not job.hash_bytes:
+            source.prepare(files, check_cancelled)
+            points = sampling.summarise(job, source, files, self._me, itinerary.workers)
+        if job.numbers_records:
+            numbers = itinerary.held_files[itinerary.counts_file].tolist()
+            counts = [
+                (number, count_records(job.format, source, file, check_cancelled))
+                for number, file in zip(numbers, files, strict=True)
+                if number + 1 < itinerary.files  # no file comes after the last
+            ]
+        return messages.Sampled(self._order.attempt, points, counts)
 
     def _sorter(self, design: Design, spool: Spool) -> Sorter:
         input_bytes = int(self._cuts[-1])
@@ -183,7 +205,21 @@ class Attempt:
             self._job.layout, spool, self._budget.workspace_bytes, forecast, self._threads
         )
 
-    def _reduce(self, sorter: Sorter) -> None:
-        check_cancelled = trio.from_thread.check_cancelled
-        chunks = sorter.sorted_chunks(self._job.format.chunk_bytes, check_cancelled)
-        self.part.write(self._job.reduce(chunks, self._threads), check_cancelled)
+    async def _reduce(self, shuffle: Shuffle, sorter: Sorter, spool: Spool) -> int:
+        """Write the part. Returns how many records were dropped as duplicates."""
+        job, order, check_cancelled = self._job, self._order, trio.from_thread.check_cancelled
+        received = kept = sorter.records
+        chunks = sorter.sorted_chunks(job.format.chunk_bytes, check_cancelled)
+        pieces: Iterable[tuple[int, Iterator[Bytes]]] = [(self._me, chunks)]
+        if order.job.unique or (order.staging and order.staging.parts):
+            stretch = Stretch(received)
+            if order.job.unique:
+                thin_out = partial(finishing.first_of_each_key, job.layout, chunks, spool)
+                stretch, chunks = await shuffle.compute("reduce", thin_out)
+            request = messages.Sorted(order.attempt, self._me, stretch)
+            place = (await self._master.call(request, messages.Placed)).place
+            kept = stretch.records - place.drops_first
+            pieces = finishing.by_part(job.layout, chunks, place)
+        reduced = ((part, job.reduce(some, self._threads)) for part, some in pieces)
+        await shuffle.compute("reduce", partial(self.part.write, reduced, check_cancelled))
+        return received - kept

@@ -11,7 +11,7 @@ from cdcnet.base import files
 from cdcnet.base.arrays import Buffer, view_of
 from cdcnet.daemon.shares import Shares
 from cdcnet.daemon.store.store import Store
-from cdcnet.proto.messages import RunAttempt, staged_part_name
+from cdcnet.proto.messages import Piece, RunAttempt, staged_part_name
 
 
 class Part:
@@ -27,21 +27,28 @@ class Part:
         self._number = number
         self._digest = xxhash.xxh3_64()
         self.size = 0
+        self.pieces: list[Piece] = []
         self.in_staging = False
 
     @property
     def hash(self) -> int:
         return self._digest.intdigest()
 
-    def write(self, chunks: Iterable[Buffer], check_cancelled: Callable[[], None]) -> None:
+    def write(
+        self, pieces: Iterable[tuple[int, Iterable[Buffer]]], check_cancelled: Callable[[], None]
+    ) -> None:
+        """Each piece comes with the number of the output's part that it belongs to."""
         opened = self._open() if self._order.keep_output else None
         try:
-            for chunk in chunks:
-                check_cancelled()
-                if opened:
-                    self._append(chunk, *opened)
-                    self._digest.update(view_of(chunk))
-                self.size += len(chunk)
+            for part, chunks in pieces:
+                start = self.size
+                for chunk in chunks:
+                    check_cancelled()
+                    if opened:
+                        self._append(chunk, *opened)
+                        self._digest.update(view_of(chunk))
+                    self.size += len(chunk)
+                self.pieces.append(Piece(part, self.size - start))
         finally:
             if opened:
                 os.close(opened[0])
@@ -50,7 +57,7 @@ class Part:
         staging = self._order.staging if self.in_staging else None
         offset = self.size + (staging.lead_bytes if staging else 0)
         files.write_at(descriptor, chunk, offset, path)
-        if staging and (self._number == 0 or staging.keeps_parts):
+        if staging and not staging.parts and (self._number == 0 or staging.keeps_parts):
             files.start_sync(descriptor, offset, len(chunk))
 
     def _open(self) -> tuple[int, Path]:

@@ -17,7 +17,7 @@ from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MIB
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed, keyed
-from cdcnet.formats.base import Division, Format, InputFile, Options, Workbench
+from cdcnet.formats.base import Container, Division, Format, InputFile, Options, Workbench
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.keys.readings import KEY_OPTIONS, given_settings
 from cdcnet.formats.parquet import footers
@@ -77,7 +77,13 @@ class Parquet(Format):
         settings = {name: text for name, text in self.spec.settings.items() if name != "unordered"}
         settings |= given_settings(options) if options.wants_order else {"unordered": ""}
         spec = msgspec.structs.replace(super().ordered(options), settings=settings)
-        return type(self)(spec)._table.spec  # which has found the keys, or refused them
+        table = type(self)(spec)._table  # which finds the keys, or refuses them
+        if options.unique and not options.by and (nested := table.nested_names()):
+            raise InputError(
+                f"column {nested[0]!r} is nested and no part of the key, so --unique would drop "
+                "rows that differ in it; name the key with --by"
+            )
+        return table.spec
 
     def expansion_of(self, input_bytes: int) -> float:
         is_all_key = not self.spec.by and "unordered" not in self.spec.settings
@@ -119,3 +125,12 @@ class Parquet(Format):
         if filled := [part for part in parts if part.size]:
             return footers.join_files(filled)
         return iter([self._table.empty_file()])
+
+    @classmethod
+    def container(cls, value: object) -> Container | None:
+        if not hasattr(value, "__arrow_c_stream__"):
+            return None
+        _require_pyarrow()
+        from cdcnet.formats.parquet.frames import save
+
+        return Container("a table", "table.parquet", save)

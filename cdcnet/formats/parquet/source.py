@@ -138,6 +138,9 @@ class RowGroups(Source):
     def decode(self, position: int, raw: memoryview) -> Buffer:
         return self._records(range(position, position + len(raw)))
 
+    def count(self, file: range) -> int:
+        return sum(len(rows) for _, rows in self._rows_in(file))
+
     def sample(self, window: range, file: range) -> tuple[int, Buffer]:
         return window.start, self._records(window)
 

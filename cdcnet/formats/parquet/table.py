@@ -81,6 +81,9 @@ class Table:
         kind = self._schema.types[key.column] if key.is_by_own_type else key.cell_key.kind
         return f"{key.cell_key.label} as {kind}"
 
+    def nested_names(self) -> list[str]:
+        return [field.name for field in self._plain if field.type.num_fields]
+
     def few_valued_leaves(self, footer: pq.FileMetaData) -> list[int]:
         return self.manner.few_valued if footer.num_columns == self._first_leaves[-1] else []
 

@@ -15,6 +15,7 @@ from cdcnet.base._spans import Spans, gather
 from cdcnet.base.arrays import Buffer, Bytes, Flags, Ints, starts_of, view_of
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed, keyed
 from cdcnet.formats.base import Options
 from cdcnet.formats.extents import ExtentReader
@@ -107,6 +108,16 @@ class TextTable(RecordStream):
         kept_before = np.append(0, rows.is_kept.cumsum())[rows_before]
         cuts, view = np.append(0, self.layout.ends(data))[kept_before].tolist(), view_of(data)
         return [view[start:stop] for start, stop in pairwise(cuts)]
+
+    def bare(self, piece: Buffer) -> Spans:
+        if not self._has_keys:
+            return super().bare(piece)
+        rows = self.rows(piece, final=True)
+        self.refuse_bad_rows(rows)
+        return rows.spans(piece)
+
+    def part_of_bare(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
+        return chunks
 
     def unkeyed(self, data: Buffer) -> Buffer:
         return _keyed.payloads(data) if self._has_keys else data

@@ -1,0 +1,55 @@
+"""--help in sections, and what to write in place of the flags of `sort` and `shuf`."""
+
+from collections import defaultdict
+
+import click
+
+_SECTIONS = {
+    "Order": "by reverse unique null decimal date_order seed",
+    "Output": "output parts copies as_json",
+    "Input": "format format_name encoding delimiter quote escape comment no_header header_row size",
+    "Workers": "workers weights zones",
+    "Design": "scheme chosen r shares max_r coding paper",
+    "Sending": "transport compress schedule multicast_rate multicast_ttl",
+    "Network": "network rate rates zone_rate hub_rate loss no_multicast",
+    "Cluster": "peers cluster_key local dask memory threads share jobs temp_dir timeout",
+}
+_SECTION_OF = {name: title for title, names in _SECTIONS.items() for name in names.split()}
+_OTHERS = "Other options"
+# By the flag that we do not have: the one of ours that it needs, and the advice.
+_INSTEAD = {
+    ("-r",): [("reverse", "--reverse for descending order"), ("r", "--r R for the copies")],
+    ("-k", "--key"): [("by", "--by COLUMN, as in --by 2 or --by price:number:desc")],
+    ("-t", "--field-separator"): [("delimiter", "--format csv --delimiter CHAR")],
+    ("-n", "-g", "--numeric-sort"): [("by", "--by COLUMN:number, as in --by 1:number")],
+    ("-V", "--version-sort"): [("by", "--by COLUMN:natural")],
+    ("-u",): [("unique", "--unique")],
+    ("-s", "--stable"): [("by", "no flag, as every sort is stable")],
+    ("-R", "--random-sort"): [("by", "`cdcctl shuffle`")],
+    ("-S", "--buffer-size"): [("memory", "--memory SIZE")],
+    ("-T", "--temporary-directory"): [("temp_dir", "--temp-dir DIR")],
+    ("--parallel",): [("threads", "--threads N")],
+    ("--random-source",): [("seed", "--seed S")],
+}
+
+
+class Command(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        rows = defaultdict(list)
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
+                rows[_SECTION_OF.get(parameter.name or "", _OTHERS)].append(row)
+        for title in filter(rows.get, [*_SECTIONS, _OTHERS]):
+            with formatter.section(title):
+                formatter.write_dl(rows[title], col_max=22)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.NoSuchOption as error:
+            ours = {parameter.name for parameter in self.params}
+            known = (ways for flags, ways in _INSTEAD.items() if error.option_name in flags)
+            if advice := [way for name, way in next(known, []) if name in ours]:
+                message = f"there is no {error.option_name}; use {', or '.join(advice)}"
+                raise click.UsageError(message, ctx) from None
+            raise

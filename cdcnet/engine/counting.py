@@ -1,0 +1,31 @@
+"""How many records a file has, for a job that must know each record's number in the input."""
+
+from collections.abc import Callable
+
+from cdcnet.base.arrays import ThreadBuffer
+from cdcnet.base.errors import BadRecordError, ReplicaError
+from cdcnet.base.limits import MIB
+from cdcnet.formats.base import Format
+from cdcnet.formats.source import Source
+
+_STEP_BYTES = MIB
+
+
+def count_records(
+    input_format: Format, source: Source, file: range, check_cancelled: Callable[[], None]
+) -> int:
+    if (known := source.count(file)) is not None:
+        return known
+    source.prepare([file], check_cancelled)
+    buffer, count, position = ThreadBuffer(), 0, file.start
+    for stop in [*file[_STEP_BYTES::_STEP_BYTES], file.stop]:
+        check_cancelled()
+        try:
+            raw = source.read(range(position, stop), file, buffer.take(stop - position).data)
+            count += input_format.bare(source.decode(position, raw)).count if raw else 0
+        except BadRecordError as error:
+            raise BadRecordError(str(error), position + error.offset) from None
+        position += len(raw)
+    if position != file.stop:
+        raise ReplicaError("a file of the input ends inside a record, so it has changed")
+    return count
