@@ -35,7 +35,7 @@ cdef inline int64_t record_bytes(const Shape *shape, const uint8_t *at,
                                  int64_t left) noexcept nogil:
     """The size of the record at `at`, or 0 if it does not end within `left` bytes."""
     cdef const uint8_t *newline
-    cdef int64_t size = shape.size
+    cdef int64_t line, size = shape.size
     if shape.framing == LINES:
         newline = <const uint8_t *>memchr(at, 10, left) if left else NULL
         return newline - at + 1 if newline else 0
@@ -47,6 +47,9 @@ cdef inline int64_t record_bytes(const Shape *shape, const uint8_t *at,
         prefetch(at + WALK_AHEAD_BYTES)
         prefetch(at + WALK_AHEAD_BYTES + 64)
         prefetch(at + WALK_AHEAD_BYTES + 128)
+        if size < WALK_AHEAD_BYTES:
+            for line in range(192, size, 64):
+                prefetch(at + WALK_AHEAD_BYTES + line)
     return size if size <= left else 0
 
 
