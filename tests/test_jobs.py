@@ -176,3 +176,44 @@ def test_the_public_names_stay():
         "local",
     }
     assert public <= set(cdcnet.__all__) and all(getattr(cdcnet, name) for name in cdcnet.__all__)
+
+
+def test_reduce_may_count_its_values_and_read_them_twice(programmable):
+    code = """
+    def map(line): yield line, len(line)
+    def combine(key, values): return sum(values) + 0 * len(values) * max(values)
+    def reduce(key, values):
+        return [next(values) > 0, len(values) > 0, list(values) != list(values)]
+    """
+    rows, _ = run_code(programmable, code)
+    assert sorted(rows) == [["a", "[true,true,true]"], ["b", "[true,true,true]"]]
+
+
+def test_a_key_keeps_its_first_spelling(programmable):
+    code = "def map(line): yield eval(line), 1\n" + SUM
+    rows, _ = run_code(programmable, code, "True\n1\n0\nFalse\n(True, 2.0)\n")
+    assert sorted(rows) == [["0", "2"], ["[true,2]", "1"], ["true", "2"]]
+
+
+def test_what_a_job_prints_reaches_the_user_once(programmable, caplog):
+    code = """
+    def map(line):
+        print("mapping", line)
+        yield line, 1
+    def reduce(key, values):
+        print("reducing", key)
+        return 1 // (key != "bad")
+    """
+    _, report = run_code(programmable, code, "a\nb\nc\n", r=2)
+    expected = [f"{step} {key}" for step in ("mapping", "reducing") for key in "abc"]
+    assert sorted(report.printed) == sorted(caplog.messages) == expected
+    _, report = run_code(programmable, code, "flood\n" * 50_000)
+    assert len(report.printed) < 5000 and any("passes on only" in line for line in report.printed)
+    with pytest.raises(cdcnet.JobError, match="it printed: reducing bad"):
+        run_code(programmable, code, "bad\n")
+
+
+def test_the_included_jobs_read_a_tables_cells(six):
+    Path("in.csv").write_text('name,text\none,"a, b"\ntwo,b\n')
+    assert dict(run(six, "wordcount", "in.csv")[0]) == {"one": "1", "two": "1", "a,": "1", "b": "2"}
+    assert dict(run(six, "inverted-index", "in.csv")[0]) == {"a": '["one"]', "b": '["one","two"]'}

@@ -14,6 +14,7 @@ from cdcnet.schemes import show_count
 from cdcnet.specs.design import DesignSpec, Labels
 
 _WIDEST_RATIO = 13
+_MOST_DIGITS = 6
 _BEST_FEW = 5
 
 
@@ -55,8 +56,8 @@ def print_designs(designs: Sequence[dict[str, Any]], labels: Labels) -> None:
         "r": lambda design: show_r(design["r"]),
         "L": lambda design: _short(design["load_exact"]),
         "": lambda design: f"{design['load']:.4f}",
-        "N": lambda design: show_count(design["files"]),
-        "G": lambda design: show_count(design["groups"]),
+        "N": lambda design: show_count(design["files"], _MOST_DIGITS),
+        "G": lambda design: show_count(design["groups"], _MOST_DIGITS),
         "shares": lambda design: _short(design["share_ratio"]),
     }
     if labels.weights:

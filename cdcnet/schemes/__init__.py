@@ -83,8 +83,8 @@ def figures(spec: DesignSpec) -> Figures:
     return _find(spec.scheme).figures(spec)
 
 
-def show_count(count: int) -> str:
-    return f"{count:,}" if count < 10**12 else f"{Decimal(count):.1e}"
+def show_count(count: int, most_digits: int = 12) -> str:
+    return f"{count:,}" if count < 10**most_digits else f"{Decimal(count):.1e}"
 
 
 def require_buildable(spec: DesignSpec) -> None:
