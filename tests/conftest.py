@@ -66,6 +66,22 @@ def three(tmp_path):
         yield daemons.start_all()
 
 
+@pytest.fixture(scope="module")
+def dask(tmp_path_factory):
+    # Not at the top, since it takes a second and every process of the run loads this file.
+    from distributed import LocalCluster
+
+    folder = tmp_path_factory.mktemp("dask")
+    with LocalCluster(
+        n_workers=3,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        local_directory=folder,
+    ) as cluster:
+        yield cluster
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Tests that share a cluster run in one process. Those that mostly wait start first."""

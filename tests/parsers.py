@@ -221,6 +221,8 @@ def kernels(data):
         lambda: message_starts(buffer, size, offset),
         lambda: Tally(layout()).add(buffer),
         lambda: (layout().ends(buffer), layout().key(buffer)),
+        lambda: layout().set_keys(buffer.copy(), buffer[: max(length, 0)]),
+        lambda: layout().without_repeats(buffer, data[40:42] if flag % 2 else None),
         lambda: layout().compare(data[40:42], data[42:45]),
         lambda: _sort.sort(layout(), Spans([buffer]), target),
         lambda: _sort.sort(layout(), Spans([buffer]), buffer),

@@ -2,7 +2,6 @@ import os
 from pathlib import Path
 
 import psutil
-import pytest
 
 import cdcnet
 
@@ -10,22 +9,6 @@ import oracle
 from harness import are_gone, cdcctl, eventually
 
 DATA = oracle.random_kv16(50_000)
-
-
-@pytest.fixture(scope="module")
-def dask(tmp_path_factory):
-    # Not at the top, since it takes a second and every process of the run collects this file.
-    from distributed import LocalCluster
-
-    folder = tmp_path_factory.mktemp("dask")
-    with LocalCluster(
-        n_workers=3,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        local_directory=folder,
-    ) as cluster:
-        yield cluster
 
 
 def daemons():

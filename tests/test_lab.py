@@ -48,11 +48,12 @@ def run_inside(lab_flags, *selection):
 
 @pytest.mark.long
 @pytest.mark.timeout(500)
-@pytest.mark.parametrize("faults", ["kill or partition", "freeze or two or peers"])
-def test_recovery(faults):
-    assert " passed" in run_inside(
-        ["--rate", "1gbit", "--timeout", 1.5], "test_recovery.py", "-k", faults
-    )
+@pytest.mark.parametrize(
+    "cases", ["not exhaustive", pytest.param("exhaustive", marks=pytest.mark.exhaustive)]
+)
+def test_recovery(cases):
+    flags = ["--rate", "1gbit", "--timeout", 1.5]
+    assert " passed" in run_inside(flags, "test_recovery.py", "-m", cases)
 
 
 @pytest.mark.long

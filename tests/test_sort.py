@@ -102,8 +102,9 @@ def test_sixteen_workers_reach_the_load_of_the_theory(tmp_path):
     (tmp_path / "skewed.kv16").write_bytes(skewed)
     with Daemons(tmp_path, 16, "--share", tmp_path) as daemons:
         cluster = daemons.start_all().cluster
-        for schedule, tolerance in (("staged", 0.05), ("pipelined", 0.10)):
-            load = cluster.sort("in.kv16", scheme="flcd", r=7, schedule=schedule).load
+        staged = cluster.sort("in.kv16", "in.kv16", scheme="flcd", r=7, schedule="staged")
+        pipelined = cluster.shuffle("in.kv16", scheme="flcd", r=7, seed=0)  # of sorted input
+        for load, tolerance in ((staged.load, 0.05), (pipelined.load, 0.10)):
             assert load.theory <= load.measured * 1.01
             assert load.measured < load.theory * (1 + tolerance)
         output, report = sort_bytes(cluster, "skewed.kv16", scheme="flcd", r=7)

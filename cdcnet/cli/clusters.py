@@ -13,6 +13,7 @@ from cdcnet.cli import display
 from cdcnet.client.cluster import Cluster
 from cdcnet.client.connect import DEFAULT_LOCAL_WORKERS, connect, find_peers, local
 from cdcnet.client.options import job_settings
+from cdcnet.specs.design import NO_LABELS
 
 _DASK_TIMEOUT_S = 15
 
@@ -69,7 +70,9 @@ def open_cluster(
 
 
 def _check_before_starting(workers: int, flags: dict[str, Any]) -> None:
-    if "shares" in flags and flags["scheme"] != "auto":
+    if "shares" in flags and flags["scheme"] == "auto":
+        schemes.candidates(workers, flags["r"], workers, flags["shares"], NO_LABELS)
+    elif "shares" in flags:
         schemes.require_buildable(
             schemes.choose(workers, flags["scheme"], flags["r"], flags["shares"])
         )

@@ -18,7 +18,7 @@ _SECTION_OF = {name: title for title, names in _SECTIONS.items() for name in nam
 _OTHERS = "Other options"
 # By the flag that we do not have: the one of ours that it needs, and the advice.
 _INSTEAD = {
-    ("-r",): [("reverse", "--reverse for descending order"), ("r", "--r R for the copies")],
+    ("-r",): [("reverse", "--reverse to descend"), ("r", "--r R for the copies")],
     ("-k", "--key"): [("by", "--by COLUMN, as in --by 2 or --by price:number:desc")],
     ("-t", "--field-separator"): [("delimiter", "--format csv --delimiter CHAR")],
     ("-n", "-g", "--numeric-sort"): [("by", "--by COLUMN:number, as in --by 1:number")],

@@ -1,3 +1,4 @@
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -15,15 +16,20 @@ def dataset(cluster, data):
     return "cdc:data"
 
 
-@pytest.mark.parametrize("transport", TRANSPORTS)
-@pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.parametrize("stage", STAGES)
+def cases():
+    """Those that are not marked already have every pair of a stage, a fault and a transport."""
+    for s, f, t in product(range(len(STAGES)), range(len(FAULTS)), range(len(TRANSPORTS))):
+        marks = () if (s + f) % 3 == t else pytest.mark.exhaustive
+        yield pytest.param(STAGES[s], FAULTS[f], TRANSPORTS[t], marks=marks)
+
+
+@pytest.mark.parametrize(("stage", "fault", "transport"), list(cases()))
 def test_a_job_outlives_a_worker(cluster, data, dataset, faults, stage, fault, transport):
     records, shared, expected = data
     Path("private.kv16").write_bytes(records)
     # Each kind of input meets each stage, each fault and each transport.
-    case = STAGES.index(stage) + FAULTS.index(fault) + TRANSPORTS.index(transport)
-    source, victim = [shared, dataset, "private.kv16"][case % 3], 1 + case % 6
+    source = [shared, dataset, "private.kv16"][(STAGES.index(stage) - FAULTS.index(fault)) % 3]
+    victim = 1 + (STAGES.index(stage) + TRANSPORTS.index(transport)) % 6
     strike = once_at(stage, lambda: getattr(faults, fault)(victim))
     output, report = sort_bytes(
         cluster, source, r=3, transport=transport, schedule="staged", progress=strike

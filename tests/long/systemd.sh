@@ -9,6 +9,7 @@ checkout=$(cd "$(dirname "$0")/../.." && pwd)
 hosts=(1 2 3 4 5)
 # shellcheck source=/dev/null
 . /etc/os-release
+from_the_manual() { eval "$(python3 "$checkout/tests/manual.py" deployment "$1")"; }
 
 if [ -z "${WORK:-}" ]; then
     # All that needs a network comes first; the rest runs in namespaces that have none.
@@ -24,15 +25,15 @@ if [ -z "${WORK:-}" ]; then
     fi
     mkdir root && tar -xf "$ROOTFS" -C root
     git clone --quiet "$checkout" source
-    /usr/bin/python3 -m venv tools
-    tools/bin/pip wheel --quiet ./source -w wheels
-    tools/bin/pip install --quiet ansible-core wheels/cdcnet-*.whl
+    # Debian's own Python, as the hosts have.
+    (cd source && PATH=/usr/bin:$PATH && from_the_manual 'pip wheel') >/dev/null
+    mv source/{wheels,files,cluster.pem} .
     RUN=$$ unshare --net --mount --pid --fork --kill-child --mount-proc "$checkout/tests/long/systemd.sh"
     exit
 fi
 
 cd "$WORK"
-PATH=$WORK/tools/bin:$PATH
+PATH=$WORK/source/tools/bin:$PATH
 export ANSIBLE_PIPELINING=1 ANSIBLE_PYTHON_INTERPRETER=/usr/bin/python3 ANSIBLE_LOCAL_TEMP=$WORK/ansible
 ssh_options=(-i "$WORK/id" -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o LogLevel=ERROR)
 export ANSIBLE_SSH_COMMON_ARGS="${ssh_options[*]}" ANSIBLE_SSH_CONTROL_PATH_DIR=$WORK/ansible
@@ -77,9 +78,7 @@ done
 for host in "${hosts[@]}"; do eventually on "$host" true; done
 
 echo "== deploy, and sort under the cap"
-cdcctl keygen cluster.pem
-cdcctl deploy-files files
-playbook -e cdcnet_rate=100mbit
+from_the_manual ansible-playbook </dev/null 2>&1 | tail -n 20
 on 1 cdcctl status
 [ "$(on 2 /opt/cdcnet/bin/cdcnet-tc show host0 | grep -c 'rate 100Mbit')" = 2 ]
 on 1 cdcctl sort --scheme flcd --r 2

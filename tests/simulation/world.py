@@ -185,7 +185,7 @@ class World:
         output = dataset or to_files
         request = messages.Submit("sort", JobSpec(FormatSpec(FORMAT)), source, output, settings)
         report = (await self.call(request, messages.Finished, conversation)).report
-        return report, b"".join(chunk for part in conversation.parts for chunk in part.consume())
+        return report, b"".join(chunk for (part,) in conversation.parts for chunk in part.consume())
 
     async def get(self, name):
         path = self.new_path()
