@@ -129,32 +129,27 @@ class Buckets:
         self._count = count
         self._piece_bytes = piece_bytes
         self._partitioner: Partitioner | None = None
-        self._arrived = np.empty(0, np.uint8)
         self._rounds: dict[int, list[_Row]] = {}
         self._files = 1
 
-    def add(self, round_number: int, lengths: Ints, fill: Callable[[Bytes], None]) -> None:
-        """Keep one round's IVs, which `fill` writes in order of file."""
-        self._files, size = len(lengths), int(lengths.sum())
+    def add(self, round_number: int, lengths: Ints, data: Bytes) -> None:
+        """Keep a copy of one round's IVs, which lie end to end in order of file."""
+        self._files = len(lengths)
 
         def keep_as_they_come(target: Bytes) -> Ints:
-            fill(target)
+            np.copyto(target, data)
             return lengths
 
-        if self._count == 1 or not size:
-            self._rounds[round_number] = [self._store(size, keep_as_they_come)]
-            return
-        if size > len(self._arrived):
-            self._arrived = np.empty(size * 9 // 8, np.uint8)
-        fill(self._arrived[:size])
-        self._rounds[round_number] = self._deal(self._arrived[:size], starts_of(lengths))
+        if self._count == 1 or not len(data):
+            self._rounds[round_number] = [self._store(len(data), keep_as_they_come)]
+        else:
+            self._rounds[round_number] = self._deal(data, starts_of(lengths))
 
     @property
     def records(self) -> int:
         return sum(int(row.records.sum()) for rows in self._rounds.values() for row in rows)
 
     def take_all(self) -> Pieces:
-        self._arrived = np.empty(0, np.uint8)
         self._spool.drop_buffers()
         rows = [row for number in sorted(self._rounds) for row in self._rounds.pop(number)]
         places = np.concatenate([row.places for row in rows])

@@ -1,6 +1,7 @@
 """The encode and decode stages: from a round's IVs to messages, and from messages to IVs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -32,7 +33,7 @@ class Decoded(NamedTuple):
     """This worker's IVs of one round, in order of file."""
 
     lengths: Ints
-    fill: Callable[[Bytes], None]  # writes them end to end
+    data: Bytes  # end to end
     received_bytes: int  # of those that came from others
 
 
@@ -46,6 +47,7 @@ class Coder:
         self._threads = threads
         self._compressor = compressor
         self._own_buffers = SpareBuffer()
+        self._round_buffers = SpareBuffer()
         self._itinerary = itinerary
         sent = itinerary.outgoing_cuts
         self._sent_cuts = sent.table()
@@ -92,7 +94,19 @@ class Coder:
         copy(own_ivs, Spans([own]))
         return Known(own, mapped.lengths(self._own_ivs), masks)
 
-    def decode(self, known: Known, arrivals: Arrivals) -> Decoded:
+    @contextmanager
+    def decode(self, known: Known, arrivals: Arrivals) -> Iterator[Decoded]:
+        """Afterwards, its buffers serve other rounds."""
+        if len(self._itinerary.wanted_files):
+            decoded = self._with_received(known, arrivals)
+            self._own_buffers.give_back(known.own)
+            yield decoded
+            self._round_buffers.give_back(decoded.data)
+        else:
+            yield Decoded(known.own_lengths, known.own, 0)
+            self._own_buffers.give_back(known.own)
+
+    def _with_received(self, known: Known, arrivals: Arrivals) -> Decoded:
         notes, compressor = arrivals.notes(), self._compressor
         held, wanted = self._itinerary.held_files, self._itinerary.wanted_files
         if notes.iv_lengths.sum() != notes.lengths.sum():
@@ -104,17 +118,14 @@ class Coder:
             self._unmask(known, arrivals, notes, Spans([packed], bounds[:-1], notes.iv_lengths))
             lengths[wanted] = compressor.iv_lengths(packed, notes.iv_lengths)
         starts = starts_of(lengths)
-
-        def fill(target: Bytes) -> None:
-            copy(Spans([known.own]), Spans([target], starts[held], lengths[held]))
-            self._own_buffers.give_back(known.own)
-            places = starts[wanted], lengths[wanted]
-            if compressor:
-                compressor.expand(packed, notes.iv_lengths, target, *places)
-            else:
-                self._unmask(known, arrivals, notes, Spans([target], *places))
-
-        return Decoded(lengths, fill, int(lengths[wanted].sum()))
+        data = self._round_buffers.take(int(starts[-1]))
+        copy(Spans([known.own]), Spans([data], starts[held], lengths[held]))
+        places = starts[wanted], lengths[wanted]
+        if compressor:
+            compressor.expand(packed, notes.iv_lengths, data, *places)
+        else:
+            self._unmask(known, arrivals, notes, Spans([data], *places))
+        return Decoded(lengths, data, int(lengths[wanted].sum()))
 
     def _unmask(self, known: Known, arrivals: Arrivals, notes: Notes, places: Spans) -> None:
         """A payload XOR its mask is the wanted segment, which goes straight to its IVs' places."""
@@ -129,7 +140,7 @@ class Coder:
             raise ReplicaError(f"a segment from group {group} decodes to the wrong hash")
 
     def release(self) -> None:
-        self._own_buffers = SpareBuffer()
+        self._own_buffers, self._round_buffers = SpareBuffer(), SpareBuffer()
 
     def _hashes(self, segments: _xor.Segments) -> Ints:
         return np.concatenate(self._spread(segments.hashes, segments.count))

@@ -53,9 +53,9 @@ class Sorter:
         self._buckets = Buckets(layout, spool, threads, count, piece_bytes)
         self.tally = Tally(layout)  # of the chunks so far
 
-    def add(self, round_number: int, lengths: Ints, fill: Callable[[Bytes], None]) -> None:
-        """Keep one round's IVs, which `fill` writes in order of file."""
-        self._buckets.add(round_number, lengths, fill)
+    def add(self, round_number: int, lengths: Ints, data: Bytes) -> None:
+        """Keep a copy of one round's IVs, which lie end to end in order of file."""
+        self._buckets.add(round_number, lengths, data)
 
     @property
     def records(self) -> int:

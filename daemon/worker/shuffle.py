@@ -129,9 +129,9 @@ class Shuffle:
         self._window.release()
 
     def _decode(self, number: int, known: Known, arrivals: Arrivals) -> None:
-        decoded = self._coder.decode(known, arrivals)
-        self.received_bytes += decoded.received_bytes
-        self._sorter.add(number, decoded.lengths, decoded.fill)
+        with self._coder.decode(known, arrivals) as decoded:
+            self.received_bytes += decoded.received_bytes
+            self._sorter.add(number, decoded.lengths, decoded.data)
 
     async def _barrier(self, finished: Stage, following: Stage) -> None:
         if not self._pipelined:

@@ -47,10 +47,8 @@ class Worker:
         for bundle in bundles:
             arrivals.add(memoryview(bundle))
         assert arrivals.missing == 0
-        lengths, fill, _ = self.coder.decode(self.known, arrivals)
-        target = np.empty(lengths.sum(), np.uint8)
-        fill(target)
-        return [bytes(iv) for iv in np.split(target, lengths.cumsum()[:-1])]
+        with self.coder.decode(self.known, arrivals) as (lengths, data, _):
+            return [bytes(iv) for iv in np.split(data, lengths.cumsum()[:-1])]
 
 
 @pytest.fixture

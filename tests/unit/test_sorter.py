@@ -1,7 +1,6 @@
 import random
 import tempfile
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +35,7 @@ def sort(
         sorter = Sorter(layout, spool, workspace_bytes, forecast, pool)
         for number in reversed(range(len(ivs))):  # rounds may finish in any order
             data = np.frombuffer(b"".join(ivs[number]), np.uint8)
-            sorter.add(number, np.array(list(map(len, ivs[number]))), partial(np.copyto, src=data))
+            sorter.add(number, np.array(list(map(len, ivs[number]))), data)
         output = b"".join(map(bytes, sorter.sorted_chunks(5000, check)))
         assert sorter.tally.size == len(output) and sorter.tally.ordered
         return output, spool.spilled_bytes
