@@ -26,7 +26,7 @@ if [ -z "${WORK:-}" ]; then
     mkdir root && tar -xf "$ROOTFS" -C root
     git clone --quiet "$checkout" source
     # Debian's own Python, as the hosts have.
-    (cd source && PATH=/usr/bin:$PATH && from_the_manual 'pip wheel') >/dev/null
+    (cd source && PATH=/usr/bin:$PATH from_the_manual 'pip wheel') >/dev/null
     mv source/{wheels,files,cluster.pem} .
     RUN=$$ unshare --net --mount --pid --fork --kill-child --mount-proc "$checkout/tests/long/systemd.sh"
     exit
