@@ -1,5 +1,6 @@
 """What this process may use of its machine, and what is mounted where."""
 
+import ctypes
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -32,6 +33,12 @@ def _cgroup_limits(controller: str, *names: str) -> Iterator[list[int]]:
     for folder in _cgroup_folders(controller):
         with suppress(OSError, ValueError):  # no such file, or "max"
             yield [int(word) for name in names for word in (folder / name).read_text().split()]
+
+
+def return_freed_memory() -> None:
+    """To the system. glibc would keep it for the thread that had it."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def memory_bytes() -> int:

@@ -12,6 +12,7 @@ from cdcnet import schemes
 from cdcnet.base.arrays import Bytes
 from cdcnet.base.errors import DecodingError, KernelError, ReplicaError, first_error
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
+from cdcnet.base.machine import return_freed_memory
 from cdcnet.base.spool import Spool
 from cdcnet.base.threads import Threads
 from cdcnet.daemon.node import Node
@@ -123,6 +124,8 @@ class Attempt:
             await trio.to_thread.run_sync(reader.check_unchanged)
             raise DecodingError(f"{error}: {job.mismatch_cause}") from None
         await trio.to_thread.run_sync(reader.check_unchanged)
+        if spool.spilled_bytes:  # memory is short, and the sort needs what the rounds had
+            await trio.to_thread.run_sync(return_freed_memory)
 
         duplicates = await self._reduce(shuffle, sorter, spool)
         reduced = sorter.tally

@@ -1,6 +1,5 @@
 """Which jobs may use this worker. What a job leaves here goes when its lease ends."""
 
-import ctypes
 import gc
 import logging
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ from dataclasses import dataclass, field
 import trio
 
 from cdcnet.base.errors import NodeLostError
+from cdcnet.base.machine import return_freed_memory
 from cdcnet.daemon.store.replicas import job_of
 from cdcnet.daemon.store.store import Store
 from cdcnet.net.link import Link
@@ -24,10 +24,9 @@ class _Lease:
 
 
 def _give_back_memory() -> None:
-    """A failed attempt's buffers hang in reference cycles, and glibc keeps what is freed."""
+    """A failed attempt's buffers hang in reference cycles."""
     gc.collect()
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
+    return_freed_memory()
 
 
 class Leases:
