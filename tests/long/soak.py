@@ -1,6 +1,8 @@
 """Many jobs with random faults: no wrong result, no hang, and nothing that grows.
 
-cdcctl lab --workers 6 --rate 400mbit --timeout 1.5 -- python tests/long/soak.py
+MALLOC_ARENA_MAX=1 cdcctl lab --workers 6 --rate 400mbit --timeout 1.5 -- python tests/long/soak.py
+
+With an arena for each thread, glibc keeps tens of MB of freed memory, which would look like a leak.
 """
 
 import argparse
