@@ -6,6 +6,8 @@ import stat
 from collections.abc import Sequence
 from pathlib import Path
 
+from cdcnet.base import linux
+
 
 class Shares:
     def __init__(self, folders: Sequence[Path]) -> None:
@@ -22,7 +24,7 @@ class Shares:
         refusal = OSError(errno.EPERM, "Not a file or folder under a --share folder", path)
         if not self._prefixes or "\0" in path:
             raise refusal
-        handle = os.open(path, os.O_PATH)
+        handle = os.open(path, linux.O_PATH)
         try:
             pinned = f"/proc/self/fd/{handle}"
             is_inside = os.path.join(os.readlink(pinned), "").startswith(self._prefixes)

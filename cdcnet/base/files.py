@@ -18,10 +18,18 @@ def write_at(descriptor: int, data: Buffer, offset: int, path: str | Path) -> No
         raise
 
 
+def _read_some(descriptor: int, target: memoryview, offset: int) -> int:
+    if hasattr(os, "preadv"):
+        return os.preadv(descriptor, [target], offset)
+    data = os.pread(descriptor, len(target), offset)
+    target[: len(data)] = data
+    return len(data)
+
+
 def read_into(descriptor: int, target: memoryview, offset: int) -> bool:
     """False if the file ends first."""
     while target:
-        count = os.preadv(descriptor, [target], offset)
+        count = _read_some(descriptor, target, offset)
         if not count:
             return False
         target, offset = target[count:], offset + count
@@ -38,7 +46,8 @@ def sync(path: Path) -> None:
 
 def start_sync(descriptor: int, offset: int, length: int) -> None:
     """Have the disk start on a range now, so that a later `sync` has little left to wait for."""
-    os.posix_fadvise(descriptor, offset, length, os.POSIX_FADV_DONTNEED)
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(descriptor, offset, length, os.POSIX_FADV_DONTNEED)
 
 
 def try_writing(folder: Path) -> None:

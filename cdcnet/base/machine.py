@@ -8,6 +8,7 @@ from itertools import chain
 from math import ceil
 from pathlib import Path, PurePath
 
+from cdcnet.base import linux
 from cdcnet.base.limits import MAX_THREADS
 
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -51,7 +52,9 @@ def memory_bytes() -> int:
 
 def cores() -> int:
     """Those that this process may run on, or fewer where a container or CPUQuota= sets a limit."""
-    limits = [len(os.sched_getaffinity(0)), MAX_THREADS]
+    limits = [os.cpu_count() or 1, MAX_THREADS]
+    if hasattr(os, "sched_getaffinity"):
+        limits.append(len(os.sched_getaffinity(0)))
     for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
         for quota_us, period_us in _cgroup_limits("cpu", *names):
             if quota_us > 0:
@@ -60,7 +63,7 @@ def cores() -> int:
 
 
 def _mount_id(path: Path) -> str:
-    descriptor = os.open(path, os.O_PATH)
+    descriptor = os.open(path, linux.O_PATH)
     try:
         facts = Path(f"/proc/self/fdinfo/{descriptor}").read_text().split()
     finally:

@@ -10,6 +10,7 @@ from typing import IO, Protocol
 
 import numpy as np
 
+from cdcnet.base import linux
 from cdcnet.base.arrays import Bytes, ThreadBuffer
 from cdcnet.base.errors import JobError
 from cdcnet.base.files import read_into, write_at
@@ -89,9 +90,9 @@ class _MemoryBlock:
         self._pages = mmap.mmap(-1, length, mmap.MAP_PRIVATE)
         with suppress(OSError):  # a kernel without huge pages
             # Where they are the default, one would back the block's tail, at many times its charge.
-            self._pages.madvise(mmap.MADV_NOHUGEPAGE)
+            self._pages.madvise(linux.MADV_NOHUGEPAGE)
             if in_huge_pages:
-                self._pages.madvise(mmap.MADV_HUGEPAGE, 0, in_huge_pages)
+                self._pages.madvise(linux.MADV_HUGEPAGE, 0, in_huge_pages)
         self._array = np.frombuffer(self._pages, np.uint8, size)
 
     def read(self, offset: int, length: int) -> Bytes:
@@ -103,7 +104,7 @@ class _MemoryBlock:
             _round_up(self.size, mmap.PAGESIZE) if is_all else offset - offset % mmap.PAGESIZE
         )
         if whole_pages > self._released:
-            self._pages.madvise(mmap.MADV_DONTNEED, self._released, whole_pages - self._released)
+            self._pages.madvise(linux.MADV_DONTNEED, self._released, whole_pages - self._released)
             self._spool.give_back(whole_pages - self._released)
             self._released = whole_pages
 

@@ -94,6 +94,8 @@ def assay(
 
 def _try_compressing(job: Job, mapped: Sequence[Buffer]) -> tuple[float, float, float]:
     """The ratio, and the seconds there and back."""
+    if not zstd.IS_AVAILABLE:
+        return 1.0, 0.0, 0.0
     lengths, compress = np.array(list(map(len, mapped)), np.int64), zstd.block_compressor()
 
     def there() -> list[bytes]:

@@ -1,8 +1,6 @@
 """Compressed files, whatever is in them: gzip, zstd, xz and bzip2."""
 
-import bz2
 import gzip
-import lzma
 import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -14,13 +12,16 @@ from typing import Protocol
 
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MIB
+from cdcnet.base.optional import optional_module
 from cdcnet.base.threads import Threads
 from cdcnet.base.zstd import library as zstd
+
+bz2, lzma = optional_module("bz2"), optional_module("lzma")
 
 MAGIC_BYTES = 10
 _READ_BYTES = 256 * 1024
 _LARGEST_ZSTD_WINDOW_LOG = 31  # as `zstd --long=31` writes
-_DAMAGE = (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError, zstd.ZstdError)
+_DAMAGE = (EOFError, gzip.BadGzipFile, zlib.error)
 
 
 class _Decompressor(Protocol):
@@ -33,7 +34,9 @@ class _Decompressor(Protocol):
     def decompress(self, data: bytes, max_length: int) -> bytes: ...
 
 
-def _unpack_streams(new: Callable[[], _Decompressor], file: BufferedReader) -> Iterator[bytes]:
+def _unpack_streams(
+    new: Callable[[], _Decompressor], damage: type[Exception], file: BufferedReader
+) -> Iterator[bytes]:
     """One after the other. The libraries' own readers drop a later one that is damaged."""
     data = file.read(_READ_BYTES)
     while data:
@@ -43,7 +46,7 @@ def _unpack_streams(new: Callable[[], _Decompressor], file: BufferedReader) -> I
                 raise EOFError("it ends too soon")
             try:
                 unpacked = stream.decompress(data, MIB)
-            except OSError as error:  # as bz2 reports damage
+            except damage as error:
                 raise EOFError(error) from None
             data = b""
             yield unpacked
@@ -57,9 +60,17 @@ def _unpack_gzip(file: BufferedReader) -> Iterator[bytes]:
         yield from iter(partial(unpacked.read, MIB), b"")
 
 
-def _zstd_decompressor() -> _Decompressor:
+def _unpack_zstd(file: BufferedReader) -> Iterator[bytes]:
     options = {zstd.DecompressionParameter.window_log_max: _LARGEST_ZSTD_WINDOW_LOG}
-    return zstd.ZstdDecompressor(options=dict(options.items()))
+    return _unpack_streams(partial(zstd.ZstdDecompressor, options=options), zstd.ZstdError, file)
+
+
+def _unpack_xz(file: BufferedReader) -> Iterator[bytes]:
+    return _unpack_streams(partial(lzma.LZMADecompressor, lzma.FORMAT_XZ), lzma.LZMAError, file)
+
+
+def _unpack_bzip2(file: BufferedReader) -> Iterator[bytes]:
+    return _unpack_streams(bz2.BZ2Decompressor, OSError, file)
 
 
 def _blocks(chunks: Iterable[bytes], block_bytes: int) -> Iterator[bytes]:
@@ -123,8 +134,8 @@ _COMPRESSIONS = (
         "zstd",
         (".zst", ".zstd"),
         b"\x28\xb5\x2f\xfd",
-        rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18\x04\0\0\0",  # pzstd starts with a note
-        partial(_unpack_streams, _zstd_decompressor),
+        rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",  # A skippable frame may come first.
+        _unpack_zstd,
         _pack_zstd,
     ),
     Compression(
@@ -132,16 +143,16 @@ _COMPRESSIONS = (
         (".xz",),
         b"\xfd7zXZ\0",
         rb"\xfd7zXZ\0",
-        partial(_unpack_streams, partial(lzma.LZMADecompressor, lzma.FORMAT_XZ)),
-        partial(_pack_streams, lzma.compress, 16 * MIB),
+        _unpack_xz,
+        partial(_pack_streams, lambda block: lzma.compress(block), 16 * MIB),
     ),
     Compression(
         "bzip2",
         (".bz2",),
         b"BZh",
         rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)",  # all of it, as the first letters are plain text
-        partial(_unpack_streams, bz2.BZ2Decompressor),
-        partial(_pack_streams, bz2.compress, 4 * MIB),
+        _unpack_bzip2,
+        partial(_pack_streams, lambda block: bz2.compress(block), 4 * MIB),
     ),
 )
 

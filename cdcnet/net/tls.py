@@ -13,11 +13,11 @@ from contextlib import suppress
 
 import trio
 
+from cdcnet.base import linux
 from cdcnet.net.hosts import Host
 from cdcnet.net.keys import ClusterKey
 from cdcnet.net.stream import Connector, Outflow, Stream
 
-_IP_MTU = 14  # from the Linux headers
 _TCP_INFO = struct.Struct("=120xQ40xQ")  # its tcpi_bytes_acked, and tcpi_busy_time in microseconds
 _CHUNK_BYTES = 256 * 1024
 _WAKE_BYTES = 96 * 1024
@@ -27,11 +27,12 @@ _RECORD_BYTES = 17 * 1024
 def _tune(connection: socket.socket) -> None:
     connection.setblocking(False)
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _CHUNK_BYTES)
+    with suppress(OSError):  # Some sandboxes lack it, which costs only memory.
+        connection.setsockopt(socket.IPPROTO_TCP, linux.TCP_NOTSENT_LOWAT, _CHUNK_BYTES)
     # BBR overruns a link that hundreds of flows share. Unprivileged users may have only reno.
     for algorithm in (b"cubic", b"reno"):
         with suppress(OSError):
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, algorithm)
+            connection.setsockopt(socket.IPPROTO_TCP, linux.TCP_CONGESTION, algorithm)
             return
 
 
@@ -54,7 +55,7 @@ class TlsStream(Stream):
         self.local_address = self._socket.getsockname()[0]
         self.peer_address = self._socket.getpeername()[0]
         if self._socket.family == socket.AF_INET:
-            self.mtu = self._socket.getsockopt(socket.IPPROTO_IP, _IP_MTU)
+            self.mtu = self._socket.getsockopt(socket.IPPROTO_IP, linux.IP_MTU)
         while True:
             try:
                 self._tls.do_handshake()
@@ -96,7 +97,7 @@ class TlsStream(Stream):
 
     def outflow(self) -> Outflow:
         try:
-            info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+            info = self._socket.getsockopt(socket.IPPROTO_TCP, linux.TCP_INFO, _TCP_INFO.size)
             moved_bytes, busy_us = _TCP_INFO.unpack(info)
         except (OSError, struct.error):  # closed, or a kernel before 4.10
             return Outflow()
@@ -123,7 +124,7 @@ class TlsStream(Stream):
         pending = memoryview(self._outgoing.read())
         while pending:
             try:
-                count = self._socket.send(pending, socket.MSG_NOSIGNAL)
+                count = self._socket.send(pending, linux.MSG_NOSIGNAL)
             except BlockingIOError:
                 count = 0
             self.sent_bytes += count

@@ -7,6 +7,7 @@ from typing import TypeVar
 import trio
 
 from cdcnet import schemes
+from cdcnet.base import zstd
 from cdcnet.base.errors import BadRecordError, InputError, ReplicaError
 from cdcnet.base.units import show_r, show_size
 from cdcnet.daemon.master.crew import Crew
@@ -103,6 +104,12 @@ class Planner:
             if not (await self._best([spec], [transport], found, upload=False)).compressed:
                 return False
         libraries = sorted({crew.facts[node].zstd for node in crew.nodes})
+        if zstd.NO_LIBRARY in libraries:
+            crew.note(
+                "nothing is compressed, as a worker's Python was built without zstd; use one that "
+                "has it on all"
+            )
+            return False
         if is_shared and len(libraries) > 1:
             crew.note(
                 f"nothing is compressed, as the workers have zstd {' and '.join(libraries)}; "

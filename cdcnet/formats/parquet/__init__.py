@@ -39,7 +39,8 @@ def _require_pyarrow() -> None:
     except ImportError:
         raise InputError(
             f"Parquet needs pyarrow, which {os.uname().nodename} lacks; run "
-            "pip install 'cdcnet[parquet]' there"
+            "pip install 'cdcnet[parquet]' there, or run the playbook again after "
+            "pip wheel '.[parquet]' -w wheels"
         ) from None
 
 

@@ -12,11 +12,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from cdcnet.base import linux
 from cdcnet.base.arrays import Bytes
 from cdcnet.net.transports._receive import BURST_BYTES, MOST_BURSTS, receive_bursts
 
-# From the Linux headers; Python's socket module lacks them.
-_UDP_SEGMENT, _UDP_GRO, _SO_TIMESTAMPNS, _SO_MEMINFO = 103, 104, 35, 55
 _DROPS_IN_MEMINFO = struct.Struct("@32xI")
 BUFFER_BYTES = 4 << 20  # the kernel lowers this to what the host allows
 _MAX_READS = 64
@@ -59,9 +58,9 @@ class GroupSocket:
             for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
                 main.setsockopt(socket.SOL_SOCKET, option, BUFFER_BYTES)
             main.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            main.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+            main.setsockopt(socket.SOL_SOCKET, linux.SO_TIMESTAMPNS, 1)
             with suppress(OSError):
-                main.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
+                main.setsockopt(socket.IPPROTO_UDP, linux.UDP_GRO, 1)
             main.setsockopt(
                 socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(self._interface)
             )
@@ -80,7 +79,7 @@ class GroupSocket:
 
     def has_overflowed(self) -> bool:
         """Whether the kernel has dropped datagrams for lack of buffer, since the last call."""
-        facts = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _DROPS_IN_MEMINFO.size)
+        facts = self._socket.getsockopt(socket.SOL_SOCKET, linux.SO_MEMINFO, _DROPS_IN_MEMINFO.size)
         earlier, self._drops = self._drops, int(_DROPS_IN_MEMINFO.unpack(facts)[0])
         if self._drops != earlier and self.buffer_bytes < BUFFER_BYTES:
             self.is_limited = True
@@ -106,7 +105,7 @@ class GroupSocket:
         target = (address, self._port)
         try:
             if self._segments and len(burst) > 1:
-                size = [(socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("@H", len(burst[0])))]
+                size = [(socket.IPPROTO_UDP, linux.UDP_SEGMENT, struct.pack("@H", len(burst[0])))]
                 self.sent_bytes += self._socket.sendmsg(burst, size, 0, target)
             else:
                 for datagram in burst:
