@@ -66,12 +66,14 @@
         mode: "0644"
         directory_mode: "0755"
 
+    # Each by its name, since pip would pass over the wheels of an extra, or of a user's jobs.
     - name: Install them into a venv
       ansible.builtin.shell:
         chdir: "{{ release }}"
         cmd: >-
           umask 022 && python3 -m venv . &&
-          bin/pip install --quiet --no-index --find-links wheels cdcnet &&
+          bin/pip install --quiet --no-index --find-links wheels
+          $(ls wheels | sed -n 's/-.*[.]whl$//p' | sort -u) &&
           rm -r wheels && touch installed
         creates: installed
 
@@ -162,6 +164,8 @@
   ansible.builtin.find:
     paths: /opt/cdcnet
     file_type: directory
+    use_regex: true
+    patterns: "^[0-9a-f]{12}$"
     excludes: "{{ release | basename }}"
   register: earlier
 
