@@ -4,7 +4,7 @@ SOURCES := cdcnet daemon proto
 KERNELS := $(shell find $(SOURCES) -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 BUILD_INPUTS := setup.py pyproject.toml $(KERNELS)
 
-.PHONY: run test lint clean
+.PHONY: run test lint conda clean
 
 run: .venv/built
 	$(BIN)/cdcctl sort --scheme flcd --r 7 --local 16
@@ -28,6 +28,12 @@ lint: .venv/built-lint
 	        >> build/typed/cdcnet/$${path%.*}.py; \
 	done
 	cd build/typed && ../../$(BIN)/lint-imports --no-cache --no-logo ../../pyproject.toml
+
+# The newest Python of conda-forge, which is built against old headers, for test_other_pythons.py.
+conda:
+	rm -rf build/conda
+	micromamba create --quiet --yes --prefix $(CURDIR)/build/conda --channel conda-forge python pip
+	build/conda/bin/pip install --quiet '.[parquet]'
 
 clean:
 	rm -rf .venv build dist *.egg-info

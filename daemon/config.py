@@ -4,30 +4,44 @@ import hashlib
 import socket
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 from cdcnet.base.errors import InputError
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import Host, Hosts
-from cdcnet.net.keys import ClusterKey
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The key and the hosts list under which a cluster runs. An operator may change both."""
+
+    digest: str  # of both
+    key: str  # a digest of the key alone
+    hosts: tuple[str, ...]
+
+    @classmethod
+    def of(cls, hosts: Hosts, certificate: bytes) -> Self:
+        both, key = (
+            hashlib.sha256(data).hexdigest()[:16]
+            for data in (certificate + hosts.digest.encode(), certificate)
+        )
+        return cls(both, key, tuple(hosts.addresses))
 
 
 @dataclass(frozen=True)
 class Config:
     identity: Identity
-    setup: str  # a digest of the key and the hosts list
+    setup: Setup
     data_dir: Path
     shares: tuple[Path, ...]
     job_folders: tuple[Path, ...]
     memory_bytes: int
     threads: int = 1
+    may_adopt: bool = False  # The operator says that the data folder is this cluster's.
 
     @property
     def label(self) -> str:
         return self.identity.hosts.label(self.identity.node)
-
-
-def setup_digest(hosts: Hosts, key: ClusterKey) -> str:
-    return hashlib.sha256(key.certificate + hosts.digest.encode()).hexdigest()[:16]
 
 
 def local_addresses(host: Host) -> list[str]:

@@ -1,5 +1,6 @@
 """What every node answers about its data folder. The master may have been a worker once."""
 
+import logging
 import os
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +10,7 @@ import trio
 
 from cdcnet.base.errors import JobError, ReplicaError, explain
 from cdcnet.daemon.config import Config
-from cdcnet.daemon.store.replicas import file_name
+from cdcnet.daemon.store.replicas import file_name, inventory
 from cdcnet.daemon.store.store import Store
 from cdcnet.net.link import Handler, Link
 from cdcnet.proto import messages
@@ -19,7 +20,10 @@ from cdcnet.specs.dataset import StoredFile
 Result = TypeVar("Result")
 _DISK_TIMEOUTS = 3  # a busy disk may be slow for a while
 _SLOW_PROBE_S = 1.0
+_TRASH_CHECK_S = 600
 HUNG = "its disk does not answer"
+
+log = logging.getLogger("cdcnet")
 
 
 class Custody:
@@ -36,12 +40,27 @@ class Custody:
             messages.GetManifest: self._get_manifest,
             messages.Adopt: self._adopt,
             messages.Discard: self._discard,
+            messages.Purge: self._purge,
+            messages.MakeRoom: self._make_room,
+            messages.GetTrash: self._get_trash,
+            messages.GetLastManifest: self._get_last_manifest,
             messages.Inventory: self._inventory,
             messages.Read: self._read,
         }
 
     def claim(self) -> messages.Claim:
-        return messages.Claim(str(self._store.root), self._store.membership, self._store.ties())
+        store, may_adopt = self._store, self._config.may_adopt
+        return messages.Claim(
+            str(store.root), store.membership, store.ties(), store.has_datasets(), may_adopt
+        )
+
+    async def keep_expiring_trash(self) -> None:
+        while True:
+            await trio.sleep(_TRASH_CHECK_S)
+            try:
+                await self._on_disk(self._store.expire_trash)
+            except (JobError, OSError) as error:
+                log.warning("cannot look at the trash: %s", error)
 
     async def trouble(self) -> str:
         """Why this node cannot use its data folder, if so."""
@@ -87,17 +106,20 @@ class Custody:
         return self.claim()
 
     async def _admit(self, link: Link, request: messages.Admit) -> None:
-        await self._on_disk(partial(self._store.admit, request.membership))
+        admit = self._store.change_cluster if request.changes_cluster else self._store.admit
+        await self._on_disk(partial(admit, request.membership))
 
     async def _take_stock(self, link: Link, request: messages.TakeStock) -> Message:
         def take_stock() -> messages.Stock:
             self._store.adopt([], request.reread)
+            self._store.expire_trash()
             shelf = self._store.shelf
             return messages.Stock(
                 versions={name: manifest.version for name, manifest in shelf.manifests.items()},
                 unsaved=sorted(shelf.unsaved),
                 damaged=sorted(shelf.damaged),
                 folders=self._store.replicas.labels(),
+                trash=self._store.replicas.trashed(),
             )
 
         return await self._on_disk(take_stock)
@@ -113,18 +135,29 @@ class Custody:
         return messages.Answer(is_kept and manifest.name not in shelf.unsaved)
 
     async def _discard(self, link: Link, request: messages.Discard) -> None:
-        def discard() -> None:
-            # The master has the proof, but a folder that a manifest here names is in doubt.
-            for folder in sorted(request.folders.keys() - self._store.shelf.named_folders()):
-                self._store.replicas.discard(folder, request.folders[folder])
+        await self._on_disk(partial(self._store.discard, request.folders))
 
-        await self._on_disk(discard)
+    async def _purge(self, link: Link, request: messages.Purge) -> None:
+        await self._on_disk(partial(self._store.purge, request.folders))
+
+    async def _make_room(self, link: Link, request: messages.MakeRoom) -> None:
+        await self._on_disk(partial(self._store.trash.make_room, request.free_bytes))
+
+    async def _get_trash(self, link: Link, request: messages.GetTrash) -> Message:
+        await self._on_disk(self._store.expire_trash)
+        return messages.TrashEntries(await self._on_disk(self._store.replicas.trashed))
+
+    async def _get_last_manifest(self, link: Link, request: messages.GetLastManifest) -> Message:
+        manifest = await self._on_disk(partial(self._store.last_manifest, request.folder))
+        return messages.LastManifest(manifest)
 
     async def _inventory(self, link: Link, request: messages.Inventory) -> Message:
+        replicas = self._store.replicas
+        path_of = replicas.dropped_folder if request.in_trash else replicas.folder
+
         def present() -> list[list[StoredFile]]:
-            replicas, check_cancelled = self._store.replicas, trio.from_thread.check_cancelled
             return [
-                replicas.inventory(folder, request.scrub, check_cancelled)
+                inventory(path_of(folder), request.scrub, trio.from_thread.check_cancelled)
                 for folder in request.folders
             ]
 

@@ -26,7 +26,7 @@ from cdcnet.base.text import printable
 from cdcnet.base.units import parse_memory
 from cdcnet.base.version import VERSION
 from cdcnet.daemon import systemd
-from cdcnet.daemon.config import Config, find_node, setup_digest
+from cdcnet.daemon.config import Config, Setup, find_node
 from cdcnet.daemon.listening import listen
 from cdcnet.daemon.node import Node
 from cdcnet.net.connect import Identity
@@ -64,6 +64,11 @@ Examples:
     "--data-dir", type=_PATH, metavar="DIR", help="Default: ~/.local/state/cdcnet/node-N."
 )
 @click.option(
+    "--adopt",
+    is_flag=True,
+    help="If the data folder is another cluster's, bring it and its datasets into this one.",
+)
+@click.option(
     "--share", type=_FOLDER, multiple=True, help="Jobs may read and write here. Repeatable."
 )
 @click.option(
@@ -91,6 +96,7 @@ def main(
     node: int | None,
     cluster_key: Path | None,
     data_dir: Path | None,
+    adopt: bool,
     share: tuple[Path, ...],
     jobs: tuple[Path, ...],
     memory: str | None,
@@ -110,12 +116,13 @@ def main(
         key = load_key(find_key(cluster_key, peers))
         config = Config(
             Identity(hosts, connector(key), node, timeout),
-            setup_digest(hosts, key),
+            Setup.of(hosts, key.certificate),
             (data_dir or state / "cdcnet" / f"node-{node}").absolute(),
             share,
             jobs,
             parse_memory(memory) if memory else _default_memory(),
             threads or machine.cores(),
+            adopt,
         )
         with first_error():
             trio.run(_serve, config, key, metrics, until_stdin_closes)
@@ -151,6 +158,7 @@ async def _serve(
         async with trio.open_nursery() as nursery:
             nursery.start_soon(node.mesh.run, listening, serve)
             nursery.start_soon(systemd.feed_watchdog)
+            nursery.start_soon(node.custody.keep_expiring_trash)
             if until_stdin_closes:
                 nursery.start_soon(_stop_with_stdin)
             log.info("%s is ready", config.label)

@@ -13,7 +13,7 @@ from cdcnet.base import limits
 from cdcnet.base.errors import JobError, ProtocolError
 from cdcnet.proto.messages import NO_BODY, Bulk, Message, Urgent
 
-PROTOCOL_VERSION = 2
+PROTOCOL_VERSION = 3
 
 _MAGIC = b"cdcn"
 # Every version starts with the magic and its number, so that a mismatch can always be named.

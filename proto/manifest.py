@@ -11,7 +11,7 @@ from cdcnet.base.errors import JobError
 from cdcnet.proto import store_1
 from cdcnet.specs.dataset import Manifest, Membership
 
-STORE_VERSION = 2
+STORE_VERSION = 3
 
 Decoded = TypeVar("Decoded")
 
@@ -41,14 +41,17 @@ def _decode(data: bytes, decoders: Mapping[int, Callable[[bytes], Decoded]]) -> 
         raise JobError(f"it is damaged: {error}") from None
 
 
+def _since_version_2(kind: type[Decoded]) -> dict[int, Callable[[bytes], Decoded]]:
+    """Version 3 only added fields that have defaults, so one decoder reads both."""
+    return dict.fromkeys((2, STORE_VERSION), msgspec.json.Decoder(kind).decode)
+
+
 def decode_manifest(data: bytes, addresses: Sequence[str] = ()) -> Manifest:
     """`addresses` are those of the hosts list, whose lines store version 1 refers to."""
-    decoders: dict[int, Callable[[bytes], Manifest]] = {
-        1: partial(store_1.migrate, addresses=addresses),
-        STORE_VERSION: lambda body: msgspec.json.decode(body, type=Manifest),
-    }
+    decoders = _since_version_2(Manifest)
+    decoders[1] = partial(store_1.migrate, addresses=addresses)
     return _decode(data, decoders)
 
 
 def decode_membership(data: bytes) -> Membership:
-    return _decode(data, {STORE_VERSION: lambda body: msgspec.json.decode(body, type=Membership)})
+    return _decode(data, _since_version_2(Membership))

@@ -7,7 +7,15 @@ from msgspec import Meta, Struct
 from cdcnet.base import errors
 from cdcnet.base.limits import MAX_PARTS
 from cdcnet.specs.data import Data
-from cdcnet.specs.dataset import Contents, Manifest, Membership, StoredFile, Version
+from cdcnet.specs.dataset import (
+    Contents,
+    Manifest,
+    Membership,
+    StoredFile,
+    TrashEntry,
+    TrashReason,
+    Version,
+)
 from cdcnet.specs.design import DesignSpec, DesignTables
 from cdcnet.specs.fields import Folder, Hash, JobId, Name, Node, Size
 from cdcnet.specs.records import (
@@ -20,7 +28,16 @@ from cdcnet.specs.records import (
     Splitter,
     Stretch,
 )
-from cdcnet.specs.report import Dataset, JobStatus, NodeStatus, Progress, Repair, Report, Stage
+from cdcnet.specs.report import (
+    Dataset,
+    JobStatus,
+    NodeStatus,
+    Progress,
+    Repair,
+    Report,
+    Stage,
+    Trashed,
+)
 from cdcnet.specs.settings import Network, Schedule, Settings
 
 Attempt = Folder  # the job's id and a number
@@ -132,6 +149,7 @@ class ToFiles(Record, frozen=True, tag=True):
 class ToDataset(Record, frozen=True, tag=True):
     name: Name
     copies: int | None
+    replaces: Folder | None = None  # The job read this version of the name, so no other may go.
 
 
 class Submit(Message, frozen=True):
@@ -151,7 +169,8 @@ class Put(Message, frozen=True):
     format: FormatSpec
     source: Files
     settings: Settings
-    repairs: Folder | None = None  # the version whose records these are, to be placed anew
+    replaces: Folder | None = None  # The client read this version of the name, so no other may go.
+    is_repair: bool = False  # These are that version's records, to be placed anew.
 
 
 class Stocked(Message, frozen=True):
@@ -182,6 +201,24 @@ class Found(Message, frozen=True):
 
 class Remove(Message, frozen=True):
     name: Name
+
+
+class Removed(Message, frozen=True):
+    notes: list[str]
+
+
+class ListTrash(Message, frozen=True):
+    pass
+
+
+class TrashListing(Message, frozen=True):
+    versions: list[Trashed]
+    notes: list[str]
+
+
+class Restore(Message, frozen=True):
+    name: Name
+    version: Folder | None
 
 
 class RepairDataset(Message, frozen=True):
@@ -276,6 +313,7 @@ class Opened(Message, frozen=True):
     zstd: str  # the same for workers that compress alike
     disk: str  # the same for workers whose data folders share a file system
     disk_free_bytes: Size
+    trash_bytes: Size
 
 
 class Examine(Message, frozen=True):
@@ -432,11 +470,14 @@ class Introduce(Message, frozen=True):
 class Claim(Message, frozen=True):
     path: str
     membership: Membership
-    ties: list[str]  # cluster ids and masters' runs; none if it has no manifest
+    ties: list[str]  # cluster ids and masters' runs; none if it keeps nothing
+    has_datasets: bool
+    may_adopt: bool  # Its daemon was started with --adopt.
 
 
 class Admit(Message, frozen=True):
     membership: Membership
+    changes_cluster: bool
 
 
 class Refuse(Message, frozen=True):
@@ -452,6 +493,7 @@ class Stock(Message, frozen=True):
     unsaved: list[Name]  # those are in memory only
     damaged: list[str]  # names with no readable manifest
     folders: dict[Folder, str]  # of replicas, with the name that each was sealed under
+    trash: dict[Folder, TrashEntry]
 
 
 class GetManifest(Message, frozen=True):
@@ -463,12 +505,41 @@ class Adopt(Message, frozen=True):
 
 
 class Discard(Message, frozen=True):
-    folders: dict[Folder, str]  # with the reason for each
+    """Move folders to the trash."""
+
+    folders: dict[Folder, tuple[TrashReason, str]]  # with a sentence for the log
+
+
+class Purge(Message, frozen=True):
+    """Delete folders now, from the trash too."""
+
+    folders: dict[Folder, str]  # with a sentence for the log
+
+
+class MakeRoom(Message, frozen=True):
+    free_bytes: Size
+
+
+class GetTrash(Message, frozen=True):
+    pass
+
+
+class TrashEntries(Message, frozen=True):
+    entries: dict[Folder, TrashEntry]
+
+
+class GetLastManifest(Message, frozen=True):
+    folder: Folder
+
+
+class LastManifest(Message, frozen=True):
+    manifest: Manifest | None
 
 
 class Inventory(Message, frozen=True):
     folders: list[Folder]
     scrub: bool
+    in_trash: bool
 
 
 class Present(Message, frozen=True):

@@ -32,9 +32,13 @@ def store_id(node: int) -> str:
     return f"{node:012x}"
 
 
+def is_migrated_run(run: str) -> bool:
+    return run.startswith(_RUN_PREFIX)
+
+
 def generation(version: Version) -> int | None:
     """That of a version that has not changed since its migration."""
-    if len(version) == 1 and (run := next(iter(version))).startswith(_RUN_PREFIX):
+    if len(version) == 1 and is_migrated_run(run := next(iter(version))):
         return int(run.removeprefix(_RUN_PREFIX))
     return None
 

@@ -161,7 +161,12 @@ class Daemons:
         )
         self.peers.write_text("".join(lines))
 
-    def relist(self, nodes):
+    def reconnected(self):
+        """After the hosts list or the key has changed."""
+        self.cluster = cdcnet.connect(self.peers)
+        return self
+
+    def relist(self, nodes, starts=True):
         """Restart under a hosts list of these of the present nodes. None is a new, empty host."""
         self.stop_all()
         new_ports = [port for port in self._free_ports(2 * len(nodes)) if port not in self.ports]
@@ -171,8 +176,7 @@ class Daemons:
             for node, port in zip(nodes, self.ports, strict=True)
         ]
         self._write_hosts()
-        self.cluster = cdcnet.connect(self.peers)
-        return self.start_all()
+        return self.reconnected().start_all() if starts else self.reconnected()
 
     def stop_all(self):
         for node in list(self.processes):

@@ -1,6 +1,7 @@
 import re
 import shutil
 import subprocess
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -33,3 +34,31 @@ def test_the_daemon_is_sandboxed(units):
         ["systemd-analyze", "security", "--offline=true", units / "cdcnetd.service"], text=True
     )
     assert float(re.search(r"exposure level for \S+ (\d+\.\d)", rating)[1]) <= 3.0
+
+
+def write_wheel(name, *metadata):
+    with zipfile.ZipFile(f"wheels/{name}-1-py3-none-any.whl", "w") as wheel:
+        info, head = f"{name}-1.dist-info", ["Metadata-Version: 2.1", f"Name: {name}", "Version: 1"]
+        wheel.writestr(f"{name}.py", "")
+        wheel.writestr(f"{info}/METADATA", "\n".join([*head, *metadata]))
+        wheel.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\n")
+        wheel.writestr(f"{info}/RECORD", "")
+
+
+@pytest.mark.long
+def test_the_playbook_installs_the_extras_and_the_jobs_that_it_is_given():
+    """Its own command, with the real pip."""
+    cdcctl("deploy-files", "deploy")
+    tasks = Path("deploy/ansible/install.yml").read_text()
+    command = re.search(r"into a venv.*?cmd: >-(.*?)creates:", tasks, re.DOTALL)[1]
+    Path("wheels").mkdir()
+    extras = {"parquet": "pyarrow", "plot": "matplotlib", "dask": "distributed"}
+    needs = [
+        f"Provides-Extra: {e}\nRequires-Dist: {name}; extra == '{e}'" for e, name in extras.items()
+    ]
+    write_wheel("cdcnet", *needs)
+    for name in ("pyarrow", "matplotlib", "my_jobs"):
+        write_wheel(name)
+    subprocess.run(["sh", "-c", " ".join(command.split())], check=True)
+    code = "import cdcnet, pyarrow, matplotlib, my_jobs"
+    assert subprocess.run(["bin/python", "-I", "-c", code]).returncode == 0

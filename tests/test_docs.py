@@ -140,6 +140,14 @@ def test_the_dataset_example(code, four):
     assert Path("sorted.csv").read_text() == "item,price\ngin,3\ntea,12\n"
 
 
+@with_example("keeping", "cdcctl restore")
+def test_the_trash_example(code, three):
+    for month in ("january", "february"):
+        Path(f"{month}.csv").write_text(f"month,price\n{month},1\n")
+    assert re.search(r"^sales .* replaced", shell(code), re.MULTILINE)
+    assert cdcctl("get", "sales").out == Path("january.csv").read_text()
+
+
 @pytest.mark.usefixtures("_stand_ins")
 @with_example("deployment", "pip wheel", "build")
 @with_example("deployment", "ansible-playbook", "deploy")

@@ -20,26 +20,7 @@ from harness import (
     sort_bytes,
     with_mount,
 )
-
-OLD, NEW = oracle.random_kv16(3000, 1), oracle.random_kv16(2000, 2)
-
-
-def put(daemons, name, data, **arguments):
-    Path("in.kv16").write_bytes(data)
-    return daemons.cluster.put("in.kv16", name, **arguments)
-
-
-def copies(daemons):
-    return {dataset.name: dataset.copies for dataset in daemons.cluster.datasets()}
-
-
-def stored_bytes(daemons):
-    nodes = range(len(daemons.ports))
-    return sum(path.stat().st_size for node in nodes for path in daemons.replicas(node))
-
-
-def snapshot(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+from storing import NEW, OLD, copies, put, snapshot, stored_bytes
 
 
 @pytest.mark.parametrize("node", [0, 2])

@@ -48,7 +48,7 @@ FLAT = {
     pa.binary(): BYTES,
     pa.binary_view(): BYTES,
     pa.binary(2): [b"\0\1", b"\1\0", b"\xff\0"],
-    pa.dictionary(pa.int8(), pa.string(), ordered=True): STRINGS,
+    pa.dictionary(pa.int8(), pa.string()): STRINGS,
     pa.uuid(): [uuid.UUID(int=n).bytes for n in (1, 2**64, 2**127)],
     pa.json_(): ["1", "[]", '{"a": null}'],
 }

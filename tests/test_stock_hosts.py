@@ -38,7 +38,8 @@ def test_an_output_folder_may_be_a_mount_point(four, mount):
         Path(folder).mkdir()
     Path("in.txt").write_text("b\na\n")
     script = (
-        'mkdir out/lost+found; echo z > out/part-00009; "$@" >&2 && ls -A out && cat out/part-*'
+        "mkdir out/lost+found; echo z > out/part-00009; touch out/_SUCCESS; "
+        '"$@" >&2 && ls -A out && cat out/part-*'
     )
     sort = [BIN / "cdcctl", "sort", "in.txt", "-o", "out/", "--peers", four.peers]
     done = in_shell(with_mount(*mount, "out"), script, *sort)

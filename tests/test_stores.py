@@ -1,9 +1,12 @@
-"""stores/N holds the data folders that store version N wrote. They must open for ever, unedited."""
+"""stores/ holds the data folders that each release wrote. They must open for ever, unedited."""
 
+import io
 import json
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from harness import ROOT, Daemons, cdcctl, eventually, get, run_command, sort_bytes
@@ -11,12 +14,15 @@ from harness import ROOT, Daemons, cdcctl, eventually, get, run_command, sort_by
 TABLE = "name;price\r\ncaf\xe9;2,5\r\ntea;1,5\r\ngin;30"
 
 
+NAMES = {"1": ["by-name", "table"], "7aace6c": ["array", "by-name", "events", "frame", "table"]}
+
+
 @pytest.mark.parametrize("store", sorted(ROOT.glob("tests/stores/*")), ids=lambda path: path.name)
 def test_an_earlier_store_opens_whole(store, tmp_path):
     shutil.copytree(store, tmp_path, dirs_exist_ok=True)
     with Daemons(tmp_path, 3) as daemons:
         cluster = daemons.start_all().cluster
-        assert [dataset.name for dataset in cluster.datasets()] == ["by-name", "table"]
+        assert_migrated(daemons, NAMES[store.name])
         assert cdcctl("get", "table").stdout.decode("utf-16") == TABLE
         for name in ("table", "by-name"):
             output, report = sort_bytes(cluster, f"cdc:{name}", by="price:number")
@@ -27,6 +33,21 @@ def test_an_earlier_store_opens_whole(store, tmp_path):
                 "gin;30",
             ]
             assert report.notes == [] and cluster.repair(name).restored == 0
+
+
+def test_every_format_of_store_version_2_keeps_its_meaning(tmp_path):
+    shutil.copytree(ROOT / "tests/stores/7aace6c", tmp_path, dirs_exist_ok=True)
+    with Daemons(tmp_path, 3) as daemons:
+        cluster = daemons.start_all().cluster
+        assert get(cluster, "events") == b'{"k": 2}\n{"k": 10}\n{"k": 1}\n'
+        assert np.load(io.BytesIO(get(cluster, "array"))).tolist() == [3, -1, 2]
+        frame = pd.read_parquet(io.BytesIO(get(cluster, "frame")))
+        assert frame["v"].to_dict() == {101: 30, 102: 10, 103: 20}
+        for by in ("v", "size"):
+            result = pd.read_parquet(io.BytesIO(sort_bytes(cluster, "cdc:frame", by=by)[0]))
+            pd.testing.assert_frame_equal(result, frame.sort_values(by))
+        # Worker 3 was down when this one was removed.
+        assert [(one.name, one.reason) for one in cluster.trash()] == [("removed", "late")]
 
 
 @pytest.fixture
@@ -40,9 +61,9 @@ def assert_migrated(daemons, names):
     assert [(d.name, d.copies) for d in daemons.cluster.datasets()] == [(n, 2) for n in names]
     assert get(daemons.cluster, "table").decode("utf-16") == TABLE
     for node in range(4):
-        assert (daemons.data(node) / "store-version").read_text() == "2\n"
+        assert (daemons.data(node) / "store-version").read_text() == "3\n"
         manifests = daemons.data(node).glob("manifests/*.json")
-        assert {json.loads(path.read_text())["version"] for path in manifests} == {2}
+        assert {json.loads(path.read_text())["version"] for path in manifests} == {3}
 
 
 def test_a_worker_that_is_upgraded_late_joins_and_catches_up(version_1):

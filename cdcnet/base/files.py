@@ -1,10 +1,13 @@
 """File operations that finish whole, and survive a power cut where they say so."""
 
+import errno
 import os
 import tempfile
 from pathlib import Path
 
 from cdcnet.base.arrays import Buffer, view_of
+
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 
 
 def write_at(descriptor: int, data: Buffer, offset: int, path: str | Path) -> None:
@@ -64,3 +67,9 @@ def replace_durably(path: Path, content: bytes) -> None:
     finally:
         draft.unlink(missing_ok=True)
     sync(path.parent)
+
+
+def make_folder_durably(path: Path) -> None:
+    if not path.is_dir():
+        path.mkdir(exist_ok=True)
+        sync(path.parent)

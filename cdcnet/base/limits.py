@@ -15,6 +15,7 @@ MAX_R_DENOMINATOR = 100
 MAX_RECORD_BYTES = 16 * MIB
 MAX_VALUE_BYTES = 512 * MIB  # of one V(S,k) in one round, once it is expanded
 MAX_SPLITTER_BYTES = 4096
+MAX_ORDERED_CATEGORY_BYTES = 4 * MIB  # of one Parquet column
 MAX_PARTS = 10_000
 MAX_KEPT_VALUE_BYTES = 32 * MIB  # of one key, so that `reduce` can read them again
 MAX_PRINTED_BYTES = 16_000  # by a user's job, from each worker
@@ -32,6 +33,7 @@ MAX_STRANGERS = 64  # connections that have not yet proved that they hold the ke
 HANDSHAKE_TIMEOUT_S = 10.0
 MAX_QUEUED_JOBS = 256
 MAX_DISCARDED_FOLDERS = 1000  # that a name remembers, for workers that were away
+TRASH_LIFETIME_S = 24 * 3600
 MAX_CALLBACK_S = 10.0  # that a job waits for its progress callback
 
 MAX_MULTICAST_WORKERS = 128

@@ -16,6 +16,8 @@ from cdcnet.base.errors import JobError
 from cdcnet.base.files import read_into, write_at
 from cdcnet.base.limits import MIB
 
+WriteAt = Callable[[int, Bytes, int, Path], None]
+
 _HUGE_PAGE_BYTES = 2 * MIB
 
 
@@ -35,7 +37,8 @@ class Block(Protocol):
 class Spool:
     """Its file has no name, so not even a crash leaves it behind."""
 
-    def __init__(self, folder: Path, budget_bytes: int) -> None:
+    def __init__(self, folder: Path, budget_bytes: int, write: WriteAt = write_at) -> None:
+        self._write = write
         self.free_bytes = budget_bytes
         self.spilled_bytes = 0
         self._folder = folder
@@ -54,7 +57,7 @@ class Spool:
         with self._counting:
             self._file = self._file or tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
             start, self.spilled_bytes = self.spilled_bytes, self.spilled_bytes + size
-        write_at(self._file.fileno(), staging, start, self._folder)
+        self._write(self._file.fileno(), staging, start, self._folder)
         return _DiskBlock(self._file.fileno(), start, size)
 
     def give_back(self, size: int) -> None:

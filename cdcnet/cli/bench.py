@@ -12,6 +12,7 @@ from cdcnet import schemes
 from cdcnet.base.errors import ClusterError, InputError
 from cdcnet.base.units import parse_r, parse_rate, parse_weight, show_r
 from cdcnet.cli import display, flags
+from cdcnet.cli.bench_files import RESULTS, TABLE, require_replaceable
 from cdcnet.cli.bench_table import as_text
 from cdcnet.cli.clusters import open_cluster
 from cdcnet.cli.help import Command
@@ -174,6 +175,7 @@ def command(
     The limit comes from --network and --rate, from the lab, or else from a probe.
     """
     folder = Path(output)
+    require_replaceable(folder)
     with open_cluster(given) as cluster:
         nodes = cluster.status()
         for node in nodes:
@@ -212,8 +214,8 @@ def command(
         sweep = Sweep(cluster, setting, _tell)
         rows = [sweep.row(spec) for spec in specs]
     result = {"network": kind, "goodput_bytes_per_s": goodput, "rows": rows}
-    (folder / "results.json").write_text(json.dumps(msgspec.to_builtins(result), indent=2) + "\n")
-    (folder / "table.txt").write_text(as_text(rows) + "\n")
+    (folder / RESULTS).write_text(json.dumps(msgspec.to_builtins(result), indent=2) + "\n")
+    (folder / TABLE).write_text(as_text(rows) + "\n")
     if find_spec("matplotlib"):
         from cdcnet.sweep.plots import draw
 

@@ -7,7 +7,10 @@ from cdcnet.base.text import counted
 from cdcnet.base.units import show_r, show_size
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
-from cdcnet.specs.report import Dataset
+from cdcnet.client.cluster import Cluster
+from cdcnet.specs.report import Dataset, Trashed
+
+_WHY = {"replaced": "replaced", "late": "dropped late", "uncommitted": "never committed"}
 
 
 def dataset_table(datasets: Iterable[Dataset]) -> str:
@@ -30,12 +33,38 @@ def print_problems(datasets: Iterable[Dataset]) -> None:
             display.note(f"{dataset.name}: {dataset.problem}")
 
 
+def _trash_table(versions: Iterable[Trashed]) -> str:
+    rows = (
+        [one.name, one.version, show_size(one.bytes), one.copies, _WHY[one.reason], _left(one)]
+        for one in versions
+    )
+    return display.table(["name", "version", "size", "copies", "why", "stays"], rows)
+
+
+def _left(version: Trashed) -> str:
+    minutes = int(version.seconds_left // 60)
+    return f"{minutes // 60} h" if minutes >= 120 else f"{minutes} min"
+
+
+def _list_trash(cluster: Cluster, as_json: bool) -> None:
+    versions = cluster.trash()
+    if as_json:
+        display.print_json({"trash": versions})
+    else:
+        click.echo(_trash_table(versions))
+    if not all(version.copies for version in versions):
+        display.note("a version with 0 copies is not whole on the nodes that are up")
+
+
 @click.command("ls", epilog="Example: cdcctl ls --json")
+@click.option("--trash", is_flag=True, help="List what `cdcctl restore` can bring back instead.")
 @flags.cluster
 @flags.as_json
-def command(as_json: bool, **given: Any) -> None:
+def command(trash: bool, as_json: bool, **given: Any) -> None:
     """List the stored datasets, with the copies that exist."""
     with open_cluster(given, lasting=True) as cluster:
+        if trash:
+            return _list_trash(cluster, as_json)
         datasets = cluster.datasets()
     if as_json:
         display.print_json({"datasets": datasets})

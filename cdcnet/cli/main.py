@@ -15,7 +15,7 @@ from cdcnet.base.version import VERSION
 
 _COMMANDS = (
     "sort", "shuffle", "run", "gen", "validate", "plan", "bench", "lab",
-    "put", "get", "ls", "rm", "repair",
+    "put", "get", "ls", "rm", "restore", "repair",
     "status", "jobs", "cancel", "keygen", "deploy-files",
 )  # fmt: skip
 _INTERRUPTED = 130

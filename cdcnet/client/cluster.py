@@ -26,7 +26,8 @@ from cdcnet.client.submission import Submission
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Reply
 from cdcnet.proto import messages
-from cdcnet.specs.report import Dataset, JobStatus, NodeStatus, Repair, Report
+from cdcnet.specs.fields import is_folder_name
+from cdcnet.specs.report import Dataset, JobStatus, NodeStatus, Repair, Report, Trashed
 
 if TYPE_CHECKING:
     import pyarrow
@@ -35,13 +36,18 @@ _DRAWN_SEED_BITS = 53  # so that any reader of JSON keeps it exact
 
 
 @contextmanager
-def _as_files(source: object) -> Iterator[tuple[list[str], Callable[[], Any] | None]]:
+def _as_files(
+    source: object, is_returned: bool = False
+) -> Iterator[tuple[list[str], Callable[[], Any] | None]]:
     """Its names. An array or a table is saved for the time, and comes with what loads it again."""
     if container := formats.container_of(source):
         with scratch_folder() as scratch:
-            path = scratch / container.file_name
+            path, load = scratch / container.file_name, None
             with os_errors_as(InputError, f"cannot save {container.noun} in {scratch.parent}"):
-                load = container.save(path, source)
+                if container.export and not is_returned:
+                    container.export(path, source)
+                else:
+                    load = container.save(path, source)
             yield [str(path)], load
     else:
         yield names_of(source), None
@@ -205,16 +211,22 @@ class Cluster:
         progress: OnProgress | None = None,
         **arguments: Unpack[PutArguments],
     ) -> Dataset:
-        """Store files as a dataset, placed by a design. It replaces any dataset of that name."""
+        """Store files or datasets as a dataset, placed by a design. It replaces its namesake."""
         given = options.checked(arguments, PutArguments, "put")
         name, settings = stored.dataset_name(name), options.job_settings(given)
         chosen = replace(options.format_options(given), wants_order=False)
         with _as_files(source) as (names, _), open_workbench() as bench:
-            files = open_input(names, chosen, bench, formats.STORED_BY_DEFAULT)
-            conversation = Conversation(files, None, progress)
-            request = messages.Put(name, files.format.spec, conversation.files(), settings)
+            copies = stored.copy_datasets(self._identity, names, chosen, bench)
+            files = open_input(copies.paths, copies.options, bench, formats.STORED_BY_DEFAULT)
+            files.refuse_to_replace(
+                f"dataset {name}", lambda: stored.exists(self._identity(), name)
+            )
+            conversation, replaces = Conversation(files, None, progress), copies.folders.get(name)
+            request = messages.Put(
+                name, files.format.spec, conversation.files(), settings, replaces
+            )
             reply = conversation.hold(self._identity(), request, messages.Stocked)
-        stored.warn(reply.notes)
+        stored.warn([*files.layout_notes, *files.format.notes_on_storing, *reply.notes])
         return reply.dataset
 
     def get(self, name: str, output: Output) -> None:
@@ -232,7 +244,22 @@ class Cluster:
         return reply.datasets
 
     def remove(self, name: str) -> None:
-        self._queue(messages.Remove(stored.dataset_name(name)), messages.Done)
+        """Delete a dataset, and its earlier versions in the trash, on the workers that are up."""
+        stored.warn(self._queue(messages.Remove(stored.dataset_name(name)), messages.Removed).notes)
+
+    def trash(self) -> list[Trashed]:
+        """The versions that were replaced, or that a node dropped late, in the last day."""
+        reply = call_master(self._identity(), messages.ListTrash(), messages.TrashListing)
+        stored.warn(reply.notes)
+        return reply.versions
+
+    def restore(self, name: str, *, version: str | None = None) -> Dataset:
+        """Bring a dataset back from the trash: that version, or else the latest that is whole."""
+        if version is not None and not (isinstance(version, str) and is_folder_name(version)):
+            raise InputError(f"{version!r:.60} is no version; `cdcctl ls --trash` lists them")
+        reply = self._queue(messages.Restore(stored.dataset_name(name), version), messages.Stocked)
+        stored.warn(reply.notes)
+        return reply.dataset
 
     def repair(self, name: str) -> Repair:
         """Check a dataset's manifests and replicas, and restore its design on the present hosts."""
@@ -266,7 +293,7 @@ class Cluster:
                 f"for {container.noun}, {container.noun} is returned; leave out the output and "
                 f"parts, or save it as a {PurePath(container.file_name).suffix} file first"
             )
-        with _as_files(source) as (names, load):
+        with _as_files(source, is_returned=True) as (names, load):
             submission = Submission(self._identity, None, names, given, seed)
             report = self._submit(submission, names[0] if load else output, progress)
             if load:

@@ -3,21 +3,24 @@
 import os
 import stat
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import BinaryIO
+from urllib.parse import unquote
 
 from cdcnet import formats
 from cdcnet.base.errors import BadRecordError, InputError, os_errors_as
-from cdcnet.base.limits import MAX_INPUT_FILES, MIB
+from cdcnet.base.limits import MIB
+from cdcnet.client.folders import STDIN, Listing, list_input
+from cdcnet.client.originals import Originals
+from cdcnet.client.output_folders import format_of_parts
 from cdcnet.formats import compression
 from cdcnet.formats.base import Format, InputFile, Options, Workbench
 from cdcnet.formats.extents import find_extent
 from cdcnet.specs.records import Extent
-
-STDIN = "-"
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,9 @@ class Input:
     labels: list[str]
     bench: Workbench
     compressions: Sequence[str] = ()
-    partition: str | None = None  # one of Hive's folders
+    layout_notes: Sequence[str] = ()
+    empty_folders: Sequence[str] = ()
+    originals: Originals = field(default_factory=Originals)
 
     @property
     def read_as(self) -> str:
@@ -36,8 +41,15 @@ class Input:
 
     @property
     def notes(self) -> list[str]:
-        lost = f"folders such as {self.partition} add no column, so the output does not keep them"
-        return self.format.notes + ([lost] if self.partition else [])
+        return [*self.format.notes, *self.layout_notes]
+
+    def refuse_to_replace(self, output: str, holds_data: Callable[[], bool]) -> None:
+        """A folder with nothing in it is more often a volume that is not mounted than an input."""
+        if self.empty_folders and holds_data():
+            raise InputError(
+                f"the folder {self.empty_folders[0]} holds no files, so {output} is left as it is; "
+                "check that the folder is mounted, or remove the output first"
+            )
 
     def locate(self, error: BadRecordError) -> InputError:
         """The same error, with the file and the line in place of the offset."""
@@ -48,37 +60,40 @@ class Input:
         return InputError(f"{self.labels[index]}, {place}: {error}")
 
 
-def _expand(name: str) -> Iterator[str]:
-    """A folder's files in order of name, without Hadoop's markers and hidden checksums."""
-    if name == STDIN or not stat.S_ISDIR(os.stat(name).st_mode):
-        yield name
-        return
-    for entry in sorted(os.listdir(name)):
-        if not entry.startswith(("_", ".")):
-            yield from _expand(os.path.join(name, entry))
-
-
-def _partitions(named: Sequence[str], files: Sequence[str]) -> list[tuple[str, ...]]:
-    """Each file's KEY=VALUE folders, but for those that are in every path that the user gave."""
-
-    def folders(path: str) -> list[str]:
-        return [part for part in PurePath(path).parts if "=" in part.strip("=")]
-
-    shared = set.intersection(*(set(folders(name)) for name in named)) if named else set()
-    return [
-        tuple(part for part in folders(os.path.dirname(file)) if part not in shared)
-        for file in files
-    ]
-
-
 def _format_name(names: Sequence[str], options: Options, fallback: str | None) -> str:
-    name = options.format or formats.format_of_all(names) or fallback
-    if name is None:
-        what = (
-            "standard input" if names == [STDIN] else names[0] if len(names) == 1 else "the input"
+    name = options.format or formats.format_of_all(names)
+    if not name and fallback in (None, formats.STORED_BY_DEFAULT):
+        name = format_of_parts(names)
+    if name := name or fallback:
+        return name
+    what = "standard input" if names == [STDIN] else names[0] if len(names) == 1 else "the input"
+    kinds = Counter(map(formats.format_by_extension, names))
+    if len(kinds) > 1:
+        usual = next(kind for kind, _ in kinds.most_common() if kind)
+        odd = next(name for name in names if formats.format_by_extension(name) != usual)
+        raise InputError(
+            f"cannot tell the format of the input, as {odd} is not {usual} by its name; name the "
+            f"files without it, or give --format {formats.names()}"
         )
-        raise InputError(f"cannot tell the format of {what}; give --format {formats.names()}")
-    return name
+    raise InputError(f"cannot tell the format of {what}; give --format {formats.names()}")
+
+
+def _check_partitions(found: Format, listing: Listing, extents: Sequence[Extent]) -> list[str]:
+    """Hive keeps a column in the names of its folders, and an output has no such folders."""
+    notes = []
+    for file, folders, extent in zip(listing.files, listing.partitions, extents, strict=True):
+        for folder in folders if extent.length else ():
+            column = unquote(folder.partition("=")[0])
+            if not found.is_table:
+                notes.append(
+                    f"folders such as {folder} add no column, so the output does not keep them"
+                )
+            elif not found.has_column(column, extent):
+                raise InputError(
+                    f"{file} is in Hive's partition {folder}, and the column {column!r} would be "
+                    "lost; sort one partition at a time, or write that column into the files"
+                )
+    return notes[:1]
 
 
 def _copy(chunks: Iterable[bytes], copy: Path, bench: Workbench) -> Path:
@@ -130,24 +145,22 @@ def open_input(
 ) -> Input:
     """`fallback` is the format where neither the options nor the extensions give one."""
     with os_errors_as(InputError, "cannot read the input"):
-        names = [file for name in named for file in _expand(name)]
-        if len(names) > MAX_INPUT_FILES:
-            raise InputError(
-                f"{len(names):,} files are over the limit of {MAX_INPUT_FILES:,}; join some"
-            )
+        listing = list_input(named, options.format)
+        names = listing.files
+        originals = Originals(named, names)
         name = _format_name(names, options, fallback)
         kind = formats.format_class(name)
         options.refuse_all_but(name, kind.options)
         copies = [bench.scratch / f"input-{number}" for number in range(len(names))]
         # Not in threads, where a pipe that stays open could not be interrupted.
-        files = [
-            replace(_regular_file(file, copy, bench), partitions=partitions)
-            for file, copy, partitions in zip(names, copies, _partitions(named, names), strict=True)
-        ]
+        files = [_regular_file(file, copy, bench) for file, copy in zip(names, copies, strict=True)]
         unpacked = bench.threads.each(
             lambda number: _unpacked(files[number], kind, copies[number], bench), range(len(files))
         )
         found, extents = kind.inspect(name, [file for file, _ in unpacked], options, bench)
+        notes = listing.notes + _check_partitions(found, listing, extents)
     compressions = sorted({packed for _, packed in unpacked if packed})
-    partition = next((folder for file in files for folder in file.partitions), None)
-    return Input(found, extents, [file.label for file in files], bench, compressions, partition)
+    labels = [file.label for file in files]
+    return Input(
+        found, extents, labels, bench, compressions, notes, listing.empty_folders, originals
+    )

@@ -14,10 +14,12 @@ from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
-from cdcnet.base import files, machine
+from cdcnet.base import files, linux, machine
 from cdcnet.base.errors import InputError, JobError, os_errors_as
 from cdcnet.base.threads import ONE_THREAD, Threads
 from cdcnet.client.assembly import assemble
+from cdcnet.client.originals import Originals
+from cdcnet.client.output_folders import BEING_REPLACED, SUCCESS, earlier_output, mark_finished
 from cdcnet.client.scratch import scratch_folder
 from cdcnet.formats import compression
 from cdcnet.formats.base import Format
@@ -25,11 +27,7 @@ from cdcnet.formats.parts import Part, bytes_of
 
 Parts = Sequence[Sequence[Part]]  # the pieces of each file that a folder would have
 
-_RESULT_FILE = re.compile(r"part-[\w.-]*\d[\w.-]*|_SUCCESS|\..*\.crc")
-_STAYS_IN_A_VOLUME = re.compile(r"lost\+found|\.cdcnet-\w+")
 _IS_A_DESCRIPTOR = re.compile("/dev/(std|fd/)")
-_SUCCESS = "_SUCCESS"
-_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
 class Destination(ABC):
@@ -38,6 +36,7 @@ class Destination(ABC):
     def __init__(self, name: str, staging: Path) -> None:
         self.name = name
         self.staging = staging
+        self.originals = Originals()  # These must be as they were when the output appears.
         self._compression = compression.by_extension(name)
 
     def commit(self, output_format: Format, parts: Parts, threads: Threads = ONE_THREAD) -> None:
@@ -65,6 +64,7 @@ class _File(Destination):
         files.sync(whole)
         if path.exists():
             shutil.copymode(path, whole)
+        self.originals.require_unchanged(path)
         whole.replace(path)
         files.sync(path.parent)
 
@@ -80,17 +80,19 @@ class _Folder(Destination):
             file = self._file(output_format, pieces, threads)
             assemble(file, whole / f"part-{number:05}{suffix}", threads)
         threads.each(files.sync, list(whole.iterdir()))
-        (whole / _SUCCESS).touch()
+        mark_finished(whole, output_format.spec.name)
         files.sync(whole)
         self._install(whole, path)
 
     def _install(self, whole: Path, path: Path) -> None:
-        if not path.exists():
-            whole.rename(path)
-        else:
-            _check_replaceable(path)
+        if is_taken := path.exists():
+            earlier_output(path)
             shutil.copymode(path, whole)
+        self.originals.require_unchanged(path)
+        if is_taken:
             _exchange(whole, path)
+        else:
+            whole.rename(path)
         files.sync(path.parent)
 
 
@@ -98,15 +100,20 @@ class _MountedFolder(_Folder):
     """It cannot be renamed, so its files are replaced. It has a _SUCCESS only when it is whole."""
 
     def _install(self, whole: Path, path: Path) -> None:
-        earlier = _check_replaceable(path)
-        (path / _SUCCESS).unlink(missing_ok=True)
+        earlier = earlier_output(path)
+        self.originals.require_unchanged(path)
+        (path / BEING_REPLACED).touch()
+        files.sync(path)
+        (path / SUCCESS).unlink(missing_ok=True)
         files.sync(path)
         for entry in earlier:
-            entry.unlink(missing_ok=True)
+            if entry.name != BEING_REPLACED:
+                entry.unlink(missing_ok=True)
         for part in whole.glob("part-*"):
             part.rename(path / part.name)
         files.sync(path)
-        (whole / _SUCCESS).rename(path / _SUCCESS)
+        (whole / SUCCESS).rename(path / SUCCESS)
+        (path / BEING_REPLACED).unlink()
         files.sync(path)
 
 
@@ -136,27 +143,14 @@ class _Stream(Destination):
 def _exchange(new: Path, old: Path) -> None:
     """In one step where the file system can; NFS cannot."""
     exchange = getattr(ctypes.CDLL(None), "renameat2", None)
-    if exchange and exchange(_AT_FDCWD, bytes(new), _AT_FDCWD, bytes(old), _RENAME_EXCHANGE) == 0:
+    here = linux.AT_FDCWD
+    if exchange and exchange(here, bytes(new), here, bytes(old), linux.RENAME_EXCHANGE) == 0:
         return
     # Set aside beside the output, not in staging, where an interruption would delete it.
     aside = old.with_name(f"{old.name}.replaced{new.parent.name}")
     old.rename(aside)
     new.rename(old)
     aside.rename(new)
-
-
-def _check_replaceable(folder: Path) -> list[Path]:
-    """Returns the files of the earlier output."""
-    entries = list(folder.iterdir())
-    if machine.is_mount_point(folder):
-        entries = [entry for entry in entries if not _STAYS_IN_A_VOLUME.fullmatch(entry.name)]
-    for entry in entries:
-        if entry.is_dir() or not _RESULT_FILE.fullmatch(entry.name):
-            raise InputError(
-                f"{folder} holds {entry.name}, which is no earlier output and would be lost; "
-                "choose a new or empty folder"
-            )
-    return entries
 
 
 def holds_data(output: str) -> bool:
@@ -182,7 +176,7 @@ def _open(output: str | BinaryIO, stack: ExitStack) -> Destination:
     path = Path(output)
     is_folder = output.endswith("/") or path.is_dir()
     if path.exists() and is_folder:
-        _check_replaceable(path)
+        earlier_output(path)
     elif path.exists() and (not path.is_file() or _IS_A_DESCRIPTOR.match(output)):
         stream = stack.enter_context(path.open("ab", buffering=0))
         return _Stream(output, stack.enter_context(scratch_folder()), stream)

@@ -2,10 +2,11 @@
 
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
@@ -24,12 +25,18 @@ from cdcnet.net.connect import Identity
 from cdcnet.proto import messages
 from cdcnet.specs.dataset import Contents
 from cdcnet.specs.fields import check_name
-from cdcnet.specs.records import Extent, FormatSpec
+from cdcnet.specs.records import Extent
 from cdcnet.specs.report import Repair
 from cdcnet.specs.settings import Settings
 
 PREFIX = "cdc:"
 _MOST_VERSIONS_TRIED = 5
+
+
+class Copies(NamedTuple):
+    paths: list[str]  # one for each input
+    options: Options  # These read the copies as their datasets were read.
+    folders: dict[str, str]  # The version of each dataset that was copied.
 
 
 def dataset_name(text: object) -> str:
@@ -59,12 +66,12 @@ async def fetch(session: Session, name: str, path: Path) -> tuple[Contents, list
         try:
             with first_error():
                 notes = await transfer.fetch_dataset(session, name, found, path)
-        except JobError:
+        except JobError as error:
             # Reading does not wait in the queue, so a put or an rm may have taken the files away.
             folder = found.contents.folder
             found = await session.call(messages.Lookup(name), messages.Found)
             if found.contents.folder == folder:
-                raise
+                raise type(error)("; ".join([str(error), *found.notes])) from error.__cause__
             path.unlink(missing_ok=True)
         else:
             if any(len(file.holders) < found.contents.wanted_copies for file in found.files):
@@ -91,13 +98,27 @@ def save(identity: Identity, name: str, destination: Destination, threads: Threa
     destination.commit(formats.open_format(contents.format), [parts], threads)
 
 
-def copy_to(identity: Identity, name: str, bench: Workbench) -> tuple[Path, FormatSpec]:
+def _copy_to(identity: Identity, name: str, bench: Workbench) -> tuple[Path, Contents]:
     path = bench.scratch / f"{PREFIX}{name}"
     with os_errors_as(JobError, f"cannot copy dataset {name} to {bench.scratch}"):
         contents, parts = _download(identity, name, bench.scratch / "records")
         path.unlink(missing_ok=True)
         assemble(formats.open_format(contents.format).file(parts), path, bench.threads)
-    return path, contents.format
+    return path, contents
+
+
+def copy_datasets(
+    cluster: Callable[[], Identity], names: Sequence[str], options: Options, bench: Workbench
+) -> Copies:
+    """Fetch those of the inputs that are datasets, so that they can be read as files."""
+    paths: dict[str, str] = {}
+    folders = {}
+    for name in dict.fromkeys(name for name in names if name.startswith(PREFIX)):
+        path, contents = _copy_to(cluster(), dataset_name(name), bench)
+        paths[name], folders[dataset_name(name)] = str(path), contents.folder
+        if options.format in (None, contents.format.name):
+            options = formats.open_format(contents.format).options_for_copy(options)
+    return Copies([paths.get(name, name) for name in names], options, folders)
 
 
 def _as_input(name: str, contents: Contents, path: Path, bench: Workbench) -> Input:
@@ -122,7 +143,8 @@ async def repair(session: Session, name: str, bench: Workbench) -> Repair:
     path = bench.scratch / "records"
     contents, _ = await fetch(session, name, path)
     conversation = Conversation(_as_input(name, contents, path, bench), None, None)
-    put = messages.Put(name, contents.format, conversation.files(), Settings(), contents.folder)
+    files = conversation.files()
+    put = messages.Put(name, contents.format, files, Settings(), contents.folder, is_repair=True)
     placed = await conversation.converse(session, put, messages.Stocked)
     last = (await repair_in_place()).repair
     return msgspec.structs.replace(last, restored=placed.replicas + last.restored)
@@ -142,9 +164,3 @@ def format_in_place(
     options.refuse_all_but(name, kind.options)
     spec = kind.in_place(name, contents, options) if same_design else None
     return kind(spec) if spec else None
-
-
-def options_for_copy(options: Options, spec: FormatSpec) -> Options:
-    if options.format not in (None, spec.name):
-        return options
-    return formats.open_format(spec).options_for_copy(options)

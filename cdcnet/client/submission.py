@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any, BinaryIO
 
 import msgspec
@@ -61,6 +62,7 @@ class Submission:
         self._options = replace(options.format_options(given), wants_order=is_sort)
         self._settings = options.job_settings(given)
         self._download_s = 0.0
+        self._folders_read: dict[str, str] = {}  # The version of each dataset that is an input.
 
     def run(self, output: str | BinaryIO | None, on_progress: OnProgress | None) -> Report:
         with ExitStack() as stack:
@@ -78,7 +80,10 @@ class Submission:
             if isinstance(output, str) and not self._names and self._given.get("size") is None:
                 self._refuse_to_replace(output)
             try:
-                return self._run(*self._open_source(bench), target, bench, on_progress)
+                input_format, source = self._open_source(bench)
+                if isinstance(source, Input) and isinstance(output, str):
+                    source.refuse_to_replace(output, partial(self._holds_data, output))
+                return self._run(input_format, source, target, bench, on_progress)
             except BadRecordError:
                 # Only a copy of the dataset shows the line, or what its whole column means.
                 files = self._open_files(bench)
@@ -94,8 +99,12 @@ class Submission:
     ) -> Report:
         spec = JobSpec(input_format.spec, self._program, self._seed, self._options.unique)
         output_format = formats.open_format(open_job(spec).output_format)
-        staging = None
-        if isinstance(target, Destination):
+        files, staging = source if isinstance(source, Input) else None, None
+        if isinstance(target, messages.ToDataset):
+            target = msgspec.structs.replace(target, replaces=self._folders_read.get(target.name))
+        elif target:
+            if files:
+                target.originals = files.originals
             inputs = self._names if self._program is None else ()
             formats.check_output_name(target.name, output_format, inputs)
             staging = messages.ToFiles(
@@ -104,7 +113,6 @@ class Submission:
                 output_format.lead_bytes,
                 self._given.get("parts"),
             )
-        files = source if isinstance(source, Input) else None
         conversation = Conversation(files, staging, on_progress)
         verb = "sort" if self._seed is None else "shuffle"
         request = messages.Submit(
@@ -133,12 +141,13 @@ class Submission:
             report, seconds=seconds, read_as=reading.read_as, notes=notes
         )
 
-    def _refuse_to_replace(self, output: str) -> None:
+    def _holds_data(self, output: str) -> bool:
         if output.startswith(stored.PREFIX):
-            is_taken = stored.exists(self._cluster(), stored.dataset_name(output))
-        else:
-            is_taken = holds_data(output)
-        if is_taken:
+            return stored.exists(self._cluster(), stored.dataset_name(output))
+        return holds_data(output)
+
+    def _refuse_to_replace(self, output: str) -> None:
+        if self._holds_data(output):
             raise InputError(
                 f"no input is named, so {output} would be replaced by generated records; name the "
                 "input, or - for standard input, or give --size to generate"
@@ -160,21 +169,19 @@ class Submission:
             in_place = stored.format_in_place(format_name, contents, self._options, self._settings)
             if in_place and found.is_on_workers:
                 stored.warn(found.notes)
+                self._folders_read = {name: contents.folder}
                 return in_place, messages.Stored(name, contents.folder)
         files = self._open_files(bench)
         return files.format, files
 
     def _open_files(self, bench: Workbench) -> Input:
         """Datasets that cannot be used where they lie come down first, as placement."""
-        paths, chosen = [], self._options
-        for name in self._names:
-            if name.startswith(stored.PREFIX):
-                began = time.perf_counter()
-                path, spec = stored.copy_to(self._cluster(), stored.dataset_name(name), bench)
-                name, chosen = str(path), stored.options_for_copy(chosen, spec)
-                self._download_s += time.perf_counter() - began
-            paths.append(name)
-        return open_input(paths, chosen, bench, self._default_format)
+        began = time.perf_counter()
+        copies = stored.copy_datasets(self._cluster, self._names, self._options, bench)
+        if copies.folders:
+            self._download_s += time.perf_counter() - began
+        self._folders_read = copies.folders
+        return open_input(copies.paths, copies.options, bench, self._default_format)
 
     def _generated(self) -> tuple[Format, messages.Generated]:
         name = self._options.format or formats.GENERATED_BY_DEFAULT

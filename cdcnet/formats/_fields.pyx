@@ -1,10 +1,10 @@
 """Find a key's cell in each line: a field between blanks, or a value in JSON."""
 
 from libc.stdint cimport int64_t, uint8_t, uint32_t
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memchr, memcmp, memcpy
 
 from cdcnet.base._spans cimport Span, Spans
-from cdcnet.formats.keys._encode cimport ABSENT, LITERAL, PLAIN
+from cdcnet.formats.keys._encode cimport ABSENT, BOOLEAN, LITERAL, PLAIN, SURROGATES
 
 import numpy as np
 
@@ -12,7 +12,6 @@ import numpy as np
 cdef enum:
     MOST_BRACKETED_BYTES = 64
     MOST_DEPTH = 500
-    REPLACEMENT = 0xFFFD
 
 cpdef enum Fault:
     NO_FAULT, NOT_JSON, NOT_A_VALUE, TOO_DEEP
@@ -135,7 +134,7 @@ cdef int64_t unescape(Cursor text, uint8_t *target) noexcept nogil:
             low = read_hex(text.at, text.end)
             if 0xD800 <= code < 0xDC00 <= low < 0xE000:
                 code, text.at = 0x10000 + (code - 0xD800 << 10) + low - 0xDC00, text.at + 6
-            at = write_utf8(at, REPLACEMENT if 0xD800 <= code < 0xE000 else code)
+            at = write_utf8(at, code)
         else:
             for index in range(8):
                 if text.at[1] == letters[index]:
@@ -234,6 +233,14 @@ cdef bint skip_value(Cursor *text, Cursor path, Search *search, int depth) noexc
     return True
 
 
+cdef bint has_surrogate(const uint8_t *text, int64_t length) noexcept nogil:
+    cdef int64_t index
+    for index in range(length - 1):
+        if text[index] == 0xED and text[index + 1] >= 0xA0:
+            return True
+    return False
+
+
 cdef int64_t copy_value(Cursor line, Cursor path, Search *search, uint8_t *mark) noexcept nogil:
     """Into the search's scratch. Returns its length."""
     cdef Cursor value
@@ -250,12 +257,16 @@ cdef int64_t copy_value(Cursor line, Cursor path, Search *search, uint8_t *mark)
         return 0
     if value.at[0] in b"{[":
         return fail(search, NOT_A_VALUE)
-    mark[0] = PLAIN if value.at[0] in b'"tf' else LITERAL
+    mark[0] = PLAIN if value.at[0] == c'"' else BOOLEAN if value.at[0] in b"tf" else LITERAL
     if value.at[0] != c'"':
         memcpy(search.scratch, value.at, value.end - value.at)
         return value.end - value.at
     length = unescape(Cursor(value.at + 1, value.end - 1), search.scratch)
-    return fail(search, NOT_JSON) if length < 0 else length
+    if length < 0:
+        return fail(search, NOT_JSON)
+    if length < value.end - value.at - 2 and has_surrogate(search.scratch, length):
+        mark[0] = SURROGATES
+    return length
 
 
 def in_json(Spans lines not None, bytes path not None):
@@ -278,3 +289,33 @@ def in_json(Spans lines not None, bytes path not None):
                 break
             search.scratch, row = search.scratch + lengths[row], row + 1
     return text, value_lengths[:row], value_marks[:row], Fault(search.fault)
+
+
+cdef inline bint is_fragment(Cursor line) noexcept nogil:
+    if skip_blanks(&line) in b",:]}":
+        return True
+    while line.at < line.end:
+        line.end -= 1
+        if not is_blank(line.end[0]):
+            return line.end[0] in b",:[{"
+    return False
+
+
+def first_fragment(const uint8_t[::1] lines not None):
+    """The offset of the first line that shows by its ends to be part of a longer JSON value, or -1.
+
+    Every value that is spread over several lines has such a line.
+    """
+    cdef int64_t size = lines.shape[0], start = 0, length
+    cdef const uint8_t *line
+    cdef const uint8_t *line_end
+    with nogil:
+        while start < size:
+            line, length = &lines[start], size - start
+            line_end = <const uint8_t *>memchr(line, c"\n", length)
+            if line_end:
+                length = line_end - line
+            if is_fragment(Cursor(line, line + length)):
+                break
+            start += length + 1
+    return start if start < size else -1

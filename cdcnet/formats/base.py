@@ -57,7 +57,6 @@ class InputFile:
     label: str  # as the user named it
     path: Path  # a regular file, already decompressed
     size: int
-    partitions: tuple[str, ...] = ()  # Hive's KEY=VALUE folders, where the input has several
 
 
 class Workbench(NamedTuple):
@@ -79,6 +78,8 @@ class Container:
     noun: str
     file_name: str
     save: Callable[[Path, Any], Callable[[], Any]]  # returns what loads the file again
+    # Where the file is stored or mapped, and `save` writes stand-ins that only its loader knows.
+    export: Callable[[Path, Any], object] | None = None
 
 
 class Format(ABC):
@@ -95,6 +96,7 @@ class Format(ABC):
     starts_with_any_bytes: ClassVar = False  # so a compressor's magic number proves nothing
     may_be_compressed_already: ClassVar = False
     can_generate: ClassVar = False
+    is_table: ClassVar = False  # Its records have named columns, so no other text is one of them.
     part_suffix: ClassVar = ""  # of the files in an output folder, where their readers need one
     chunk_bytes: ClassVar = 4 * MIB  # of keyed records, as `part` likes them best
     layout: Layout  # of keyed records
@@ -125,9 +127,18 @@ class Format(ABC):
     def notes(self) -> list[str]:
         return []
 
+    @property
+    def notes_on_storing(self) -> list[str]:
+        """What `put` loses of the input. Most formats store its very bytes."""
+        return []
+
     def place(self, extent: Extent, offset: int) -> str:
         """Where the record at this offset of the extent is, in its users' terms."""
         return f"byte {extent.offset + offset}"
+
+    def has_column(self, name: str, extent: Extent) -> bool:
+        """Whether the records of this extent have it, if the format `is_table`."""
+        return False
 
     def fits_name(self, name: str) -> bool:
         """Whether the output may have an extension of the format `name`."""

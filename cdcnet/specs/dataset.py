@@ -1,5 +1,7 @@
 """A stored dataset: its files, who was given their replicas, and which version it is."""
 
+from typing import Literal
+
 import msgspec
 
 from cdcnet.specs.design import DesignSpec, DesignTables
@@ -8,6 +10,7 @@ from cdcnet.specs.records import FormatSpec, LongRecords
 
 # A version vector: how often each run of a master has changed one name. No clock is in it.
 Version = dict[str, Size]
+ADOPTED_RUN_PREFIX = "adopted-"  # A dataset from another cluster starts anew with such a run.
 
 
 def includes(version: Version, other: Version) -> bool:
@@ -67,6 +70,20 @@ class Manifest(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     # The folders that users removed or replaced under this name: the proof that they may go.
     discarded: tuple[Folder, ...] = ()
     rival_of: Name | None = None  # it lost that name to a version that is neither older nor newer
+    is_restored: bool = False  # A user took its contents out of the trash.
+
+
+# Why replicas are in a trash: a user replaced them, their node heard late of a removal or of a
+# replacement, or the master that had sealed them stopped before it committed them.
+TrashReason = Literal["replaced", "late", "uncommitted"]
+
+
+class TrashEntry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """One folder of replicas in one node's trash."""
+
+    dataset: str  # This is empty if the folder has lost its label.
+    reason: TrashReason
+    seconds_left: float
 
 
 class Membership(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -77,3 +94,7 @@ class Membership(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     clusters: tuple[str, ...] = ()
     setup: str = ""  # a digest of the key and the hosts list under which it last took part
     admitted: tuple[str, ...] = ()  # on the master: the addresses at which it has had a worker
+    # The next three are empty in a folder from before store version 3.
+    key: str = ""  # a digest of the key alone
+    hosts: tuple[str, ...] = ()
+    known_setups: tuple[str, ...] = ()  # Its cluster has run under each of these.

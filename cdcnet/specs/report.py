@@ -5,6 +5,7 @@ from typing import Literal
 from msgspec import Struct
 
 from cdcnet.base.units import show_r
+from cdcnet.specs.dataset import TrashReason
 
 Stage = Literal["place", "codegen", "map", "encode", "shuffle", "decode", "reduce"]
 UNWELL = ("sick", "down")  # the states of a node that jobs leave out
@@ -90,6 +91,18 @@ class Dataset(Struct, frozen=True):
     problem: str  # with its remedy; empty if it is well
     survives: int = 0  # the loss of any so many workers, as things are now
     zones: int = 0  # that have a copy of its least spread file; 0 if the hosts have no zones
+
+
+class Trashed(Struct, frozen=True):
+    """A version of a dataset in the nodes' trash."""
+
+    name: str
+    version: str  # `restore` takes this to pick one of several.
+    format: str
+    bytes: int
+    copies: int  # of its scarcest file, on the nodes that are up; it can be restored if not 0
+    reason: TrashReason
+    seconds_left: float  # until the first of its holders deletes it
 
 
 class Repair(Struct, frozen=True):

@@ -10,6 +10,7 @@ import trio
 
 from cdcnet.base.errors import ClusterError, InputError, JobError
 from cdcnet.daemon.master import versions
+from cdcnet.daemon.master.disposal import Change, Disposal, Intent
 from cdcnet.daemon.master.member import Member, for_each
 from cdcnet.daemon.master.roll import Roll
 from cdcnet.daemon.node import Node
@@ -36,6 +37,8 @@ class Catalog:
         self._roll = roll
         self._running_job = running_job
         self._changing = trio.Lock()
+        self._change: Change | None = None
+        self._uncommitted_at_start = self._store.intents.folders
 
     @property
     def manifests(self) -> dict[str, Manifest]:
@@ -51,8 +54,29 @@ class Catalog:
             return manifest.contents
         if name in self.damaged():
             raise JobError(describe_damage(name))
-        remedy = self.doubt() or "`cdcctl ls` lists them"
-        raise InputError(f"there is no dataset {name}; {remedy}")
+        remedies = [*self.other_versions(name), self.doubt() or "`cdcctl ls` lists them"]
+        raise InputError(f"there is no dataset {name}; {'; '.join(remedies)}")
+
+    def other_versions(self, name: str) -> list[str]:
+        """Advice for a user who cannot have the dataset of this name."""
+        advice = [
+            f"{rival.name} is another version of it, which `cdcctl get` may give"
+            for rival in self.manifests.values()
+            if rival.rival_of == name
+        ]
+        trashes = (member.stock.trash.values() for member in self._roll.members.values())
+        if any(entry.dataset == name for trash in trashes for entry in trash):
+            advice.append(f"the trash has a version of it, for `cdcctl restore {name}`")
+        return advice
+
+    def require_unchanged(self, name: str, folder: str | None) -> None:
+        """A job that read `folder` as this name must not replace any other version."""
+        manifest = self.manifests.get(name)
+        if folder and not (manifest and manifest.contents and manifest.contents.folder == folder):
+            raise JobError(
+                f"dataset {name} was replaced or removed after this job had read it, so the job "
+                "changes nothing; run it again"
+            )
 
     def doubt(self) -> str:
         """Why the master may not know of everything."""
@@ -83,13 +107,24 @@ class Catalog:
         """Before a job seals its replicas."""
         await trio.to_thread.run_sync(self._store.intents.add, folder)
 
-    async def commit(self, name: str, contents: Contents | None, is_repair: bool = False) -> None:
+    async def commit(
+        self,
+        name: str,
+        contents: Contents | None,
+        intent: Intent = "write",
+        replaces: str | None = None,
+    ) -> None:
         """Here a dataset appears, changes or goes. Its replicas are durable by now."""
-        await self._roll.admission.settle_alone()
-        async with self._changing:
-            manifest = self._next_manifest(name, contents, is_repair)
-            await trio.to_thread.run_sync(self._save_commit, manifest)
-        await self.reconcile()
+        await self._roll.admission.require_master()
+        try:
+            async with self._changing:
+                self.require_unchanged(name, replaces)
+                self._change = self._next_change(name, contents, intent)
+                manifest = self._change.manifest
+                await trio.to_thread.run_sync(self._save_commit, manifest)
+            await self.reconcile()
+        finally:
+            self._change = None
         needed, disks = contents.planned_copies if contents else 1, self._disks_with(manifest)
         if disks < needed:
             raise ClusterError(
@@ -116,11 +151,20 @@ class Catalog:
                 with suppress(OSError):
                     await trio.to_thread.run_sync(self._store.intents.remove, folder)
 
-    def _next_manifest(self, name: str, contents: Contents | None, is_repair: bool) -> Manifest:
-        if previous := self.manifests.get(name):
+    def _next_change(self, name: str, contents: Contents | None, intent: Intent) -> Change:
+        previous = self.manifests.get(name)
+        if previous:
             manifest = versions.changed(previous, contents, self._run)
-            rival_of = previous.rival_of if is_repair else None
-            return msgspec.structs.replace(manifest, rival_of=rival_of)
+        else:
+            manifest = self._first_manifest(name, contents)
+        if intent == "repair" and previous:
+            manifest = msgspec.structs.replace(manifest, rival_of=previous.rival_of)
+        elif intent == "restore":
+            manifest = msgspec.structs.replace(manifest, is_restored=True)
+        before = previous.contents.folder if previous and previous.contents else None
+        return Change(manifest, before if before in manifest.discarded else None, intent)
+
+    def _first_manifest(self, name: str, contents: Contents | None) -> Manifest:
         # Of a damaged dataset, only the labels on its replicas say what the user is replacing.
         labelled = [
             folder
@@ -188,24 +232,25 @@ class Catalog:
         running = self._running_job()
         return {folder for folder in self._store.intents.folders if job_of(folder) != running}
 
-    def _proofs(self, member: Member) -> dict[str, str]:
-        """The folders that this member may delete, each with the reason."""
-        proofs = dict.fromkeys(self._abandoned(), "its job never committed")
+    def _disposal(self, member: Member) -> Disposal:
+        disposal = Disposal(member.stock, self._store.shelf.named_folders())
+        for folder in self._abandoned():
+            disposal.add_uncommitted(folder, folder not in self._uncommitted_at_start)
         for name, manifest in self.manifests.items():
-            if not manifest.contents:
-                reason = f"dataset {name} was removed"
-            elif (
-                member.saved.get(name) == manifest.version
+            # Replicas stay for as long as what replaces them could still be forgotten.
+            if (
+                not manifest.contents
+                or member.saved.get(name) == manifest.version
                 or self._disks_with(manifest) >= manifest.contents.planned_copies
             ):
-                reason = f"dataset {name} was replaced"
-            else:
-                continue  # what replaces them could still be forgotten
-            proofs |= dict.fromkeys(manifest.discarded, reason)
-        named = self._store.shelf.named_folders()
-        return {f: proofs[f] for f in member.stock.folders if f in proofs and f not in named}
+                disposal.add_discarded(manifest, self._change)
+        return disposal
 
     async def _prune(self, member: Member) -> None:
-        if proofs := self._proofs(member):
-            await member.ask(messages.Discard(proofs), messages.Done)
+        disposal = self._disposal(member)
+        if disposal.to_delete:
+            await member.ask(messages.Purge(disposal.to_delete), messages.Done)
+        if disposal.to_trash:
+            await member.ask(messages.Discard(disposal.to_trash), messages.Done)
+        if disposal.to_delete or disposal.to_trash:
             await self._learn(member, reread=False)  # a full disk saves its manifests now

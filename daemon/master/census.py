@@ -1,6 +1,6 @@
 """Where replicas really are. A manifest only says who was given them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,8 +37,9 @@ class Whereabouts:
 
 
 class Census:
-    def __init__(self, roll: Roll) -> None:
+    def __init__(self, roll: Roll, other_versions: Callable[[str], list[str]]) -> None:
         self._roll = roll
+        self._other_versions = other_versions
         # By data folder and folder of replicas, as the last scrub found them.
         self._corrupt: dict[tuple[str, str], set[int]] = {}
 
@@ -47,9 +48,10 @@ class Census:
         folders: Mapping[str, Sequence[StoredFile]],
         scrub: bool = False,
         patience_s: float | None = None,
+        in_trash: bool = False,
     ) -> list[Whereabouts]:
         """Ask every member. With `scrub` they read their replicas, however long that takes."""
-        members, request = self._roll.members, messages.Inventory(list(folders), scrub)
+        members, request = self._roll.members, messages.Inventory(list(folders), scrub, in_trash)
         patience_s = float("inf") if scrub else patience_s
         answers = await for_each(
             members.values(), lambda member: member.ask(request, messages.Present, patience_s)
@@ -105,9 +107,10 @@ class Census:
             else:
                 missing = f"the replica on {hosts.label(node)} is missing or corrupt"
                 reasons.append(left_out.get(node, missing))
+        others = self._other_versions(name)
+        remedy = f"; {'; '.join(others)}" if others else ", or put the data again"
         return JobError(
             f"dataset {name} has no intact replica of {len(lost)} of its {len(contents.files)} "
             f"files ({sum(file.size for file in lost):,} bytes, first file {lost[0].number}): "
-            f"{'; '.join(reasons[:_NAMED_HOLDERS])}. Bring one of those workers back, or put the "
-            "data again"
+            f"{'; '.join(reasons[:_NAMED_HOLDERS])}. Bring one of those workers back{remedy}"
         )

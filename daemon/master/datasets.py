@@ -27,19 +27,26 @@ class Wish:
     padding: int
     design: DesignSpec
     copies: int
+    replaces: str | None  # The job read this folder as the name, so no other may be replaced.
     is_repair: bool = False
 
 
 def wish_of_put(request: messages.Put, design: DesignSpec) -> Wish:
     padding = len(request.source.extents[-1].suffix) if request.source.extents else 0
-    return Wish(request.name, request.format, padding, design, design.copies)
+    return Wish(request.name, request.format, padding, design, design.copies, request.replaces)
 
 
 def wish_of_repair(request: messages.Put, catalog: Catalog) -> Wish:
     old = catalog.find(request.name)
-    if old.folder != request.repairs:
-        raise JobError(f"dataset {request.name} was replaced during its repair; repair it again")
-    return Wish(request.name, old.format, old.padding, old.wanted_design, old.wanted_copies, True)
+    return Wish(
+        request.name,
+        old.format,
+        old.padding,
+        old.wanted_design,
+        old.wanted_copies,
+        old.folder,
+        True,
+    )
 
 
 async def put(
@@ -54,7 +61,7 @@ async def put(
         )
     await ticket.announce("place")
     spec = schemes.refit(wish.design, len(crew.nodes), crew.labels)
-    placed = await placement.by_upload(ticket, crew, spec, source, wish.copies)
+    placed = await placement.by_upload(ticket, crew, spec, source, wish.copies, may_share=False)
     return await commit(crew, catalog, wish, placed)
 
 
@@ -79,7 +86,12 @@ async def commit(crew: Crew, catalog: Catalog, wish: Wish, placed: Placement) ->
     seal = messages.Seal(contents.folder, contents.folder, wish.name)
     holders = np.array(placed.nodes)[placed.holds.any(axis=0)].tolist()
     await crew.ask(lambda _: seal, messages.Done, holders)
-    await catalog.commit(wish.name, contents, wish.is_repair)
+    earlier = catalog.manifests.get(wish.name)
+    await catalog.commit(
+        wish.name, contents, "repair" if wish.is_repair else "write", wish.replaces
+    )
+    if earlier and earlier.contents and earlier.contents.size and not contents.size:
+        crew.note(f"dataset {wish.name} is now empty; `cdcctl restore {wish.name}` undoes that")
     for note in shortfall(wish.name, contents):
         crew.note(note)
     placement.note_unmet_labels(crew, placed)

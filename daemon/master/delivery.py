@@ -66,5 +66,5 @@ async def _store(crew: Crew, catalog: Catalog, output: messages.ToDataset, resul
     await placement.copy(crew, folder, folder, files, [part.holders for part in parts])
     cuts = starts_of(np.array(sizes))
     placed = Placement(spec, design, nodes, cuts, result.long_records, folder, holds, files)
-    wish = datasets.Wish(output.name, result.format, 0, spec, copies)
+    wish = datasets.Wish(output.name, result.format, 0, spec, copies, output.replaces)
     await datasets.commit(crew, catalog, wish, placed)

@@ -47,7 +47,7 @@ class Member:
     joined_at: float = field(default_factory=trio.current_time)
     # As last heard.
     sickness: str = ""
-    stock: messages.Stock = field(default_factory=lambda: messages.Stock({}, [], [], {}))
+    stock: messages.Stock = field(default_factory=lambda: messages.Stock({}, [], [], {}, {}))
     saved: dict[str, Version] = field(default_factory=dict)  # the manifests on its disk
 
     @property

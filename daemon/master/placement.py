@@ -140,19 +140,26 @@ async def _cut(ticket: Ticket, design: Design, size: int) -> tuple[Ints, LongRec
     return cuts, reply.long_records
 
 
-def _require_room(crew: Crew, holds: Flags, cuts: Ints) -> None:
-    """Refuse at once what would only fill a disk and then fail."""
+async def _make_room(crew: Crew, holds: Flags, cuts: Ints, may_share: bool) -> None:
+    """Have the trash give way. What would only fill a disk and then fail is refused at once."""
     needed: Counter[str] = Counter()
+    trashed: Counter[str] = Counter()
     for node, size in zip(crew.nodes, (np.diff(cuts) @ holds).tolist(), strict=True):
         needed[crew.facts[node].disk] += size
-    for node in crew.nodes:
-        fact = crew.facts[node]
-        if needed[fact.disk] > fact.disk_free_bytes:
+        trashed[crew.facts[node].disk] += crew.facts[node].trash_bytes
+    facts = {node: crew.facts[node] for node in crew.nodes}
+    short = {node: fact for node, fact in facts.items() if needed[fact.disk] > fact.disk_free_bytes}
+    for node, fact in short.items():
+        if needed[fact.disk] > (room := fact.disk_free_bytes + trashed[fact.disk]):
+            remedy = (
+                "put the input under a --share folder" if may_share else "`cdcctl rm` a dataset"
+            )
             raise JobError(
                 f"not enough disk space on {crew.links[node].label}: the replicas need "
-                f"{show_size(needed[fact.disk])} there, and {show_size(fact.disk_free_bytes)} is "
-                "free; free some, lower r, or put the input under a --share folder"
+                f"{show_size(needed[fact.disk])} there, and {show_size(room)} is free; free some, "
+                f"lower r, or {remedy}"
             )
+    await crew.ask(lambda node: messages.MakeRoom(needed[short[node].disk]), messages.Done, short)
 
 
 async def in_place(
@@ -164,14 +171,19 @@ async def in_place(
 
 
 async def by_upload(
-    ticket: Ticket, crew: Crew, spec: DesignSpec, source: messages.Files, copies: int = 1
+    ticket: Ticket,
+    crew: Crew,
+    spec: DesignSpec,
+    source: messages.Files,
+    copies: int = 1,
+    may_share: bool = True,
 ) -> Placement:
     """The client sends each file to one holder, and the other holders fetch it from that one."""
     design = await trio.to_thread.run_sync(schemes.build, spec)
     nodes, folder = crew.nodes, ticket.new_folder()
     cuts, long_records = await _cut(ticket, design, source.size)
     holds = holds_for(design, copies, spec.labels)
-    _require_room(crew, holds, cuts)
+    await _make_room(crew, holds, cuts, may_share)
     firsts: list[int] = np.array(nodes)[design.first_holders].tolist()
     uploaded = await ticket.client.call(
         messages.Upload(folder, cuts.tolist(), firsts), messages.Uploaded
@@ -190,7 +202,7 @@ async def by_generation(
     design = await trio.to_thread.run_sync(schemes.build, spec)
     nodes, folder, record_bytes = crew.nodes, ticket.new_folder(), open_generator(name).record_bytes
     cuts = proportional_cuts(source.size // record_bytes, design.weights) * record_bytes
-    _require_room(crew, design.holds, cuts)
+    await _make_room(crew, design.holds, cuts, may_share=False)
     held = {node: np.flatnonzero(design.holds[:, worker]) for worker, node in enumerate(nodes)}
 
     def request(node: int) -> messages.Generate:

@@ -80,7 +80,8 @@ async def repair(
         for given, node in zip(contents.seats, nodes, strict=True)
     )
     if seats != contents.seats and not len(lost_files):
-        await catalog.commit(name, msgspec.structs.replace(contents, seats=seats), is_repair=True)
+        reseated = msgspec.structs.replace(contents, seats=seats)
+        await catalog.commit(name, reseated, "repair", contents.folder)
 
     short = len(contents.files) * max(contents.wanted_copies - contents.planned_copies, 0)
     missing = int(planned.sum() - (found.holds & goal).sum()) - restored + short

@@ -1,13 +1,15 @@
 """The members that are connected, and why the other workers are not."""
 
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 
 import msgspec
 import trio
 
 from cdcnet.base.errors import CdcError
-from cdcnet.daemon.master.admission import Admission, refusal
+from cdcnet.daemon.master.admission import Admission
+from cdcnet.daemon.master.belonging import Verdict
 from cdcnet.daemon.master.member import Callee, Itself, Member
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.store.store import new_id
@@ -15,6 +17,8 @@ from cdcnet.net.hosts import MASTER
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
 from cdcnet.specs.dataset import Seat
+
+Welcome = Callable[[Member], Awaitable[None]]
 
 REJOIN_S = 1.2  # a little over the longest pause between a node's attempts to connect
 _GATHER_S = 5.0  # after the master starts, for the workers to connect
@@ -65,31 +69,49 @@ class Roll:
             while self._joining:
                 await self._changed.wait()
 
-    async def join(self, link: Link, welcome: Callable[[Member], Awaitable[None]]) -> None:
+    async def join(self, link: Link, welcome: Welcome) -> None:
         """Admit a worker or refuse it. Jobs get it once `welcome` has returned."""
+        with self._awaited():
+            try:
+                claim = await link.call(messages.Introduce(), messages.Claim)
+            except CdcError as error:
+                link.close(str(error))
+                return
+            verdict = await self._consider(link, claim, welcome)
+        # This may last until an operator acts, so jobs do not wait for it.
+        while verdict is Verdict.WAIT:
+            await self.admission.await_change()
+            if link.closed.is_set():
+                return
+            with self._awaited():
+                verdict = await self._consider(link, claim, welcome)
+
+    @contextmanager
+    def _awaited(self) -> Iterator[None]:
         self._joining += 1
         try:
-            if member := await self._admit(link):
-                await welcome(member)
-                if not link.closed.is_set():
-                    self._workers[link.node] = link, member
+            yield
         finally:
             self._joining -= 1
             self._changed.set()
             self._changed = trio.Event()
 
-    async def _admit(self, link: Link) -> Member | None:
-        try:
-            claim = await link.call(messages.Introduce(), messages.Claim)
-        except CdcError as error:
-            link.close(str(error))
-            return None
-        membership = await self.admission.judge(link.node, claim)
-        if membership is None:
-            why = self.refusals[link.node] = refusal(link.label, claim)
-            log.error("%s", why)
-            link.post(messages.Refuse(why))
-            return None
+    async def _consider(self, link: Link, claim: messages.Claim, welcome: Welcome) -> Verdict:
+        verdict, order, why = await self.admission.judge(link.node, claim)
+        if not order:
+            if self.refusals.get(link.node) != why:
+                log.error("%s", why)
+            self.refusals[link.node] = why
+            if verdict is Verdict.REFUSE:
+                link.post(messages.Refuse(why))
+        elif member := await self._admit(link, order):
+            await welcome(member)
+            if not link.closed.is_set():
+                self._workers[link.node] = link, member
+        return verdict
+
+    async def _admit(self, link: Link, order: messages.Admit) -> Member | None:
+        membership = order.membership
         self.refusals.pop(link.node, None)
         self._store_ids = {
             other: store for other, store in self._store_ids.items() if not other.closed.is_set()
@@ -99,7 +121,10 @@ class Roll:
             membership = msgspec.structs.replace(membership, store=new_id())
         self._store_ids[link] = membership.store
         member = self._member(link, membership.store)
-        await member.ask(messages.Admit(membership), messages.Done)
+        is_done = await member.ask(messages.Admit(membership, order.changes_cluster), messages.Done)
+        if order.changes_cluster and not is_done:
+            link.close("its data folder could not be adopted; see its log")
+            return None
         return member
 
     def _member(self, callee: Callee, store: str) -> Member:

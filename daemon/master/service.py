@@ -20,6 +20,7 @@ from cdcnet.daemon.master.roll import REJOIN_S, Roll
 from cdcnet.daemon.master.run import Run, Services
 from cdcnet.daemon.master.stages import Stages
 from cdcnet.daemon.master.survey import Survey
+from cdcnet.daemon.master.trash import ClusterTrash
 from cdcnet.daemon.node import Node
 from cdcnet.net.connect import CLIENT
 from cdcnet.net.link import Link, Service
@@ -38,8 +39,9 @@ class Master:
         self._queue = JobQueue(node.totals)
         self._roll = Roll(node)
         self._catalog = Catalog(node, self._roll, lambda: self._queue.running)
-        self._census = Census(self._roll)
+        self._census = Census(self._roll, self._catalog.other_versions)
         self._overview = Overview(self._roll, self._catalog, self._census)
+        self._trash = ClusterTrash(self._roll, self._catalog, self._census)
         self._services = Services(self._catalog, self._census, Survey(), {})
         self._service = Service(
             node.config.label,
@@ -48,6 +50,8 @@ class Master:
                 messages.Submit: self._submit,
                 messages.Put: self._put,
                 messages.Remove: self._remove,
+                messages.ListTrash: self._list_trash,
+                messages.Restore: self._restore,
                 messages.RepairDataset: self._repair,
                 messages.ListDatasets: self._list_datasets,
                 messages.Lookup: self._lookup,
@@ -112,6 +116,8 @@ class Master:
         ):
             raise InputError(f"--copies is from 1 to {workers}, the number of workers")
         async with self._job(request.description, client) as (ticket, crew):
+            if isinstance(output, messages.ToDataset):
+                self._catalog.require_unchanged(output.name, output.replaces)
             report = await Run(self._services, ticket, crew, request, wanted).finish()
         for stage, seconds in msgspec.structs.asdict(report.seconds).items():
             self._node.totals.add_seconds(stage, seconds)
@@ -119,9 +125,10 @@ class Master:
 
     async def _put(self, client: Link, request: messages.Put) -> Message:
         design = await trio.to_thread.run_sync(self._design_for, request.settings)
-        verb = "repair" if request.repairs else "put"
+        verb = "repair" if request.is_repair else "put"
         async with self._job(f"{verb} {request.name}", client) as (ticket, crew):
-            if request.repairs:
+            self._catalog.require_unchanged(request.name, request.replaces)
+            if request.is_repair:
                 wish = datasets.wish_of_repair(request, self._catalog)
             else:
                 wish = datasets.wish_of_put(request, design)
@@ -129,18 +136,35 @@ class Master:
                 partial(datasets.put, ticket, crew, self._catalog, request.source, wish)
             )
         replicas = sum(len(file.holders) for file in contents.files)
-        if request.repairs:
+        if request.is_repair:
             self._node.totals.replica_repairs += replicas
         problems = datasets.shortfall(request.name, contents)
         zones = zones_spanned(seating.planned_holds(contents), contents.design.labels)
         dataset = summary(request.name, contents, contents.planned_copies, zones, problems)
         return messages.Stocked(dataset, replicas, crew.all_notes())
 
-    async def _remove(self, client: Link, request: messages.Remove) -> None:
+    async def _remove(self, client: Link, request: messages.Remove) -> Message:
         async with self._job(f"rm {request.name}", client):
             if request.name not in self._catalog.damaged():
                 self._catalog.find(request.name)
             await self._catalog.commit(request.name, None)
+        down, workers = len(self._roll.absent()), len(self._hosts.workers)
+        note = (
+            f"{down} of {workers} workers are down, and keep what they have of {request.name}; "
+            "each moves that to its trash when it returns"
+        )
+        return messages.Removed([note] if down else [])
+
+    async def _list_trash(self, client: Link, request: messages.ListTrash) -> Message:
+        await self._roll.await_workers(0)
+        return await self._trash.listing()
+
+    async def _restore(self, client: Link, request: messages.Restore) -> Message:
+        async with self._job(f"restore {request.name}", client):
+            notes = await self._trash.restore(request.name, request.version)
+            listed = await self._overview.datasets()
+        (dataset,) = (one for one in listed.datasets if one.name == request.name)
+        return messages.Stocked(dataset, replicas=0, notes=notes)
 
     async def _repair(self, client: Link, request: messages.RepairDataset) -> Message:
         async with self._job(f"repair {request.name}", client) as (ticket, crew):

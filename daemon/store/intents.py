@@ -21,7 +21,7 @@ class Intents:
         self.folders |= {folder}
         # Without the record, a crash only leaves replicas that the user is told about.
         with suppress(OSError):
-            self._folder.mkdir(exist_ok=True)
+            files.make_folder_durably(self._folder)
             (self._folder / folder).touch()
             files.sync(self._folder)
 

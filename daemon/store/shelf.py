@@ -57,6 +57,20 @@ class Shelf:
             self.manifests = self.manifests | {name: manifest}
             self.damaged = {other: left for other, left in self.damaged.items() if other != name}
 
+    def forget_history(self, run: str) -> None:
+        """Make each dataset a first version by `run`, with no record of any removal."""
+        for name, manifest in self.manifests.items():
+            if not manifest.contents:
+                self._path(name).unlink(missing_ok=True)
+        files.sync(self.folder)
+        self.manifests = {
+            name: Manifest(name, {run: 1}, manifest.contents, rival_of=manifest.rival_of)
+            for name, manifest in self.manifests.items()
+            if manifest.contents
+        }
+        self.unsaved = frozenset(self.manifests)
+        self.save()
+
     def reread(self) -> None:
         """Find the manifests that have gone bad on disk since they were written."""
         for name in sorted(self.manifests.keys() - self.unsaved):

@@ -1,13 +1,12 @@
 """The data folder as a whole: its lock, its version, whose it is, and whether it still works."""
 
-import errno
 import fcntl
 import logging
 import os
 import secrets
 import shutil
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,11 +16,10 @@ from cdcnet.daemon.config import Config
 from cdcnet.daemon.store.intents import Intents
 from cdcnet.daemon.store.replicas import Replicas
 from cdcnet.daemon.store.shelf import Shelf
+from cdcnet.daemon.store.trash import Trash, delete_replicas
 from cdcnet.proto import store_1
 from cdcnet.proto.manifest import STORE_VERSION, decode_membership, encode_stored
-from cdcnet.specs.dataset import Manifest, Membership
-
-_FULL = (errno.ENOSPC, errno.EDQUOT)
+from cdcnet.specs.dataset import ADOPTED_RUN_PREFIX, Manifest, Membership, TrashReason
 
 log = logging.getLogger("cdcnet")
 
@@ -40,8 +38,11 @@ class Store:
 
     def __init__(self, config: Config) -> None:
         self.root = config.data_dir
-        self.replicas = Replicas(self.root)
         self.shelf = Shelf(self.root)
+        self.trash = Trash(self.root, self.shelf.named_folders)
+        self.replicas = Replicas(self.root, self.trash)
+        self._is_admitted = False
+        self._superseded: dict[str, Manifest] = {}  # by folder, until each is saved in that folder
         self._marker = self.root / "store-version"
         self._membership_file = self.root / "membership.json"
         self._changing = threading.Lock()
@@ -51,39 +52,88 @@ class Store:
             self.replicas.clear_scratch()
             for folder in self._subfolders():
                 folder.mkdir(exist_ok=True)
-            files.sync(self.root)
+            # What is found here counts as saved, though a crash may have come before its sync.
+            for folder in (self.root, self.shelf.folder, self.replicas.datasets):
+                files.sync(folder)
             self.shelf.load(config.identity.hosts.addresses)
+            self._opened_with_replicas = bool(self.replicas.labels())
         self.intents = Intents(self.root)
         self._saved_membership = self._read_membership()
         self.membership = self._saved_membership or Membership(
             store_1.store_id(config.identity.node) if self._marked_version == 1 else new_id(),
-            setup=config.setup if self._marked_version == 1 else "",
+            setup=config.setup.digest if self._marked_version == 1 else "",
         )
 
     def close(self) -> None:
         os.close(self._locked)
 
     def ties(self) -> list[str]:
-        """What it may have in common with other folders. One with no manifest is anyone's."""
-        if not (self.shelf.manifests or self.shelf.damaged):
+        """What it may have in common with other folders. One that keeps nothing is anyone's."""
+        if not (self.shelf.manifests or self.shelf.damaged or self._opened_with_replicas):
             return []
         runs = {run for manifest in self.shelf.manifests.values() for run in manifest.version}
         return sorted(runs.union(self.membership.clusters))
 
+    def has_datasets(self) -> bool:
+        """Records of removals do not count."""
+        if not self.shelf.manifests:
+            return bool(self.ties())
+        return bool(self.shelf.named_folders() or self.shelf.damaged)
+
     def admit(self, membership: Membership) -> None:
         with self._changing:
-            self.membership = membership
+            self.membership, self._is_admitted = membership, True
             self._save()
+
+    def change_cluster(self, membership: Membership) -> None:
+        """Keep the datasets, and nothing by which either cluster could delete the other's."""
+        with self._changing, os_errors_as(JobError, f"cannot adopt {self.root}"):
+            self._migrate()
+            discarded = {f for one in self.shelf.manifests.values() for f in one.discarded}
+            for folder in self._unnamed(discarded & self.replicas.labels().keys()):
+                why = "its earlier cluster had removed or replaced it"
+                self.trash.add(self.replicas.datasets / folder, "late", why)
+            # The manifests come first, so that after a crash the folder is still the other's.
+            self.shelf.forget_history(ADOPTED_RUN_PREFIX + new_id())
+            self._save_membership(membership)
+        log.warning("%s now belongs to this cluster; start cdcnetd without --adopt", self.root)
+        self.admit(membership)
 
     def adopt(self, manifests: Iterable[Manifest], reread: bool = False) -> None:
         """They are in `shelf.unsaved` afterwards if the disk did not take them."""
         with self._changing:
             for manifest in manifests:
+                earlier = self.shelf.manifests.get(manifest.name)
                 self.shelf.adopt(manifest)
+                if earlier and earlier.contents and self._unnamed([earlier.contents.folder]):
+                    self._superseded[earlier.contents.folder] = earlier
             if reread:
                 self.shelf.reread()
                 self._saved_membership = self._read_membership()
             self._save()
+
+    def discard(self, folders: Mapping[str, tuple[TrashReason, str]]) -> None:
+        """Move folders to the trash. Each comes with a sentence for the log."""
+        with self._changing:
+            for folder in self._unnamed(folders):
+                if (self.replicas.datasets / folder).exists():
+                    self.trash.add(self.replicas.datasets / folder, *folders[folder])
+
+    def purge(self, folders: Mapping[str, str]) -> None:
+        """Delete folders now, from the trash too. Each comes with a sentence for the log."""
+        with self._changing:
+            for folder in self._unnamed(folders):
+                self.trash.delete(folder, folders[folder])
+                if (self.replicas.datasets / folder).exists():
+                    delete_replicas(self.replicas.datasets / folder, folders[folder])
+
+    def expire_trash(self) -> None:
+        if self._is_admitted:
+            self.trash.expire()
+
+    def last_manifest(self, folder: str) -> Manifest | None:
+        """The manifest that named a folder before it was dropped, if this node has it."""
+        return self._superseded.get(folder) or self.replicas.last_manifest(folder)
 
     def disk(self) -> Disk:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
@@ -98,8 +148,12 @@ class Store:
                 folder.stat()
             files.try_writing(self.replicas.scratch)
         except OSError as error:
-            return "" if error.errno in _FULL else (error.strerror or str(error)).lower()
+            return "" if error.errno in files.DISK_FULL else (error.strerror or str(error)).lower()
         return ""
+
+    def _unnamed(self, folders: Iterable[str]) -> list[str]:
+        """Whatever proof the master has, a folder that a manifest here names is in doubt."""
+        return sorted(set(folders) - self.shelf.named_folders())
 
     def _subfolders(self) -> tuple[Path, ...]:
         return self.replicas.scratch, self.replicas.datasets, self.shelf.folder
@@ -117,7 +171,7 @@ class Store:
     def _read_version(self) -> int | None:
         """None where the marker is damaged, and the membership shows the version."""
         text = self._marker.read_text(errors="replace").strip() if self._marker.exists() else None
-        if text in ("1", str(STORE_VERSION)):
+        if text and text in map(str, range(1, STORE_VERSION + 1)):
             return int(text)
         if not (text or "").isdigit() and self._read_membership():
             return None
@@ -126,7 +180,7 @@ class Store:
                 f"{self.root} has store version {text[:20]!r}, and this cdcnet reads up to "
                 f"{STORE_VERSION}; upgrade cdcnet"
             )
-        if any(folder.exists() for folder in self._subfolders()):
+        if any(folder.exists() for folder in (*self._subfolders(), self.trash.path)):
             raise InputError(f"{self.root} holds other files; give --data-dir an empty folder")
         self._mark_version()
         return STORE_VERSION
@@ -145,19 +199,30 @@ class Store:
             return None
 
     def _save(self) -> None:
-        """The order makes a migration safe: version 1 can open the folder until the marker says
-        otherwise, and from then on this version reads manifests of either kind."""
         try:
-            if self.membership != self._saved_membership:
-                files.replace_durably(self._membership_file, encode_stored(self.membership))
-                self._saved_membership = self.membership
-            if self._marked_version != STORE_VERSION:
-                log.info("migrating %s to store version %d", self.root, STORE_VERSION)
-                self._label_replicas()
-                self._mark_version()
+            self.trash.give_back_named(self.replicas.datasets)
+            self._migrate()
+            # A superseded manifest is saved first, or a crash would leave its replicas without one.
+            for folder, manifest in list(self._superseded.items()):
+                self.replicas.keep_last_manifest(folder, manifest)
+                del self._superseded[folder]
             self.shelf.save()
         except OSError as error:
             log.warning("cannot save, and will try again: %s", explain(error))
+
+    def _save_membership(self, membership: Membership) -> None:
+        if membership != self._saved_membership:
+            files.replace_durably(self._membership_file, encode_stored(membership))
+            self._saved_membership = membership
+
+    def _migrate(self) -> None:
+        """The order makes it safe: the earlier release can open the folder until the marker says
+        otherwise, and from then on this one reads manifests of every version."""
+        self._save_membership(self.membership)
+        if self._marked_version != STORE_VERSION:
+            log.info("migrating %s to store version %d", self.root, STORE_VERSION)
+            self._label_replicas()
+            self._mark_version()
 
     def _label_replicas(self) -> None:
         shelf = self.shelf

@@ -73,7 +73,7 @@ class Attempt:
             reader = stack.enter_context(await trio.to_thread.run_sync(self._open_input))
             # What a format decodes ahead takes the workspace, which is idle until the reduce stage.
             spool, ahead = (
-                stack.enter_context(closing(Spool(self._node.store.replicas.scratch, size)))
+                stack.enter_context(closing(self._node.store.replicas.spool(size)))
                 for size in (self._budget.spool_bytes, self._budget.workspace_bytes)
             )
             async with trio.open_nursery() as nursery:

@@ -9,7 +9,6 @@ import numpy as np
 import trio
 
 from cdcnet.base.limits import MIB
-from cdcnet.base.spool import Spool
 from cdcnet.base.threads import ONE_THREAD, Threads
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.shares import Shares
@@ -48,7 +47,7 @@ async def try_job(node: Node, shares: Shares, request: messages.Assay) -> Data:
         cuts = np.array(request.cuts, np.int64)
         with (
             open_input(node, shares, request.source, cuts) as reader,
-            closing(Spool(node.store.replicas.scratch, _SAMPLE_SPOOL_BYTES)) as spool,
+            closing(node.store.replicas.spool(_SAMPLE_SPOOL_BYTES)) as spool,
         ):
             holding = Holding([window for window, _ in windows], spool, ONE_THREAD)
             rate = _kv16_rate(time.thread_time, _YARDSTICK_S)

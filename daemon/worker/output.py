@@ -56,7 +56,7 @@ class Part:
     def _append(self, chunk: Buffer, descriptor: int, path: Path) -> None:
         staging = self._order.staging if self.in_staging else None
         offset = self.size + (staging.lead_bytes if staging else 0)
-        files.write_at(descriptor, chunk, offset, path)
+        self._store.replicas.write_at(descriptor, chunk, offset, path)
         if staging and not staging.parts and (self._number == 0 or staging.keeps_parts):
             files.start_sync(descriptor, offset, len(chunk))
 

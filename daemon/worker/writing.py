@@ -6,7 +6,6 @@ from functools import partial
 import trio
 import xxhash
 
-from cdcnet.base import files
 from cdcnet.base.errors import NodeLostError, ReplicaError, first_error
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.worker.leases import Leases
@@ -47,7 +46,7 @@ class Writing:
             try:
                 for chunk in generator.generate(request.seed, start, end):
                     trio.from_thread.check_cancelled()
-                    files.write_at(descriptor, chunk, offset, path)
+                    self._replicas.write_at(descriptor, chunk, offset, path)
                     digest.update(chunk.data)
                     offset += len(chunk)
             finally:

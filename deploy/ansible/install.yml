@@ -6,7 +6,7 @@
       - query('fileglob', wheels + '/cdcnet-*.whl') | length == 1
       - key is file
     fail_msg: >-
-      {{ wheels }} needs exactly one cdcnet wheel (pip wheel . -w wheels), and {{ key }} must exist
+      {{ wheels }} needs exactly one cdcnet wheel (from pip wheel), and {{ key }} must exist
       (cdcctl keygen cluster.pem).
 
 - name: Look for Python's venv module

@@ -12,14 +12,14 @@ from multiprocessing import Pool
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from simulation import scenario
+from simulation import runs
 
 STEPS = 24
 BATCH_SEEDS = 20
 
 
 def counts_of(seed):
-    return scenario.run(seed, STEPS).counts
+    return runs.run(seed, STEPS).counts
 
 
 def main():
@@ -30,7 +30,7 @@ def main():
     parser.add_argument("--steps", type=int, default=STEPS, help="with --seed")
     arguments = parser.parse_args()
     if arguments.seed is not None:
-        return print(*scenario.run(arguments.seed, arguments.steps).trace, sep="\n")
+        return print(*runs.run(arguments.seed, arguments.steps).trace, sep="\n")
     totals = Counter()
     gc.freeze()  # or each collection would walk all the modules
     gc.set_threshold(20_000)

@@ -6,8 +6,6 @@ import os
 import random
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
-from pathlib import Path
 from unittest.mock import patch
 
 import trio
@@ -16,12 +14,6 @@ from cdcnet.base import files
 
 CURRENT = ContextVar("process", default=None)  # None in the client
 _EPOCH_S = 1_800_000_000
-
-
-@dataclass
-class Disk:
-    path: Path
-    fault: str | None = None  # full, read-only or hung
 
 
 class Crash(BaseException):
@@ -86,6 +78,11 @@ def _with_faults(operation, needs_space=True):
     return faulty
 
 
+def _sync(path):
+    if process := CURRENT.get():
+        process.disk.sync(path)
+
+
 def _wall_clock_s():
     process = CURRENT.get()
     return _EPOCH_S + trio.current_time() + (process.clock_offset_s if process else 0)
@@ -108,7 +105,7 @@ def simulated(seed):
         "cdcnet.daemon.worker.leases._give_back_memory": lambda: None,
         "cdcnet.base.files.write_at": _with_faults(files.write_at),
         "cdcnet.base.files.replace_durably": _with_faults(files.replace_durably),
-        "cdcnet.base.files.sync": _with_faults(lambda path: None, needs_space=False),
+        "cdcnet.base.files.sync": _with_faults(_sync, needs_space=False),
     }
     with ExitStack() as stack:
         # A seed is short, and each full collection would walk all that the tests have imported.

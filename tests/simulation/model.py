@@ -34,6 +34,10 @@ class Model:
         self._names[name].unsettled |= values
         self._names[name].ever |= values
 
+    def allow(self, name, value):
+        """It may turn up beside the name, from another cluster."""
+        self._names[name].ever.add(value)
+
     def acknowledge(self, name, values, copies, lost_disks=0):
         self._names[name] = _Name(values, copies, lost_disks, set(), self._names[name].ever)
 

@@ -1,28 +1,21 @@
-"""What one seed does to a cluster, and what is checked afterwards."""
+"""What users do to a cluster, the faults that strike meanwhile, and what is checked afterwards."""
 
-import logging
 import random
-import shutil
-import tempfile
 from collections import Counter
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 
 import trio
-from trio.testing import MockClock
 
 from cdcnet import CdcError
-from cdcnet.base.errors import first_error
 from cdcnet.proto import messages
 from cdcnet.specs.settings import Settings
 
-from simulation.machines import Disk, simulated
+from simulation.disks import Disk
 from simulation.model import REMOVED, Model
-from simulation.world import TIMEOUT_S, World
+from simulation.world import TIMEOUT_S
 
 NAMES = ("a", "b")
 HANG_S = 100 * TIMEOUT_S
-CHECK_EVERY = 6
 ONE_WORKER_FAULTS = (
     "crash",
     "power cut",
@@ -49,44 +42,10 @@ def in_order(data):
     return b"".join(sorted(records, key=lambda record: record[0]))
 
 
-def contents_of(folder):
-    return {
-        path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()
-    }
-
-
-class Countdown(trio.abc.Instrument):
-    """Every await that lets another task run is a step."""
-
-    left = None
-
-    def after(self, steps):
-        self.left, self.reached = steps, trio.Event()
-        return self.reached
-
-    def before_task_step(self, task):
-        if self.left is not None:
-            self.left -= 1
-            if self.left < 0:
-                self.left = None
-                self.reached.set()
-
-
-class Bugs(logging.Handler):
-    """A daemon logs an exception only for a bug of its own."""
-
-    def __init__(self):
-        super().__init__(logging.ERROR)
-        self.found = []
-
-    def emit(self, record):
-        if record.exc_info:
-            self.found.append(record.exc_info[1])
-
-
 class Scenario:
     def __init__(self, seed, world, clock, countdown, stranger):
-        self.random, self.model = random.Random(seed), Model()
+        self.random, self.aside = random.Random(seed), random.Random(f"aside {seed}")
+        self.model = Model()
         self.world, self.clock, self.countdown, self.stranger = world, clock, countdown, stranger
         self.is_healthy = self.may_have_strays = False
         self.trace, self.counts = [], Counter()
@@ -97,17 +56,6 @@ class Scenario:
 
     def log(self, *words):
         self.trace.append(f"{trio.current_time():9.3f} {' '.join(map(str, words))}")
-
-    async def run(self, steps):
-        await self.recover()
-        await self.put("a", r=2)
-        actions = [self.faulted_job, self.forgetful_master, self.stranger_disk, self.edit_hosts]
-        for step in range(1, steps + 1):
-            await self.random.choices(actions, [20, 2, 1, 2])[0]()
-            if step % CHECK_EVERY == 0 or step == steps:
-                await self.check()
-            elif self.random.random() < 0.5:
-                await self.recover()
 
     async def attempt(self, label, call, must_succeed=False):
         """Returns None if it failed with one of cdcnet's own errors."""
@@ -203,8 +151,10 @@ class Scenario:
         self.log("fault:", fault, machine.name, other.name if fault in ("swap", "one link") else "")
         self.is_healthy = False
         self.counts[fault] += 1
-        if fault in ("crash", "power cut"):
-            world.crash(machine, silently=fault == "power cut")
+        if fault == "crash":
+            world.crash(machine)
+        elif fault == "power cut":
+            world.cut_power(machine, self.aside)
         elif fault == "crash in a write":
             machine.process.writes_left = self.random.randrange(8)
         elif fault in ("cut off", "no peers", "one link"):
@@ -253,59 +203,6 @@ class Scenario:
             nursery.cancel_scope.cancel()
         self.counts["faulted jobs"] += len(struck)
 
-    async def forgetful_master(self):
-        """Some workers see a put, and the others see the next, under an empty master."""
-        world, master, name = self.world, self.world.machines[0], self.random.choice(NAMES)
-        first = self.random.sample(self.workers, self.random.randrange(1, len(self.workers)))
-        for awake in (first, [worker for worker in self.workers if worker not in first]):
-            self.log("only", *(worker.name for worker in awake), "are up")
-            self.is_healthy = False
-            for worker in self.workers:
-                (world.start if worker in awake else world.crash)(worker)
-            if awake is not first:
-                self.lose_disk(master)
-                master.clock_offset_s -= 600
-                world.start(master)
-            await trio.sleep(2)
-            await self.put(name)
-
-    async def stranger_disk(self):
-        await self.recover()
-        await self.put("b")
-        machine, copy = self.random.choice(self.world.machines), self.world.new_path()
-        self.log("a stranger's disk in", machine.name)
-        for path, data in self.stranger.items():
-            (copy / path).parent.mkdir(parents=True, exist_ok=True)
-            (copy / path).write_bytes(data)
-        self.world.crash(machine)
-        own, machine.disk = machine.disk, Disk(copy)
-        self.world.start(machine)
-        await trio.sleep(8)
-        refusals, self.world.refused = self.world.refused, []
-        assert len(refusals) == 1 and str(copy) in refusals[0], "the stranger was let in"
-        assert contents_of(copy) == self.stranger, "the stranger's folder was changed"
-        machine.disk, self.is_healthy = own, False
-
-    async def edit_hosts(self):
-        """As the manual says: with all up, and then all are restarted."""
-        await self.recover()
-        world, edit = self.world, self.random.choice(["add", "retire", "reorder", "key"])
-        self.log("hosts:", edit)
-        self.is_healthy = False
-        for machine in world.machines:
-            world.crash(machine)
-        if edit == "add" and len(self.workers) < 5:
-            world.machines.insert(self.random.randint(1, len(world.machines)), world.new_machine())
-        elif edit == "retire" and len(self.workers) > 2:
-            self.note_lost_disk(world.machines.pop(self.random.randint(1, len(self.workers))))
-        elif edit == "reorder":
-            master = world.machines[0]
-            self.random.shuffle(world.machines)
-            self.model.may_have_forgotten |= master is not world.machines[0]
-        else:
-            world.key += "'"
-        await self.recover()
-
     # What must hold.
 
     async def recover(self):
@@ -321,6 +218,7 @@ class Scenario:
             self.is_healthy = True
 
     async def check(self):
+        """Returns what each name holds."""
         await self.recover()
         listing = await self.world.datasets()
         listed = {dataset.name: dataset for dataset in listing.datasets}
@@ -335,6 +233,7 @@ class Scenario:
             self.model.check(name, values.get(name), kept, name in listed and name not in values)
             self.counts["rivals"] += len(rivals)
         await self.tidy(listed, values)
+        return {name: values[name] for name in NAMES if name in values}
 
     async def tidy(self, listed, values):
         """As an operator would. The model starts again from what there is."""
@@ -353,63 +252,3 @@ class Scenario:
             self.model.acknowledge(name, {values.get(name)}, copies)
         # A repair also has every node save every manifest.
         self.model.may_have_forgotten &= not has_repaired
-
-
-async def _in_world(folder, key, work):
-    async with trio.open_nursery() as nursery:
-        world = World(folder, nursery, workers=3, key=key)
-        try:
-            await work(world)
-        finally:
-            for machine in world.machines:
-                world.crash(machine)
-
-
-def simulate(seed, key, work, clock, instruments=()):
-    bugs, log = Bugs(), logging.getLogger("cdcnet")
-    log.addHandler(bugs)
-    log.propagate = False
-    folder = Path(tempfile.mkdtemp(dir="/dev/shm" if Path("/dev/shm").is_dir() else None))
-    try:
-        with simulated(seed), first_error():
-            trio.run(_in_world, folder, key, work, clock=clock, instruments=instruments)
-    finally:
-        shutil.rmtree(folder)
-        log.removeHandler(bugs)
-        log.propagate = True
-    if bugs.found:
-        raise bugs.found[0]
-
-
-@cache
-def strangers_folder():
-    """A worker's data folder from another cluster, which also has a dataset called a."""
-    contents = {}
-
-    async def found_it(world):
-        for machine in world.machines:
-            machine.clock_offset_s = 1e7
-        world.heal()
-        await trio.sleep(2)
-        await world.put("a", b"not ours", 3)
-        contents.update(contents_of(world.machines[1].disk.path))
-
-    simulate(-1, "another key", found_it, MockClock(autojump_threshold=0))
-    return contents
-
-
-def run(seed, steps):
-    """Returns the scenario, with its trace and counts. A failure has the trace as a note."""
-    clock, countdown, stranger = MockClock(autojump_threshold=0), Countdown(), strangers_folder()
-    scenario = Scenario(seed, None, clock, countdown, stranger)
-
-    async def play(world):
-        scenario.world = world
-        await scenario.run(steps)
-
-    try:
-        simulate(f"seed {seed}", "key", play, clock, [countdown])
-    except Exception as error:
-        error.add_note("\n".join([f"seed {seed}, {steps} steps:", *scenario.trace]))
-        raise
-    return scenario

@@ -5,33 +5,37 @@ import pytest
 import trio
 from trio.testing import MockClock
 
-from cdcnet.daemon.master import admission, crew, versions
+from cdcnet.daemon.master import admission, catalog, crew, versions
+from cdcnet.daemon.master.belonging import Evidence, Verdict
+from cdcnet.daemon.store import store, trash
 from cdcnet.specs.dataset import Manifest
 
 from harness import ROOT
-from simulation import scenario
+from simulation import runs, slips
+from simulation.disks import Disk
 
 SEEDS, STEPS, BATCH = 200, 2, 50
+SLIP_SEEDS = 15
 
 
 @pytest.mark.parametrize("first", range(0, SEEDS, BATCH))
 def test_nothing_is_wrong_lost_or_stuck(first):
-    runs = [scenario.run(seed, STEPS) for seed in range(first, first + BATCH)]
-    assert sum(run.counts["faulted jobs"] for run in runs) > BATCH / 2
+    played = [runs.run(seed, STEPS) for seed in range(first, first + BATCH)]
+    assert sum(run.counts["faulted jobs"] for run in played) > BATCH / 2
 
 
 @pytest.mark.parametrize(("seed", "steps"), [(1501, 6)], ids=["a peer reads from a hung disk"])
 def test_seeds_that_once_failed(seed, steps):
-    assert scenario.run(seed, steps).counts["hung"]
+    assert runs.run(seed, steps, rare_share=0).counts["hung"]
 
 
 def test_a_seed_replays_exactly():
-    first, second, other = (scenario.run(seed, 6).trace for seed in (7, 7, 8))
+    first, second, other = (runs.run(seed, 6).trace for seed in (7, 7, 8))
     assert first == second != other
 
 
 def admit_every_folder(patch):
-    patch.setattr(admission.Admission, "_belongs", lambda *_: True)
+    patch.setattr(admission.Admission, "_verdict", lambda *_: Verdict.ADMIT)
 
 
 def let_the_clock_decide(patch):
@@ -59,11 +63,63 @@ def believe_accusations(patch):
     ],
 )
 def test_it_finds_the_causes_of_known_faults(monkeypatch, cause, message):
-    scenario.strangers_folder()  # it is kept, so it must not be made by faulty code
+    runs.strangers_folder()  # it is kept, so it must not be made by faulty code
     cause(monkeypatch)
     with pytest.raises(AssertionError, match=message):
         for seed in range(SEEDS):
-            scenario.run(seed, STEPS)
+            runs.run(seed, STEPS)
+
+
+@pytest.mark.parametrize("slip", slips.RARE_SLIPS, ids=lambda slip: slip.__name__)
+def test_no_slip_loses_a_dataset(slip):
+    played = [runs.run(seed, 1, [slip], rare_share=1) for seed in range(SLIP_SEEDS)]
+    assert sum(run.counts[slip.__name__] for run in played) == SLIP_SEEDS
+
+
+def let_an_empty_cluster_take_any_folder(patch):
+    for rule in ("judge_founder", "judge_master", "judge_relative"):
+        patch.setattr(Evidence, rule, lambda *_: Verdict.ADMIT)
+
+
+def replace_whatever_is_there(patch):
+    patch.setattr(catalog.Catalog, "require_unchanged", lambda *_: None)
+
+
+def delete_on_hearsay(patch):
+    patch.setattr(trash.Trash, "add", lambda _, path, reason, why: trash.delete_replicas(path, why))
+
+
+def keep_removals_when_adopted(patch):
+    patch.setattr(store.Store, "change_cluster", store.Store.admit)
+
+
+def leave_replicas_unsynced(patch):
+    sync = Disk.sync
+    patch.setattr(Disk, "sync", lambda disk, path: "file-" in path.name or sync(disk, path))
+
+
+@pytest.mark.parametrize(
+    ("cause", "slip", "message"),
+    [
+        (let_an_empty_cluster_take_any_folder, slips.lent_disk, "is lost"),
+        (let_an_empty_cluster_take_any_folder, slips.stranger_first, "the stranger was let in"),
+        (
+            replace_whatever_is_there,
+            slips.racing_clients,
+            "the second client's change to . is lost",
+        ),
+        (delete_on_hearsay, slips.old_backup, "is lost, though the backup had it"),
+        (keep_removals_when_adopted, slips.lent_disk, "is lost"),
+        (leave_replicas_unsynced, slips.blackout, "is lost"),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_it_finds_what_a_slip_would_destroy(monkeypatch, cause, slip, message):
+    runs.strangers_folder()
+    cause(monkeypatch)
+    with pytest.raises(AssertionError, match=message):
+        for seed in range(SEEDS):
+            runs.run(seed, 1, [slip], rare_share=1)
 
 
 @pytest.mark.parametrize("node", [0, 2])
@@ -88,5 +144,5 @@ def test_a_crash_at_any_write_of_a_migration_loses_nothing(node):
         assert not world.refused and not listing.notes
 
     while all(crashes):
-        scenario.simulate(len(crashes), "key", migrate, MockClock(autojump_threshold=0))
+        runs.simulate(len(crashes), "key", migrate, MockClock(autojump_threshold=0))
     assert len(crashes) > 10

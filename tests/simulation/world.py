@@ -12,7 +12,7 @@ from cdcnet.client import stored
 from cdcnet.client.conversation import Conversation
 from cdcnet.client.inputs import open_input
 from cdcnet.client.session import Session
-from cdcnet.daemon.config import Config
+from cdcnet.daemon.config import Config, Setup
 from cdcnet.daemon.master.service import Master
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.worker.service import Worker
@@ -24,19 +24,21 @@ from cdcnet.specs.records import FormatSpec, JobSpec
 from cdcnet.specs.settings import Settings
 
 from memory import stream_pair
-from simulation.machines import CURRENT, Disk, Process
+from simulation.disks import Disk
+from simulation.machines import CURRENT, Process
 
 FORMAT = "fixed:4:0:1"
 TIMEOUT_S = 10
 _CLIENT_HOST = "client"
 
 
-@dataclass
+@dataclass(eq=False)
 class Machine:
     name: str
     disk: Disk
     clock_offset_s: float = 0
     process: Process | None = None
+    adopts: bool = False
 
     @property
     def is_running(self):
@@ -44,12 +46,18 @@ class Machine:
 
 
 class World:
-    def __init__(self, folder, nursery, workers, key="key"):
+    def __init__(self, folder, nursery, workers, key="key", numbers=None):
         self.folder, self.key, self._nursery = folder, key, nursery
-        self._numbers = itertools.count()
+        self._numbers = numbers or itertools.count()
         self.machines = [self.new_machine() for _ in range(workers + 1)]  # the hosts list
         self.refused = []  # the errors with which daemons have exited
         self._listeners, self._connections, self._cuts = {}, [], set()
+
+    def another(self, workers):
+        """A new cluster, with a key and hosts of its own."""
+        return World(
+            self.folder, self._nursery, workers, f"key {self.new_path().name}", self._numbers
+        )
 
     def new_path(self):
         return self.folder / str(next(self._numbers))
@@ -66,6 +74,7 @@ class World:
 
     def start(self, machine):
         if not machine.is_running:
+            machine.disk.mount()
             machine.process = Process(machine.disk, machine.clock_offset_s)
             self._nursery.start_soon(self._run, machine, machine.process, self.hosts)
 
@@ -73,11 +82,20 @@ class World:
         if machine.process:
             machine.process.crash(silently)
 
+    def crash_all(self):
+        for machine in self.machines:
+            self.crash(machine)
+
+    def cut_power(self, machine, random):
+        self.crash(machine, silently=True)
+        machine.disk.lose_unsynced(random)
+
     async def _run(self, machine, process, hosts):
         CURRENT.set(process)
         node = [host.name for host in hosts.nodes].index(machine.name)
         identity = Identity(hosts, self._connector(machine.name), node, TIMEOUT_S)
-        config = Config(identity, self.key + hosts.digest, process.disk.path, (), (), 64_000_000)
+        setup = Setup.of(hosts, self.key.encode())
+        config = Config(identity, setup, process.disk.path, (), (), 64_000_000, 1, machine.adopts)
 
         async def listening(admit):
             async def admit_here(stream):
@@ -187,13 +205,30 @@ class World:
         report = (await self.call(request, messages.Finished, conversation)).report
         return report, b"".join(chunk for (part,) in conversation.parts for chunk in part.consume())
 
+    async def sort_in_place(self, name):
+        folder = (await self.call(messages.Lookup(name), messages.Found)).contents.folder
+        await self.sort(name, Settings(), messages.ToDataset(name, 2, folder))
+
+    async def sort_by_way_of_a_copy(self, name):
+        """As the client does when the job asks for another design than the dataset has."""
+        path = self.new_path()
+        contents, _ = await self._in_session(lambda session: stored.fetch(session, name, path))
+        output = messages.ToDataset(name, 2, contents.folder)
+        await self.sort(path.read_bytes(), Settings("uncoded"), output)
+
     async def get(self, name):
         path = self.new_path()
         await self._in_session(lambda session: stored.fetch(session, name, path))
         return path.read_bytes()
 
     async def remove(self, name):
-        await self.call(messages.Remove(name), messages.Done)
+        await self.call(messages.Remove(name), messages.Removed)
+
+    async def trash(self):
+        return (await self.call(messages.ListTrash(), messages.TrashListing)).versions
+
+    async def restore(self, name, version=None):
+        await self.call(messages.Restore(name, version), messages.Stocked)
 
     async def repair(self, name):
         scratch = self.new_path()

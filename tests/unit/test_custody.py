@@ -6,7 +6,7 @@ import pytest
 import trio
 
 from cdcnet import JobError
-from cdcnet.daemon.config import Config
+from cdcnet.daemon.config import Config, Setup
 from cdcnet.daemon.custody import Custody
 from cdcnet.daemon.store.store import Store
 from cdcnet.proto.messages import TakeStock
@@ -15,7 +15,8 @@ from memory import MemoryNetwork
 
 
 async def test_a_hung_disk_is_named_at_once_after_the_first_wait_and_may_recover(tmp_path):
-    config = Config(MemoryNetwork(2).identity(1, timeout_s=0.5), "", tmp_path / "data", (), (), 0)
+    identity = MemoryNetwork(2).identity(1, timeout_s=0.5)
+    config = Config(identity, Setup.of(identity.hosts, b""), tmp_path / "data", (), (), 0)
     store, answers, probes = Store(config), threading.Event(), []
     store.trouble = lambda: probes.append(None) or (answers.wait() and "")
     custody = Custody(config, store)

@@ -12,6 +12,7 @@ from cdcnet.formats.base import Format, InputFile, Options, Workbench
 from cdcnet.formats.csv.detection import Detection
 from cdcnet.formats.csv.heading import names_all
 from cdcnet.formats.csv.rows import CsvRows
+from cdcnet.formats.keys.by import columns_named
 from cdcnet.formats.keys.readings import KEY_OPTIONS
 from cdcnet.formats.text.files import open_texts
 from cdcnet.specs.dataset import Contents
@@ -30,6 +31,7 @@ def _without(spec: FormatSpec, *names: str) -> FormatSpec:
 class Csv(CsvRows):
     names: ClassVar = {"csv": (".csv",), "tsv": (".tsv", ".tab")}
     options = (*KEY_OPTIONS, *_SHAPE_OPTIONS)
+    is_table = True
 
     @classmethod
     def inspect(
@@ -105,6 +107,9 @@ class Csv(CsvRows):
             for name, noun in _DROPPED.items()
             if name in settings
         ]
+
+    def has_column(self, name: str, extent: Extent) -> bool:
+        return bool(columns_named(name, self.column_names))
 
     def fits_name(self, name: str) -> bool:
         has_tabs = self.dialect.delimiter == "\t"

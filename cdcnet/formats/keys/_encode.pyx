@@ -36,7 +36,8 @@ cdef enum Kind:
     AS_TEXT, AS_NATURAL, AS_NUMBER, AS_DATE, AS_TIME, AS_WRITTEN
 
 cdef int64_t SECOND = 1_000_000_000
-cdef int64_t DAY = 86400 * SECOND
+cdef int64_t MINUTE = 61 * SECOND  # Each has room for a leap second, as only the order matters.
+cdef int64_t DAY = 24 * 60 * MINUTE
 
 
 cdef struct Reading:
@@ -148,6 +149,13 @@ cdef int64_t text_key(Cursor text, bint is_natural, bint wants_utf8, uint8_t *ke
     return UNREAD if wants_utf8 and bits_seen >= 0x80 and not is_utf8(whole) else at + 1 - key
 
 
+cdef int64_t boolean_key(Cursor text, uint8_t *key) noexcept nogil:
+    """Just after the string of the same letters: in a string's key, that last byte is escaped."""
+    cdef int64_t length = text_key(text, False, False, key)
+    key[length - 1], key[length] = DIGITS, END
+    return length + 1
+
+
 # Numbers.
 
 cdef bint is_infinity(Cursor text) noexcept nogil:
@@ -253,7 +261,7 @@ cdef int64_t read_clock(Cursor *text, int hour_digits) noexcept nogil:
             and read_digits(text, 2, &minutes) == 2 and minutes < 60):
         return -1
     if skip(text, c":"):
-        if read_digits(text, 2, &seconds) != 2 or seconds >= 60:
+        if read_digits(text, 2, &seconds) != 2 or seconds > 60:
             return -1
         if skip(text, c".") or skip(text, c","):
             digits = read_digits(text, 9, &fraction)
@@ -262,7 +270,7 @@ cdef int64_t read_clock(Cursor *text, int hour_digits) noexcept nogil:
             skip_digits(text)
             while digits < 9:
                 fraction, digits = fraction * 10, digits + 1
-    return ((hours * 60 + minutes) * 60 + seconds) * SECOND + fraction
+    return (hours * 60 + minutes) * MINUTE + seconds * SECOND + fraction
 
 
 cdef bint read_zone(Cursor *text, int64_t *ahead) noexcept nogil:
@@ -277,7 +285,7 @@ cdef bint read_zone(Cursor *text, int64_t *ahead) noexcept nogil:
         return False
     if (skip(text, c":") or text.at < text.end) and read_digits(text, 2, &minutes) != 2:
         return False
-    ahead[0] = (hours * 60 + minutes) * 60 * (-SECOND if is_behind else SECOND)
+    ahead[0] = (hours * 60 + minutes) * (-MINUTE if is_behind else MINUTE)
     return hours < 24 and minutes < 60
 
 
@@ -325,7 +333,7 @@ cdef int64_t date_key(Cursor text, Reading *reading, uint8_t *key) noexcept nogi
         if not (skip(&text, c"T") or skip(&text, c" ")):
             return UNREAD
         time = read_clock(&text, 2)
-        if not (0 <= time < DAY and read_zone(&text, &ahead) and text.at == text.end):
+        if not (0 <= time <= DAY and read_zone(&text, &ahead) and text.at == text.end):
             return UNREAD
         time += DAY - ahead
         day, time = day - 1 + time // DAY, time % DAY
@@ -351,8 +359,10 @@ cdef inline int64_t key_of_cell(Span cell, uint8_t mark, Kind kind, Reading *rea
     cdef Reading literal = Reading(False, c".", 0, False)
     if mark == LITERAL and (kind == AS_NUMBER or kind == AS_WRITTEN):
         return number_key(text, &literal, key)
+    if mark == BOOLEAN and kind == AS_WRITTEN:
+        return boolean_key(text, key)
     if kind == AS_TEXT or kind == AS_NATURAL or kind == AS_WRITTEN:
-        return text_key(text, kind == AS_NATURAL, reading.wants_utf8, key)
+        return text_key(text, kind == AS_NATURAL, reading.wants_utf8 and mark != SURROGATES, key)
     while skip(&text, c" "):
         pass
     while text.at < text.end and text.end[-1] == c" ":

@@ -4,6 +4,7 @@ Each function takes a cell and a reading. It returns None if that cannot read th
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -72,6 +73,17 @@ _WHOLE_MONTHS = [
     re.compile(pattern, re.ASCII)
     for pattern in (rf"(?P<year>\d{{4}})(?:[-/ ]{_MONTH})?", rf"{_MONTH}[-/ ](?P<year>\d{{4}})")
 ]
+# A day with a zone, as XML Schema has it, and a moment with no marks between its parts.
+_TIGHT_DATES = [
+    re.compile(pattern, re.ASCII)
+    for pattern in (
+        r"(?P<year>\d{4})-(?P<month>\d\d)-(?P<day>\d\d)(?:z|(?P<zone>[-+]\d\d:\d\d))",
+        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)[t_ ]?(?P<hour>\d\d)(?P<minute>\d\d)"
+        rf"(?:(?P<second>\d\d)(?:[.,](?P<fraction>\d+)|(?P<thousandths>\d{{3}}))?)?{_ZONE}",
+    )
+]
+# Python takes any one character for the T, also the sign of a zone or a digit.
+_ISO_START = re.compile(r"\d{4}-?(?:\d\d-?\d\d|w\d\d(?:-?\d)?)(?:[^\d+]|$)", re.ASCII)
 _TIME = re.compile(_CLOCK, re.ASCII)
 _TWO_DIGIT_PIVOT = 69  # as in POSIX strptime
 
@@ -105,6 +117,13 @@ def _date_of_parts(match: re.Match[str], order: str) -> str:
     return f"{year:04}-{_month(parts['m'])}-{int(parts['d'])} {_clock(match)}{match['zone'] or ''}"
 
 
+def _date_of_tight_parts(match: re.Match[str]) -> str:
+    part = defaultdict(str, match.groupdict(""))
+    clock = ":".join(part[name] or "00" for name in ("hour", "minute", "second"))
+    fraction = part["fraction"] or part["thousandths"] or "0"
+    return f"{part['year']}-{part['month']}-{part['day']} {clock}.{fraction}{part['zone']}"
+
+
 def _date(cell: str, order: str) -> str | None:
     text = " ".join(cell.removeprefix("[").removesuffix("]").lower().split())
     for pattern in _DATES:
@@ -113,6 +132,11 @@ def _date(cell: str, order: str) -> str | None:
     for pattern in _WHOLE_MONTHS:
         if match := pattern.fullmatch(text):
             return f"{match['year']}-{_month(match['b'] or '1')}-1"
+    for pattern in _TIGHT_DATES:
+        if match := pattern.fullmatch(text):
+            return _date_of_tight_parts(match)
+    if not _ISO_START.match(text):
+        return None
     # The rest of ISO 8601, such as weeks. Python keeps only six digits of a fraction.
     moment = datetime.fromisoformat(text.upper())
     moment = moment.replace(tzinfo=moment.tzinfo or UTC).astimezone(UTC).replace(tzinfo=None)

@@ -23,6 +23,7 @@ from cdcnet.formats.keys.readings import KEY_OPTIONS, given_settings
 from cdcnet.formats.parquet import footers
 from cdcnet.formats.parts import Part
 from cdcnet.formats.source import Holding, Source
+from cdcnet.specs.dataset import Contents
 from cdcnet.specs.records import Extent, FormatSpec, LongRecords
 
 if TYPE_CHECKING:
@@ -47,13 +48,15 @@ def _require_pyarrow() -> None:
 class Parquet(Format):
     names: ClassVar = {"parquet": (".parquet", ".parq", ".pq")}
     options = KEY_OPTIONS
+    is_table = True
     part_suffix = ".parquet"
     chunk_bytes = 32 * MIB
     layout = keyed.LAYOUT
     expansion = 2
 
-    def __init__(self, spec: FormatSpec) -> None:
+    def __init__(self, spec: FormatSpec, notes: Sequence[str] = ()) -> None:
         super().__init__(spec)
+        self._notes = notes
         self._rows, self._row_bytes = int(spec.settings["rows"]), int(spec.settings["row_bytes"])
         self.library_bytes = _BATCHES_BYTES + _COPIES_OF_A_PAGE * int(spec.settings["page_bytes"])
 
@@ -71,8 +74,15 @@ class Parquet(Format):
         _require_pyarrow()
         from cdcnet.formats.parquet.inspection import describe
 
-        spec = cls(describe(name, files, bench.threads)).ordered(options)
-        return cls(spec), [Extent(str(file.path), file.size) for file in files]
+        spec, notes = describe(name, files, bench.threads)
+        extents = [Extent(str(file.path), file.size) for file in files]
+        return cls(cls(spec).ordered(options), notes), extents
+
+    @classmethod
+    def in_place(cls, name: str, stored: Contents, options: Options) -> FormatSpec | None:
+        """Before store version 3, an index could stay a range, which only the whole table fits."""
+        spec = super().in_place(name, stored, options)
+        return None if spec is None or cls(spec)._table.has_range_index else spec
 
     def ordered(self, options: Options) -> FormatSpec:
         settings = {name: text for name, text in self.spec.settings.items() if name != "unordered"}
@@ -95,10 +105,21 @@ class Parquet(Format):
     def read_as(self) -> str:
         return self._table.describe()
 
+    @property
+    def notes(self) -> list[str]:
+        return list(self._notes)
+
+    @property
+    def notes_on_storing(self) -> list[str]:
+        return self.notes
+
     def place(self, extent: Extent, offset: int) -> str:
         from cdcnet.formats.parquet.source import describe_place
 
         return describe_place(extent, offset)
+
+    def has_column(self, name: str, extent: Extent) -> bool:
+        return name in self._table.names
 
     def divide(self, reader: ExtentReader, targets: Ints) -> Division:
         """Anywhere, as a file's positions stand for its rows in proportion."""
@@ -132,6 +153,6 @@ class Parquet(Format):
         if not hasattr(value, "__arrow_c_stream__"):
             return None
         _require_pyarrow()
-        from cdcnet.formats.parquet.frames import save
+        from cdcnet.formats.parquet.frames import save, save_for_return
 
-        return Container("a table", "table.parquet", save)
+        return Container("a table", "table.parquet", save_for_return, save)

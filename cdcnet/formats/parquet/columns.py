@@ -150,6 +150,13 @@ def _to_array(column: Column, field: pa.Field) -> pa.Array:
     )
 
 
+def binary_array(values: Sequence[bytes], plain: pa.DataType) -> pa.Array:
+    """Of strings or of bytes. `pa.array` would import pandas."""
+    offsets = starts_of(np.array(list(map(len, values)), np.int64))
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(values))]
+    return pa.Array.from_buffers(plain, len(values), buffers)
+
+
 def pack(columns: Sequence[Column], rows: int) -> tuple[Bytes, Ints]:
     """The rows end to end, and where each starts, then the total."""
     return _rows.pack(list(columns), rows)

@@ -15,10 +15,12 @@ class Manner(msgspec.Struct, frozen=True):
     decimals_are_integers: bool = False
     timestamps_are_int96: bool = False  # as Spark and Impala write them
     int96_unit: str = "ns"  # in which those are read
+    microsecond_columns: list[int] = []  # These are read in that unit, whatever the others need.
     other_metadata: list[tuple[bytes, bytes]] = []  # of the file, beside that of its schema
     categories: dict[int, list[bytes]] = {}  # of dictionary columns, as their order has a meaning
     annotations: dict[str, bytes] = {}  # of the types that Arrow lacks
     few_valued: list[int] = []  # leaves that take less time to read as a dictionary and indices
+    adds_index: bool = False  # The last column is a pandas index that files may keep as a range.
 
     @classmethod
     def of(cls, settings: Mapping[str, str]) -> Self:

@@ -7,9 +7,28 @@ from typing import BinaryIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from cdcnet.base.errors import BadRecordError
+from cdcnet.base.errors import BadRecordError, InputError
+from cdcnet.formats.base import InputFile
 
 _BUFFER_BYTES = 64 * 1024  # for each column. With none, a row group would be read whole.
+INT128_COMPLAINT = (
+    "a column holds integers of 128 bits, which Arrow lacks; cast it to Int64 or to a decimal"
+)
+
+
+def _complaint(error: Exception) -> str:
+    cause = " ".join(str(error).split()).rstrip(".")
+    if "crypt" in cause.lower():
+        return (
+            "the file is encrypted, and cdcnet has no keys; decrypt it with the tool that wrote it"
+        )
+    if "more than 64 bits" in cause:
+        return INT128_COMPLAINT
+    if isinstance(error, pa.ArrowNotImplementedError) or "Not yet implemented" in cause:
+        return f"pyarrow {pa.__version__} cannot read this file ({cause}); write it another way"
+    return (
+        f"the file is truncated, damaged or not Parquet ({cause}); copy it again, or check --format"
+    )
 
 
 @contextmanager
@@ -19,12 +38,22 @@ def damage_at(offset: int) -> Iterator[None]:
     except (pa.ArrowException, OSError, UnicodeError) as error:
         if isinstance(error, MemoryError) or getattr(error, "errno", None):
             raise
-        cause = " ".join(str(error).split()).rstrip(".")
-        raise BadRecordError(
-            f"the file is truncated, damaged or not Parquet ({cause}); copy it again, or check "
-            "--format",
-            offset,
-        ) from None
+        raise BadRecordError(_complaint(error), offset) from None
+
+
+def filled_groups(file: pq.ParquetFile) -> list[int]:
+    footer = file.metadata
+    return [group for group in range(footer.num_row_groups) if footer.row_group(group).num_rows > 0]
+
+
+@contextmanager
+def opened(file: InputFile, int96_unit: str = "ns") -> Iterator[pq.ParquetFile]:
+    """For the client, which can name the file."""
+    try:
+        with file.path.open("rb") as stream, damage_at(0):
+            yield open_file(stream, int96_unit)
+    except BadRecordError as error:
+        raise InputError(f"{file.label}: {error}") from None
 
 
 def open_file(

@@ -9,7 +9,7 @@ from bisect import bisect_left, bisect_right, insort
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import accumulate, islice
 from math import ceil
 from typing import NamedTuple
@@ -26,6 +26,7 @@ from cdcnet.base.threads import ONE_THREAD
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.keyed import LAYOUT
 from cdcnet.formats.parquet import reading
+from cdcnet.formats.parquet.groups import RowGroup
 from cdcnet.formats.parquet.table import Table
 from cdcnet.formats.source import Holding, Source
 from cdcnet.specs.records import Extent
@@ -205,9 +206,9 @@ class RowGroups(Source):
             footer = self._footer(group.extent)
             facts, table = footer.row_group(group.number), self._table
             row_bytes = max(table.row_bytes, facts.total_byte_size // (stop - row))
-            stream, dictionaries = self.reader.open(group.extent), table.few_valued_leaves(footer)
-            file = reading.open_file(stream, table.manner.int96_unit, footer, dictionaries)
-            for batch in reading.batches(file, group.number, ceil(_BATCH_BYTES / row_bytes)):
+            wanted = RowGroup(footer, group.number, row, scale.group_starts[-1])
+            open_stream = partial(self.reader.open, group.extent)
+            for batch in table.batches(open_stream, wanted, ceil(_BATCH_BYTES / row_bytes)):
                 self._holding.threads.check_wanted()
                 found += self._keep(scale, range(row, row + len(batch)), batch)
                 row += len(batch)

@@ -1,22 +1,23 @@
 """A table whose schema is known: from Arrow's batches to keyed records, and on to Parquet."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import compress, takewhile
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cdcnet.base._spans import Spans
-from cdcnet.base.arrays import Buffer, Bytes, Ints, first, starts_of
+from cdcnet.base.arrays import Buffer, Bytes, Ints, first
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.base.text import counted
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed
-from cdcnet.formats.parquet import annotations, columns, footers
+from cdcnet.formats.parquet import annotations, columns, footers, pandas_metadata
+from cdcnet.formats.parquet.groups import RowGroup, read_group
 from cdcnet.formats.parquet.keys import Key, find_keys
 from cdcnet.formats.parquet.manner import Manner
 from cdcnet.formats.parquet.thrift import Struct
@@ -39,9 +40,7 @@ def _written(
 
 def _as_categories(values: pa.Array, known: Sequence[bytes]) -> pa.Array:
     """With the known categories first, in their order."""
-    offsets = starts_of(np.array(list(map(len, known)), np.int64))
-    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(known))]
-    categories = pa.Array.from_buffers(values.type, len(known), buffers)
+    categories = columns.binary_array(known, values.type)
     return pa.concat_arrays([categories, values]).dictionary_encode()[len(known) :]
 
 
@@ -62,11 +61,14 @@ class Table:
     def __init__(self, spec: FormatSpec) -> None:
         self.spec = spec
         self._schema = pa.ipc.read_schema(pa.py_buffer(spec.header))
+        self.names: list[str] = self._schema.names
         self._plain = [columns.plain_field(field) for field in self._schema]
         self._first_leaves = columns.first_leaves(self._schema)
         self.manner = Manner.of(spec.settings)
         self.row_bytes = int(spec.settings["row_bytes"])
-        self._keys: list[Key] = [] if "unordered" in spec.settings else find_keys(spec, self._plain)
+        self._keys: list[Key] = (
+            [] if "unordered" in spec.settings else find_keys(spec, self._schema)
+        )
 
     def describe(self) -> str:
         codecs = " and ".join(sorted(set(self.manner.codecs))).replace("none", "uncompressed")
@@ -79,13 +81,21 @@ class Table:
 
     def _describe_key(self, key: Key) -> str:
         kind = self._schema.types[key.column] if key.is_by_own_type else key.cell_key.kind
+        kind = "ordered categories" if key.categories is not None else kind
         return f"{key.cell_key.label} as {kind}"
 
     def nested_names(self) -> list[str]:
         return [field.name for field in self._plain if field.type.num_fields]
 
-    def few_valued_leaves(self, footer: pq.FileMetaData) -> list[int]:
-        return self.manner.few_valued if footer.num_columns == self._first_leaves[-1] else []
+    @property
+    def has_range_index(self) -> bool:
+        stated = pandas_metadata.stated_range(self._schema.metadata)
+        return bool(stated and not stated.is_plain)
+
+    def batches(
+        self, open_stream: Callable[[], BinaryIO], group: RowGroup, batch_rows: int
+    ) -> Iterator[pa.RecordBatch]:
+        return read_group(self._schema, self.manner, open_stream, group, batch_rows)
 
     def keyed(self, batch: pa.RecordBatch) -> Bytes:
         """A BadRecordError has the number of the row for its offset."""
@@ -114,9 +124,9 @@ class Table:
 
     def records(self, keyed: Buffer) -> list[dict[str, Any]]:
         arrays = columns.to_arrays(_keyed.payloads(keyed), self._plain)
-        rows: list[dict[str, Any]] = pa.RecordBatch.from_arrays(
-            arrays, self._schema.names
-        ).to_pylist()
+        count = len(arrays) - self.manner.adds_index  # The files have no such column.
+        batch = pa.RecordBatch.from_arrays(arrays[:count], self.names[:count])
+        rows: list[dict[str, Any]] = batch.to_pylist()
         return rows
 
     def empty_file(self) -> bytes:
@@ -166,8 +176,19 @@ class Table:
             pq.SortingColumn(
                 self._first_leaves[key.column], key.cell_key.descending, nulls_first=False
             )
-            for key in takewhile(lambda key: key.is_by_own_type, self._keys)
+            for key in takewhile(self._readers_agree_on, self._keys)
         ] or None
+
+    def _readers_agree_on(self, key: Key) -> bool:
+        """Readers trust a declared order, and skip their own sort."""
+        leaf, kind = self._first_leaves[key.column], key.plain
+        return (
+            key.is_by_own_type
+            and key.categories is None
+            and not pa.types.is_floating(kind)  # Some rank NaN highest, and some -0 below 0.
+            and not annotations.is_interval(leaf, self.manner.annotations)
+            and not (pa.types.is_timestamp(kind) and self.manner.timestamps_are_int96)
+        )
 
     def _row_group(self, options: dict[str, Any], keyed: Buffer) -> tuple[memoryview, Struct]:
         arrays, fields = columns.to_arrays(_keyed.payloads(keyed), self._plain), list(self._plain)

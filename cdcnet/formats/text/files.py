@@ -24,6 +24,14 @@ _NOT_TEXT = {
     rb"(?s).{257}ustar(?:\x0000|  \0)": "a tar archive; unpack it",
     rb"7z\xbc\xaf\x27\x1c": "a 7z archive; unpack it",
     rb"\x04\x22\x4d\x18": "compressed with lz4; unpack it",
+    rb"\x02\x21\x4c\x18": "compressed with lz4; unpack it",
+    rb"\x1f\x9d[\x89-\x90]": "compressed with compress; unpack it",
+    rb"LZIP\x01": "compressed with lzip; unpack it",
+    rb"\x89LZO\0": "compressed with lzop; unpack it",
+    rb"(?s)\x5d\0\0..\xff{8}": "compressed with lzma; unpack it",
+    rb"Rar!\x1a\x07": "a RAR archive; unpack it",
+    rb"ARROW1\0\0": "an Arrow file; save it as Parquet",
+    rb"(?s)Obj\x01.{2,4}avro\.": "an Avro file; save it as Parquet",
     rb"\xff\x06\0\0sNaPpY": "compressed with snappy; unpack it",
 }
 

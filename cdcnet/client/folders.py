@@ -1,0 +1,160 @@
+"""Which of a folder's files are the input, and what its layout says about them."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path, PurePath
+
+from cdcnet import formats
+from cdcnet.base.errors import InputError
+from cdcnet.base.limits import MAX_INPUT_FILES
+from cdcnet.client import output_folders
+
+STDIN = "-"
+
+_DOCUMENT = re.compile(
+    r"(readme|licen[cs]e|copying|notice|changelog|citation|authors)([._-].*)?"
+    r"|.*\.md|dataset_infos?\.json",
+    re.IGNORECASE,
+)
+
+
+def _has(pattern: str) -> Callable[[Path, Sequence[str]], bool]:
+    return lambda folder, entries: any(re.fullmatch(pattern, entry) for entry in entries)
+
+
+def _is_iceberg(folder: Path, entries: Sequence[str]) -> bool:
+    return "metadata" in entries and any((folder / "metadata").glob("*.metadata.json*"))
+
+
+def _is_paimon(folder: Path, entries: Sequence[str]) -> bool:
+    return "snapshot" in entries and any((folder / "snapshot").glob("snapshot-*"))
+
+
+def _has_several_commits(folder: Path, entries: Sequence[str]) -> bool:
+    """With one, all the files count, as in any other output of Spark."""
+    marks = (re.fullmatch(r"_(?:started|committed)_(\d+)", entry) for entry in entries)
+    return len({mark[1] for mark in marks if mark}) > 1
+
+
+# In each of these, a log or a catalog decides which files count, and which of their rows.
+_LOGGED_TABLES = {
+    "a Delta table": _has("_delta_log"),
+    "an Iceberg table": _is_iceberg,
+    "a Hudi table": _has(r"\.hoodie"),
+    "a Paimon table": _is_paimon,
+    "a Lance dataset": _has("_versions"),
+    "a DuckLake table": _has(r"ducklake-[0-9a-f-]{36}.*\.parquet"),
+    "a transactional Hive table": _has(r"(delete_)?delta_\d{7}_\d{7}.*|base_\d{7}.*"),
+    "the output of a Spark stream": _has("_spark_metadata"),
+    "a folder that Databricks has written several times": _has_several_commits,
+}
+
+
+@dataclass(frozen=True)
+class Listing:
+    files: list[str]
+    partitions: list[tuple[str, ...]]  # for each file
+    empty_folders: list[str]  # These have no files, and are no finished output either.
+    notes: list[str]
+
+
+def _logged_table(folder: Path, entries: Sequence[str]) -> str | None:
+    return next((kind for kind, test in _LOGGED_TABLES.items() if test(folder, entries)), None)
+
+
+def _logged_table_around(folder: Path) -> str | None:
+    """A table's files may lie in `data`, and in Hive's folders."""
+    for candidate in (folder, *folder.parents):
+        with suppress(OSError):
+            if kind := _logged_table(candidate, os.listdir(candidate)):
+                return kind
+        if candidate.name != "data" and "=" not in candidate.name:
+            break
+    return None
+
+
+def _refusal(folder: str, kind: str) -> InputError:
+    return InputError(
+        f"{folder} belongs to {kind}, whose log decides which files and rows count, and cdcnet "
+        "does not read that log; export the table to plain Parquet with a tool that does"
+    )
+
+
+def _files_in(name: str) -> Iterator[str]:
+    """A folder's files in order of name, without Hadoop's markers and hidden checksums."""
+    if name == STDIN or not os.path.isdir(name):
+        yield name
+        return
+    entries = sorted(os.listdir(name))
+    if kind := _logged_table(Path(name), entries):
+        raise _refusal(name, kind)
+    if output_folders.BEING_REPLACED in entries:
+        raise InputError(f"{name} is an output that was not finished; run its job again")
+    for entry in entries:
+        if not entry.startswith(("_", ".")):
+            yield from _files_in(os.path.join(name, entry))
+
+
+def _documents(files: Sequence[str], given_format: str | None) -> set[str]:
+    """Those that were published beside a table. Among other text, they are text like the rest."""
+    documents = {file for file in files if _DOCUMENT.fullmatch(os.path.basename(file))}
+    others = [file for file in files if file not in documents]
+    name = given_format or formats.format_of_all(others)
+    if not (others and name and formats.format_class(name).is_table):
+        return set()
+    return {file for file in documents if formats.format_by_extension(file) != name}
+
+
+def _partitions(named: Sequence[str], files: Sequence[str]) -> list[tuple[str, ...]]:
+    """Each file's KEY=VALUE folders, but for those that are in every path that the user gave."""
+
+    def folders(path: str) -> list[str]:
+        return [part for part in PurePath(path).parts if "=" in part.strip("=")]
+
+    shared = set.intersection(*(set(folders(name)) for name in named)) if named else set()
+    return [
+        tuple(part for part in folders(os.path.dirname(file)) if part not in shared)
+        for file in files
+    ]
+
+
+def _notes_on_named_files(names: Sequence[str]) -> list[str]:
+    """A user who names the files may know which of them count."""
+    folders = dict.fromkeys(Path(name).absolute().parent for name in names if name != STDIN)
+    kinds = dict.fromkeys(filter(None, map(_logged_table_around, folders)))
+    return [
+        f"the input's files belong to {kind}, whose log was not read, so they may hold rows that "
+        "were deleted or replaced"
+        for kind in kinds
+    ]
+
+
+def list_input(named: Sequence[str], given_format: str | None) -> Listing:
+    folders = {name for name in named if name != STDIN and os.path.isdir(name)}
+    found = []
+    for name in named:
+        if name in folders and (kind := _logged_table_around(Path(name).resolve())):
+            raise _refusal(name, kind)
+        found.append(list(_files_in(name)))
+    files = [file for its_files in found for file in its_files]
+    if len(files) > MAX_INPUT_FILES:
+        raise InputError(
+            f"{len(files):,} files are over the limit of {MAX_INPUT_FILES:,}; join some"
+        )
+    notes = _notes_on_named_files([name for name in named if name not in folders])
+    if documents := _documents(files, given_format).difference(named):
+        files = [file for file in files if file not in documents]
+        first, more = min(documents), len(documents) - 1
+        notes.append(
+            f"passed over {first}{f' and {more} more' if more else ''}, as no part of the table"
+        )
+    empty_folders = [
+        name
+        for name, its_files in zip(named, found, strict=True)
+        if not (its_files or os.path.exists(os.path.join(name, output_folders.SUCCESS)))
+    ]
+    notes += [f"the folder {name} holds no files" for name in empty_folders]
+    return Listing(files, _partitions(named, files), empty_folders, notes)

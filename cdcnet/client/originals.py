@@ -1,0 +1,56 @@
+"""The user's own files as they were before a job read them, or read a copy of them."""
+
+import os
+import stat
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from cdcnet.base.errors import JobError
+from cdcnet.client.folders import STDIN
+
+
+class _State(NamedTuple):
+    file: tuple[int, int]  # its device and inode
+    size: int
+    modified_ns: int
+
+
+def _state(name: str) -> _State | None:
+    """None for a pipe, or for a file that is gone."""
+    try:
+        status = os.fstat(sys.stdin.fileno()) if name == STDIN else os.stat(name)
+    except (OSError, ValueError, AttributeError):
+        return None
+    if not stat.S_ISREG(status.st_mode):
+        return None
+    return _State((status.st_dev, status.st_ino), status.st_size, status.st_mtime_ns)
+
+
+class Originals:
+    def __init__(self, named: Sequence[str] = (), files: Sequence[str] = ()) -> None:
+        """`files` are all that `named` stands for."""
+        self._folders = [Path(name).resolve() for name in named if os.path.isdir(name)]
+        self._states = {name: state for name in files if (state := _state(name))}
+
+    def require_unchanged(self, output: Path) -> None:
+        """Call it just before `output` is replaced, as that may be one of these."""
+        paths = output.glob("part-*") if output.is_dir() else [output]
+        replaced = {state.file: name for name in map(str, paths) if (state := _state(name))}
+        for name, before in self._states.items():
+            # Standard input and the files of /proc are streams, which may go on after their end.
+            is_stream = name == STDIN or not before.size
+            if (before.file in replaced or not is_stream) and _state(name) != before:
+                raise _changed("standard input" if name == STDIN else name)
+        if any(map(output.is_relative_to, self._folders)) and output.is_dir():
+            read = {state.file for state in self._states.values()}
+            for file in replaced.keys() - read:
+                raise _changed(replaced[file])
+
+
+def _changed(name: str) -> JobError:
+    return JobError(
+        f"{name} changed during the job, so no output was written; run it again once nothing "
+        "writes to that file"
+    )

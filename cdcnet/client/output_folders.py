@@ -1,0 +1,85 @@
+"""A folder of parts, as cdcnet, Hadoop and Spark write one: how it is known, and what it holds."""
+
+import json
+import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from cdcnet import formats
+from cdcnet.base import machine
+from cdcnet.base.errors import InputError
+from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.formats import compression
+
+SUCCESS = "_SUCCESS"
+BEING_REPLACED = "_REPLACING"  # stands in for it while the parts in a mount point are replaced
+
+_PART = re.compile(r"part-(?:[mr]-)?\d{5}(?:-[0-9a-f-]{36}(?:[-.]c\d{3})?)?(?P<suffix>(?:\.\w+)*)")
+_CHECKSUM = re.compile(r"\.(?P<of>.+)\.crc")
+_STAYS_IN_A_VOLUME = re.compile(r"lost\+found|\.cdcnet-\w+")
+# The format is no file of its own, as users count on finding only parts and an empty marker.
+_FORMAT_ATTRIBUTE = "user.cdcnet.format"
+_NPY_MAGIC = b"\x93NUMPY"
+
+
+def earlier_output(folder: Path) -> list[Path]:
+    """The files that a new output may replace. Raises InputError if there are others."""
+    names = set(os.listdir(folder))
+    if machine.is_mount_point(folder):
+        names = {name for name in names if not _STAYS_IN_A_VOLUME.fullmatch(name)}
+    markers = names & {SUCCESS, BEING_REPLACED}
+    parts = [match for match in map(_PART.fullmatch, sorted(names)) if match and markers]
+    # One job gives all its parts one suffix, so part-00000.bak beside part-00000 is a user's.
+    ours = markers | {part[0] for part in parts if part["suffix"] == parts[0]["suffix"]}
+    ours |= {match[0] for match in map(_CHECKSUM.fullmatch, names) if match and match["of"] in ours}
+    for name in sorted(names):
+        if name not in ours or (folder / name).is_dir():
+            why = "is no earlier output" if markers else f"is no finished output, with a {SUCCESS},"
+            raise InputError(
+                f"{folder} holds {name}, which {why} and would be lost; choose a new or empty "
+                "folder"
+            )
+    return [folder / name for name in sorted(names)]
+
+
+def mark_finished(folder: Path, format_name: str) -> None:
+    (folder / SUCCESS).touch()
+    with suppress(OSError, AttributeError):  # Not every file system or Python has attributes.
+        os.setxattr(folder / SUCCESS, _FORMAT_ATTRIBUTE, format_name.encode())
+
+
+def format_of_parts(files: Sequence[str]) -> str | None:
+    """For parts that have no extension, where all of them show the same format."""
+    if not all(_PART.fullmatch(os.path.basename(file)) for file in files):
+        return None
+    folders = {Path(file).absolute().parent for file in files}
+    found = set(map(_format_of_folder, folders))
+    if None in found:
+        found = {_format_by_content(line) for line in map(_first_line, files) if line}
+    return found.pop() if len(found) == 1 else None
+
+
+def _format_of_folder(folder: Path) -> str | None:
+    with suppress(OSError, AttributeError):
+        return os.getxattr(folder / SUCCESS, _FORMAT_ATTRIBUTE).decode(errors="replace")
+    return formats.format_by_extension(folder.name)
+
+
+def _first_line(file: str) -> bytes:
+    with open(file, "rb") as stream:
+        if packed := compression.by_magic(stream.peek(compression.MAGIC_BYTES)):
+            head = next(filter(None, packed.unpack(stream, file)), b"")
+            return head[: head.find(b"\n") + 1 or None]
+        return stream.readline(MAX_RECORD_BYTES)
+
+
+def _format_by_content(line: bytes) -> str | None:
+    """A copy of the folder may have lost the attribute."""
+    if line.startswith(_NPY_MAGIC):
+        return "npy"
+    with suppress(ValueError, RecursionError):
+        if isinstance(json.loads(line), dict | list):
+            return "jsonl"
+    return None

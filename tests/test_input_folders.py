@@ -1,0 +1,151 @@
+"""A folder's layout is part of what its files mean."""
+
+import gzip
+import io
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import cdcnet
+
+from harness import sort_bytes
+
+UUID = "0190c1f1-3b4c-7d5e-8f60-718293a4b5c6"
+
+
+def write(name, data=b""):
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    if name.endswith(".parquet"):
+        pq.write_table(pa.table({"k": [2, 1]}), name)
+    else:
+        Path(name).write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("files", "named", "kind"),
+    [
+        (["t/_delta_log/00000000000000000000.json", "t/a.parquet"], "t", "Delta"),
+        (["t/_delta_log/00000000000000000000.json", "t/y=1/a.parquet"], "t/y=1", "Delta"),
+        (["lake/t/_delta_log/00000000000000000000.json", "lake/t/a.parquet"], "lake", "Delta"),
+        (["t/metadata/v1.metadata.json", "t/data/a.parquet"], "t", "Iceberg"),
+        (["t/metadata/v1.metadata.json", "t/data/a.parquet"], "t/data", "Iceberg"),
+        (["t/.hoodie/hoodie.properties", "t/a.parquet"], "t", "Hudi"),
+        (["t/_spark_metadata/0", "t/a.parquet"], "t", "Spark stream"),
+        (["t/delta_0000001_0000001_0000/a.parquet"], "t", "transactional Hive"),
+        ([f"t/ducklake-{UUID}.parquet"], "t", "DuckLake"),
+        (["t/_committed_1", "t/_committed_2", "t/a.parquet"], "t", "Databricks"),
+    ],
+)
+def test_a_folder_whose_log_decides_what_counts_is_refused(six, files, named, kind):
+    for file in files:
+        write(file)
+    with pytest.raises(cdcnet.InputError, match=f"{kind}.* export the table"):
+        six.sort(named, "out.parquet")
+    assert not Path("out.parquet").exists()
+
+
+def test_files_of_such_a_table_can_be_named_with_a_note(six):
+    write("t/_delta_log/00000000000000000000.json")
+    write("t/a.parquet")
+    assert "Delta table, whose log was not read" in six.sort("t/a.parquet").notes[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "without", "with_it"),
+    [
+        ("p.csv", b"k\nb\n", b"k,y\nb,one\n"),
+        ("p.jsonl", b'{"k": 1}\n', b'{"k": 1, "y": 1}\n'),
+        ("p.tsv", b"k\tv\nb\t1\n", b"k\ty\nb\t1\n"),
+        ("deeper=1/p.jsonl.gz", *map(gzip.compress, [b'{"y": 1}\n', b'{"y": 1, "deeper": 1}\n'])),
+    ],
+    ids=["csv", "jsonl", "tsv", "two levels"],
+)
+def test_a_column_that_only_hives_folders_have_is_not_lost(six, name, without, with_it):
+    for year in (1, 2):
+        write(f"lacks/y={year}/{name}", without)
+        write(f"has/y={year}/{name}", with_it)
+    for job in (six.sort, six.shuffle):
+        with pytest.raises(cdcnet.InputError, match=r"Hive's partition \w+=1, and the column"):
+            job("lacks")
+        assert job("has").records == 2
+
+
+def test_lines_in_hives_folders_get_a_note(six):
+    write("in/y=1/p.txt", b"b\n")
+    write("in/y=2/p.txt", b"a\n")
+    output, report = sort_bytes(six, "in")
+    assert output == b"a\nb\n" and "y=1 add no column" in report.notes[0]
+
+
+@pytest.mark.parametrize("document", ["README.md", "LICENSE", "dataset_info.json", "readme.txt"])
+def test_what_is_published_beside_a_table_is_passed_over(six, document):
+    write("in/data/a.parquet")
+    write(f"in/{document}", b"words")
+    output, report = sort_bytes(six, "in")
+    assert pq.read_table(io.BytesIO(output))["k"].to_pylist() == [1, 2]
+    assert f"passed over in/{document}" in report.notes[0]
+
+
+def test_any_other_file_is_named_and_among_text_a_readme_is_text(six):
+    write("in/a.parquet")
+    write("in/b.parquet")
+    write("in/make.py")
+    with pytest.raises(cdcnet.InputError, match=r"in/make\.py is not parquet"):
+        six.sort("in")
+    write("text/README.txt", b"b\n")
+    write("text/a.txt", b"a\n")
+    assert sort_bytes(six, "text")[0] == b"a\nb\n"
+
+
+def keeps_attributes():
+    Path("probe").touch()
+    try:
+        os.setxattr("probe", "user.probe", b"1")
+    except OSError:
+        return False
+    return True
+
+
+def npy(values):
+    np.save(saved := io.BytesIO(), np.array(values))
+    return saved.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "by", "folder"),
+    [
+        ("in.jsonl", b'{"k": 2}\n{"k": 10}\n', "k", "out/"),
+        ("in.jsonl", b'{"k": 2}\n{"k": 10}\n', "k", "out.gz/"),
+        ("in.npy", npy([2, 10]), (), "out/"),
+        ("in.csv", b"k\n2\n10\n", "k:number", "out.csv/"),
+    ],
+    ids=["jsonl", "compressed", "npy", "csv by the folder's name"],
+)
+def test_our_own_output_is_read_back_with_no_format(six, name, data, by, folder):
+    write(name, data)
+    six.shuffle(name, folder, seed=1)
+    assert {Path(part.name.removesuffix(".gz")).suffix for part in Path(folder).iterdir()} == {""}
+    shutil.copytree(folder, f"copy-{folder}", copy_function=shutil.copyfile)
+    for source in (folder, f"copy-{folder}"):
+        output, _ = sort_bytes(six, source, by=by)
+        assert output == data or np.load(io.BytesIO(output)).tolist() == [2, 10]
+
+
+def test_a_folder_remembers_a_format_that_its_bytes_do_not_show(six):
+    if not keeps_attributes():
+        pytest.skip("this file system has no extended attributes")
+    write("in.csv", b"k\n2\n10\n")
+    six.shuffle("in.csv", "out/")
+    assert sort_bytes(six, "out", by="k:number")[0] == b"k\n2\n10\n"
+
+
+def test_an_output_that_was_interrupted_is_no_input(six):
+    write("out/part-00000", b"a\n")
+    write("out/_REPLACING")
+    with pytest.raises(cdcnet.InputError, match="was not finished"):
+        six.sort("out", format="lines")
