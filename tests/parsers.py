@@ -38,7 +38,7 @@ from cdcnet.net.hosts import parse_hosts
 from cdcnet.proto import datagrams, messages
 from cdcnet.proto._bursts import Sealer
 from cdcnet.proto._walk import message_starts
-from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
+from cdcnet.proto.framing import PROTOCOL_VERSION, Frame, FrameDecoder, encode_frame
 from cdcnet.proto.manifest import decode_manifest, encode_stored
 from cdcnet.proto.multicast import Endpoint
 from cdcnet.proto.rate import Pacer
@@ -88,7 +88,7 @@ def frames(data):
 
 
 def headers(data):
-    frames(struct.pack("!4sHII", b"cdcn", 2, len(data), 0) + data)
+    frames(struct.pack("!4sHII", b"cdcn", PROTOCOL_VERSION, len(data), 0) + data)
 
 
 def datagram(data):

@@ -91,7 +91,7 @@ def test_another_key_or_hosts_list_is_named_at_both_ends(four):
 def test_another_protocol_version_is_named(four):
     with tls(four, 0, four.folder / "cluster.pem") as stream:
         stream.sendall(struct.pack("!4sHII", b"cdcn", 99, 1, 0))
-        eventually(lambda: "speaks protocol version 99, and this end 2" in four.log(0))
+        eventually(lambda: "speaks protocol version 99, and this end 3" in four.log(0))
 
 
 @pytest.mark.parametrize("key", [None, "other.pem"])

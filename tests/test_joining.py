@@ -57,14 +57,14 @@ def test_a_lent_folder_is_refused_by_a_new_cluster(three, node, workers, shares_
 
 @pytest.mark.parametrize("node", [0, 1])
 def test_what_is_done_to_an_adopted_folder_stays_in_that_cluster(three, node):
-    put(three, "x", OLD, r=3)
-    put(three, "y", OLD, r=3)
+    put(three, "x", OLD, scheme="lmya", r=3)
+    put(three, "y", OLD, scheme="lmya", r=3)
     three.kill(1)
     with another_cluster() as other:
         other.start(node, "--data-dir", three.data(1), "--adopt")
         assert get(other.start_all().cluster, "x") == OLD
         other.cluster.remove("x")
-        put(other, "y", NEW, r=2)
+        put(other, "y", NEW, scheme="lmya", r=2)
     three.start(1)
     refusal_of(three, 1)
     three.start(1, "--adopt")

@@ -87,15 +87,25 @@ class Pandas:
     load = staticmethod(pd.read_parquet)
 
     def from_arrow(self, table):
+        """pyarrow cannot turn categories that are intervals into pandas' again."""
+        for place, field in enumerate(table.schema):
+            if "pandas.interval" in str(field.type):
+                table = table.set_column(place, field.name, table[place].combine_chunks().indices)
         return table.to_pandas()
 
     def through_arrow(self, frame):
-        return pa.table(frame).to_pandas()
+        return self.from_arrow(pa.table(frame))
 
     def sort(self, frame, keys):
         ascending = [not descending for descending in keys.values()]
-        result = frame.sort_values(list(keys), ascending=ascending, kind="stable")
+        result = frame.sort_values(list(keys), ascending=ascending, kind="stable", key=self._key)
         return self._with_index_of(frame, result)
+
+    def _key(self, column):
+        """A file with no dictionary lists unordered categories as they come. That is no order."""
+        if column.dtype == "category" and not column.cat.ordered:
+            return column.cat.reorder_categories(sorted(column.cat.categories))
+        return column
 
     def take(self, frame, order):
         return self._with_index_of(frame, frame.iloc[order])

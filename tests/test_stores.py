@@ -14,7 +14,7 @@ from harness import ROOT, Daemons, cdcctl, eventually, get, run_command, sort_by
 TABLE = "name;price\r\ncaf\xe9;2,5\r\ntea;1,5\r\ngin;30"
 
 
-NAMES = {"1": ["by-name", "table"], "7aace6c": ["array", "by-name", "events", "frame", "table"]}
+NAMES = {"7aace6c": ["array", "by-name", "events", "frame", "table"]}
 
 
 @pytest.mark.parametrize("store", sorted(ROOT.glob("tests/stores/*")), ids=lambda path: path.name)
@@ -22,7 +22,7 @@ def test_an_earlier_store_opens_whole(store, tmp_path):
     shutil.copytree(store, tmp_path, dirs_exist_ok=True)
     with Daemons(tmp_path, 3) as daemons:
         cluster = daemons.start_all().cluster
-        assert_migrated(daemons, NAMES[store.name])
+        assert_migrated(daemons, NAMES.get(store.name, ["by-name", "table"]))
         assert cdcctl("get", "table").stdout.decode("utf-16") == TABLE
         for name in ("table", "by-name"):
             output, report = sort_bytes(cluster, f"cdc:{name}", by="price:number")

@@ -255,7 +255,7 @@ def test_ordered_categories_sort_in_their_order(six):
 @pytest.mark.parametrize(
     "values",
     [
-        pd.cut([9, 1, None, 5], [0, 2, 6, 10]),
+        pd.cut([9, 1, np.nan, 5], [0, 2, 6, 10]),
         pd.Categorical([30, 10, None, 20]),
         pd.Categorical([30, 10, None, 20], [20, 40, 30, 10], ordered=True),
         pd.Categorical(pd.to_datetime(["2024-02-01", "2023-01-01", None, "2023-06-01"])),
@@ -265,7 +265,9 @@ def test_ordered_categories_sort_in_their_order(six):
 def test_categories_that_are_no_strings_come_back_as_they_were(six, values):
     frame = pd.DataFrame({"v": values, "row": range(4)})
     for result, by in [(six.sort(frame, by="v"), "v"), (six.shuffle(frame).sort_by("row"), "row")]:
-        assert_frame_equal(result.to_pandas(), frame.sort_values(by, ignore_index=True))
+        # pyarrow cannot turn categories that are intervals into pandas' again.
+        expected = pa.table(frame.sort_values(by, ignore_index=True))
+        assert result.combine_chunks().equals(expected, check_metadata=True)
 
 
 def test_a_stored_frame_has_the_values_of_its_categories(six):

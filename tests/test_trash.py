@@ -24,7 +24,7 @@ def test_a_dataset_from_a_backup_can_be_had_back(three, restored, replaces):
         shutil.copytree(three.data(node), f"backup-{node}")
     three.start_all().cluster.remove("x")
     if replaces:
-        put(three, "x", NEW, r=3)
+        put(three, "x", NEW, scheme="lmya", r=3)
     three.stop_all()
     for node in restored:
         shutil.rmtree(three.data(node))
@@ -48,7 +48,7 @@ def test_only_the_last_replaced_version_stays_and_restore_swaps(three):
     put(three, "x", NEW, r=2)
     cluster.sort("cdc:x", "cdc:x")
     assert trash(three) == [("x", "replaced", 2)] and trashed_bytes(three) == 2 * len(NEW)
-    assert "replaced  23 h" in cdcctl("ls", "--trash").out
+    assert cdcctl("ls", "--trash").out.split()[-3:] == ["replaced", "23", "h"]
     assert "restore again to undo" in cdcctl("restore", "x").err
     assert get(cluster, "x") == NEW and sort_bytes(cluster, "cdc:x")[0] == newest
     assert cluster.restore("x").copies == 2 and get(cluster, "x") == newest
@@ -58,7 +58,7 @@ def test_only_the_last_replaced_version_stays_and_restore_swaps(three):
 
 
 def test_a_version_can_be_chosen_and_a_worker_that_was_down_follows(three):
-    put(three, "x", OLD, r=3)
+    put(three, "x", OLD, scheme="lmya", r=3)
     three.kill(3)
     put(three, "x", NEW, r=2)
     put(three, "x", b"", r=2)

@@ -333,7 +333,7 @@ cdef int64_t date_key(Cursor text, Reading *reading, uint8_t *key) noexcept nogi
         if not (skip(&text, c"T") or skip(&text, c" ")):
             return UNREAD
         time = read_clock(&text, 2)
-        if not (0 <= time <= DAY and read_zone(&text, &ahead) and text.at == text.end):
+        if not (0 <= time < DAY and read_zone(&text, &ahead) and text.at == text.end):
             return UNREAD
         time += DAY - ahead
         day, time = day - 1 + time // DAY, time % DAY

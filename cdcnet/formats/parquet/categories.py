@@ -11,6 +11,7 @@ from cdcnet.formats.parquet import columns, reading
 
 Categories = dict[bytes, None]  # a set that keeps its order
 
+_SCANNED_ROWS = 1 << 16
 _MOST_UNORDERED_BYTES = MIB  # Beyond this, they come in the order in which the rows have them.
 
 
@@ -28,18 +29,33 @@ def _is_within(some: Categories, all_of_them: Categories) -> bool:
     return all(category in remaining for category in some)
 
 
+def _dictionary(batch: pa.RecordBatch, place: int) -> Categories:
+    return dict.fromkeys(batch.column(place).dictionary.cast(pa.large_binary()).to_pylist())
+
+
+def _by_scanning(file: pq.ParquetFile, group: int, leaf: int, known: Categories, most: int) -> None:
+    for batch in reading.batches(file, group, _SCANNED_ROWS, [leaf]):
+        known |= _dictionary(batch, 0)
+        if _size(known) > most:
+            return
+
+
 def of_file(file: pq.ParquetFile) -> dict[int, Categories]:
-    """By column. A row group gives all its categories with its first row."""
+    """By column. A row group that has a dictionary page gives all of it with its first row."""
     schema = file.schema_arrow
     wanted = [index for index, field in enumerate(schema) if pa.types.is_dictionary(field.type)]
     leaves = columns.first_leaves(schema)
     found: dict[int, Categories] = {column: {} for column in wanted}
     for group in reading.filled_groups(file) if wanted else ():
         batch = next(reading.batches(file, group, 1, [leaves[column] for column in wanted]))
-        for column, array in zip(wanted, batch.columns, strict=True):
-            if _size(known := found[column]) <= _most_bytes(array.type):
-                more = dict.fromkeys(array.dictionary.cast(pa.large_binary()).to_pylist())
+        for place, column in enumerate(wanted):
+            known, most = found[column], _most_bytes(schema.types[column])
+            if _size(known) > most:
+                continue
+            if len(more := _dictionary(batch, place)) > 1:
                 found[column] = more if _is_within(known, more) else known | more
+            else:  # It may have no such page, and then shows each category with its first row.
+                _by_scanning(file, group, leaves[column], known, most)
     return found
 
 

@@ -88,6 +88,7 @@ def _one_schema(
     found: Sequence[_Facts], notes: list[str]
 ) -> tuple[pa.Schema, list[tuple[bytes, bytes]], dict[int, list[bytes]]]:
     """Also the metadata that is no part of it, and the categories."""
+    pandas_metadata.require_one_index({one.file.label: one.schema.metadata for one in found})
     fields = schemas.merged_fields({one.file.label: one.schema for one in found}, notes)
     # What a file says of its rows, such as the box around them, means nothing if it has none.
     files = {one.file.label: one for one in [one for one in found if one.rows] or found[:1]}

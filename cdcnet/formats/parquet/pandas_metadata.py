@@ -7,7 +7,7 @@ Unless it merely numbers them, it becomes a column before they move.
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from itertools import accumulate, chain, count
+from itertools import accumulate, chain, count, pairwise
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -100,6 +100,18 @@ def with_index_column(schema: pa.Schema, rows: int) -> pa.Schema:
     return _with_description(schema.append(pa.field(field_name, pa.int64())), found)
 
 
+def require_one_index(files: Mapping[str, Metadata]) -> None:
+    """`files` has each file's metadata by its label."""
+    found = {label: description(metadata) for label, metadata in files.items()}
+    indexes = {label: _stored_index(one) for label, one in found.items() if one}
+    for (model, index), (label, other) in pairwise(indexes.items()):
+        if other != index:
+            raise InputError(
+                f"{label} has another pandas index than {model}; call reset_index() before you "
+                "write them, or sort them apart"
+            )
+
+
 def _field_name(column: Description) -> str:
     return str(column.get("field_name", column.get("name")))
 
@@ -117,12 +129,7 @@ def merged(values: Mapping[str, bytes], notes: list[str]) -> bytes:
     (model_label, model), *others = found.items()
     result = dict(model)
     columns = {_field_name(column): column for column in model["columns"]}
-    for label, other in others:
-        if _stored_index(other) != _stored_index(model):
-            raise InputError(
-                f"{label} has another pandas index than {model_label}; call reset_index() before "
-                "you write them, or sort them apart"
-            )
+    for _, other in others:
         for column in other["columns"]:
             name = _field_name(column)
             columns[name] = max(columns.get(name, column), column, key=_capacity)

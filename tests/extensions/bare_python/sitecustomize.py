@@ -12,4 +12,6 @@ for module, names in {
 }.items():
     for name in names.split():
         vars(module).pop(name, None)
+        if name in getattr(module, "__all__", ()):
+            module.__all__.remove(name)
 sys.modules.update(dict.fromkeys(["_bz2", "_lzma", "bz2", "lzma", "backports.zstd", "_zstd"]))
