@@ -30,10 +30,13 @@ lint: .venv/built-lint
 	cd build/typed && ../../$(BIN)/lint-imports --no-cache --no-logo ../../pyproject.toml
 
 # The newest Python of conda-forge, which is built against old headers, for test_other_pythons.py.
+# It builds from a copy, so that it can run beside the other targets.
 conda:
 	rm -rf build/conda
 	micromamba create --quiet --yes --prefix $(CURDIR)/build/conda --channel conda-forge python pip
-	build/conda/bin/pip install --quiet '.[parquet]'
+	mkdir build/conda/source
+	cp -r $(SOURCES) deploy setup.py pyproject.toml README.md LICENSE build/conda/source
+	build/conda/bin/pip install --quiet 'build/conda/source[parquet]'
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -62,7 +62,7 @@ def test_a_daemon_refuses_to_start_with_one_message(four, tmp_path):
         assert "--memory is 64 MB or more" in refusal(other.command(1, "--memory", "1MB"), 2)
         (other.data(1) / "scratch").mkdir(parents=True)
         assert "holds other files" in refusal(other.command(1), 2)
-        (other.data(1) / "store-version").write_text("3\n")
+        (other.data(1) / "store-version").write_text("4\n")
         assert "upgrade cdcnet" in refusal(other.command(1), 2)
         (tmp_path / "cluster.pem").chmod(0o644)
         assert "chmod 600" in refusal(other.command(1), 2)

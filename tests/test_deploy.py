@@ -45,7 +45,6 @@ def write_wheel(name, *metadata):
         wheel.writestr(f"{info}/RECORD", "")
 
 
-@pytest.mark.long
 def test_the_playbook_installs_the_extras_and_the_jobs_that_it_is_given():
     """Its own command, with the real pip."""
     cdcctl("deploy-files", "deploy")
@@ -59,6 +58,11 @@ def test_the_playbook_installs_the_extras_and_the_jobs_that_it_is_given():
     write_wheel("cdcnet", *needs)
     for name in ("pyarrow", "matplotlib", "my_jobs"):
         write_wheel(name)
-    subprocess.run(["sh", "-c", " ".join(command.split())], check=True)
+    # Giving the venv a pip of its own would take most of this test's time.
+    command = " ".join(command.split()).replace(
+        "python3 -m venv", f"{BIN}/python -m venv --without-pip"
+    )
+    command = command.replace("bin/pip", f"{BIN}/pip --python bin/python")
+    subprocess.run(["sh", "-c", command], check=True)
     code = "import cdcnet, pyarrow, matplotlib, my_jobs"
     assert subprocess.run(["bin/python", "-I", "-c", code]).returncode == 0

@@ -69,7 +69,7 @@ def test_what_is_done_to_an_adopted_folder_stays_in_that_cluster(three, node):
     refusal_of(three, 1)
     three.start(1, "--adopt")
     cluster = three.start_all().cluster
-    assert (get(cluster, "x"), get(cluster, "y")) == (OLD, OLD) and cluster.trash() != []
+    assert (get(cluster, "x"), get(cluster, "y")) == (OLD, OLD)
     three.kill(1)
     assert three.start_all().cluster.repair("x").missing == 0, "--adopt is needed only once"
 

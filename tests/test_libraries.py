@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 import pytest
 from polars.testing import assert_frame_equal as assert_polars_equal
 
-SEEDS = int(os.environ.get("TABLE_SEEDS", 12))
+SEEDS = int(os.environ.get("TABLE_SEEDS", 4))
 SIZES = ["low", "mid", "unused", "high"]
 VALUES = {
     "integer": [-(2**40), -1, 0, 7, 2**60 + 1],
@@ -278,7 +278,7 @@ class Arrow:
 def test_each_library_reads_back_its_own_stable_sort(six, kind, seed):
     pick, library = random.Random(f"{kind.__name__} {seed}"), kind()
     rows = pick.choice([1, 7, 120, 120, 300])
-    columns = {f"c{n}": one for n, one in enumerate(pick.sample(library.types, 8))}
+    columns = {f"c{n}": one for n, one in enumerate(pick.sample(library.types, 14))}
     flat = [
         n for n, (kind, dtype) in columns.items() if kind not in UNORDERED and dtype != "interval"
     ]

@@ -24,7 +24,6 @@ def under_conda(*arguments):
     return json.loads(done.stdout)
 
 
-@pytest.mark.long
 def test_the_main_job_runs_under_conda_forges_python():
     report = under_conda("sort", "--scheme", "flcd", "--r", "7")
     assert (report["records"], report["r"], report["verified"]) == (12_000_000, 7, True)

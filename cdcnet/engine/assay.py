@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from math import ceil, sqrt
 from typing import TypeVar
 
+import msgspec
 import numpy as np
 
 from cdcnet.base import zstd
@@ -77,25 +78,28 @@ def assay(
     if mapped_bytes < _LEAST_SAMPLE_BYTES:
         return Data(expansion=most)
     mapped = [one for one, _ in found]
-    compression, compress_s, expand_s = _try_compressing(job, mapped)
     work_per_s = kv16_rate * _COLD_OVER_WARM
-    return Data(
+    data = Data(
         expansion=mapped_bytes / input_bytes,
         most_expansion=max(len(one) / size for one, size in found),
         record_bytes=mapped_bytes / int(job.layout.count(Spans(mapped)).sum()),
         # Partitioning and hashing cost about what they do for kv16.
         map_work=mapped_bytes / input_bytes + map_s * work_per_s / input_bytes,
+        clustering=_clustering(job, mapped),
+    )
+    if not zstd.IS_AVAILABLE:
+        return data
+    compression, compress_s, expand_s = _try_compressing(job, mapped)
+    return msgspec.structs.replace(
+        data,
         compression=compression,
         compress_work=compress_s * work_per_s / mapped_bytes,
         expand_work=expand_s * work_per_s / mapped_bytes,
-        clustering=_clustering(job, mapped),
     )
 
 
 def _try_compressing(job: Job, mapped: Sequence[Buffer]) -> tuple[float, float, float]:
     """The ratio, and the seconds there and back."""
-    if not zstd.IS_AVAILABLE:
-        return 1.0, 0.0, 0.0
     lengths, compress = np.array(list(map(len, mapped)), np.int64), zstd.block_compressor()
 
     def there() -> list[bytes]:

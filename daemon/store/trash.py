@@ -36,6 +36,12 @@ class Entry(NamedTuple):
         return max(self.dropped_at + TRASH_LIFETIME_S - time.time(), 0.0)
 
 
+def _size_of(folder: Path) -> int:
+    with suppress(OSError):  # It may just have been deleted.
+        return sum(path.stat().st_size for path in folder.iterdir())
+    return 0
+
+
 def delete_replicas(path: Path, why: str) -> bool:
     """This is the only way in which a dataset's replicas are destroyed."""
     log.info("deleting %s: %s", path, why)
@@ -56,6 +62,7 @@ class Trash:
         self._named_folders = named_folders
         self._changing = threading.Lock()
         self._deletions = 0
+        self._sizes: dict[Path, int] = {}
 
     def entries(self) -> list[Entry]:
         """The oldest comes first. Whatever else someone has put there is not ours."""
@@ -70,11 +77,10 @@ class Trash:
         return next((one.path for one in reversed(self.entries()) if one.folder == folder), None)
 
     def size(self) -> int:
-        total = 0
-        for entry in self.entries():
-            with suppress(OSError):  # It has just been deleted.
-                total += sum(path.stat().st_size for path in entry.path.iterdir())
-        return total
+        """Every job asks, so each entry's files are looked at only once."""
+        known, paths = self._sizes, (entry.path for entry in self.entries())
+        self._sizes = sizes = {path: known.get(path) or _size_of(path) for path in paths}
+        return sum(sizes.values())
 
     def add(self, replicas: Path, reason: TrashReason, why: str) -> None:
         log.info("moving %s to the trash: %s", replicas, why)

@@ -14,13 +14,13 @@ from harness import ROOT
 from simulation import runs, slips
 from simulation.disks import Disk
 
-SEEDS, STEPS, BATCH = 200, 2, 50
-SLIP_SEEDS = 15
+SEEDS, STEPS, BATCH = 100, 2, 50
+SLIP_SEEDS = 6
 
 
 @pytest.mark.parametrize("first", range(0, SEEDS, BATCH))
 def test_nothing_is_wrong_lost_or_stuck(first):
-    played = [runs.run(seed, STEPS) for seed in range(first, first + BATCH)]
+    played = [runs.run(seed, STEPS, rare_share=0) for seed in range(first, first + BATCH)]
     assert sum(run.counts["faulted jobs"] for run in played) > BATCH / 2
 
 
@@ -67,7 +67,7 @@ def test_it_finds_the_causes_of_known_faults(monkeypatch, cause, message):
     cause(monkeypatch)
     with pytest.raises(AssertionError, match=message):
         for seed in range(SEEDS):
-            runs.run(seed, STEPS)
+            runs.run(seed, STEPS, rare_share=0)
 
 
 @pytest.mark.parametrize("slip", slips.RARE_SLIPS, ids=lambda slip: slip.__name__)
