@@ -35,6 +35,8 @@ def write(name, data=b""):
         (["t/metadata/v1.metadata.json", "t/data/a.parquet"], "t", "Iceberg"),
         (["t/metadata/v1.metadata.json", "t/data/a.parquet"], "t/data", "Iceberg"),
         (["t/.hoodie/hoodie.properties", "t/a.parquet"], "t", "Hudi"),
+        (["t/snapshot/LATEST", "t/bucket-0/a.parquet"], "t", "Paimon"),
+        (["t/_versions/1.manifest", "t/data/a.lance"], "t", "Lance"),
         (["t/_spark_metadata/0", "t/a.parquet"], "t", "Spark stream"),
         (["t/delta_0000001_0000001_0000/a.parquet"], "t", "transactional Hive"),
         ([f"t/ducklake-{UUID}.parquet"], "t", "DuckLake"),
@@ -47,6 +49,15 @@ def test_a_folder_whose_log_decides_what_counts_is_refused(six, files, named, ki
     with pytest.raises(cdcnet.InputError, match=f"{kind}.* export the table"):
         six.sort(named, "out.parquet")
     assert not Path("out.parquet").exists()
+
+
+def test_names_that_only_resemble_a_log_or_a_document_are_data(six):
+    for name in ("base_20240101.csv", "authors.csv", "metadata/a.csv", "snapshot/snapshot-1.csv"):
+        write(f"in/{name}", b"k\nb\n")
+    write("in/_committed_1")
+    write("in/_started_1")
+    report = six.sort("in", by="k")
+    assert (report.records, report.notes) == (4, [])
 
 
 def test_files_of_such_a_table_can_be_named_with_a_note(six):

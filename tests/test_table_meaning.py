@@ -270,6 +270,15 @@ def test_categories_that_are_no_strings_come_back_as_they_were(six, values):
         assert result.combine_chunks().equals(expected, check_metadata=True)
 
 
+def test_rare_shapes_of_frames_come_back_too(six):
+    nothing = pd.DataFrame({"v": pd.cut([1], 2)})[:0]
+    assert six.sort(nothing).schema.types == pa.Schema.from_pandas(nothing).types
+    nested = pa.ListArray.from_arrays([0, 1, 2], pa.array([5, 6]).dictionary_encode())
+    assert six.sort(pa.table({"k": [2, 1], "v": nested}))["v"].to_pylist() == [[6], [5]]
+    with pytest.raises(cdcnet.InputError, match="intervals, which have no order"):
+        six.sort(duckdb.sql("select 1 k, interval 1 day v"), by="v")
+
+
 def test_a_stored_frame_has_the_values_of_its_categories(six):
     six.put(pd.DataFrame({"v": pd.Categorical([30, 10])}), "categories")
     assert pq.read_table(io.BytesIO(get(six, "categories")))["v"].to_pylist() == [30, 10]

@@ -2,6 +2,7 @@
 
 import os
 import re
+import stat
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,39 +16,37 @@ from cdcnet.client import output_folders
 STDIN = "-"
 
 _DOCUMENT = re.compile(
-    r"(readme|licen[cs]e|copying|notice|changelog|citation|authors)([._-].*)?"
-    r"|.*\.md|dataset_infos?\.json",
-    re.IGNORECASE,
+    r"((?i:readme|licen[cs]e)|LICENSE-\w+|COPYING|NOTICE|CHANGELOG|CITATION|AUTHORS)"
+    r"(\.(txt|rst|cff|html))?|.*\.md|dataset_infos?\.json"
 )
 
-
-def _has(pattern: str) -> Callable[[Path, Sequence[str]], bool]:
-    return lambda folder, entries: any(re.fullmatch(pattern, entry) for entry in entries)
-
-
-def _is_iceberg(folder: Path, entries: Sequence[str]) -> bool:
-    return "metadata" in entries and any((folder / "metadata").glob("*.metadata.json*"))
+# A test gets a folder, and the names in it with a slash before and after each. One search of that
+# text is quick in a folder of any size.
+Test = Callable[[Path, str], bool]
 
 
-def _is_paimon(folder: Path, entries: Sequence[str]) -> bool:
-    return "snapshot" in entries and any((folder / "snapshot").glob("snapshot-*"))
+def _has(pattern: str) -> Test:
+    return lambda folder, names: bool(re.search(f"/(?:{pattern})/", names))
 
 
-def _has_several_commits(folder: Path, entries: Sequence[str]) -> bool:
+def _has_in(subfolder: str, glob: str) -> Test:
+    return lambda folder, names: f"/{subfolder}/" in names and any((folder / subfolder).glob(glob))
+
+
+def _has_several_commits(folder: Path, names: str) -> bool:
     """With one, all the files count, as in any other output of Spark."""
-    marks = (re.fullmatch(r"_(?:started|committed)_(\d+)", entry) for entry in entries)
-    return len({mark[1] for mark in marks if mark}) > 1
+    return len(set(re.findall(r"/_(?:started|committed)_(\d+)(?=/)", names))) > 1
 
 
 # In each of these, a log or a catalog decides which files count, and which of their rows.
 _LOGGED_TABLES = {
     "a Delta table": _has("_delta_log"),
-    "an Iceberg table": _is_iceberg,
+    "an Iceberg table": _has_in("metadata", "*.metadata.json*"),
     "a Hudi table": _has(r"\.hoodie"),
-    "a Paimon table": _is_paimon,
-    "a Lance dataset": _has("_versions"),
-    "a DuckLake table": _has(r"ducklake-[0-9a-f-]{36}.*\.parquet"),
-    "a transactional Hive table": _has(r"(delete_)?delta_\d{7}_\d{7}.*|base_\d{7}.*"),
+    "a Paimon table": _has_in("snapshot", "LATEST"),
+    "a Lance dataset": _has_in("_versions", "*.manifest"),
+    "a DuckLake table": _has(r"ducklake-[0-9a-f-]{36}(-delete)?\.parquet"),
+    "a transactional Hive table": _has(r"((delete_)?delta_\d{7}|base)_\d{7}(_\d{4})?(_v\d{7})?"),
     "the output of a Spark stream": _has("_spark_metadata"),
     "a folder that Databricks has written several times": _has_several_commits,
 }
@@ -62,7 +61,8 @@ class Listing:
 
 
 def _logged_table(folder: Path, entries: Sequence[str]) -> str | None:
-    return next((kind for kind, test in _LOGGED_TABLES.items() if test(folder, entries)), None)
+    names = f"/{'/'.join(entries)}/"
+    return next((kind for kind, test in _LOGGED_TABLES.items() if test(folder, names)), None)
 
 
 def _logged_table_around(folder: Path) -> str | None:
@@ -85,7 +85,7 @@ def _refusal(folder: str, kind: str) -> InputError:
 
 def _files_in(name: str) -> Iterator[str]:
     """A folder's files in order of name, without Hadoop's markers and hidden checksums."""
-    if name == STDIN or not os.path.isdir(name):
+    if name == STDIN or not stat.S_ISDIR(os.stat(name).st_mode):
         yield name
         return
     entries = sorted(os.listdir(name))
@@ -105,7 +105,8 @@ def _documents(files: Sequence[str], given_format: str | None) -> set[str]:
     name = given_format or formats.format_of_all(others)
     if not (others and name and formats.format_class(name).is_table):
         return set()
-    return {file for file in documents if formats.format_by_extension(file) != name}
+    usual = set(map(formats.extension_of, others)) - {""}
+    return {file for file in documents if formats.extension_of(file) not in usual}
 
 
 def _partitions(named: Sequence[str], files: Sequence[str]) -> list[tuple[str, ...]]:
@@ -148,9 +149,8 @@ def list_input(named: Sequence[str], given_format: str | None) -> Listing:
     if documents := _documents(files, given_format).difference(named):
         files = [file for file in files if file not in documents]
         first, more = min(documents), len(documents) - 1
-        notes.append(
-            f"passed over {first}{f' and {more} more' if more else ''}, as no part of the table"
-        )
+        others = f" and {more} more" if more else ""
+        notes.append(f"passed over {first}{others}, as no part of the table")
     empty_folders = [
         name
         for name, its_files in zip(named, found, strict=True)

@@ -18,6 +18,7 @@ from cdcnet.formats.parquet import _rows
 VARIABLE = -1
 _NO_BYTES: Bytes = np.empty(0, np.uint8)
 STRINGS = (pa.string(), pa.large_string(), pa.string_view())
+INTERVAL_STAND_IN = pa.struct([("interval", pa.binary(16))])  # for Arrow's, which Parquet lacks
 _BINARIES = (pa.binary(), pa.large_binary(), pa.binary_view())
 
 

@@ -88,7 +88,6 @@ def _one_schema(
     found: Sequence[_Facts], notes: list[str]
 ) -> tuple[pa.Schema, list[tuple[bytes, bytes]], dict[int, list[bytes]]]:
     """Also the metadata that is no part of it, and the categories."""
-    pandas_metadata.require_one_index({one.file.label: one.schema.metadata for one in found})
     fields = schemas.merged_fields({one.file.label: one.schema for one in found}, notes)
     # What a file says of its rows, such as the box around them, means nothing if it has none.
     files = {one.file.label: one for one in [one for one in found if one.rows] or found[:1]}
@@ -169,6 +168,8 @@ def describe(
         [facts.schema for facts in found], [facts.rows for facts in found]
     )
     found = _with_index_columns(found) if adds_index else found
+    each_metadata = {facts.file.label: facts.schema.metadata for facts in found}
+    pandas_metadata.require_one_index(each_metadata, adds_index)
     schema, other_metadata, known_categories = _one_schema(found, notes)
     largest = sorted(found, key=lambda facts: -facts.rows)
     manner = msgspec.structs.replace(

@@ -16,6 +16,7 @@ from cdcnet.formats.keys.cells import ANY_BYTES, CellKey, Cells
 from cdcnet.formats.keys.readings import Conventions, nulls_of
 from cdcnet.formats.parquet.annotations import is_interval
 from cdcnet.formats.parquet.columns import (
+    INTERVAL_STAND_IN,
     VARIABLE,
     Column,
     binary_array,
@@ -125,10 +126,12 @@ def find_keys(spec: FormatSpec, schema: pa.Schema) -> list[Key]:
 
     def key(wanted: by.By, column: int) -> Key:
         label, kind = f"column {names[column]!r}", plain[column].type
+        if spec.by and (
+            kind == INTERVAL_STAND_IN or is_interval(leaves[column], manner.annotations)
+        ):
+            raise InputError(f"{label} holds intervals, which have no order; choose another key")
         if kind.num_fields:
             raise InputError(f"{label} is nested, so it cannot be a key; choose a flat column")
-        if spec.by and is_interval(leaves[column], manner.annotations):
-            raise InputError(f"{label} holds intervals, which have no order; choose another key")
         if wanted.type not in (None, _own_kind(kind)) and width_of(kind) not in (VARIABLE, 0):
             raise InputError(
                 f"{label} holds {kind}, which sorts by its own type; leave out :{wanted.type}"

@@ -100,10 +100,13 @@ def with_index_column(schema: pa.Schema, rows: int) -> pa.Schema:
     return _with_description(schema.append(pa.field(field_name, pa.int64())), found)
 
 
-def require_one_index(files: Mapping[str, Metadata]) -> None:
-    """`files` has each file's metadata by its label."""
+def require_one_index(files: Mapping[str, Metadata], is_added: bool) -> None:
+    """`files` has each file's metadata by its label.
+
+    A file from another library may have the index as a column, but not one that `is_added` here.
+    """
     found = {label: description(metadata) for label, metadata in files.items()}
-    indexes = {label: _stored_index(one) for label, one in found.items() if one}
+    indexes = {label: _stored_index(one) for label, one in found.items() if one or is_added}
     for (model, index), (label, other) in pairwise(indexes.items()):
         if other != index:
             raise InputError(

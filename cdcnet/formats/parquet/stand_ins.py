@@ -12,7 +12,6 @@ import pyarrow.compute as pc
 from cdcnet.formats.parquet import columns
 from cdcnet.formats.parquet.schemas import map_types
 
-_INTERVAL_BYTES = pa.binary(16)
 _TEXTS = (pa.large_string(), pa.large_binary())
 
 
@@ -55,13 +54,17 @@ def _converted_back(kind: pa.DataType, array: pa.Array) -> pa.Array:
 def by_value(field: pa.Field, has_enums: bool) -> StandIn:
     """With `has_enums`, all dictionaries are ordered. DuckDB does not mark its ENUMs so."""
     kind = map_types(field.type, partial(_writable, has_enums))
-    return StandIn(kind, partial(_converted, kind), partial(_converted_back, field.type))
+    # Where such categories are nested, they come back as their values.
+    returned = map_types(field.type, lambda leaf: leaf.value_type if needs_ranks(leaf) else leaf)
+    return StandIn(kind, partial(_converted, kind), partial(_converted_back, returned))
 
 
 def with_one_dictionary_each(table: pa.Table) -> pa.Table:
     for place, field in enumerate(table.schema):
         if needs_ranks(field.type):
-            table = table.set_column(place, field, table.column(place).combine_chunks())
+            chunks = table.column(place).chunks or [pa.nulls(0, field.type)]
+            array = chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
+            table = table.set_column(place, field, array)
     return table
 
 
@@ -81,9 +84,10 @@ def _by_rank(kind: pa.DataType, dictionary: pa.Array) -> StandIn:
 
 def _as_bytes(kind: pa.DataType) -> StandIn:
     """In a struct, so that the bytes are never taken for a key."""
+    (field,) = columns.INTERVAL_STAND_IN
     return StandIn(
-        pa.struct([("bytes", _INTERVAL_BYTES)]),
-        lambda array: pa.StructArray.from_arrays([array.view(_INTERVAL_BYTES)], ["bytes"]),
+        columns.INTERVAL_STAND_IN,
+        lambda array: pa.StructArray.from_arrays([array.view(field.type)], fields=[field]),
         lambda array: array.field(0).view(kind),
     )
 
