@@ -9,7 +9,7 @@ import cdcnet
 
 from harness import Daemons
 
-SHARED_CLUSTERS = ("six", "four", "stored", "programmable", "extended", "dask", "zoned")
+SHARED_CLUSTERS = ("six", "two", "four", "stored", "programmable", "extended", "dask", "zoned")
 
 settings.register_profile(
     "seeded",
@@ -35,6 +35,13 @@ def _work_in_a_folder_of_its_own(tmp_path, monkeypatch):
 def six():
     """Six embedded workers, the fewest on which every scheme has groups of three."""
     with cdcnet.local(6) as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="session")
+def two():
+    """For what does not depend on the design. A small job costs a third of what it does on six."""
+    with cdcnet.local(2) as cluster:
         yield cluster
 
 

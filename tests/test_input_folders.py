@@ -43,27 +43,27 @@ def write(name, data=b""):
         (["t/_committed_1", "t/_committed_2", "t/a.parquet"], "t", "Databricks"),
     ],
 )
-def test_a_folder_whose_log_decides_what_counts_is_refused(six, files, named, kind):
+def test_a_folder_whose_log_decides_what_counts_is_refused(two, files, named, kind):
     for file in files:
         write(file)
     with pytest.raises(cdcnet.InputError, match=f"{kind}.* export the table"):
-        six.sort(named, "out.parquet")
+        two.sort(named, "out.parquet")
     assert not Path("out.parquet").exists()
 
 
-def test_names_that_only_resemble_a_log_or_a_document_are_data(six):
+def test_names_that_only_resemble_a_log_or_a_document_are_data(two):
     for name in ("base_20240101.csv", "authors.csv", "metadata/a.csv", "snapshot/snapshot-1.csv"):
         write(f"in/{name}", b"k\nb\n")
     write("in/_committed_1")
     write("in/_started_1")
-    report = six.sort("in", by="k")
+    report = two.sort("in", by="k")
     assert (report.records, report.notes) == (4, [])
 
 
-def test_files_of_such_a_table_can_be_named_with_a_note(six):
+def test_files_of_such_a_table_can_be_named_with_a_note(two):
     write("t/_delta_log/00000000000000000000.json")
     write("t/a.parquet")
-    assert "Delta table, whose log was not read" in six.sort("t/a.parquet").notes[0]
+    assert "Delta table, whose log was not read" in two.sort("t/a.parquet").notes[0]
 
 
 @pytest.mark.parametrize(
@@ -76,41 +76,41 @@ def test_files_of_such_a_table_can_be_named_with_a_note(six):
     ],
     ids=["csv", "jsonl", "tsv", "two levels"],
 )
-def test_a_column_that_only_hives_folders_have_is_not_lost(six, name, without, with_it):
+def test_a_column_that_only_hives_folders_have_is_not_lost(two, name, without, with_it):
     for year in (1, 2):
         write(f"lacks/y={year}/{name}", without)
         write(f"has/y={year}/{name}", with_it)
-    for job in (six.sort, six.shuffle):
+    for job in (two.sort, two.shuffle):
         with pytest.raises(cdcnet.InputError, match=r"Hive's partition \w+=1, and the column"):
             job("lacks")
         assert job("has").records == 2
 
 
-def test_lines_in_hives_folders_get_a_note(six):
+def test_lines_in_hives_folders_get_a_note(two):
     write("in/y=1/p.txt", b"b\n")
     write("in/y=2/p.txt", b"a\n")
-    output, report = sort_bytes(six, "in")
+    output, report = sort_bytes(two, "in")
     assert output == b"a\nb\n" and "y=1 add no column" in report.notes[0]
 
 
 @pytest.mark.parametrize("document", ["README.md", "LICENSE", "dataset_info.json", "readme.txt"])
-def test_what_is_published_beside_a_table_is_passed_over(six, document):
+def test_what_is_published_beside_a_table_is_passed_over(two, document):
     write("in/data/a.parquet")
     write(f"in/{document}", b"words")
-    output, report = sort_bytes(six, "in")
+    output, report = sort_bytes(two, "in")
     assert pq.read_table(io.BytesIO(output))["k"].to_pylist() == [1, 2]
     assert f"passed over in/{document}" in report.notes[0]
 
 
-def test_any_other_file_is_named_and_among_text_a_readme_is_text(six):
+def test_any_other_file_is_named_and_among_text_a_readme_is_text(two):
     write("in/a.parquet")
     write("in/b.parquet")
     write("in/make.py")
     with pytest.raises(cdcnet.InputError, match=r"in/make\.py is not parquet"):
-        six.sort("in")
+        two.sort("in")
     write("text/README.txt", b"b\n")
     write("text/a.txt", b"a\n")
-    assert sort_bytes(six, "text")[0] == b"a\nb\n"
+    assert sort_bytes(two, "text")[0] == b"a\nb\n"
 
 
 def keeps_attributes():
@@ -137,26 +137,26 @@ def npy(values):
     ],
     ids=["jsonl", "compressed", "npy", "csv by the folder's name"],
 )
-def test_our_own_output_is_read_back_with_no_format(six, name, data, by, folder):
+def test_our_own_output_is_read_back_with_no_format(two, name, data, by, folder):
     write(name, data)
-    six.shuffle(name, folder, seed=1)
+    two.shuffle(name, folder, seed=1)
     assert {Path(part.name.removesuffix(".gz")).suffix for part in Path(folder).iterdir()} == {""}
     shutil.copytree(folder, f"copy-{folder}", copy_function=shutil.copyfile)
     for source in (folder, f"copy-{folder}"):
-        output, _ = sort_bytes(six, source, by=by)
+        output, _ = sort_bytes(two, source, by=by)
         assert output == data or np.load(io.BytesIO(output)).tolist() == [2, 10]
 
 
-def test_a_folder_remembers_a_format_that_its_bytes_do_not_show(six):
+def test_a_folder_remembers_a_format_that_its_bytes_do_not_show(two):
     if not keeps_attributes():
         pytest.skip("this file system has no extended attributes")
     write("in.csv", b"k\n2\n10\n")
-    six.shuffle("in.csv", "out/")
-    assert sort_bytes(six, "out", by="k:number")[0] == b"k\n2\n10\n"
+    two.shuffle("in.csv", "out/")
+    assert sort_bytes(two, "out", by="k:number")[0] == b"k\n2\n10\n"
 
 
-def test_an_output_that_was_interrupted_is_no_input(six):
+def test_an_output_that_was_interrupted_is_no_input(two):
     write("out/part-00000", b"a\n")
     write("out/_REPLACING")
     with pytest.raises(cdcnet.InputError, match="was not finished"):
-        six.sort("out", format="lines")
+        two.sort("out", format="lines")

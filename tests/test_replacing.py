@@ -54,10 +54,10 @@ def test_a_folder_that_is_no_finished_output_is_refused(four, names):
     ],
     ids=["Hadoop", "Spark", "interrupted"],
 )
-def test_an_earlier_output_is_replaced(six, names):
+def test_an_earlier_output_is_replaced(two, names):
     folder_of(*names)
     Path("a.txt").write_text("b\na\n")
-    six.sort("a.txt", "docs", parts=1)
+    two.sort("a.txt", "docs", parts=1)
     assert snapshot(Path("docs")) == {
         Path("docs/_SUCCESS"): b"",
         Path("docs/part-00000"): b"a\nb\n",
@@ -106,11 +106,11 @@ def append_to(name, data):
     [("m.txt.gz", gzip.compress), ("m.txt", lambda data: data.decode().encode("utf-16"))],
     ids=["compressed", "UTF-16"],
 )
-def test_a_line_that_is_appended_to_an_input_that_was_copied_survives(six, name, encode):
+def test_a_line_that_is_appended_to_an_input_that_was_copied_survives(two, name, encode):
     Path(name).write_bytes(encode(b"b\na\n"))
     append = once_at("reduce", lambda: append_to(name, encode(b"c\n")))
     with pytest.raises(cdcnet.JobError, match=f"{name} changed during the job"):
-        six.sort(name, name, schedule="staged", progress=append)
+        two.sort(name, name, schedule="staged", progress=append)
     assert Path(name).read_bytes().endswith(encode(b"c\n")[-8:]) and os.listdir() == [name]
 
 
@@ -119,10 +119,10 @@ def test_a_line_that_is_appended_to_an_input_that_was_copied_survives(six, name,
     [("m.txt", "m.txt"), ("out", "out/part-00000"), ("out", "out/part-00077")],
 )
 def test_a_line_that_comes_while_the_client_joins_the_parts_survives(
-    six, monkeypatch, source, changed
+    two, monkeypatch, source, changed
 ):
     Path("m.txt").write_text("b\na\n")
-    six.sort("m.txt", "out/")
+    two.sort("m.txt", "out/")
     assemble = outputs.assemble
 
     def assemble_late(*arguments):
@@ -131,16 +131,16 @@ def test_a_line_that_comes_while_the_client_joins_the_parts_survives(
 
     monkeypatch.setattr(outputs, "assemble", assemble_late)
     with pytest.raises(cdcnet.JobError, match=f"{changed} changed during the job"):
-        six.sort(source, source, format="lines")
+        two.sort(source, source, format="lines")
     assert Path(changed).read_text().endswith("late\n")
 
 
-def test_a_line_that_is_appended_to_redirected_input_survives(six, monkeypatch):
+def test_a_line_that_is_appended_to_redirected_input_survives(two, monkeypatch):
     Path("m.txt").write_text("b\na\n")
     append = once_at("reduce", lambda: append_to("m.txt", b"c\n"))
     with open("m.txt") as stream, pytest.raises(cdcnet.JobError, match="standard input changed"):
         monkeypatch.setattr("sys.stdin", stream)
-        six.sort("-", "m.txt", format="lines", schedule="staged", progress=append)
+        two.sort("-", "m.txt", format="lines", schedule="staged", progress=append)
     assert Path("m.txt").read_text() == "b\na\nc\n"
 
 

@@ -64,13 +64,13 @@ def merged_metadata(cluster, *each):
     ids=str,
 )
 @pytest.mark.filterwarnings("ignore:.*non-str index name")
-def test_a_range_index_moves_with_its_rows(six, index):
+def test_a_range_index_moves_with_its_rows(two, index):
     frame = pa.table(pd.DataFrame({"v": [30, 10, 20]}, index)).to_pandas()
     by_v, order = frame.iloc[[1, 2, 0]], np.argsort(np.random.PCG64(5).random_raw(3))
-    assert_frame_equal(six.sort(frame, by="v").to_pandas(), by_v)
-    assert_frame_equal(six.shuffle(frame, seed=5).to_pandas(), frame.iloc[order])
-    assert_frame_equal(pd.read_parquet(result_of(six, frame, by="v")[0]), by_v)
-    assert list(six.sort(frame["v"]).to_pandas().index) == list(by_v.index)
+    assert_frame_equal(two.sort(frame, by="v").to_pandas(), by_v)
+    assert_frame_equal(two.shuffle(frame, seed=5).to_pandas(), frame.iloc[order])
+    assert_frame_equal(pd.read_parquet(result_of(two, frame, by="v")[0]), by_v)
+    assert list(two.sort(frame["v"]).to_pandas().index) == list(by_v.index)
 
 
 def test_each_file_has_its_own_index_in_every_row_group_and_part(four):
@@ -88,32 +88,32 @@ def test_each_file_has_its_own_index_in_every_row_group_and_part(four):
     four.cluster.remove("indexed")
 
 
-def test_an_index_that_only_numbers_the_rows_is_numbered_anew(six):
+def test_an_index_that_only_numbers_the_rows_is_numbered_anew(two):
     frame = pd.DataFrame({"v": [4, 3, 2, 1]})
     for frames in ([frame], [frame[:2], frame[2:]], [frame[:2], frame[2:].reset_index(drop=True)]):
-        output, _ = result_of(six, *frames)
+        output, _ = result_of(two, *frames)
         assert pq.read_schema(output).names == ["v"]
         assert_frame_equal(pd.read_parquet(output), pd.DataFrame({"v": [1, 2, 3, 4]}))
 
 
-def test_an_index_that_was_a_range_is_no_key_unless_it_is_named(six):
+def test_an_index_that_was_a_range_is_no_key_unless_it_is_named(two):
     frame = pd.DataFrame({"v": [1, 1, 0]}, pd.RangeIndex(1, 4, name="id"))
-    assert six.sort(frame, unique=True).to_pydict() == {"v": [0, 1], "id": [3, 1]}
-    assert six.sort(frame, by="id:desc")["id"].to_pylist() == [3, 2, 1]
+    assert two.sort(frame, unique=True).to_pydict() == {"v": [0, 1], "id": [3, 1]}
+    assert two.sort(frame, by="id:desc")["id"].to_pylist() == [3, 2, 1]
 
 
-def test_pandas_types_are_merged_and_its_indexes_must_agree(six):
+def test_pandas_types_are_merged_and_its_indexes_must_agree(two):
     plain, nullable = (
         pd.DataFrame({"v": [2**60 + 1]}),
         pd.DataFrame({"v": pd.array([None], "Int64")}),
     )
     plain.attrs = {"source": "a"}
-    output, notes = result_of(six, plain, nullable)
+    output, notes = result_of(two, plain, nullable)
     result = pd.read_parquet(output)
     assert result["v"].tolist() == [2**60 + 1, pd.NA] and not result.attrs and "attrs" in notes[0]
     frame = pd.DataFrame({"v": [1, 2, 3], "id": [5, 9, 6]})
     with pytest.raises(cdcnet.InputError, match="another pandas index"):
-        result_of(six, frame, frame.set_index("id"))
+        result_of(two, frame, frame.set_index("id"))
 
 
 def geo(**column):
@@ -131,13 +131,13 @@ def geo(**column):
     ],
     ids=["two boxes", "the antimeridian", "three dimensions", "the default, spelled out"],
 )
-def test_geoparquet_describes_all_the_rows(six, other, box, types):
-    column = json.loads(merged_metadata(six, geo(), other)[0][b"geo"])["columns"]["k"]
+def test_geoparquet_describes_all_the_rows(two, other, box, types):
+    column = json.loads(merged_metadata(two, geo(), other)[0][b"geo"])["columns"]["k"]
     assert (column.get("bbox"), column["geometry_types"]) == (box, types)
 
 
-def test_a_file_with_no_rows_has_no_say(six):
-    output, notes = result_of(six, with_metadata(geo(bbox=[9] * 4), []), with_metadata(geo()))
+def test_a_file_with_no_rows_has_no_say(two):
+    output, notes = result_of(two, with_metadata(geo(bbox=[9] * 4), []), with_metadata(geo()))
     assert json.loads(pq.read_metadata(output).metadata[b"geo"]) == geo()["geo"] and not notes
 
 
@@ -160,20 +160,20 @@ SPARK = "org.apache.spark."
         ({f"{SPARK}version": "2.4.8"}, {f"{SPARK}version": "3.5.0"}, "calendar"),
     ],
 )
-def test_metadata_that_cannot_be_merged_is_refused(six, one, other, message):
+def test_metadata_that_cannot_be_merged_is_refused(two, one, other, message):
     with pytest.raises(
         cdcnet.InputError, match=rf"1\.parquet and 0\.parquet differ in .*{message}"
     ):
-        merged_metadata(six, one, other)
+        merged_metadata(two, one, other)
 
 
-def test_other_metadata_is_kept_rewritten_or_left_out_with_a_note(six):
+def test_other_metadata_is_kept_rewritten_or_left_out_with_a_note(two):
     def of_file(number):
         fields = [{"name": "k", "type": "long", "nullable": bool(number)}]
         spark = {f"{SPARK}sql.parquet.row.metadata": {"fields": fields}}
         return {"same": "a", "day": str(number), **labels("cat"), **spark}
 
-    metadata, notes = merged_metadata(six, of_file(0), of_file(1))
+    metadata, notes = merged_metadata(two, of_file(0), of_file(1))
     assert metadata[b"same"] == b"a" and b"day" not in metadata
     assert len(notes) == 1 and "'day'" in notes[0]
     assert json.loads(metadata[b"huggingface"]) == {"info": {"features": {"k": {"names": ["cat"]}}}}
@@ -227,29 +227,29 @@ def in_a_struct(size):
         "orders",
     ],
 )
-def test_types_that_only_look_alike_are_refused(six, one, other):
+def test_types_that_only_look_alike_are_refused(two, one, other):
     with pytest.raises(cdcnet.InputError, match=r"(?=.*1\.parquet).*column 'v'"):
-        result_of(six, one, other)
+        result_of(two, one, other)
 
 
-def test_lists_of_any_length_can_stand_for_fixed_ones(six):
+def test_lists_of_any_length_can_stand_for_fixed_ones(two):
     tables = column_of(pa.list_(pa.int64(), 2), [1, 2]), column_of(pa.list_(pa.int64()), [3])
-    assert pq.read_table(result_of(six, *tables)[0])["v"].to_pylist() == [[1, 2], [3]]
+    assert pq.read_table(result_of(two, *tables)[0])["v"].to_pylist() == [[1, 2], [3]]
 
 
-def test_ordered_categories_sort_in_their_order(six):
+def test_ordered_categories_sort_in_their_order(two):
     frames = ordered(["high", None, "low"], ["low", "high"]), ordered(["mid"], SIZES)
     for by, expected in {
         "v": SIZES,
         "v:desc": SIZES[::-1],
         "v:text": sorted(SIZES),
     }.items():
-        output, _ = result_of(six, *frames, by=by)
+        output, _ = result_of(two, *frames, by=by)
         assert_frame_equal(pd.read_parquet(output), ordered([*expected, None], SIZES))
     enums = pl.DataFrame({"v": pl.Series(sorted(SIZES), dtype=pl.Enum(SIZES))})
-    assert_polars_equal(pl.read_parquet(result_of(six, enums)[0]), enums.sort("v"))
+    assert_polars_equal(pl.read_parquet(result_of(two, enums)[0]), enums.sort("v"))
     relation = duckdb.sql("select unnest(['high', 'low', 'mid'])::enum('low', 'mid', 'high') v")
-    assert six.sort(relation)["v"].to_pylist() == SIZES
+    assert two.sort(relation)["v"].to_pylist() == SIZES
 
 
 @pytest.mark.parametrize(
@@ -262,35 +262,35 @@ def test_ordered_categories_sort_in_their_order(six):
     ],
     ids=["cut", "integers", "ordered integers", "dates"],
 )
-def test_categories_that_are_no_strings_come_back_as_they_were(six, values):
+def test_categories_that_are_no_strings_come_back_as_they_were(two, values):
     frame = pd.DataFrame({"v": values, "row": range(4)})
-    for result, by in [(six.sort(frame, by="v"), "v"), (six.shuffle(frame).sort_by("row"), "row")]:
+    for result, by in [(two.sort(frame, by="v"), "v"), (two.shuffle(frame).sort_by("row"), "row")]:
         # pyarrow cannot turn categories that are intervals into pandas' again.
         expected = pa.table(frame.sort_values(by, ignore_index=True))
         assert result.combine_chunks().equals(expected, check_metadata=True)
 
 
-def test_rare_shapes_of_frames_come_back_too(six):
+def test_rare_shapes_of_frames_come_back_too(two):
     nothing = pd.DataFrame({"v": pd.cut([1], 2)})[:0]
-    assert six.sort(nothing).schema.types == pa.Schema.from_pandas(nothing).types
+    assert two.sort(nothing).schema.types == pa.Schema.from_pandas(nothing).types
     nested = pa.ListArray.from_arrays([0, 1, 2], pa.array([5, 6]).dictionary_encode())
-    assert six.sort(pa.table({"k": [2, 1], "v": nested}))["v"].to_pylist() == [[6], [5]]
+    assert two.sort(pa.table({"k": [2, 1], "v": nested}))["v"].to_pylist() == [[6], [5]]
     with pytest.raises(cdcnet.InputError, match="intervals, which have no order"):
-        six.sort(duckdb.sql("select 1 k, interval 1 day v"), by="v")
+        two.sort(duckdb.sql("select 1 k, interval 1 day v"), by="v")
 
 
-def test_a_stored_frame_has_the_values_of_its_categories(six):
-    six.put(pd.DataFrame({"v": pd.Categorical([30, 10])}), "categories")
-    assert pq.read_table(io.BytesIO(get(six, "categories")))["v"].to_pylist() == [30, 10]
-    six.remove("categories")
+def test_a_stored_frame_has_the_values_of_its_categories(two):
+    two.put(pd.DataFrame({"v": pd.Categorical([30, 10])}), "categories")
+    assert pq.read_table(io.BytesIO(get(two, "categories")))["v"].to_pylist() == [30, 10]
+    two.remove("categories")
 
 
 @pytest.mark.parametrize("kind", [pl.Categorical, pl.Enum(SIZES)], ids=str)
-def test_polars_categories_come_back_as_they_were(six, kind):
+def test_polars_categories_come_back_as_they_were(two, kind):
     frame = pl.DataFrame({"v": pl.Series(["mid", "high", "low"], dtype=kind)})
     frame = frame.with_columns(listed=pl.concat_list("v"), inner=pl.struct("v"))
-    assert_polars_equal(pl.DataFrame(six.sort(frame)), frame.sort("v"))
-    assert_polars_equal(pl.DataFrame(six.shuffle(frame)).sort("v"), frame.sort("v"))
+    assert_polars_equal(pl.DataFrame(two.sort(frame)), frame.sort("v"))
+    assert_polars_equal(pl.DataFrame(two.shuffle(frame)).sort("v"), frame.sort("v"))
 
 
 FAR = [datetime(9999, 12, 31), datetime(1, 1, 1)]
@@ -310,10 +310,10 @@ def test_each_int96_column_has_its_own_unit(four, far):
     four.cluster.remove("int96")
 
 
-def test_an_int96_column_that_fits_no_unit_is_refused(six):
+def test_an_int96_column_that_fits_no_unit_is_refused(two):
     names = saved(pa.table({"t": FAR}), pa.table({"t": pa.array([1], pa.timestamp("ns"))}), **INT96)
     with pytest.raises(cdcnet.InputError, match=r"'t' of 1\.parquet has nanoseconds"):
-        six.sort(names)
+        two.sort(names)
 
 
 @pytest.mark.parametrize(
@@ -326,32 +326,32 @@ def test_an_int96_column_that_fits_no_unit_is_refused(six):
     ],
     ids=["NaN", "zeros", "ordered categories", "INT96"],
 )
-def test_no_order_is_declared_from_a_key_on_which_readers_disagree(six, values, by, options):
+def test_no_order_is_declared_from_a_key_on_which_readers_disagree(two, values, by, options):
     names = saved(
         pa.table({"k": [1] * len(values), "v": values, "z": [1] * len(values)}), **options
     )
     for keys, declared in [([by], ()), (["k", by, "z"], (pq.SortingColumn(0),))]:
-        six.sort(names, "out.parquet", by=keys)
+        two.sort(names, "out.parquet", by=keys)
         assert pq.read_metadata("out.parquet").row_group(0).sorting_columns == declared
 
 
 @pytest.mark.parametrize("encoding", ["DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
-def test_few_values_may_have_any_encoding(six, encoding):
+def test_few_values_may_have_any_encoding(two, encoding):
     table = pa.table({"k": ["b"] * 100 + ["a"] * 100})
     pq.write_table(table, "delta.parquet", use_dictionary=False, column_encoding=encoding)
     for names in (["delta.parquet"], [*saved(pa.concat_tables([table] * 2)), "delta.parquet"]):
-        values = pq.read_table(io.BytesIO(sort_bytes(six, names)[0]))["k"].to_pylist()
+        values = pq.read_table(io.BytesIO(sort_bytes(two, names)[0]))["k"].to_pylist()
         assert values == sorted(table["k"].to_pylist() * (2 * len(names) - 1))
 
 
-def test_duckdbs_second_version_of_parquet_is_read(six):
+def test_duckdbs_second_version_of_parquet_is_read(two):
     query = "select if(n % 7, '', (5000 - n)::text) k from range(5000) t(n)"
     duckdb.sql(f"copy ({query}) to 'in.parquet' (parquet_version v2, dictionary_size_limit 1)")
-    six.sort("in.parquet", "out.parquet")
+    two.sort("in.parquet", "out.parquet")
     assert duckdb.sql("from 'out.parquet'").fetchall() == sorted(duckdb.sql(query).fetchall())
 
 
-def test_a_refusal_names_the_real_cause(six):
+def test_a_refusal_names_the_real_cause(two):
     # Only the magic number is needed to tell a file whose footer is encrypted.
     data = Path(saved(pa.table({"k": [1]}))[0]).read_bytes()
     Path("secret.parquet").write_bytes(b"PARE" + data[4:-4] + b"PARE")
@@ -364,5 +364,5 @@ def test_a_refusal_names_the_real_cause(six):
         (nested, "128 bits"),
     ]:
         with pytest.raises(cdcnet.InputError, match=cause) as failure:
-            six.sort(source)
+            two.sort(source)
         assert "damaged" not in str(failure.value)

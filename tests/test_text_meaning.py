@@ -27,16 +27,16 @@ def sorted_lines(cluster, lines, **arguments):
         ["\U0001f600", "\ud83d", "\ude00\ud83d"],
     ],
 )
-def test_half_a_surrogate_pair_is_a_key_of_its_own(six, keys):
+def test_half_a_surrogate_pair_is_a_key_of_its_own(two, keys):
     lines = [json.dumps({"k": key}) for key in keys]
-    result = sorted_lines(six, 2 * lines, by="k", unique=True)
+    result = sorted_lines(two, 2 * lines, by="k", unique=True)
     assert [json.loads(line)["k"] for line in result] == sorted(keys)
 
 
-def test_a_boolean_is_not_the_string_of_its_letters(six):
+def test_a_boolean_is_not_the_string_of_its_letters(two):
     lines = ['{"k":"true"}', '{"k":true}', '{"k":"true "}']
-    assert sorted_lines(six, lines[::-1] + lines, by="k", unique=True) == lines
-    assert len(sorted_lines(six, lines, by="k:text", unique=True)) == 2
+    assert sorted_lines(two, lines[::-1] + lines, by="k", unique=True) == lines
+    assert len(sorted_lines(two, lines, by="k:text", unique=True)) == 2
 
 
 @pytest.mark.parametrize(
@@ -49,12 +49,12 @@ def test_a_boolean_is_not_the_string_of_its_letters(six):
     ],
     ids=["indented", "an array", "commas first", "one among many"],
 )
-def test_values_that_span_lines_are_no_json_lines(six, text, line):
+def test_values_that_span_lines_are_no_json_lines(two, text, line):
     Path("in.jsonl").write_text(text, newline="")
-    for job in (six.shuffle, six.sort):
+    for job in (two.shuffle, two.sort):
         with pytest.raises(cdcnet.InputError, match=rf"in\.jsonl, line {line}: .*jq -c"):
             job("in.jsonl", "out.jsonl", scheme="uncoded")
-    assert six.shuffle("in.jsonl", format="lines").records == text.count("\n")
+    assert two.shuffle("in.jsonl", format="lines").records == text.count("\n")
 
 
 def skippable(size, kind=0):
@@ -66,17 +66,17 @@ def skippable(size, kind=0):
     [skippable(12), skippable(0), skippable(70_000, 15), skippable(4) + skippable(9)],
     ids=len,
 )
-def test_zstd_may_start_with_any_skippable_frames(six, start):
+def test_zstd_may_start_with_any_skippable_frames(two, start):
     lines = [b'{"k": 2}\n', b'{"k": 1}\n']
     Path("in.jsonl.zst").write_bytes(start + pa.compress(b"".join(lines), "zstd", asbytes=True))
-    six.shuffle("in.jsonl.zst", "out.jsonl")
+    two.shuffle("in.jsonl.zst", "out.jsonl")
     assert sorted(Path("out.jsonl").read_bytes().splitlines(keepends=True)) == lines[::-1]
 
 
-def test_a_compression_that_we_lack_is_not_shuffled_as_text(six):
+def test_a_compression_that_we_lack_is_not_shuffled_as_text(two):
     Path("in.jsonl").write_bytes(lzma.compress(b"{}\n", lzma.FORMAT_ALONE))
     with pytest.raises(cdcnet.InputError, match="compressed with lzma"):
-        six.shuffle("in.jsonl")
+        two.shuffle("in.jsonl")
 
 
 @pytest.mark.parametrize(
@@ -93,14 +93,14 @@ def test_a_compression_that_we_lack_is_not_shuffled_as_text(six):
     ],
     ids=lambda dates: dates[1],
 )
-def test_dates_take_their_place(six, rising):
+def test_dates_take_their_place(two, rising):
     Path("in.csv").write_text("k,v\n" + "".join(f"x,{date}\n" for date in reversed(rising)))
-    output, _ = sort_bytes(six, "in.csv", by="v:date")
+    output, _ = sort_bytes(two, "in.csv", by="v:date")
     assert output.decode().splitlines()[1:] == [f"x,{date}" for date in rising]
 
 
 @pytest.mark.parametrize("date", ["1601011200000", "2023-06-01+0800", "2015-06-30T23:59:61"])
-def test_what_only_looks_like_a_date_is_refused(six, date):
+def test_what_only_looks_like_a_date_is_refused(two, date):
     Path("in.csv").write_text(f"k,v\nx,2023-06-01\nx,{date}\n")
     with pytest.raises(cdcnet.InputError, match=r"line 3: .* is not a date"):
-        six.sort("in.csv", by="v:date")
+        two.sort("in.csv", by="v:date")

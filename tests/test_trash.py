@@ -67,6 +67,7 @@ def test_a_version_can_be_chosen_and_a_worker_that_was_down_follows(three):
     three.kill(1)
     cdcctl("restore", "x", "--version", versions[1].version)
     assert get(three.cluster, "x") == OLD
+    assert [one.bytes for one in three.cluster.trash()] == [0, len(NEW)], "restore deletes nothing"
     assert "no version" in cdcctl("restore", "x", "--version", "../x", code=2).err
     assert three.start_all().cluster.repair("x").missing == 0
 

@@ -54,6 +54,8 @@ class Disposal:
             self._delete([folder], f"dataset {name} was placed anew")
         elif folder:
             self._trash([folder], "replaced", why)
+            if change.intent == "restore":  # A user who looks through the versions loses none.
+                return
             older = (
                 f for f, entry in earlier.items() if entry.reason == "replaced" and f != folder
             )

@@ -14,11 +14,11 @@ from harness import ROOT
 from simulation import runs, slips
 from simulation.disks import Disk
 
-SEEDS, STEPS, BATCH = 100, 2, 50
+SEEDS, QUICK_SEEDS, STEPS, BATCH = 200, 60, 2, 30
 SLIP_SEEDS = 6
 
 
-@pytest.mark.parametrize("first", range(0, SEEDS, BATCH))
+@pytest.mark.parametrize("first", range(0, QUICK_SEEDS, BATCH))
 def test_nothing_is_wrong_lost_or_stuck(first):
     played = [runs.run(seed, STEPS, rare_share=0) for seed in range(first, first + BATCH)]
     assert sum(run.counts["faulted jobs"] for run in played) > BATCH / 2
