@@ -47,6 +47,8 @@ def delete_replicas(path: Path, why: str) -> bool:
     log.info("deleting %s: %s", path, why)
     try:
         shutil.rmtree(path)
+        # The master may now forget why they went, so a power cut must not bring them back.
+        files.sync(path.parent)
     except OSError as error:
         log.warning("cannot delete %s", explain(error))
         return False
@@ -88,6 +90,7 @@ class Trash:
             files.make_folder_durably(self.path)
             replicas.rename(self.path / f"{replicas.name}.{reason}.{int(time.time())}")
             files.sync(self.path)
+            files.sync(replicas.parent)
         except OSError as error:
             log.warning("cannot move %s", explain(error))
 
