@@ -45,8 +45,8 @@ class Originals:
                 raise _changed("standard input" if name == STDIN else name)
         if any(map(output.is_relative_to, self._folders)) and output.is_dir():
             read = {state.file for state in self._states.values()}
-            for file in replaced.keys() - read:
-                raise _changed(replaced[file])
+            if unread := [name for file, name in replaced.items() if file not in read]:
+                raise _changed(unread[0])
 
 
 def _changed(name: str) -> JobError:

@@ -48,6 +48,9 @@ class Catalog:
     def uncommitted(self) -> frozenset[str]:
         return self._store.intents.folders
 
+    def named_folders(self) -> set[str]:
+        return self._store.shelf.named_folders()
+
     def find(self, name: str) -> Contents:
         manifest = self.manifests.get(name)
         if manifest and manifest.contents:
@@ -80,12 +83,10 @@ class Catalog:
 
     def doubt(self) -> str:
         """Why the master may not know of everything."""
-        absent = self._roll.absent()
-        if not absent:
-            return ""
-        return (
-            f"{len(absent)} of {len(self._roll.hosts.workers)} workers are down, and may have "
-            "datasets or versions that the master has not heard of; see `cdcctl status`"
+        absence = self._roll.describe_absence()
+        return absence and (
+            f"{absence}, and may have datasets or versions that the master has not heard of; see "
+            "`cdcctl status`"
         )
 
     def damaged(self) -> list[str]:
@@ -97,7 +98,7 @@ class Catalog:
 
     def unnamed_folders(self, member: Member) -> dict[str, str]:
         """Its replicas that no dataset has, and for whose deletion there is no proof."""
-        known = self._store.shelf.named_folders() | self._store.intents.folders
+        known = self.named_folders() | self._store.intents.folders
         known.update(*(manifest.discarded for manifest in self.manifests.values()))
         return {
             folder: name for folder, name in member.stock.folders.items() if folder not in known
@@ -233,7 +234,7 @@ class Catalog:
         return {folder for folder in self._store.intents.folders if job_of(folder) != running}
 
     def _disposal(self, member: Member) -> Disposal:
-        disposal = Disposal(member.stock, self._store.shelf.named_folders())
+        disposal = Disposal(member.stock, self.named_folders())
         for folder in self._abandoned():
             disposal.add_uncommitted(folder, folder not in self._uncommitted_at_start)
         for name, manifest in self.manifests.items():

@@ -42,24 +42,25 @@ class Disposal:
         name = manifest.name
         why = f"dataset {name} was {'replaced' if manifest.contents else 'removed'}"
         self._trash(manifest.discarded, "late", why)
-        if not change or (change.manifest.name, change.manifest.version) != (
-            name,
-            manifest.version,
-        ):
-            return
+        is_being_committed = (
+            change and change.manifest.name == name and change.manifest.version == manifest.version
+        )
+        if change and is_being_committed:
+            self._add_change(change, why)
+
+    def _add_change(self, change: Change, why: str) -> None:
+        manifest, folder = change.manifest, change.dropped_folder
+        name = manifest.name
         earlier = {f: entry for f, entry in self.stock.trash.items() if entry.dataset == name}
         if not manifest.contents:
             self._delete([*manifest.discarded, *earlier], why)
-        elif (folder := change.dropped_folder) and change.intent == "repair":
+        elif folder and change.intent == "repair":
             self._delete([folder], f"dataset {name} was placed anew")
         elif folder:
             self._trash([folder], "replaced", why)
-            if change.intent == "restore":  # A user who looks through the versions loses none.
-                return
-            older = (
-                f for f, entry in earlier.items() if entry.reason == "replaced" and f != folder
-            )
-            self._delete(older, f"dataset {name} was replaced again")
+            if change.intent == "write":  # Restoring one version after another loses none.
+                older = {f for f, entry in earlier.items() if entry.reason == "replaced"} - {folder}
+                self._delete(sorted(older), f"dataset {name} was replaced again")
 
     def _trash(self, folders: Iterable[str], reason: TrashReason, why: str) -> None:
         for folder in folders:

@@ -60,6 +60,11 @@ class Roll:
             if node not in present
         }
 
+    def describe_absence(self) -> str:
+        """The start of a sentence for users. It is empty if all the workers are there."""
+        down = len(self.absent())
+        return f"{down} of {len(self.hosts.workers)} workers are down" if down else ""
+
     async def await_workers(self, patience_s: float) -> None:
         deadline = max(self._gathered_at, trio.current_time() + patience_s)
         with trio.move_on_at(deadline):

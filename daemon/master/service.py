@@ -148,12 +148,12 @@ class Master:
             if request.name not in self._catalog.damaged():
                 self._catalog.find(request.name)
             await self._catalog.commit(request.name, None)
-        down, workers = len(self._roll.absent()), len(self._hosts.workers)
+        absence = self._roll.describe_absence()
         note = (
-            f"{down} of {workers} workers are down, and keep what they have of {request.name}; "
-            "each moves that to its trash when it returns"
+            f"{absence}, and keep what they have of {request.name}; each moves that to its trash "
+            "when it returns"
         )
-        return messages.Removed([note] if down else [])
+        return messages.Removed([note] if absence else [])
 
     async def _list_trash(self, client: Link, request: messages.ListTrash) -> Message:
         await self._roll.await_workers(0)

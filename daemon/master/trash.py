@@ -50,8 +50,8 @@ class ClusterTrash:
         return notes
 
     def _doubts(self) -> list[str]:
-        down, workers = len(self._roll.absent()), len(self._roll.hosts.workers)
-        return [f"{down} of {workers} workers are down, and may have more of it"] if down else []
+        absence = self._roll.describe_absence()
+        return [f"{absence}, and may have more of it"] if absence else []
 
     async def _versions(self) -> list[_Version]:
         """In order of name, and then with the latest first."""
@@ -63,7 +63,7 @@ class ClusterTrash:
         for node, answer in answers.items():
             for folder, entry in answer.entries.items():
                 holders[folder][members[node]] = entry
-        named = {one.contents.folder for one in self._catalog.manifests.values() if one.contents}
+        named = self._catalog.named_folders()
         versions = [await self._version(f, holders[f]) for f in sorted(holders.keys() - named)]
         return sorted(versions, key=self._order)
 

@@ -27,6 +27,7 @@ log = logging.getLogger("cdcnet")
 class Disk(NamedTuple):
     name: str  # of the file system, unique among all hosts
     free_bytes: int
+    trash_bytes: int  # A job can have these too.
 
 
 def new_id() -> str:
@@ -137,7 +138,8 @@ class Store:
 
     def disk(self) -> Disk:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        return Disk(f"{boot}:{self.root.stat().st_dev}", shutil.disk_usage(self.root).free)
+        free_bytes = shutil.disk_usage(self.root).free
+        return Disk(f"{boot}:{self.root.stat().st_dev}", free_bytes, self.trash.size())
 
     def trouble(self) -> str:
         """Why the folder cannot be used, if so. A full one can: jobs may need no space here."""

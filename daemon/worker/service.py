@@ -101,10 +101,9 @@ class Worker:
         stream = interface.outward([one.stream for one in (link, *self._node.mesh.links.values())])
         mtu, loopback = interface.mtu_of(stream), interface.is_loopback(stream.local_address)
         disk = await trio.to_thread.run_sync(self._node.store.disk)
-        trash_bytes = await trio.to_thread.run_sync(self._node.store.trash.size)
         config = self._node.config
         return messages.Opened(
-            config.memory_bytes, config.threads, mtu, loopback, zstd.signature(), *disk, trash_bytes
+            config.memory_bytes, config.threads, mtu, loopback, zstd.signature(), *disk
         )
 
     async def _close_job(self, link: Link, request: messages.CloseJob) -> None:

@@ -11,7 +11,6 @@ from cdcnet.formats.parquet import columns, reading
 
 Categories = dict[bytes, None]  # a set that keeps its order
 
-_SCANNED_ROWS = 1 << 16
 _MOST_UNORDERED_BYTES = MIB  # Beyond this, they come in the order in which the rows have them.
 
 
@@ -34,7 +33,7 @@ def _dictionary(batch: pa.RecordBatch, place: int) -> Categories:
 
 
 def _by_scanning(file: pq.ParquetFile, group: int, leaf: int, known: Categories, most: int) -> None:
-    for batch in reading.batches(file, group, _SCANNED_ROWS, [leaf]):
+    for batch in reading.batches(file, group, reading.SCANNED_ROWS, [leaf]):
         known |= _dictionary(batch, 0)
         if _size(known) > most:
             return

@@ -158,6 +158,11 @@ def binary_array(values: Sequence[bytes], plain: pa.DataType) -> pa.Array:
     return pa.Array.from_buffers(plain, len(values), buffers)
 
 
+def as_categories(values: pa.Array, known: pa.Array) -> pa.Array:
+    """A dictionary array that has the known categories first, in their order."""
+    return pa.concat_arrays([known, values]).dictionary_encode()[len(known) :]
+
+
 def pack(columns: Sequence[Column], rows: int) -> tuple[Bytes, Ints]:
     """The rows end to end, and where each starts, then the total."""
     return _rows.pack(list(columns), rows)

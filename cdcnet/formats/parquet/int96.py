@@ -18,7 +18,6 @@ from cdcnet.base.threads import Threads
 from cdcnet.formats.base import InputFile
 from cdcnet.formats.parquet import columns, reading
 
-_SCANNED_ROWS = 1 << 16
 _MICROSECONDS_WITH_NANOSECONDS = 2**63 // 1000
 
 
@@ -42,7 +41,7 @@ def _timestamps(array: pa.Array) -> Iterator[Ints]:
 
 def _times(file: pq.ParquetFile, leaves: list[int]) -> Iterator[Ints]:
     for group in reading.filled_groups(file):
-        for batch in reading.batches(file, group, _SCANNED_ROWS, leaves):
+        for batch in reading.batches(file, group, reading.SCANNED_ROWS, leaves):
             yield from _timestamps(batch.column(0))
 
 

@@ -19,6 +19,7 @@ from cdcnet.formats.parquet.columns import (
     INTERVAL_STAND_IN,
     VARIABLE,
     Column,
+    as_categories,
     binary_array,
     first_leaves,
     plain_field,
@@ -92,9 +93,7 @@ class Key:
         buffers = [None, pa.py_buffer(column.offsets), pa.py_buffer(column.values)]
         values = pa.Array.from_buffers(pa.large_binary(), len(is_null), buffers)
         known = len(self.categories)
-        ranks = to_column(
-            pa.concat_arrays([self.categories, values]).dictionary_encode().indices[known:]
-        )
+        ranks = to_column(as_categories(values, self.categories).indices)
         if (row := first((ranks.values.view(np.int32) >= known) & ~is_null)) is not None:
             raise BadRecordError(
                 f"{self.cell_key.label} has a value that is not among its ordered categories; add "

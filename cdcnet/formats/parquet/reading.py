@@ -11,6 +11,7 @@ from cdcnet.base.errors import BadRecordError, InputError
 from cdcnet.formats.base import InputFile
 
 _BUFFER_BYTES = 64 * 1024  # for each column. With none, a row group would be read whole.
+SCANNED_ROWS = 1 << 16  # in a batch, where the client reads all of one column
 INT128_COMPLAINT = (
     "a column holds integers of 128 bits, which Arrow lacks; cast it to Int64 or to a decimal"
 )

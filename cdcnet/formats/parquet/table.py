@@ -38,12 +38,6 @@ def _written(
     return sink.getvalue()
 
 
-def _as_categories(values: pa.Array, known: Sequence[bytes]) -> pa.Array:
-    """With the known categories first, in their order."""
-    categories = columns.binary_array(known, values.type)
-    return pa.concat_arrays([categories, values]).dictionary_encode()[len(known) :]
-
-
 def _repeats(array: pa.Array) -> bool:
     """Whether a dictionary is likely to pay. One that is given up on costs time and space."""
     if array.type.num_fields or pa.types.is_dictionary(array.type):
@@ -193,7 +187,8 @@ class Table:
     def _row_group(self, options: dict[str, Any], keyed: Buffer) -> tuple[memoryview, Struct]:
         arrays, fields = columns.to_arrays(_keyed.payloads(keyed), self._plain), list(self._plain)
         for column, known in self.manner.categories.items():
-            arrays[column] = _as_categories(arrays[column], known)
+            categories = columns.binary_array(known, arrays[column].type)
+            arrays[column] = columns.as_categories(arrays[column], categories)
             fields[column] = fields[column].with_type(arrays[column].type)
         batch = pa.RecordBatch.from_arrays(arrays, schema=pa.schema(fields))
         repeats = np.repeat(list(map(_repeats, arrays)), np.diff(self._first_leaves))
