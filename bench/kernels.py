@@ -10,7 +10,7 @@ from cdcnet.base._spans import Spans
 from cdcnet.engine import _sort
 from cdcnet.engine._partition import Partitioner
 from cdcnet.engine.coder import Coder
-from cdcnet.engine.itinerary import Itinerary
+from cdcnet.engine.shuffle_plan import ShufflePlan
 from cdcnet.formats import open_generator
 from cdcnet.formats._records import Layout
 
@@ -101,7 +101,7 @@ def records():
 def codegen():
     def build(spec):
         schemes.build.cache_clear()
-        Coder(Itinerary(schemes.build(spec), 0, coded=True))
+        Coder(ShufflePlan(schemes.build(spec), 0, coded=True))
 
     for workers, values in TABLE.items():
         for r in values:

@@ -9,8 +9,8 @@ import trio
 
 from cdcnet.base.version import VERSION
 from cdcnet.daemon.config import Config
-from cdcnet.daemon.custody import Custody
 from cdcnet.daemon.mesh import Mesh
+from cdcnet.daemon.store.service import StoreService
 from cdcnet.daemon.store.store import Store
 from cdcnet.specs.report import NodeStatus
 
@@ -34,12 +34,12 @@ class Node:
         self.config = config
         self.mesh = Mesh(config.identity)
         self.store = Store(config)
-        self.custody = Custody(config, self.store)
+        self.store_service = StoreService(config, self.store)
         self.totals = Totals()
 
     async def status(self, job: str | None) -> NodeStatus:
         me = self.config.identity
-        trouble = await self.custody.trouble()
+        trouble = await self.store_service.trouble()
         disk = None if trouble else await trio.to_thread.run_sync(self.store.disk)
         sent, received = self._interface_bytes()
         return NodeStatus(

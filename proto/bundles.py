@@ -59,12 +59,16 @@ class Batch:
         """
         chosen, headers = self.messages.message[segments], self.messages.headers
         starts = self.starts[chosen]
-        places = [starts, starts + headers.note_offsets[segments], starts + headers.sizes[chosen]]
+        positions = [
+            starts,
+            starts + headers.note_offsets[segments],
+            starts + headers.sizes[chosen],
+        ]
         prefixes = np.full(len(chosen), PREFIX_BYTES)
         sizes = np.column_stack(
             [prefixes, headers.note_sizes[segments], self.segment_bytes[segments]]
         )
-        bundle = gather(Spans([self.data], np.column_stack(places).ravel(), sizes.ravel()))
+        bundle = gather(Spans([self.data], np.column_stack(positions).ravel(), sizes.ravel()))
         write_prefixes(bundle, starts_of(sizes.sum(axis=1)), self.messages.ids[chosen])
         return bundle
 
@@ -74,16 +78,16 @@ def by_receiver(bundle: memoryview, members: Ints) -> Iterator[tuple[int, Bytes]
     starts, ids = read_prefixes(bundle)
     if (ids >= members.size).any():
         raise ProtocolError("a worker sent a message that the design does not have")
-    groups, sender_seats = np.divmod(ids, members.shape[1])
+    groups, sender_slots = np.divmod(ids, members.shape[1])
     receivers, sizes = members[groups], np.diff(starts)
-    receivers[np.arange(len(ids)), sender_seats] = NOBODY
+    receivers[np.arange(len(ids)), sender_slots] = NOBODY
     for worker in np.setdiff1d(receivers, [NOBODY]).tolist():
         chosen = np.flatnonzero((receivers == worker).any(axis=1))
         yield worker, gather(Spans([bundle], starts[chosen], sizes[chosen]))
 
 
 class Arrivals:
-    """One round's incoming messages: for each, the bundle that it came in and its place there."""
+    """One round's incoming messages: for each, the bundle that it came in and its offset there."""
 
     def __init__(self, messages: Messages) -> None:
         self._ids = messages.ids
@@ -109,8 +113,8 @@ class Arrivals:
 
     def whole(self, chosen: Ints) -> Bytes:
         """A bundle of some of the messages that have come."""
-        places = self._offsets[chosen], self._sizes[chosen], self._bundle_of[chosen]
-        return gather(Spans(self._bundles, *places))
+        positions = self._offsets[chosen], self._sizes[chosen], self._bundle_of[chosen]
+        return gather(Spans(self._bundles, *positions))
 
     def notes(self) -> Notes:
         """On this worker's segment of each message, once all have come."""

@@ -19,7 +19,7 @@ FRAGMENT_OVERHEAD_BYTES = CLEAR_BYTES + FRAGMENT_HEADER_BYTES + TAG_BYTES
 FRAME_HEADER_BYTES = 42  # Ethernet, IP and UDP
 MAX_NACK_COUNT = 0xFFFF
 
-Place = tuple[int, int, int]  # round, group and fragment: the order in which a sender sends
+SendPosition = tuple[int, int, int]  # round, group and fragment: the order in which a sender sends
 
 
 # Structs and not named tuples, which take several times as long to make.
@@ -44,7 +44,7 @@ class Nack(NamedTuple):
 class Report(msgspec.Struct, gc=False):
     """The part of a report that concerns one reader."""
 
-    frontier: Place  # all before it has been sent at least once
+    frontier: SendPosition  # all before it has been sent at least once
     level: int  # the sender's pace, and the delay that it finds
     delay_ms: int
     interval_cs: int  # the hundredths of a second until its next report, at the most
@@ -63,7 +63,7 @@ def nack_room(datagram_bytes: int, workers: int) -> int:
 
 def pack_report(
     clock: int,
-    frontier: Place,
+    frontier: SendPosition,
     pace: tuple[int, int, int],
     views: Sequence[View],
     nacks: Iterable[Nack],

@@ -6,7 +6,6 @@ from msgspec import Meta, Struct
 
 from cdcnet.base import errors
 from cdcnet.base.limits import MAX_PARTS
-from cdcnet.specs.data import Data
 from cdcnet.specs.dataset import (
     Contents,
     Manifest,
@@ -18,15 +17,16 @@ from cdcnet.specs.dataset import (
 )
 from cdcnet.specs.design import DesignSpec, DesignTables
 from cdcnet.specs.fields import Folder, Hash, JobId, Name, Node, Size
+from cdcnet.specs.profile import DataProfile
 from cdcnet.specs.records import (
     Extent,
     FormatSpec,
     JobSpec,
     LongRecords,
-    Place,
-    Point,
+    OutputRange,
+    Quantile,
+    SortedRange,
     Splitter,
-    Stretch,
 )
 from cdcnet.specs.report import (
     Dataset,
@@ -173,7 +173,7 @@ class Put(Message, frozen=True):
     is_repair: bool = False  # These are that version's records, to be placed anew.
 
 
-class Stocked(Message, frozen=True):
+class DatasetStored(Message, frozen=True):
     dataset: Dataset
     replicas: Size
     notes: list[str]
@@ -234,7 +234,7 @@ class Probe(Message, frozen=True):
     pass
 
 
-class Findings(Message, frozen=True):
+class ProbeResult(Message, frozen=True):
     network: Network
     goodput: float  # bytes per second of one link
     map_rate: float  # bytes per second of one worker
@@ -316,7 +316,7 @@ class Opened(Message, frozen=True):
     trash_bytes: Size
 
 
-class Examine(Message, frozen=True):
+class CheckHealth(Message, frozen=True):
     peers: list[Node]
     probe: bool  # wait for a sign of life from each, where else an open link would do
 
@@ -370,7 +370,7 @@ class Rate(Message, frozen=True):
     bytes_per_s: float
 
 
-class Assay(Message, frozen=True):
+class ProfileJob(Message, frozen=True):
     """Try a job on a sample of some of its files."""
 
     job: JobSpec
@@ -379,8 +379,8 @@ class Assay(Message, frozen=True):
     files: list[Size]
 
 
-class Assayed(Message, frozen=True):
-    data: Data
+class JobProfiled(Message, frozen=True):
+    data: DataProfile
 
 
 class Multicast(Record, frozen=True):
@@ -411,7 +411,7 @@ class RunAttempt(Message, frozen=True):
     most_threads: Size
 
 
-class TakePulse(Urgent, frozen=True):
+class GetAttemptStats(Urgent, frozen=True):
     attempt: Attempt
 
 
@@ -422,7 +422,7 @@ class Flow(NamedTuple):
     busy_ms: Size
 
 
-class Pulse(Urgent, frozen=True):
+class AttemptStats(Urgent, frozen=True):
     """A worker's attempt so far."""
 
     mapped: float = 0.0  # the fraction of its rounds
@@ -463,7 +463,7 @@ class Outcome(Message, frozen=True):
 # From the master to any node, itself included, about its data folder.
 
 
-class Introduce(Message, frozen=True):
+class GetClaim(Message, frozen=True):
     pass
 
 
@@ -484,11 +484,11 @@ class Refuse(Message, frozen=True):
     why: str
 
 
-class TakeStock(Message, frozen=True):
+class GetStoreState(Message, frozen=True):
     reread: bool  # compare the manifests on disk with those in memory
 
 
-class Stock(Message, frozen=True):
+class StoreState(Message, frozen=True):
     versions: dict[Name, Version]
     unsaved: list[Name]  # those are in memory only
     damaged: list[str]  # names with no readable manifest
@@ -500,7 +500,7 @@ class GetManifest(Message, frozen=True):
     name: Name
 
 
-class Adopt(Message, frozen=True):
+class SaveManifest(Message, frozen=True):
     manifest: Manifest
 
 
@@ -551,7 +551,7 @@ class Present(Message, frozen=True):
 
 class Sampled(Message, frozen=True):
     attempt: Attempt
-    points: list[Point]
+    points: list[Quantile]
     counts: list[tuple[Size, Size]] = []  # files and their records, if the job numbers those
 
 
@@ -563,11 +563,11 @@ class Splitters(Message, frozen=True):
 class Sorted(Message, frozen=True):
     attempt: Attempt
     worker: Size
-    stretch: Stretch
+    sorted_range: SortedRange
 
 
-class Placed(Message, frozen=True):
-    place: Place
+class OutputRangeAssigned(Message, frozen=True):
+    place: OutputRange
 
 
 class Barrier(Message, frozen=True):

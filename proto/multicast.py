@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from cdcnet.base.arrays import Buffer
 from cdcnet.proto import datagrams
 from cdcnet.proto._bursts import Opener, Sealer
-from cdcnet.proto.datagrams import CLOCK_MODULUS, Nack, Place, Report, View
+from cdcnet.proto.datagrams import CLOCK_MODULUS, Nack, Report, SendPosition, View
 from cdcnet.proto.rate import STEP_S, SURE_OVERFLOW_LOSS, News, Pace, Pacer
 from cdcnet.proto.reassembly import Path, Reassembly
 
@@ -285,7 +285,7 @@ class Endpoint:
             )
             if peer.reassembly.is_waiting:
                 wishes.append(peer.reassembly.nacks())
-        frontier: Place = (self._next_round, 0, 0)
+        frontier: SendPosition = (self._next_round, 0, 0)
         if self._fresh:
             frontier = (self._fresh[0].round, self._fresh[0].group, self._fresh_fragment)
         pace = (self._pacer.level, round(self._pacer.delay_s * 1000), ceil(interval_s * 100))

@@ -6,7 +6,7 @@ from itertools import groupby
 from math import exp
 
 from cdcnet.proto._bursts import Inflow
-from cdcnet.proto.datagrams import CLOCK_MODULUS, MAX_NACK_COUNT, Nack, Place
+from cdcnet.proto.datagrams import CLOCK_MODULUS, MAX_NACK_COUNT, Nack, SendPosition
 
 _LOSS_MEMORY_FRAGMENTS = 250
 _LOSS_MEMORY_S = 0.25
@@ -30,7 +30,7 @@ class Reassembly(Inflow):
     def is_waiting(self) -> bool:
         return bool(self.open)
 
-    def advance(self, frontier: Place) -> None:
+    def advance(self, frontier: SendPosition) -> None:
         """All before `frontier` has been sent, so what has not come of it is missing."""
         round_number, group, fragment = frontier
         if frontier > self.frontier:

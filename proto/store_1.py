@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import msgspec
 
-from cdcnet.specs.dataset import Contents, Manifest, Seat, StoredFile, Version
+from cdcnet.specs.dataset import Contents, Manifest, Slot, StoredFile, Version
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.fields import Folder, Name, Node, Size
 from cdcnet.specs.records import FormatSpec, LongRecords
@@ -57,8 +57,8 @@ def _migrate_contents(old: _Contents, addresses: Sequence[str]) -> Contents:
         wanted_copies=min(len(file.holders) for file in files),
         design=old.design,
         tables=None,
-        seats=tuple(
-            Seat(store_id(node), addresses[node] if node < len(addresses) else f"node {node}")
+        slots=tuple(
+            Slot(store_id(node), addresses[node] if node < len(addresses) else f"node {node}")
             for node in old.nodes
         ),
         files=files,

@@ -28,12 +28,12 @@ from cdcnet.engine import _sort
 from cdcnet.engine._partition import Partitioner
 from cdcnet.formats import _fields, _keyed
 from cdcnet.formats._records import Layout, Tally
-from cdcnet.formats.base import Options, Workbench
+from cdcnet.formats.base import ReadOptions, Resources
 from cdcnet.formats.csv._scan import Scanner
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.keys import _encode
 from cdcnet.formats.parquet import _rows
-from cdcnet.formats.source import Holding
+from cdcnet.formats.pieces import HeldFiles
 from cdcnet.net.hosts import parse_hosts
 from cdcnet.proto import datagrams, messages
 from cdcnet.proto._bursts import Sealer
@@ -42,7 +42,7 @@ from cdcnet.proto.framing import PROTOCOL_VERSION, Frame, FrameDecoder, encode_f
 from cdcnet.proto.manifest import decode_manifest, encode_stored
 from cdcnet.proto.multicast import Endpoint
 from cdcnet.proto.rate import Pacer
-from cdcnet.specs.dataset import Contents, Manifest, Seat, StoredFile
+from cdcnet.specs.dataset import Contents, Manifest, Slot, StoredFile
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.records import Extent, FormatSpec, JobSpec, LongRecords
 from cdcnet.specs.settings import Settings
@@ -60,7 +60,7 @@ MANIFEST = Manifest(
         wanted_copies=2,
         design=DesignSpec("uncoded", 1, 1),
         tables=None,
-        seats=(Seat("ba9876543210", "a:7460"),),
+        slots=(Slot("ba9876543210", "a:7460"),),
         files=(StoredFile(0, 20, 2**64 - 1, (0,)),),
     ),
 )
@@ -123,11 +123,11 @@ def _file(data, options):
     """From the file to the output, as the client and one worker would."""
     with tempfile.TemporaryDirectory() as folder, closing(Spool(Path(folder), 1 << 20)) as spool:
         Path(folder, "in").write_bytes(data)
-        opened = open_input([f"{folder}/in"], options, Workbench(Path(folder)))
+        opened = open_input([f"{folder}/in"], options, Resources(Path(folder)))
         with ExtentReader(opened.extents) as reader:
             whole = range(reader.size)
             opened.format.divide(reader, np.array([0, reader.size // 2, reader.size]))
-            source = opened.format.source(reader, Holding([whole], spool, ONE_THREAD))
+            source = opened.format.piece_reader(reader, HeldFiles([whole], spool, ONE_THREAD))
             source.prepare([whole], lambda: None)
             source.sample(whole[reader.size // 2 :], whole)
             raw = source.read(whole, whole, memoryview(bytearray(reader.size)))
@@ -143,37 +143,41 @@ def _one_of(data, *choices):
 def csv(data):
     by = _one_of(data, (), ("a",), ("1:number",), ("2:date:desc",), ("b:natural",), ("2:time",))
     more = _one_of(data, {}, {}, {"comment": "#"}, {"escape": "\\"}, {"delimiter": "whitespace"})
-    _file(data, Options("csv", by=by, **more))
+    _file(data, ReadOptions("csv", by=by, **more))
 
 
 def fields(data):
     _file(
         data,
-        Options("lines", by=_one_of(data, ("2:number",), ("3:date", "1:natural"), ("4:time",))),
+        ReadOptions("lines", by=_one_of(data, ("2:number",), ("3:date", "1:natural"), ("4:time",))),
     )
 
 
 def jsonl(data):
     _file(
         data,
-        Options("jsonl", by=_one_of(data, ("a.b",), ("c.1:number", "a.b:natural"), ("d:date",))),
+        ReadOptions(
+            "jsonl", by=_one_of(data, ("a.b",), ("c.1:number", "a.b:natural"), ("d:date",))
+        ),
     )
 
 
 def compressed(data):
-    _file(data, Options("lines"))
+    _file(data, ReadOptions("lines"))
     for compress in (gzip.compress, bz2.compress, partial(lzma.compress, preset=0)):
         packed = compress(b"b\na\n")
         with suppress(CdcError):
-            _file(packed[: 10 + len(data) % len(packed)] + data[: len(data) % 7], Options("lines"))
+            _file(
+                packed[: 10 + len(data) % len(packed)] + data[: len(data) % 7], ReadOptions("lines")
+            )
 
 
 def parquet(data):
-    _file(data, Options("parquet"))
+    _file(data, ReadOptions("parquet"))
 
 
 def npy(data):
-    _file(data, Options("npy"))
+    _file(data, ReadOptions("npy"))
 
 
 def kernels(data):

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import cdcnet
 from cdcnet.base.spool import Spool
-from cdcnet.engine import finishing
+from cdcnet.engine import output_ranges
 from cdcnet.formats._records import Layout
 
 import oracle
@@ -108,15 +108,15 @@ def test_any_cut_of_the_sorted_records_gives_the_same_parts(keys, cuts, count, c
     layout, spool = Layout("fixed", 2, 0, 1), Spool(Path(), 1 << 20)
     records = np.array([sorted(keys), range(len(keys))], np.uint8).T
     thinned = [
-        finishing.first_of_each_key(
+        output_ranges.first_of_each_key(
             layout, [own[at : at + chunk].flatten() for at in range(0, len(own), chunk)], spool
         )
         for own in np.split(records, sorted(cuts))
     ]
     parts = [b""] * count
-    places = finishing.places([stretch for stretch, _ in thinned], count)
+    places = output_ranges.places([sorted_range for sorted_range, _ in thinned], count)
     for (_, chunks), place in zip(thinned, places, strict=True):
-        for part, some in finishing.by_part(layout, chunks, place):
+        for part, some in output_ranges.by_part(layout, chunks, place):
             parts[part] += b"".join(map(bytes, some))
     assert b"".join(parts) == records[np.unique(records[:, 0], return_index=True)[1]].tobytes()
     assert np.ptp(list(map(len, parts))) <= 2

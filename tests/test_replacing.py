@@ -76,18 +76,18 @@ def test_a_benchmark_leaves_a_users_results_alone():
 )
 def test_a_job_fails_if_the_dataset_that_it_rewrites_was_replaced(four, monkeypatch, job, other):
     """The other client comes after this one has fetched its copy, and before it submits."""
-    from cdcnet.client.conversation import Conversation
+    from cdcnet.client.job_connection import JobConnection
 
-    cluster, files = four.cluster, Conversation.files
+    cluster, files = four.cluster, JobConnection.files
     put(four, "raced", OLD, r=2)
     pending = [lambda: put(four, "raced", NEW) if other == "put" else cluster.remove("raced")]
 
-    def files_after_the_other(conversation):
+    def files_after_the_other(connection):
         while pending:
             pending.pop()()
-        return files(conversation)
+        return files(connection)
 
-    monkeypatch.setattr(Conversation, "files", files_after_the_other)
+    monkeypatch.setattr(JobConnection, "files", files_after_the_other)
     with pytest.raises(cdcnet.JobError, match="was replaced or removed"):
         getattr(cluster, job)("cdc:raced", "cdc:raced", scheme="uncoded")
     if other == "put":

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import cdcnet
 from cdcnet import schemes
 from cdcnet.base.units import parse_r
-from cdcnet.engine.itinerary import Itinerary
+from cdcnet.engine.shuffle_plan import ShufflePlan
 from cdcnet.schemes.adapt import adapt
 from cdcnet.schemes.scheme import counted_figures
 from cdcnet.schemes.zones import shares_by_zone, within_zones
@@ -37,7 +37,7 @@ def load_of_messages(design):
     """From the messages that each worker would send, with no formula."""
     sent = F(0)
     for worker in range(design.workers):
-        plan = Itinerary(design, worker, coded=True)
+        plan = ShufflePlan(design, worker, coded=True)
         row, receiver = np.divmod(plan.known_ivs, design.workers)
         weights = design.weights[plan.held_files[row]].astype(object)
         sizes = np.append(0, (weights * design.shares[receiver]).cumsum())
@@ -53,7 +53,7 @@ def held_parts(design):
 
 
 def assert_each_missing_iv_comes_once(design, coded):
-    plans = [Itinerary(design, worker, coded) for worker in range(design.workers)]
+    plans = [ShufflePlan(design, worker, coded) for worker in range(design.workers)]
     sent = Counter()
     for plan in plans:
         for receiver, (first, end, part, parts) in zip(

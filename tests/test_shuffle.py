@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import cdcnet
-from cdcnet.jobs import open_job
+from cdcnet.operations import open_job
 from cdcnet.specs.records import FormatSpec, JobSpec
 
 import oracle

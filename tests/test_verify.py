@@ -5,8 +5,8 @@ import pytest
 from msgspec.structs import replace
 
 import cdcnet
-from cdcnet.daemon.master.verify import verify
-from cdcnet.jobs import open_job
+from cdcnet.executor.verify import verify
+from cdcnet.operations import open_job
 from cdcnet.proto.messages import Outcome
 from cdcnet.specs.dataset import StoredFile
 from cdcnet.specs.records import FormatSpec, JobSpec

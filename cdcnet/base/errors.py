@@ -73,9 +73,9 @@ _REMEDIES = {
 
 def explain(error: OSError) -> str:
     """The path, the cause and, where one is known, the remedy."""
-    place = f"{error.filename}: " if error.filename else ""
+    where = f"{error.filename}: " if error.filename else ""
     remedy = _REMEDIES.get(error.errno or 0)
-    return f"{place}{error.strerror or error}" + (f"; {remedy}" if remedy else "")
+    return f"{where}{error.strerror or error}" + (f"; {remedy}" if remedy else "")
 
 
 @contextmanager

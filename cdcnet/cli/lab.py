@@ -8,7 +8,7 @@ from cdcnet.base.flags import timeout as timeout_flag
 from cdcnet.base.units import parse_rate
 from cdcnet.cli import flags, labels
 from cdcnet.cli.help import Command
-from cdcnet.client import fleet
+from cdcnet.client import local_daemons
 from cdcnet.lab.launch import run_lab
 from cdcnet.lab.network import Topology
 from cdcnet.specs.settings import NETWORKS, Network
@@ -86,7 +86,7 @@ def command(
     """
     each_rate, each_weight = labels.rates_of(rates), labels.weights_of(weights)
     workers = labels.count_workers(workers, rates=each_rate, weights=each_weight, default=16)
-    fleet.check_workers(workers)
+    local_daemons.check_workers(workers)
     if (hub_rate or rates) and network == "shared":
         flag = "--hub-rate" if hub_rate else "--rates"
         raise InputError(f"a shared network has one link for all; use {flag} with another")
@@ -105,8 +105,11 @@ def command(
         labels.zones_of(workers, zones),
         parse_rate(zone_rate) if zone_rate else None,
     )
-    arguments = [f"--share={os.getcwd()}", f"--memory={fleet.memory_for_each(workers, memory)}"]
-    arguments += [f"--threads={fleet.threads_for_each(workers, None)}"]
+    arguments = [
+        f"--share={os.getcwd()}",
+        f"--memory={local_daemons.memory_for_each(workers, memory)}",
+    ]
+    arguments += [f"--threads={local_daemons.threads_for_each(workers, None)}"]
     arguments += [f"--timeout={timeout}", *(f"--jobs={folder}" for folder in jobs)]
     if not words:
         click.echo(f"A shell in the lab: {workers} workers, {network}. Exit to end it.", err=True)

@@ -11,7 +11,7 @@ from cdcnet.cli import display
 from cdcnet.cli.clusters import is_plainly_local, open_cluster
 from cdcnet.cli.report import in_full, one_line
 from cdcnet.client.cluster import Cluster
-from cdcnet.client.conversation import OnProgress
+from cdcnet.client.job_connection import OnProgress
 from cdcnet.client.operands import Output
 from cdcnet.specs.report import Report
 

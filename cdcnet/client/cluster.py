@@ -15,12 +15,12 @@ from cdcnet.base import machine
 from cdcnet.base.errors import ClusterError, InputError, os_errors_as
 from cdcnet.base.threads import Threads
 from cdcnet.client import options, stored
-from cdcnet.client.conversation import Conversation, OnProgress
 from cdcnet.client.inputs import open_input
+from cdcnet.client.job_connection import JobConnection, OnProgress
 from cdcnet.client.operands import ArrowStream, Output, Source, names_of, target_of
 from cdcnet.client.options import JobArguments, PutArguments, ShuffleArguments, SortArguments
 from cdcnet.client.outputs import open_destination
-from cdcnet.client.scratch import open_workbench, scratch_folder
+from cdcnet.client.scratch import open_resources, scratch_folder
 from cdcnet.client.session import Session, call_master, in_session
 from cdcnet.client.submission import Submission
 from cdcnet.net.connect import Identity
@@ -215,17 +215,15 @@ class Cluster:
         given = options.checked(arguments, PutArguments, "put")
         name, settings = stored.dataset_name(name), options.job_settings(given)
         chosen = replace(options.format_options(given), wants_order=False)
-        with _as_files(source) as (names, _), open_workbench() as bench:
-            copies = stored.copy_datasets(self._identity, names, chosen, bench)
-            files = open_input(copies.paths, copies.options, bench, formats.STORED_BY_DEFAULT)
+        with _as_files(source) as (names, _), open_resources() as resources:
+            copies = stored.copy_datasets(self._identity, names, chosen, resources)
+            files = open_input(copies.paths, copies.options, resources, formats.STORED_BY_DEFAULT)
             files.refuse_to_replace(
                 f"dataset {name}", lambda: stored.exists(self._identity(), name)
             )
-            conversation, replaces = Conversation(files, None, progress), copies.folders.get(name)
-            request = messages.Put(
-                name, files.format.spec, conversation.files(), settings, replaces
-            )
-            reply = conversation.hold(self._identity(), request, messages.Stocked)
+            connection, replaces = JobConnection(files, None, progress), copies.folders.get(name)
+            request = messages.Put(name, files.format.spec, connection.files(), settings, replaces)
+            reply = connection.hold(self._identity(), request, messages.DatasetStored)
         stored.warn([*files.layout_notes, *files.format.notes_on_storing, *reply.notes])
         return reply.dataset
 
@@ -257,15 +255,17 @@ class Cluster:
         """Bring a dataset back from the trash: that version, or else the latest that is whole."""
         if version is not None and not (isinstance(version, str) and is_folder_name(version)):
             raise InputError(f"{version!r:.60} is no version; `cdcctl ls --trash` lists them")
-        reply = self._queue(messages.Restore(stored.dataset_name(name), version), messages.Stocked)
+        reply = self._queue(
+            messages.Restore(stored.dataset_name(name), version), messages.DatasetStored
+        )
         stored.warn(reply.notes)
         return reply.dataset
 
     def repair(self, name: str) -> Repair:
         """Check a dataset's manifests and replicas, and restore its design on the present hosts."""
         name = stored.dataset_name(name)
-        with open_workbench() as bench:
-            return in_session(self._identity(), lambda one: stored.repair(one, name, bench))
+        with open_resources() as resources:
+            return in_session(self._identity(), lambda one: stored.repair(one, name, resources))
 
     def status(self) -> list[NodeStatus]:
         return in_session(self._identity(), Session.status)
@@ -277,7 +277,7 @@ class Cluster:
         call_master(self._identity(), messages.Cancel(str(job)), messages.Done)
 
     def _queue(self, request: messages.Message, expected: type[Reply]) -> Reply:
-        return Conversation(None, None, None).hold(self._identity(), request, expected)
+        return JobConnection(None, None, None).hold(self._identity(), request, expected)
 
     def _reorder(
         self,
@@ -334,6 +334,6 @@ class Cluster:
             return identity
 
 
-def probe(cluster: Cluster) -> messages.Findings:
+def probe(cluster: Cluster) -> messages.ProbeResult:
     """What the planner's probe finds. For cdcctl; not part of the public interface."""
-    return cluster._queue(messages.Probe(), messages.Findings)
+    return cluster._queue(messages.Probe(), messages.ProbeResult)

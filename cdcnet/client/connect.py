@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from cdcnet.base import machine
 from cdcnet.base.errors import InputError, os_errors_as
 from cdcnet.base.text import counted
-from cdcnet.client import fleet
+from cdcnet.client import local_daemons
 from cdcnet.client.cluster import Cluster, Launched
 from cdcnet.client.operands import PathName, Source
 from cdcnet.client.options import plain
@@ -83,15 +83,15 @@ def local(
     each, and by default they divide this machine.
     """
     workers, threads = plain(workers), plain(threads)
-    fleet.check_workers(workers)
+    local_daemons.check_workers(workers)
     # They run as this user, under a key that only this process has, so they may see all it sees.
     arguments = [
         "--share=/",
         *_flags("--jobs", jobs),
         "--memory",
-        str(fleet.memory_for_each(workers, memory)),
+        str(local_daemons.memory_for_each(workers, memory)),
         "--threads",
-        str(fleet.threads_for_each(workers, threads)),
+        str(local_daemons.threads_for_each(workers, threads)),
     ]
 
     def launch(stack: ExitStack) -> Launched:
@@ -100,13 +100,13 @@ def local(
                 folder = undo.enter_context(scratch_folder(Path(temp_dir) if temp_dir else None))
             # On an address of its own, no outgoing connection can take a daemon's port first.
             address = f"127.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}.1"
-            hosts = [f"{address}:{port}" for port in fleet.free_ports(address, workers + 1)]
-            identity = fleet.write_cluster_files(folder, hosts, new_key())
-            daemons = undo.enter_context(closing(fleet.Fleet(folder)))
+            hosts = [f"{address}:{port}" for port in local_daemons.free_ports(address, workers + 1)]
+            identity = local_daemons.write_cluster_files(folder, hosts, new_key())
+            daemons = undo.enter_context(closing(local_daemons.LocalDaemons(folder)))
             for node in range(workers + 1):
                 daemons.start(node, arguments)
             stack.push(undo.pop_all())
-        return Launched(identity, partial(fleet.await_mesh, identity, daemons.check_alive))
+        return Launched(identity, partial(local_daemons.await_mesh, identity, daemons.check_alive))
 
     # Many would hold up the checks, and so the refusal of a bad input.
     return Cluster(

@@ -13,7 +13,7 @@ from cdcnet.base import machine
 from cdcnet.base.errors import ClusterError
 from cdcnet.base.limits import MAX_THREADS, MIN_MEMORY_BYTES
 from cdcnet.base.units import parse_memory
-from cdcnet.client import fleet
+from cdcnet.client import local_daemons
 from cdcnet.client.scratch import scratch_folder
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import MASTER, Host
@@ -42,8 +42,8 @@ class _Daemons(WorkerPlugin):
         if worker.address not in self._places:
             return
         folder = self._running.enter_context(scratch_folder(Path(worker.local_directory)))
-        fleet.write_cluster_files(folder, self._hosts, self._key)
-        self.daemons = self._running.enter_context(closing(fleet.Fleet(folder)))
+        local_daemons.write_cluster_files(folder, self._hosts, self._key)
+        self.daemons = self._running.enter_context(closing(local_daemons.LocalDaemons(folder)))
         limit = worker.memory_manager.memory_limit or machine.memory_bytes()
         memory = self._memory or max(limit // 2, MIN_MEMORY_BYTES)
         shares = [f"--memory={memory}", f"--threads={min(worker.state.nthreads, MAX_THREADS)}"]
@@ -72,7 +72,7 @@ class _Reaper(SchedulerPlugin):
 
 def _offer(dask_worker: Worker) -> list[str]:
     """Two lines for the hosts list: one for a worker, and one in case the master goes here too."""
-    return [str(Host(dask_worker.ip, port)) for port in fleet.free_ports(dask_worker.ip, 2)]
+    return [str(Host(dask_worker.ip, port)) for port in local_daemons.free_ports(dask_worker.ip, 2)]
 
 
 def _check(name: str, dask_worker: Worker) -> None:
@@ -92,12 +92,14 @@ def start_on_dask(
             raise ClusterError(
                 f"cannot use the Dask workers ({error!r}); install cdcnet on each"
             ) from None
-        fleet.check_workers(len(offers))
+        local_daemons.check_workers(len(offers))
         places = {worker: [node] for node, (worker, _) in enumerate(offers, 1)}
         first_worker, (_, master_host) = offers[0]
         places[first_worker].append(MASTER)
         hosts = [master_host, *(host for _, (host, _) in offers)]
-        identity = fleet.write_cluster_files(undo.enter_context(scratch_folder()), hosts, key)
+        identity = local_daemons.write_cluster_files(
+            undo.enter_context(scratch_folder()), hosts, key
+        )
 
         def remove() -> None:
             with suppress(Exception):  # the client or the scheduler may be gone already
@@ -112,6 +114,6 @@ def start_on_dask(
                 f"cannot use the Dask scheduler ({error!r}); install cdcnet there"
             ) from None
         client.register_plugin(_Daemons(places, hosts, key, list(arguments), memory_bytes), name)
-        fleet.await_mesh(identity, lambda: client.run(_check, name) and None)
+        local_daemons.await_mesh(identity, lambda: client.run(_check, name) and None)
         stack.push(undo.pop_all())
     return identity

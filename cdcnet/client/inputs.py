@@ -18,7 +18,7 @@ from cdcnet.client.folders import STDIN, Listing, list_input
 from cdcnet.client.originals import Originals
 from cdcnet.client.output_folders import format_of_parts
 from cdcnet.formats import compression
-from cdcnet.formats.base import Format, InputFile, Options, Workbench
+from cdcnet.formats.base import Format, InputFile, ReadOptions, Resources
 from cdcnet.formats.extents import find_extent
 from cdcnet.specs.records import Extent
 
@@ -28,7 +28,7 @@ class Input:
     format: Format
     extents: list[Extent]
     labels: list[str]
-    bench: Workbench
+    resources: Resources
     compressions: Sequence[str] = ()
     layout_notes: Sequence[str] = ()
     empty_folders: Sequence[str] = ()
@@ -56,11 +56,11 @@ class Input:
         if not self.extents:
             return InputError(str(error))
         index, offset = find_extent(self.extents, error.offset)
-        place = self.format.place(self.extents[index], offset)
-        return InputError(f"{self.labels[index]}, {place}: {error}")
+        position = self.format.describe_position(self.extents[index], offset)
+        return InputError(f"{self.labels[index]}, {position}: {error}")
 
 
-def _format_name(names: Sequence[str], options: Options, fallback: str | None) -> str:
+def _format_name(names: Sequence[str], options: ReadOptions, fallback: str | None) -> str:
     name = options.format or formats.format_of_all(names)
     if not name and fallback in (None, formats.STORED_BY_DEFAULT):
         name = format_of_parts(names)
@@ -96,13 +96,13 @@ def _check_partitions(found: Format, listing: Listing, extents: Sequence[Extent]
     return notes[:1]
 
 
-def _copy(chunks: Iterable[bytes], copy: Path, bench: Workbench) -> Path:
+def _copy(chunks: Iterable[bytes], copy: Path, resources: Resources) -> Path:
     with (
         os_errors_as(InputError, f"cannot copy the input to {copy.parent}"),
         copy.open("wb") as target,
     ):
         for chunk in chunks:
-            bench.threads.check_wanted()
+            resources.threads.check_wanted()
             target.write(chunk)
     return copy
 
@@ -111,21 +111,21 @@ def _chunks(stream: BinaryIO) -> Iterator[bytes]:
     return iter(partial(stream.read, MIB), b"")
 
 
-def _regular_file(name: str, copy: Path, bench: Workbench) -> InputFile:
+def _regular_file(name: str, copy: Path, resources: Resources) -> InputFile:
     """Pipes are copied, as records are read out of order."""
     if name == STDIN:
-        label, path = "standard input", _copy(_chunks(sys.stdin.buffer), copy, bench)
+        label, path = "standard input", _copy(_chunks(sys.stdin.buffer), copy, resources)
     else:
         with open(name, "rb") as stream:
             status = os.fstat(stream.fileno())
             is_plain = stat.S_ISREG(status.st_mode) and status.st_size > 0
-            label = name.removeprefix(f"{bench.scratch}{os.sep}")  # a dataset's copy
-            path = Path(name).resolve() if is_plain else _copy(_chunks(stream), copy, bench)
+            label = name.removeprefix(f"{resources.scratch}{os.sep}")  # a dataset's copy
+            path = Path(name).resolve() if is_plain else _copy(_chunks(stream), copy, resources)
     return InputFile(label, path, path.stat().st_size)
 
 
 def _unpacked(
-    file: InputFile, kind: type[Format], copy: Path, bench: Workbench
+    file: InputFile, kind: type[Format], copy: Path, resources: Resources
 ) -> tuple[InputFile, str | None]:
     """Also the name of the compression that it had."""
     with file.path.open("rb") as stream:
@@ -135,13 +135,13 @@ def _unpacked(
         if not packed or (kind.starts_with_any_bytes and not name_agrees):
             return file, None
         stream.seek(0)
-        path = _copy(packed.unpack(stream, file.label), copy.with_suffix(".unpacked"), bench)
+        path = _copy(packed.unpack(stream, file.label), copy.with_suffix(".unpacked"), resources)
     copy.unlink(missing_ok=True)
     return replace(file, path=path, size=path.stat().st_size), packed.name
 
 
 def open_input(
-    named: Sequence[str], options: Options, bench: Workbench, fallback: str | None = None
+    named: Sequence[str], options: ReadOptions, resources: Resources, fallback: str | None = None
 ) -> Input:
     """`fallback` is the format where neither the options nor the extensions give one."""
     with os_errors_as(InputError, "cannot read the input"):
@@ -151,16 +151,19 @@ def open_input(
         name = _format_name(names, options, fallback)
         kind = formats.format_class(name)
         options.refuse_all_but(name, kind.options)
-        copies = [bench.scratch / f"input-{number}" for number in range(len(names))]
+        copies = [resources.scratch / f"input-{number}" for number in range(len(names))]
         # Not in threads, where a pipe that stays open could not be interrupted.
-        files = [_regular_file(file, copy, bench) for file, copy in zip(names, copies, strict=True)]
-        unpacked = bench.threads.each(
-            lambda number: _unpacked(files[number], kind, copies[number], bench), range(len(files))
+        files = [
+            _regular_file(file, copy, resources) for file, copy in zip(names, copies, strict=True)
+        ]
+        unpacked = resources.threads.each(
+            lambda number: _unpacked(files[number], kind, copies[number], resources),
+            range(len(files)),
         )
-        found, extents = kind.inspect(name, [file for file, _ in unpacked], options, bench)
+        found, extents = kind.inspect(name, [file for file, _ in unpacked], options, resources)
         notes = listing.notes + _check_partitions(found, listing, extents)
     compressions = sorted({packed for _, packed in unpacked if packed})
     labels = [file.label for file in files]
     return Input(
-        found, extents, labels, bench, compressions, notes, listing.empty_folders, originals
+        found, extents, labels, resources, compressions, notes, listing.empty_folders, originals
     )

@@ -14,13 +14,13 @@ from cdcnet.base.spool import Spool
 from cdcnet.base.units import show_size
 from cdcnet.client.inputs import open_input
 from cdcnet.client.outputs import open_destination
-from cdcnet.client.scratch import open_workbench
+from cdcnet.client.scratch import open_resources
 from cdcnet.formats._records import Tally
-from cdcnet.formats.base import Format, Options
+from cdcnet.formats.base import Format, ReadOptions
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.generate import check_seed
 from cdcnet.formats.parts import Part
-from cdcnet.formats.source import Holding, Source
+from cdcnet.formats.pieces import HeldFiles, PieceReader
 
 _KEYED_PIECE_BYTES = 2 * MIB
 
@@ -37,16 +37,16 @@ def write_generated(output: str | BinaryIO, generator: Format, records: int, see
         destination.commit(generator, [[Part(path, size)]])
 
 
-def tally(names: Sequence[str], options: Options) -> Tally:
-    with open_workbench() as bench:
-        files = open_input(names, options, bench)
+def tally(names: Sequence[str], options: ReadOptions) -> Tally:
+    with open_resources() as resources:
+        files = open_input(names, options, resources)
         counted = Tally(files.format.layout, zlib=True)
         with (
             ExtentReader(files.extents) as reader,
-            closing(Spool(bench.scratch, CLIENT_SPOOL_BYTES)) as spool,
+            closing(Spool(resources.scratch, CLIENT_SPOOL_BYTES)) as spool,
         ):
-            source = files.format.source(
-                reader, Holding([range(reader.size)], spool, bench.threads)
+            source = files.format.piece_reader(
+                reader, HeldFiles([range(reader.size)], spool, resources.threads)
             )
             try:
                 for keyed in _keyed_pieces(files.format, source):
@@ -56,7 +56,7 @@ def tally(names: Sequence[str], options: Options) -> Tally:
     return counted
 
 
-def _keyed_pieces(records: Format, source: Source) -> Iterator[Buffer]:
+def _keyed_pieces(records: Format, source: PieceReader) -> Iterator[Buffer]:
     everything = range(source.reader.size)
     usual_step = ceil(_KEYED_PIECE_BYTES / records.expansion_of(len(everything)))
     position, step = 0, usual_step

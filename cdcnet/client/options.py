@@ -10,7 +10,7 @@ import numpy as np
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_PARTS, MAX_THREADS
 from cdcnet.base.units import parse_r, parse_rate
-from cdcnet.formats.base import Options
+from cdcnet.formats.base import ReadOptions
 from cdcnet.net import transports
 from cdcnet.specs.report import Report
 from cdcnet.specs.settings import NETWORKS, Compress, Schedule, Settings
@@ -130,15 +130,15 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Collection) and not _is_word(value) else [value]
 
 
-def format_options(given: Mapping[str, Any]) -> Options:
-    chosen = {field.name: given[field.name] for field in fields(Options) if field.name in given}
+def format_options(given: Mapping[str, Any]) -> ReadOptions:
+    chosen = {field.name: given[field.name] for field in fields(ReadOptions) if field.name in given}
     for name in ("by", "null"):
         chosen[name] = tuple(map(str, _listed(given.get(name, ()))))
     if given.get("no_header"):
         if chosen.get("header_row"):
             raise InputError("--no-header and --header-row contradict each other; give one")
         chosen["header_row"] = 0
-    return Options(**chosen)
+    return ReadOptions(**chosen)
 
 
 def job_settings(given: Mapping[str, Any]) -> Settings:

@@ -12,7 +12,7 @@ from pathlib import Path
 from cdcnet.base import machine
 from cdcnet.base.errors import InputError, os_errors_as
 from cdcnet.base.threads import Threads
-from cdcnet.formats.base import Workbench
+from cdcnet.formats.base import Resources
 
 TEMP_DIR_VARIABLE = "CDCNET_TEMP_DIR"
 # It waits for its input to close, and tries again for daemons that are still on their way out.
@@ -59,7 +59,7 @@ def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
 
 
 @contextmanager
-def open_workbench(most_threads: int | None = None) -> Iterator[Workbench]:
+def open_resources(most_threads: int | None = None) -> Iterator[Resources]:
     cores = machine.cores()
     with scratch_folder() as scratch, Threads(min(most_threads or cores, cores)) as threads:
-        yield Workbench(scratch, threads)
+        yield Resources(scratch, threads)

@@ -15,11 +15,11 @@ from cdcnet.base.errors import InputError, JobError, first_error, os_errors_as
 from cdcnet.base.threads import Threads
 from cdcnet.client import transfer
 from cdcnet.client.assembly import assemble
-from cdcnet.client.conversation import Conversation
 from cdcnet.client.inputs import Input
+from cdcnet.client.job_connection import JobConnection
 from cdcnet.client.outputs import Destination
 from cdcnet.client.session import Session, call_master, in_session
-from cdcnet.formats.base import Format, Options, Workbench
+from cdcnet.formats.base import Format, ReadOptions, Resources
 from cdcnet.formats.parts import Part
 from cdcnet.net.connect import Identity
 from cdcnet.proto import messages
@@ -35,7 +35,7 @@ _MOST_VERSIONS_TRIED = 5
 
 class Copies(NamedTuple):
     paths: list[str]  # one for each input
-    options: Options  # These read the copies as their datasets were read.
+    options: ReadOptions  # These read the copies as their datasets were read.
     folders: dict[str, str]  # The version of each dataset that was copied.
 
 
@@ -98,30 +98,33 @@ def save(identity: Identity, name: str, destination: Destination, threads: Threa
     destination.commit(formats.open_format(contents.format), [parts], threads)
 
 
-def _copy_to(identity: Identity, name: str, bench: Workbench) -> tuple[Path, Contents]:
-    path = bench.scratch / f"{PREFIX}{name}"
-    with os_errors_as(JobError, f"cannot copy dataset {name} to {bench.scratch}"):
-        contents, parts = _download(identity, name, bench.scratch / "records")
+def _copy_to(identity: Identity, name: str, resources: Resources) -> tuple[Path, Contents]:
+    path = resources.scratch / f"{PREFIX}{name}"
+    with os_errors_as(JobError, f"cannot copy dataset {name} to {resources.scratch}"):
+        contents, parts = _download(identity, name, resources.scratch / "records")
         path.unlink(missing_ok=True)
-        assemble(formats.open_format(contents.format).file(parts), path, bench.threads)
+        assemble(formats.open_format(contents.format).file(parts), path, resources.threads)
     return path, contents
 
 
 def copy_datasets(
-    cluster: Callable[[], Identity], names: Sequence[str], options: Options, bench: Workbench
+    cluster: Callable[[], Identity],
+    names: Sequence[str],
+    options: ReadOptions,
+    resources: Resources,
 ) -> Copies:
     """Fetch those of the inputs that are datasets, so that they can be read as files."""
     paths: dict[str, str] = {}
     folders = {}
     for name in dict.fromkeys(name for name in names if name.startswith(PREFIX)):
-        path, contents = _copy_to(cluster(), dataset_name(name), bench)
+        path, contents = _copy_to(cluster(), dataset_name(name), resources)
         paths[name], folders[dataset_name(name)] = str(path), contents.folder
         if options.format in (None, contents.format.name):
             options = formats.open_format(contents.format).options_for_copy(options)
     return Copies([paths.get(name, name) for name in names], options, folders)
 
 
-def _as_input(name: str, contents: Contents, path: Path, bench: Workbench) -> Input:
+def _as_input(name: str, contents: Contents, path: Path, resources: Resources) -> Input:
     """From its files end to end, with an extent for each, as a format may need them apart."""
     ends = list(accumulate((file.size for file in contents.files), initial=0))
     extents = [
@@ -129,29 +132,29 @@ def _as_input(name: str, contents: Contents, path: Path, bench: Workbench) -> In
         for start, end in pairwise(ends)
     ]
     labels = [PREFIX + name] * len(extents)
-    return Input(formats.open_format(contents.format), extents, labels, bench)
+    return Input(formats.open_format(contents.format), extents, labels, resources)
 
 
-async def repair(session: Session, name: str, bench: Workbench) -> Repair:
+async def repair(session: Session, name: str, resources: Resources) -> Repair:
     async def repair_in_place() -> messages.Repaired:
         request = messages.RepairDataset(name)
-        return await Conversation(None, None, None).converse(session, request, messages.Repaired)
+        return await JobConnection(None, None, None).converse(session, request, messages.Repaired)
 
     first = await repair_in_place()
     if not first.needs_placing:
         return first.repair
-    path = bench.scratch / "records"
+    path = resources.scratch / "records"
     contents, _ = await fetch(session, name, path)
-    conversation = Conversation(_as_input(name, contents, path, bench), None, None)
-    files = conversation.files()
+    connection = JobConnection(_as_input(name, contents, path, resources), None, None)
+    files = connection.files()
     put = messages.Put(name, contents.format, files, Settings(), contents.folder, is_repair=True)
-    placed = await conversation.converse(session, put, messages.Stocked)
+    placed = await connection.converse(session, put, messages.DatasetStored)
     last = (await repair_in_place()).repair
     return msgspec.structs.replace(last, restored=placed.replicas + last.restored)
 
 
 def format_in_place(
-    name: str, contents: Contents, options: Options, settings: Settings
+    name: str, contents: Contents, options: ReadOptions, settings: Settings
 ) -> Format | None:
     """The format `name` for the dataset where it lies. None if it has to be placed anew."""
     design = contents.design

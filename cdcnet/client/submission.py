@@ -16,14 +16,14 @@ from cdcnet.base.errors import BadRecordError, InputError
 from cdcnet.base.text import PRINTED_LOGGER
 from cdcnet.base.units import parse_size
 from cdcnet.client import options, stored
-from cdcnet.client.conversation import Conversation, OnProgress
 from cdcnet.client.inputs import Input, open_input
+from cdcnet.client.job_connection import JobConnection, OnProgress
 from cdcnet.client.outputs import Destination, holds_data, open_destination
-from cdcnet.client.scratch import open_workbench
-from cdcnet.formats.base import Format, Workbench
+from cdcnet.client.scratch import open_resources
+from cdcnet.formats.base import Format, Resources
 from cdcnet.formats.generate import check_seed
-from cdcnet.jobs import job_class, open_job
 from cdcnet.net.connect import Identity
+from cdcnet.operations import job_class, open_job
 from cdcnet.proto import messages
 from cdcnet.specs.records import JobSpec
 from cdcnet.specs.report import Report
@@ -66,7 +66,7 @@ class Submission:
 
     def run(self, output: str | BinaryIO | None, on_progress: OnProgress | None) -> Report:
         with ExitStack() as stack:
-            bench = stack.enter_context(open_workbench(self._settings.threads))
+            resources = stack.enter_context(open_resources(self._settings.threads))
             target: Destination | messages.ToDataset | None = None
             copies = self._given.get("copies")
             if self._given.get("parts") is not None:
@@ -80,21 +80,21 @@ class Submission:
             if isinstance(output, str) and not self._names and self._given.get("size") is None:
                 self._refuse_to_replace(output)
             try:
-                input_format, source = self._open_source(bench)
+                input_format, source = self._open_source(resources)
                 if isinstance(source, Input) and isinstance(output, str):
                     source.refuse_to_replace(output, partial(self._holds_data, output))
-                return self._run(input_format, source, target, bench, on_progress)
+                return self._run(input_format, source, target, resources, on_progress)
             except BadRecordError:
                 # Only a copy of the dataset shows the line, or what its whole column means.
-                files = self._open_files(bench)
-                return self._run(files.format, files, target, bench, on_progress)
+                files = self._open_files(resources)
+                return self._run(files.format, files, target, resources, on_progress)
 
     def _run(
         self,
         input_format: Format,
         source: Input | messages.Stored | messages.Generated,
         target: Destination | messages.ToDataset | None,
-        bench: Workbench,
+        resources: Resources,
         on_progress: OnProgress | None,
     ) -> Report:
         spec = JobSpec(input_format.spec, self._program, self._seed, self._options.unique)
@@ -113,19 +113,19 @@ class Submission:
                 output_format.lead_bytes,
                 self._given.get("parts"),
             )
-        conversation = Conversation(files, staging, on_progress)
+        connection = JobConnection(files, staging, on_progress)
         verb = "sort" if self._seed is None else "shuffle"
         request = messages.Submit(
             " ".join([self._program or verb, *self._names[:3]]),
             spec,
-            conversation.files() if isinstance(source, Input) else source,
+            connection.files() if isinstance(source, Input) else source,
             staging if isinstance(target, Destination) else target,
             self._settings,
         )
-        report = conversation.hold(self._cluster(), request, messages.Finished).report
+        report = connection.hold(self._cluster(), request, messages.Finished).report
         began = time.perf_counter()
         if isinstance(target, Destination):
-            target.commit(output_format, conversation.parts, bench.threads)
+            target.commit(output_format, connection.parts, resources.threads)
         seconds = msgspec.structs.replace(
             report.seconds,
             place=report.seconds.place + self._download_s,
@@ -154,7 +154,7 @@ class Submission:
             )
 
     def _open_source(
-        self, bench: Workbench
+        self, resources: Resources
     ) -> tuple[Format, Input | messages.Stored | messages.Generated]:
         if not self._names:
             return self._generated()
@@ -171,17 +171,17 @@ class Submission:
                 stored.warn(found.notes)
                 self._folders_read = {name: contents.folder}
                 return in_place, messages.Stored(name, contents.folder)
-        files = self._open_files(bench)
+        files = self._open_files(resources)
         return files.format, files
 
-    def _open_files(self, bench: Workbench) -> Input:
+    def _open_files(self, resources: Resources) -> Input:
         """Datasets that cannot be used where they lie come down first, as placement."""
         began = time.perf_counter()
-        copies = stored.copy_datasets(self._cluster, self._names, self._options, bench)
+        copies = stored.copy_datasets(self._cluster, self._names, self._options, resources)
         if copies.folders:
             self._download_s += time.perf_counter() - began
         self._folders_read = copies.folders
-        return open_input(copies.paths, copies.options, bench, self._default_format)
+        return open_input(copies.paths, copies.options, resources, self._default_format)
 
     def _generated(self) -> tuple[Format, messages.Generated]:
         name = self._options.format or formats.GENERATED_BY_DEFAULT

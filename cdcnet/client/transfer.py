@@ -13,7 +13,7 @@ from cdcnet.base import files
 from cdcnet.base.arrays import Buffer, view_of
 from cdcnet.base.errors import JobError, NodeLostError, ReplicaError, first_error, os_errors_as
 from cdcnet.client.session import Session
-from cdcnet.formats.source import Source
+from cdcnet.formats.pieces import PieceReader
 from cdcnet.net.files import CHUNK_BYTES, download
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
@@ -23,7 +23,7 @@ _CONCURRENT_DOWNLOADS = 8
 
 
 async def upload(
-    session: Session, source: Source, order: messages.Upload, readers: int
+    session: Session, source: PieceReader, order: messages.Upload, readers: int
 ) -> messages.Uploaded:
     """Send each file to its one target."""
     hashes, sizes = [0] * len(order.targets), [0] * len(order.targets)

@@ -225,29 +225,29 @@ cdef inline Bucket *distribute(Entry *entries, Entry *spare, Bucket bucket, uint
     return top
 
 
-cdef struct Place:
-    # A record's place in the merged order: by key, and then by run.
+cdef struct MergeKey:
+    # A record's position in the merged order: by key, and then by run.
     uint64_t word
     Key key
     int64_t run
 
 
-cdef inline Place place_of(const Shape *shape, const uint8_t *record, int64_t size,
+cdef inline MergeKey merge_key_of(const Shape *shape, const uint8_t *record, int64_t size,
                            int64_t run) noexcept nogil:
     cdef Key key = key_of(shape, record, size)
-    return Place(word_of(shape, key, 0), key, run)
+    return MergeKey(word_of(shape, key, 0), key, run)
 
 
-cdef inline bint follows(const Shape *shape, Place left, Place right) noexcept nogil:
+cdef inline bint follows(const Shape *shape, MergeKey left, MergeKey right) noexcept nogil:
     cdef int sign = compare(shape, left.word, left.key, right.word, right.key)
     return sign > 0 or (sign == 0 and left.run > right.run)
 
 
-cdef Place first_place(const Shape *shape, Span head, int64_t run) noexcept nogil:
-    return place_of(shape, head.start, record_bytes(shape, head.start, head.length), run)
+cdef MergeKey first_merge_key(const Shape *shape, Span head, int64_t run) noexcept nogil:
+    return merge_key_of(shape, head.start, record_bytes(shape, head.start, head.length), run)
 
 
-cdef Place last_place(const Shape *shape, Span head, int64_t run) noexcept nogil:
+cdef MergeKey last_merge_key(const Shape *shape, Span head, int64_t run) noexcept nogil:
     """Of the last whole record."""
     cdef int64_t at = 0, size = record_bytes(shape, head.start, head.length), next_size
     if shape.framing == FIXED:
@@ -255,24 +255,24 @@ cdef Place last_place(const Shape *shape, Span head, int64_t run) noexcept nogil
     while True:
         next_size = record_bytes(shape, head.start + at + size, head.length - at - size)
         if not next_size:
-            return place_of(shape, head.start + at, size, run)
+            return merge_key_of(shape, head.start + at, size, run)
         at, size = at + size, next_size
 
 
-cdef int64_t bytes_up_to(const Shape *shape, Span head, int64_t run, Place bound) noexcept nogil:
+cdef int64_t bytes_up_to(const Shape *shape, Span head, int64_t run, MergeKey bound) noexcept nogil:
     cdef int64_t middle, high, at = 0, size = shape.size
     if shape.framing == FIXED:
         high = head.length // size
         while at < high:
             middle = (at + high) // 2
-            if follows(shape, place_of(shape, head.start + middle * size, size, run), bound):
+            if follows(shape, merge_key_of(shape, head.start + middle * size, size, run), bound):
                 high = middle
             else:
                 at = middle + 1
         return at * size
     while True:
         size = record_bytes(shape, head.start + at, head.length - at)
-        if not size or follows(shape, place_of(shape, head.start + at, size, run), bound):
+        if not size or follows(shape, merge_key_of(shape, head.start + at, size, run), bound):
             return at
         at += size
 
@@ -286,7 +286,7 @@ def cut_runs(Layout layout not None, Spans heads not None):
     cdef int64_t[::1] taken = result
     cdef const Shape *shape = &layout.shape
     cdef Span *items = heads.items
-    cdef Place bound, place
+    cdef MergeKey bound, position
     cdef int64_t run, lowest = 0
     for run in range(heads.count):
         if not record_bytes(shape, items[run].start, items[run].length):
@@ -296,15 +296,15 @@ def cut_runs(Layout layout not None, Spans heads not None):
     with nogil:
         # Starting with the lowest, runs that do not overlap it need no look past their first key.
         for run in range(heads.count):
-            if follows(shape, first_place(shape, items[lowest], lowest),
-                       first_place(shape, items[run], run)):
+            if follows(shape, first_merge_key(shape, items[lowest], lowest),
+                       first_merge_key(shape, items[run], run)):
                 lowest = run
-        bound = last_place(shape, items[lowest], lowest)
+        bound = last_merge_key(shape, items[lowest], lowest)
         for run in range(heads.count):
-            if run != lowest and not follows(shape, first_place(shape, items[run], run), bound):
-                place = last_place(shape, items[run], run)
-                if follows(shape, bound, place):
-                    bound = place
+            if run != lowest and not follows(shape, first_merge_key(shape, items[run], run), bound):
+                position = last_merge_key(shape, items[run], run)
+                if follows(shape, bound, position):
+                    bound = position
         for run in range(heads.count):
             taken[run] = bytes_up_to(shape, items[run], run, bound)
     return result

@@ -113,7 +113,7 @@ def groups(costs: Ints, most: int) -> Iterator[tuple[int, int]]:
 class _Row(NamedTuple):
     block: Block
     # By piece.
-    places: Ints  # the bucket times the number of files, plus the file
+    cell_numbers: Ints  # the bucket times the number of files, plus the file
     lengths: Ints
     records: Ints
 
@@ -152,12 +152,14 @@ class Buckets:
     def take_all(self) -> Pieces:
         self._spool.drop_buffers()
         rows = [row for number in sorted(self._rounds) for row in self._rounds.pop(number)]
-        places = np.concatenate([row.places for row in rows])
-        order = np.argsort(places, kind="stable")
+        cell_numbers = np.concatenate([row.cell_numbers for row in rows])
+        order = np.argsort(cell_numbers, kind="stable")
         return Pieces(
             blocks=[row.block for row in rows],
-            buckets=places[order] // self._files,
-            block_numbers=np.repeat(np.arange(len(rows)), [len(row.places) for row in rows])[order],
+            buckets=cell_numbers[order] // self._files,
+            block_numbers=np.repeat(np.arange(len(rows)), [len(row.cell_numbers) for row in rows])[
+                order
+            ],
             offsets=np.concatenate([starts_of(row.lengths)[:-1] for row in rows])[order],
             lengths=np.concatenate([row.lengths for row in rows])[order],
             records=np.concatenate([row.records for row in rows])[order],
@@ -186,21 +188,21 @@ class Buckets:
         return Partitioner(self._layout, [(key, 0) for key in dict.fromkeys(chosen)])
 
     def _store(self, size: int, fill: Callable[[Bytes], Ints]) -> _Row:
-        """`fill` returns the bytes that it has written for each place."""
+        """`fill` returns the bytes that it has written for each cell."""
         columns: list[Ints] = []
         block = self._spool.store(size, lambda data: columns.extend(self._cut(data, fill(data))))
         return _Row(block, *columns)
 
     def _cut(self, data: Bytes, lengths: Ints) -> tuple[Ints, Ints, Ints]:
-        """The place, length and records of each piece."""
+        """The cell, length and records of each piece."""
         starts = starts_of(lengths)
         small = np.flatnonzero((lengths > 0) & (lengths <= self._piece_bytes))
         counted = self._layout.count(Spans([data], starts[small], lengths[small]))
         tables = [np.stack([small, lengths[small], counted])]
-        for place in np.flatnonzero(lengths > self._piece_bytes).tolist():
-            whole = data[starts[place] : starts[place + 1]]
+        for cell in np.flatnonzero(lengths > self._piece_bytes).tolist():
+            whole = data[starts[cell] : starts[cell + 1]]
             sizes, records = self._layout.chunks(whole, self._piece_bytes)
-            tables.append(np.stack([np.full(len(sizes), place), sizes, records]))
+            tables.append(np.stack([np.full(len(sizes), cell), sizes, records]))
         table = np.hstack(tables)
-        places, sizes, records = table[:, np.argsort(table[0], kind="stable")]
-        return places, sizes, records
+        cell_numbers, sizes, records = table[:, np.argsort(table[0], kind="stable")]
+        return cell_numbers, sizes, records

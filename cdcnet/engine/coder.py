@@ -14,8 +14,8 @@ from cdcnet.base.arrays import Bytes, Ints, SpareBuffer, first, ranges, starts_o
 from cdcnet.base.errors import ReplicaError
 from cdcnet.base.threads import ONE_THREAD, Result, Threads
 from cdcnet.engine.compressor import Compressor
-from cdcnet.engine.itinerary import Cuts, Itinerary
 from cdcnet.engine.mapped import Mapped
+from cdcnet.engine.shuffle_plan import SegmentCuts, ShufflePlan
 from cdcnet.proto.bundles import Arrivals, Batch
 from cdcnet.proto.headers import Notes
 
@@ -40,7 +40,7 @@ class Decoded(NamedTuple):
 class Coder:
     def __init__(
         self,
-        itinerary: Itinerary,
+        shuffle_plan: ShufflePlan,
         threads: Threads = ONE_THREAD,
         compressor: Compressor | None = None,
     ) -> None:
@@ -48,18 +48,20 @@ class Coder:
         self._compressor = compressor
         self._own_buffers = SpareBuffer()
         self._round_buffers = SpareBuffer()
-        self._itinerary = itinerary
-        sent = itinerary.outgoing_cuts
+        self._shuffle_plan = shuffle_plan
+        sent = shuffle_plan.outgoing_cuts
         self._sent_cuts = sent.table()
-        self._listed_ivs = itinerary.known_ivs[ranges(sent.first, sent.listed_ivs)]
-        self._own_ivs = np.arange(len(itinerary.held_files)) * itinerary.workers + itinerary.me
+        self._listed_ivs = shuffle_plan.known_ivs[ranges(sent.first, sent.listed_ivs)]
+        self._own_ivs = (
+            np.arange(len(shuffle_plan.held_files)) * shuffle_plan.workers + shuffle_plan.me
+        )
 
         # Each incoming message has one segment that this worker wants, and it knows the rest.
-        incoming, cuts = itinerary.incoming, itinerary.incoming_cuts.table()
-        is_wanted = incoming.receivers == itinerary.me
+        incoming, cuts = shuffle_plan.incoming, shuffle_plan.incoming_cuts.table()
+        is_wanted = incoming.receivers == shuffle_plan.me
         self._wanted_cuts, self._known_cuts = cuts[is_wanted], cuts[~is_wanted]
         self._known_starts = starts_of(incoming.receiver_counts - 1)
-        self._mask_cuts = Cuts.whole(len(incoming.ids)).table()
+        self._mask_cuts = SegmentCuts.whole(len(incoming.ids)).table()
         self._mask_starts = np.arange(len(incoming.ids) + 1)
 
     def as_shuffled(self, mapped: Mapped) -> Mapped:
@@ -67,8 +69,8 @@ class Coder:
         return self._compressor.compress(mapped) if self._compressor else mapped
 
     def encode(self, mapped: Mapped) -> Batch:
-        messages = self._itinerary.outgoing
-        segments = mapped.segments(self._itinerary.known_ivs, self._sent_cuts)
+        messages = self._shuffle_plan.outgoing
+        segments = mapped.segments(self._shuffle_plan.known_ivs, self._sent_cuts)
         notes = Notes(segments.lengths(), self._hashes(segments), mapped.lengths(self._listed_ivs))
         header_bytes = messages.headers.sizes
         payload_bytes = np.maximum.reduceat(notes.lengths, messages.starts[:-1])
@@ -82,7 +84,7 @@ class Coder:
 
     def keep_known(self, mapped: Mapped) -> Known:
         """The first half of decoding, which needs no message."""
-        segments = mapped.segments(self._itinerary.known_ivs, self._known_cuts)
+        segments = mapped.segments(self._shuffle_plan.known_ivs, self._known_cuts)
         # The zero closes the last message's segments, of which there may be none.
         longest = np.maximum.reduceat(np.append(segments.lengths(), 0), self._known_starts[:-1])
         longest *= np.diff(self._known_starts) > 0
@@ -97,7 +99,7 @@ class Coder:
     @contextmanager
     def decode(self, known: Known, arrivals: Arrivals) -> Iterator[Decoded]:
         """Afterwards, its buffers serve other rounds."""
-        if len(self._itinerary.wanted_files):
+        if len(self._shuffle_plan.wanted_files):
             decoded = self._with_received(known, arrivals)
             self._own_buffers.give_back(known.own)
             yield decoded
@@ -108,10 +110,10 @@ class Coder:
 
     def _with_received(self, known: Known, arrivals: Arrivals) -> Decoded:
         notes, compressor = arrivals.notes(), self._compressor
-        held, wanted = self._itinerary.held_files, self._itinerary.wanted_files
+        held, wanted = self._shuffle_plan.held_files, self._shuffle_plan.wanted_files
         if notes.iv_lengths.sum() != notes.lengths.sum():
             raise ReplicaError("the holders of a file disagree on the lengths of its IVs")
-        lengths = np.empty(self._itinerary.files, np.int64)
+        lengths = np.empty(self._shuffle_plan.files, np.int64)
         lengths[held], lengths[wanted] = known.own_lengths, notes.iv_lengths
         if compressor:
             packed, bounds = np.empty(notes.lengths.sum(), np.uint8), starts_of(notes.iv_lengths)
@@ -120,23 +122,23 @@ class Coder:
         starts = starts_of(lengths)
         data = self._round_buffers.take(int(starts[-1]))
         copy(Spans([known.own]), Spans([data], starts[held], lengths[held]))
-        places = starts[wanted], lengths[wanted]
+        targets = starts[wanted], lengths[wanted]
         if compressor:
-            compressor.expand(packed, notes.iv_lengths, data, *places)
+            compressor.expand(packed, notes.iv_lengths, data, *targets)
         else:
-            self._unmask(known, arrivals, notes, Spans([data], *places))
+            self._unmask(known, arrivals, notes, Spans([data], *targets))
         return Decoded(lengths, data, int(lengths[wanted].sum()))
 
-    def _unmask(self, known: Known, arrivals: Arrivals, notes: Notes, places: Spans) -> None:
-        """A payload XOR its mask is the wanted segment, which goes straight to its IVs' places."""
+    def _unmask(self, known: Known, arrivals: Arrivals, notes: Notes, targets: Spans) -> None:
+        """A payload XOR its mask is the wanted segment, which goes straight to its IVs' targets."""
         masks = _xor.Segments(known.masks, self._mask_cuts)
-        wanted = _xor.Segments(places, self._wanted_cuts)
+        wanted = _xor.Segments(targets, self._wanted_cuts)
         payloads = arrivals.payloads()
         self._spread(partial(_xor.decode, masks, self._mask_starts, payloads, wanted), wanted.count)
 
         is_wrong = (wanted.lengths() != notes.lengths) | (self._hashes(wanted) != notes.hashes)
         if (message := first(is_wrong)) is not None:
-            group = self._itinerary.incoming.groups[message]
+            group = self._shuffle_plan.incoming.groups[message]
             raise ReplicaError(f"a segment from group {group} decodes to the wrong hash")
 
     def release(self) -> None:

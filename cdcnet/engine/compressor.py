@@ -19,9 +19,9 @@ from cdcnet.base.arrays import Bytes, Ints, ranges, starts_of
 from cdcnet.base.errors import BadRecordError, KernelError, ReplicaError
 from cdcnet.base.limits import MAX_VALUE_BYTES, MIB
 from cdcnet.base.threads import ONE_THREAD, Threads
-from cdcnet.engine.itinerary import Itinerary
 from cdcnet.engine.mapped import Mapped
-from cdcnet.jobs.base import Job
+from cdcnet.engine.shuffle_plan import ShufflePlan
+from cdcnet.operations.base import Operation
 
 _LENGTH = np.dtype("<u4")
 _TASK_BYTES = MIB
@@ -41,12 +41,14 @@ def _by_value(lengths: Ints, bounds: Ints) -> Ints:
 
 
 class Compressor:
-    def __init__(self, job: Job, itinerary: Itinerary, threads: Threads = ONE_THREAD) -> None:
-        self._job = job
+    def __init__(
+        self, operation: Operation, shuffle_plan: ShufflePlan, threads: Threads = ONE_THREAD
+    ) -> None:
+        self._operation = operation
         self._threads = threads
-        self._known_ivs = itinerary.known_ivs
-        self._known = np.unique(itinerary.known_starts)
-        self._wanted = np.unique(itinerary.wanted_starts)
+        self._known_ivs = shuffle_plan.known_ivs
+        self._known = np.unique(shuffle_plan.known_starts)
+        self._wanted = np.unique(shuffle_plan.wanted_starts)
 
     def compress(self, mapped: Mapped) -> Mapped:
         """This worker's own IVs stay as they are."""
@@ -79,7 +81,7 @@ class Compressor:
         return lengths
 
     def expand(
-        self, packed: Bytes, packed_lengths: Ints, target: Bytes, places: Ints, lengths: Ints
+        self, packed: Bytes, packed_lengths: Ints, target: Bytes, offsets: Ints, lengths: Ints
     ) -> None:
         """Write each wanted IV to its place. No V may grow beyond the `lengths` of its IVs."""
         packed_starts = starts_of(packed_lengths)[self._wanted]
@@ -95,8 +97,8 @@ class Compressor:
                     for start, end, most in frames[task].tolist()
                     if most
                 )
-                records = self._job.with_keys(stripped) if stripped else stripped
-                copy(Spans([records]), Spans([target], places[ivs], lengths[ivs]))
+                records = self._operation.with_keys(stripped) if stripped else stripped
+                copy(Spans([records]), Spans([target], offsets[ivs], lengths[ivs]))
             except (zstd.BlockError, BadRecordError, KernelError):
                 raise ReplicaError(_MISMATCH) from None
 
@@ -106,7 +108,7 @@ class Compressor:
         """`words` are the lengths of all the known IVs."""
         bounds = self._known[task.start : task.stop + 1]
         ivs, batches = self._known_ivs[bounds[0] : bounds[-1]], mapped.sizes.shape[1]
-        stripped, sizes = self._job.without_keys(mapped.spans(ivs), mapped.sizes[ivs].ravel())
+        stripped, sizes = self._operation.without_keys(mapped.spans(ivs), mapped.sizes[ivs].ravel())
         cuts = starts_of(sizes)[(bounds - bounds[0]) * batches].tolist()
         compress = zstd.block_compressor()
         return [

@@ -1,4 +1,4 @@
-"""How many records a file has, for a job that must know each record's number in the input."""
+"""How many records a file has, for an operation that numbers the records of the input."""
 
 from collections.abc import Callable
 
@@ -6,13 +6,13 @@ from cdcnet.base.arrays import ThreadBuffer
 from cdcnet.base.errors import BadRecordError, ReplicaError
 from cdcnet.base.limits import MIB
 from cdcnet.formats.base import Format
-from cdcnet.formats.source import Source
+from cdcnet.formats.pieces import PieceReader
 
 _STEP_BYTES = MIB
 
 
 def count_records(
-    input_format: Format, source: Source, file: range, check_cancelled: Callable[[], None]
+    input_format: Format, source: PieceReader, file: range, check_cancelled: Callable[[], None]
 ) -> int:
     if (known := source.count(file)) is not None:
         return known

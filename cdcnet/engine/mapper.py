@@ -1,7 +1,7 @@
 """The map stage: round t takes the t-th piece of every held file and partitions it.
 
 A large piece is mapped in batches that fit the cache, on all threads. The batches depend only on
-the job, so holders with different numbers of threads make the same IVs.
+the operation, so holders with different numbers of threads make the same IVs.
 """
 
 import threading
@@ -18,18 +18,18 @@ from cdcnet.base.errors import BadRecordError, ReplicaError
 from cdcnet.base.limits import MIB
 from cdcnet.base.threads import ONE_THREAD, Threads
 from cdcnet.engine._partition import Partitioner
-from cdcnet.engine.itinerary import Itinerary
 from cdcnet.engine.mapped import Mapped
+from cdcnet.engine.shuffle_plan import ShufflePlan
 from cdcnet.formats._records import Tally
-from cdcnet.formats.source import Source
-from cdcnet.jobs.base import Job
+from cdcnet.formats.pieces import PieceReader
+from cdcnet.operations.base import Operation
 from cdcnet.specs.records import Splitter
 
 _MAPPED_BATCH_BYTES = 4 * MIB
 
 
 class _UnreadableError(BadRecordError):
-    """Its offset counts from the start of the input, as the job may have read ahead."""
+    """Its offset counts from the start of the input, as the operation may have read ahead."""
 
 
 @dataclass
@@ -37,7 +37,7 @@ class _HeldFile:
     span: range
     is_counted: bool  # by this holder, of all that have it
     cursor: int
-    next_record: int  # its number in the whole input, if the job needs that
+    next_record: int  # its number in the whole input, if the operation needs that
     input_digest: xxhash.xxh3_64 = field(default_factory=xxhash.xxh3_64)
     mapped_digest: int = 0
 
@@ -66,7 +66,7 @@ class _Batch:
     mapped_digest: int = 0
 
 
-class _Room:
+class _RoundBuffer:
     """Where threads put a round's IVs. One buffer serves every round, as fresh pages are dear."""
 
     def __init__(self, size: int) -> None:
@@ -92,36 +92,39 @@ class _Room:
 class Mapper:
     def __init__(
         self,
-        job: Job,
-        itinerary: Itinerary,
-        source: Source,
+        operation: Operation,
+        shuffle_plan: ShufflePlan,
+        source: PieceReader,
         cuts: Ints,
         splitters: Sequence[Splitter],
         rounds: Sequence[int],
         threads: Threads = ONE_THREAD,
         first_records: Sequence[int] = (),
     ) -> None:
-        """`rounds` are their relative sizes. `first_records` are by file, if the job needs them."""
-        self._job = job
-        self._keeps = itinerary.keeps
+        """`rounds` has the relative size of each round.
+
+        If the operation numbers its records, `first_records` has the first number of each file.
+        """
+        self._operation = operation
+        self._keeps = shuffle_plan.keeps
         self._source = source
-        self._threads = threads if job.maps_in_threads else ONE_THREAD
-        self._partitioner = Partitioner(job.layout, splitters)
+        self._threads = threads if operation.maps_in_threads else ONE_THREAD
+        self._partitioner = Partitioner(operation.layout, splitters)
         self._marks: list[int] = starts_of(np.array(rounds)).tolist()
         self._files = [
             _HeldFile(span, is_counted, span.start, first_records[file] if first_records else 0)
             for file, span, is_counted in zip(
-                itinerary.held_files.tolist(),
-                itinerary.held_spans(cuts),
-                itinerary.counts_file.tolist(),
+                shuffle_plan.held_files.tolist(),
+                shuffle_plan.held_spans(cuts),
+                shuffle_plan.counts_file.tolist(),
                 strict=True,
             )
         ]
-        self._batch_bytes = ceil(_MAPPED_BATCH_BYTES / job.expansion(int(cuts[-1])))
+        self._batch_bytes = ceil(_MAPPED_BATCH_BYTES / operation.expansion(int(cuts[-1])))
         self._input = ThreadBuffer()
         held_bytes = sum(len(file.span) for file in self._files)
-        self._room = _Room(held_bytes * max(rounds) // self._marks[-1] * 17 // 16)
-        self.tally = Tally(job.layout)  # of the files that this holder counts
+        self._room = _RoundBuffer(held_bytes * max(rounds) // self._marks[-1] * 17 // 16)
+        self.tally = Tally(operation.layout)  # of the files that this holder counts
 
     def map(self, round_number: int, check_cancelled: Callable[[], None]) -> Mapped:
         """The result is valid until the next round."""
@@ -138,12 +141,12 @@ class Mapper:
         buffer_numbers, starts = np.zeros((2, files, most_batches, 1), np.int64)
 
         def map_some(batches: list[_Batch]) -> tuple[list[_Batch], Tally]:
-            tally = Tally(self._job.layout)
+            tally = Tally(self._operation.layout)
             try:
                 for batch, mapped in self._mapped(batches):
-                    place = batch.row, batch.column
-                    buffer_numbers[place], starts[place] = self._partition(
-                        batch, mapped, sizes[place], tally
+                    cell = batch.row, batch.column
+                    buffer_numbers[cell], starts[cell] = self._partition(
+                        batch, mapped, sizes[cell], tally
                     )
             finally:
                 for batch in batches:  # after an error too, or the next would wait for ever
@@ -167,7 +170,7 @@ class Mapper:
         return Mapped(self._room.buffers, by_iv(buffer_numbers), by_iv(offsets), by_iv(sizes))
 
     def release(self) -> None:
-        self._room, self._input = _Room(0), ThreadBuffer()
+        self._room, self._input = _RoundBuffer(0), ThreadBuffer()
 
     def digests(self) -> bytes:
         """For each held file, a hash of its input and one of what it mapped to."""
@@ -196,7 +199,11 @@ class Mapper:
 
     def _mapped(self, batches: list[_Batch]) -> Iterator[tuple[_Batch, Buffer]]:
         pieces = map(self._piece, batches)
-        mapping = self._job.map_each(pieces) if len(batches) > 1 else self._job.map_apart(pieces)
+        mapping = (
+            self._operation.map_each(pieces)
+            if len(batches) > 1
+            else self._operation.map_apart(pieces)
+        )
         for batch in batches:
             try:
                 yield batch, next(mapping)
@@ -207,7 +214,7 @@ class Mapper:
 
     def _piece(self, batch: _Batch) -> Buffer:
         file = self._files[batch.row]
-        self._job.mute(not file.is_counted)
+        self._operation.mute(not file.is_counted)
         if batch.earlier:
             batch.earlier.was_read.wait()
         batch.position = file.cursor
@@ -223,7 +230,7 @@ class Mapper:
         self, batch: _Batch, mapped: Buffer, sizes: Ints, tally: Tally
     ) -> tuple[int, int]:
         """Fills in the `sizes` of the batch's IVs. Returns the buffer and offset of the first."""
-        if self._job.numbers_records:
+        if self._operation.numbers_records:
             self._number(batch, mapped)
         if len(mapped) and mapped is not batch.raw:
             batch.mapped_digest = xxhash.xxh3_64_intdigest(view_of(mapped))
@@ -235,14 +242,14 @@ class Mapper:
         return number, offset
 
     def _number(self, batch: _Batch, mapped: Buffer) -> None:
-        file, count = self._files[batch.row], int(self._job.layout.count(Spans([mapped]))[0])
+        file, count = self._files[batch.row], int(self._operation.layout.count(Spans([mapped]))[0])
         if batch.earlier:
             batch.earlier.was_counted.wait()
         first, file.next_record = file.next_record, file.next_record + count
         if batch.handover:
             batch.handover.was_counted.set()
         if count:
-            self._job.number(mapped, first, count)
+            self._operation.number(mapped, first, count)
 
     def _read(self, file: _HeldFile, stop: int) -> memoryview:
         wanted = range(file.cursor, stop)

@@ -16,9 +16,9 @@ from cdcnet.base.arrays import Buffer, Ints, starts_of, view_of
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
 from cdcnet.engine._sort import order
-from cdcnet.formats.source import Source
-from cdcnet.jobs.base import Job
-from cdcnet.specs.records import Point, Splitter
+from cdcnet.formats.pieces import PieceReader
+from cdcnet.operations.base import Operation
+from cdcnet.specs.records import Quantile, Splitter
 
 _WINDOWS = 768
 _WINDOWS_AT_ONCE = 24
@@ -57,40 +57,44 @@ def _windows(files: Sequence[range], width: int, seed: int) -> list[tuple[range,
     if total <= 2 * _WINDOWS * width:
         step = _COVERING_BYTES
         return [(file[at : at + step], file) for file in files for at in range(0, len(file), step)]
-    places = np.arange(_WINDOWS) * total // _WINDOWS
-    places += default_rng(seed).integers(0, total // _WINDOWS - width, _WINDOWS)
-    return windows_at(files, places, width)
+    offsets = np.arange(_WINDOWS) * total // _WINDOWS
+    offsets += default_rng(seed).integers(0, total // _WINDOWS - width, _WINDOWS)
+    return windows_at(files, offsets, width)
 
 
-def windows_at(files: Sequence[range], places: Ints, width: int) -> list[tuple[range, range]]:
-    """Each window with its file. The `places` count through the files laid end to end."""
+def windows_at(files: Sequence[range], offsets: Ints, width: int) -> list[tuple[range, range]]:
+    """Each window with its file. The `offsets` count through the files laid end to end."""
     starts = starts_of(np.array(list(map(len, files)), np.int64))
-    numbers = np.searchsorted(starts, places, "right") - 1
+    numbers = np.searchsorted(starts, offsets, "right") - 1
     return [
         (files[number][at : at + width], files[number])
-        for number, at in zip(numbers.tolist(), (places - starts[numbers]).tolist(), strict=True)
+        for number, at in zip(numbers.tolist(), (offsets - starts[numbers]).tolist(), strict=True)
     ]
 
 
-def map_what_makes_sense(job: Job, pieces: Sequence[Buffer]) -> list[Buffer]:
+def map_what_makes_sense(operation: Operation, pieces: Sequence[Buffer]) -> list[Buffer]:
     """A piece that does not is left empty. If the fault is real, the map stage reports it."""
     mapped: list[Buffer] = []
     while rest := pieces[len(mapped) : len(mapped) + _WINDOWS_AT_ONCE]:
         try:
-            for one in job.map_each(rest):
-                if job.numbers_records and len(one):
-                    job.number(one, len(mapped) << 32, int(job.layout.count(Spans([one]))[0]))
+            for one in operation.map_each(rest):
+                if operation.numbers_records and len(one):
+                    operation.number(
+                        one, len(mapped) << 32, int(operation.layout.count(Spans([one]))[0])
+                    )
                 mapped.append(one)
         except BadRecordError:
             mapped.append(b"")
     return mapped
 
 
-def _read_sample(job: Job, source: Source, windows: Sequence[tuple[range, range]]) -> _Sample:
+def _read_sample(
+    operation: Operation, source: PieceReader, windows: Sequence[tuple[range, range]]
+) -> _Sample:
     found = [source.sample(window, file) for window, file in windows]
-    mapped = map_what_makes_sense(job, [piece for _, piece in found])
+    mapped = map_what_makes_sense(operation, [piece for _, piece in found])
     records = memoryview(b"".join(map(view_of, mapped)))
-    offsets, sizes = order(job.layout, records).T
+    offsets, sizes = order(operation.layout, records).T
     return _Sample(
         records=records,
         window_offsets=starts_of(np.array(list(map(len, mapped)), np.int64)),
@@ -103,12 +107,12 @@ def _read_sample(job: Job, source: Source, windows: Sequence[tuple[range, range]
 
 
 def summarise(
-    job: Job, source: Source, files: Sequence[range], worker: int, workers: int
-) -> list[Point]:
+    operation: Operation, source: PieceReader, files: Sequence[range], worker: int, workers: int
+) -> list[Quantile]:
     """What the master needs to know of the keys in the files that this worker counts."""
     input_bytes = sum(map(len, files))
     for width in _WINDOW_WIDTHS:
-        sample = _read_sample(job, source, _windows(files, width, seed=worker))
+        sample = _read_sample(operation, source, _windows(files, width, seed=worker))
         if len(sample.offsets) >= _ENOUGH_RECORDS or sample.covered_bytes == input_bytes:
             break
     if not sample.records:
@@ -126,21 +130,23 @@ def summarise(
     weights = np.ceil(marks_on_each * mark_weight).astype(np.int64)
 
     offsets = sample.offsets[ranks]
-    keys = [job.layout.key(sample.records[at:])[:MAX_SPLITTER_BYTES] for at in offsets.tolist()]
-    return list(map(Point, keys, sample.positions(offsets).tolist(), weights.tolist()))
+    keys = [
+        operation.layout.key(sample.records[at:])[:MAX_SPLITTER_BYTES] for at in offsets.tolist()
+    ]
+    return list(map(Quantile, keys, sample.positions(offsets).tolist(), weights.tolist()))
 
 
-def splitters(job: Job, points: Sequence[Point], shares: Ints) -> list[Splitter]:
+def splitters(operation: Operation, points: Sequence[Quantile], shares: Ints) -> list[Splitter]:
     """Where each worker's range of keys ends, but for the last worker's."""
     share_ends, whole = shares.cumsum()[:-1], int(shares.sum())
-    if job.hash_bytes:
-        bounds = [256**job.hash_bytes * end // whole for end in share_ends.tolist()]
-        return [Splitter(bound.to_bytes(job.hash_bytes), 0) for bound in bounds]
+    if operation.hash_bytes:
+        bounds = [256**operation.hash_bytes * end // whole for end in share_ends.tolist()]
+        return [Splitter(bound.to_bytes(operation.hash_bytes), 0) for bound in bounds]
 
-    def compare(left: Point, right: Point) -> int:
-        return job.layout.compare(left.key, right.key) or left.position - right.position
+    def compare(left: Quantile, right: Quantile) -> int:
+        return operation.layout.compare(left.key, right.key) or left.position - right.position
 
-    ordered = sorted(points, key=cmp_to_key(compare)) or [Point(b"\0\0", 0, 1)]
+    ordered = sorted(points, key=cmp_to_key(compare)) or [Quantile(b"\0\0", 0, 1)]
     weights = np.array([point.weight for point in ordered], np.float64)
     middles = weights.cumsum() - weights / 2
     chosen = np.searchsorted(middles, share_ends / whole * weights.sum()).clip(max=len(ordered) - 1)

@@ -21,7 +21,7 @@ _LEAST_READ_BYTES = 4096
 
 @dataclass
 class Slice:
-    """Sorting its pieces stably gives the next stretch of the output."""
+    """Sorting its pieces stably gives the next range of the output."""
 
     pieces: list[Bytes] = field(default_factory=list)
     size: int = 0

@@ -5,7 +5,7 @@ from pathlib import PurePath
 
 from cdcnet.base.errors import InputError
 from cdcnet.formats import compression
-from cdcnet.formats.base import Container, Format, Options
+from cdcnet.formats.base import Container, Format, ReadOptions
 from cdcnet.formats.csv import Csv
 from cdcnet.formats.fixed import PAPERS_FORMAT, UNDECLARED, Fixed, Undeclared
 from cdcnet.formats.jsonl import JsonLines
@@ -93,7 +93,7 @@ def open_generator(name: str, reverse: bool = False) -> Format:
     return open_format(FormatSpec(name, reverse=reverse))
 
 
-def name_for_dataset(stored: Contents, options: Options, fallback: str | None) -> str:
+def name_for_dataset(stored: Contents, options: ReadOptions, fallback: str | None) -> str:
     """`fallback` is for a dataset that was stored with no format."""
     name = options.format or (fallback if stored.format.name == UNDECLARED else stored.format.name)
     if name is None or name == UNDECLARED:

@@ -17,7 +17,7 @@ from cdcnet.base.threads import ONE_THREAD, Threads
 from cdcnet.formats._records import Layout
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.parts import Part
-from cdcnet.formats.source import Holding, Source
+from cdcnet.formats.pieces import HeldFiles, PieceReader
 from cdcnet.specs.dataset import Contents
 from cdcnet.specs.records import Extent, FormatSpec, LongRecords
 
@@ -25,7 +25,7 @@ _USUAL_RECORD_BYTES = 64
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """What the user said about the input. The format works out the rest from the files."""
 
     format: str | None = None
@@ -59,7 +59,7 @@ class InputFile:
     size: int
 
 
-class Workbench(NamedTuple):
+class Resources(NamedTuple):
     """What the client may use while it inspects the files."""
 
     scratch: Path
@@ -132,7 +132,7 @@ class Format(ABC):
         """What `put` loses of the input. Most formats store its very bytes."""
         return []
 
-    def place(self, extent: Extent, offset: int) -> str:
+    def describe_position(self, extent: Extent, offset: int) -> str:
         """Where the record at this offset of the extent is, in its users' terms."""
         return f"byte {extent.offset + offset}"
 
@@ -149,11 +149,11 @@ class Format(ABC):
     @classmethod
     @abstractmethod
     def inspect(
-        cls, name: str, files: Sequence[InputFile], options: Options, bench: Workbench
+        cls, name: str, files: Sequence[InputFile], options: ReadOptions, resources: Resources
     ) -> tuple["Format", list[Extent]]:
         """Check the files, and find the records in each: one extent for a file."""
 
-    def ordered(self, options: Options) -> FormatSpec:
+    def ordered(self, options: ReadOptions) -> FormatSpec:
         """The spec that sorts these records as the options say."""
         return msgspec.structs.replace(self.spec, reverse=options.reverse, by=options.by)
 
@@ -165,7 +165,7 @@ class Format(ABC):
         """
 
     @abstractmethod
-    def source(self, reader: ExtentReader, holding: Holding) -> Source: ...
+    def piece_reader(self, reader: ExtentReader, held: HeldFiles) -> PieceReader: ...
 
     # From pieces to records.
 
@@ -223,11 +223,11 @@ class Format(ABC):
     # Stored datasets.
 
     @classmethod
-    def in_place(cls, name: str, stored: Contents, options: Options) -> FormatSpec | None:
+    def in_place(cls, name: str, stored: Contents, options: ReadOptions) -> FormatSpec | None:
         """How to read a dataset as it lies. None if it has to be fetched and inspected anew."""
         return cls(stored.format).ordered(options) if name == stored.format.name else None
 
-    def options_for_copy(self, options: Options) -> Options:
+    def options_for_copy(self, options: ReadOptions) -> ReadOptions:
         """Inspect a fetched dataset as when it was stored, unless the user says otherwise."""
         return replace(options, format=self.spec.name)
 

@@ -13,7 +13,7 @@ from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.base.threads import Threads
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Division, Format, InputFile, Options, Workbench
+from cdcnet.formats.base import Division, Format, InputFile, ReadOptions, Resources
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.generate import TERAGEN_RECORD_BYTES, random_bytes, teragen_records
 from cdcnet.formats.stream import RecordStream
@@ -87,7 +87,7 @@ class Fixed(SameSize):
 
     @classmethod
     def inspect(
-        cls, name: str, files: Sequence[InputFile], options: Options, bench: Workbench
+        cls, name: str, files: Sequence[InputFile], options: ReadOptions, resources: Resources
     ) -> tuple[Format, list[Extent]]:
         size = _shape(name)[0]
         for file in files:
@@ -108,7 +108,7 @@ class Fixed(SameSize):
         return [piece[start : start + size] for start in range(0, len(piece), size)]
 
     @classmethod
-    def in_place(cls, name: str, stored: Contents, options: Options) -> FormatSpec | None:
+    def in_place(cls, name: str, stored: Contents, options: ReadOptions) -> FormatSpec | None:
         """Whatever the dataset's format was, if its files are plain and end between records."""
         size, cuts = _shape(name)[0], accumulate(file.size for file in stored.files)
         if stored.format.header or stored.padding or any(cut % size for cut in cuts):

@@ -15,7 +15,7 @@ from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.base.text import BOM, detect_encoding
 from cdcnet.formats._fields import between_blanks
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Division, Format, InputFile, Options, Workbench
+from cdcnet.formats.base import Division, Format, InputFile, ReadOptions, Resources
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.keys import by
 from cdcnet.formats.keys.cells import ANY_BYTES, CellKey, Cells
@@ -23,7 +23,7 @@ from cdcnet.formats.keys.readings import KEY_OPTIONS, Conventions
 from cdcnet.formats.stream import refuse_long_records, too_long
 from cdcnet.formats.text import files as text_files
 from cdcnet.formats.text.files import UTF8_BOM, TextFile
-from cdcnet.formats.text.survey import settle_readings, survey
+from cdcnet.formats.text.scan import scan_table, settle_readings
 from cdcnet.formats.text.table import PEEK_BYTES, Rows, TextTable
 from cdcnet.specs.dataset import Contents
 from cdcnet.specs.records import LONG_RECORD_BYTES, Extent, FormatSpec, LongRecords
@@ -74,9 +74,9 @@ class Lines(TextTable):
 
     @classmethod
     def inspect(
-        cls, name: str, files: Sequence[InputFile], options: Options, bench: Workbench
+        cls, name: str, files: Sequence[InputFile], options: ReadOptions, resources: Resources
     ) -> tuple[Format, list[Extent]]:
-        texts = text_files.open_texts(files, options.encoding, _detect_encoding, bench)
+        texts = text_files.open_texts(files, options.encoding, _detect_encoding, resources)
         settings = text_files.encoding_settings([text for text in texts if text.size])
         # To `LC_ALL=C sort`, a mark in UTF-8 is a part of the first line like any other.
         marks_are_apart = bool(settings or options.by or name != "lines")
@@ -87,13 +87,13 @@ class Lines(TextTable):
         ]
         plain = cls(FormatSpec(name, header=UTF8_BOM if any(marks) else b"", settings=settings))
         lines = cls(plain.ordered(options))
-        return (lines._surveyed(texts, extents, bench) if lines.keys else lines), extents
+        return (lines._scanned(texts, extents, resources) if lines.keys else lines), extents
 
-    def _surveyed(
-        self, texts: Sequence[TextFile], extents: Sequence[Extent], bench: Workbench
+    def _scanned(
+        self, texts: Sequence[TextFile], extents: Sequence[Extent], resources: Resources
     ) -> "Lines":
         with ExtentReader(extents) as reader:
-            found = survey(self, reader, bench.threads, only_keys=True)
+            found = scan_table(self, reader, resources.threads, only_keys=True)
             try:
                 if found.error:
                     raise found.error
@@ -106,7 +106,7 @@ class Lines(TextTable):
         return type(self)(msgspec.structs.replace(self.spec, settings=settings))
 
     @classmethod
-    def in_place(cls, name: str, stored: Contents, options: Options) -> FormatSpec | None:
+    def in_place(cls, name: str, stored: Contents, options: ReadOptions) -> FormatSpec | None:
         if options.encoding or stored.format.name not in ("lines", "jsonl"):
             return None
         return cls(msgspec.structs.replace(stored.format, name=name, by=())).ordered(options)

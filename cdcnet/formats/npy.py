@@ -16,7 +16,7 @@ from cdcnet.base.arrays import Buffer, Bytes, view_of
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Container, Format, InputFile, Options, Workbench
+from cdcnet.formats.base import Container, Format, InputFile, ReadOptions, Resources
 from cdcnet.formats.fixed import SameSize
 from cdcnet.formats.keys.binary import key_columns
 from cdcnet.specs.records import Extent, FormatSpec
@@ -80,7 +80,7 @@ class Npy(SameSize):
 
     @classmethod
     def inspect(
-        cls, name: str, files: Sequence[InputFile], options: Options, bench: Workbench
+        cls, name: str, files: Sequence[InputFile], options: ReadOptions, resources: Resources
     ) -> tuple[Format, list[Extent]]:
         if not files:
             raise InputError("the input has no .npy file; check the path")

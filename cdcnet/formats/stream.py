@@ -14,7 +14,7 @@ from cdcnet.base.threads import Threads
 from cdcnet.formats.base import Format
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.parts import Part
-from cdcnet.formats.source import Holding, Source
+from cdcnet.formats.pieces import HeldFiles, PieceReader
 
 
 class RecordStream(Format):
@@ -24,7 +24,7 @@ class RecordStream(Format):
 
     @abstractmethod
     def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
-        """As `Source.sample`."""
+        """As `PieceReader.sample`."""
 
     def unkeyed(self, data: Buffer) -> Buffer:
         return data
@@ -33,7 +33,7 @@ class RecordStream(Format):
         """What stands before `size` bytes of records in a file."""
         return self.spec.header
 
-    def source(self, reader: ExtentReader, holding: Holding) -> Source:
+    def piece_reader(self, reader: ExtentReader, held: HeldFiles) -> PieceReader:
         return _Stream(reader, self)
 
     def part(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
@@ -51,7 +51,7 @@ class RecordStream(Format):
             yield Part(path, size, together[0].start, together[-1].is_last)
 
 
-class _Stream(Source):
+class _Stream(PieceReader):
     def __init__(self, reader: ExtentReader, records: RecordStream) -> None:
         super().__init__(reader)
         self._records = records

@@ -16,7 +16,7 @@ from cdcnet.base.limits import MAX_PRINTED_BYTES
 from cdcnet.base.text import printable
 from cdcnet.formats import open_format
 from cdcnet.jobs.program import Program, load
-from cdcnet.jobs.user import DATA, END, FAILED, MAP, MORE, PRINTED, REFUSED
+from cdcnet.operations.user_job import DATA, END, FAILED, MAP, MORE, PRINTED, REFUSED
 from cdcnet.specs.records import JobSpec
 
 _STDERR = 2

@@ -15,7 +15,7 @@ from typing import Any
 
 from cdcnet.base.errors import CdcError, ClusterError
 from cdcnet.base.text import printable
-from cdcnet.client import fleet
+from cdcnet.client import local_daemons
 from cdcnet.lab import network
 from cdcnet.lab.network import Topology
 from cdcnet.net.hosts import MASTER
@@ -55,16 +55,16 @@ def _end_with_the_launcher(lifeline: int, exiting: threading.Lock) -> None:
 def _supervise(plan: dict[str, Any], command: list[str]) -> int:
     topology, folder = Topology(**plan["topology"]), Path(plan["folder"])
     network.build(topology)
-    identity = fleet.write_cluster_files(
+    identity = local_daemons.write_cluster_files(
         folder, [topology.hosts_line(node) for node in topology.nodes], new_key()
     )
-    daemons = fleet.Fleet(folder)
+    daemons = local_daemons.LocalDaemons(folder)
     for node in topology.nodes:
         daemons.start(node, plan["daemon"], network.inside(node))
     with _as_the_master():
-        fleet.await_mesh(identity, daemons.check_alive)
+        local_daemons.await_mesh(identity, daemons.check_alive)
     environment = os.environ | {
-        "CDCNET_PEERS": str(folder / fleet.HOSTS_NAME),
+        "CDCNET_PEERS": str(folder / local_daemons.HOSTS_NAME),
         "CDCNET_CLUSTER_KEY": str(folder / KEY_NAME),
         "CDCNET_LAB_NETWORK": topology.network,
         "CDCNET_LAB_RATE": f"{topology.rate}bit",

@@ -9,8 +9,8 @@ from cdcnet.planner import link
 from cdcnet.planner.budget import overlap_rounds
 from cdcnet.proto.headers import usual_header_bytes
 from cdcnet.schemes.scheme import Figures
-from cdcnet.specs.data import Data
 from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.profile import DataProfile
 from cdcnet.specs.settings import Network
 
 DEFAULT_MAP_RATE = 2.5e9
@@ -35,7 +35,7 @@ class Conditions:
     goodput: float  # bytes per second of one link
     upload: bool = False
     map_rate: float = DEFAULT_MAP_RATE  # bytes per second of one worker
-    data: Data = field(default_factory=Data)
+    data: DataProfile = field(default_factory=DataProfile)
     hub_goodput: float | None = None  # of the master's link, where it is not like the others
     zone_goodput: float | None = None  # between one zone and the others
     coding: bool = True  # whether the user allows it
@@ -98,7 +98,7 @@ def _workload(spec: DesignSpec, figures: Figures, on: Conditions, compressed: bo
     )
 
 
-def _inflation(work: _Workload, transport: Traits, data: Data) -> float:
+def _inflation(work: _Workload, transport: Traits, data: DataProfile) -> float:
     """A message's bytes on the wire over those of one of its segments."""
     value_bytes = work.value_records * data.record_bytes / work.compression
     segment_bytes = max(value_bytes / work.receivers / work.rounds, 1)

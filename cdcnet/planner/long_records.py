@@ -22,7 +22,7 @@ _ADVICE_STEP_BYTES = 16_000_000
 
 
 @dataclass(frozen=True)
-class Burden:
+class LongRecordMemory:
     design: Design
     sizes: Ints  # of the mapped files
     records: LongRecords

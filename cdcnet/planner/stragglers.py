@@ -49,7 +49,7 @@ def _both_ways(table: Floats) -> Floats:
     return np.stack([table[:-1], table.T[:-1]])
 
 
-class Judge:
+class StragglerDetector:
     def __init__(self, weights: Sequence[int]) -> None:
         self._workers = len(weights)
         # A light worker may be slower in proportion. A heavy one need not be faster.

@@ -5,7 +5,7 @@ file and a group. Worker k holds a part p(k) of the input, and a share in propor
 p(k)/(1 - p(k)) makes all the segments of a message equally long.
 
 In the paper p is 1/d in a row of d. Here it follows the weights. For a fractional r, the last
-row's parts sum to less than 1, and the rest is an empty seat: its picks have one worker fewer.
+row's parts sum to less than 1, and the rest is an empty slot: its picks have one worker fewer.
 """
 
 from fractions import Fraction
@@ -20,7 +20,7 @@ from cdcnet.schemes.rows import deal, fullness_of_rows
 from cdcnet.schemes.scheme import Figures, Scheme, Traffic, figures_by_worker
 from cdcnet.specs.design import NO_LABELS, NOBODY, DesignSpec, whole_ratio
 
-Row = dict[int, Fraction]  # the part of each seat; they sum to 1
+Row = dict[int, Fraction]  # the part of each slot; they sum to 1
 
 
 def _rows(spec: DesignSpec) -> list[Row]:
@@ -35,7 +35,7 @@ def _rows(spec: DesignSpec) -> list[Row]:
 
 def _parts(rows: list[Row]) -> list[Fraction]:
     """By worker."""
-    parts = {seat: part for row in rows for seat, part in row.items() if seat != NOBODY}
+    parts = {member: part for row in rows for member, part in row.items() if member != NOBODY}
     return [parts[worker] for worker in sorted(parts)]
 
 
@@ -98,8 +98,8 @@ class Flcd(Scheme):
         routes = np.empty((len(files), spec.workers), np.int64)
         for number, row in enumerate(rows):
             # Worker k gets a file from the group that is the file's pick with k put into its row.
-            for place, worker in enumerate(seat for seat in row if seat != NOBODY):
-                moves = (place - picks[number]) * prod(sizes[number + 1 :])
+            for position, worker in enumerate(member for member in row if member != NOBODY):
+                moves = (position - picks[number]) * prod(sizes[number + 1 :])
                 routes[:, worker] = np.where(moves == 0, HELD, files + moves)
         members = np.column_stack([np.array(list(r))[p] for r, p in zip(rows, picks, strict=True)])
         members.view(np.uint64).sort(axis=1)  # unsigned, so that NOBODY comes last

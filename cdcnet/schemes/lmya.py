@@ -69,16 +69,16 @@ class Lmya(Scheme):
         files = comb(workers, r)
         subsets = chain.from_iterable(combinations(range(workers), r + 1))
         members = np.fromiter(subsets, np.int64).reshape(-1, r + 1)
-        # A subset's file is its colexicographic rank, the sum of C(member, place) from place 1.
+        # A subset's file is its colexicographic rank, the sum of C(member, position), from 1.
         # No term of a rank exceeds the number of files, so the rest are clipped to fit int64.
         choose = np.array(
             [
-                [min(comb(worker, place), files) for place in range(r + 2)]
+                [min(comb(worker, position), files) for position in range(r + 2)]
                 for worker in range(workers)
             ]
         )
-        places = np.arange(r + 1)
-        staying, shifted = choose[members, places + 1], choose[members, places]
+        positions = np.arange(r + 1)
+        staying, shifted = choose[members, positions + 1], choose[members, positions]
         before = staying.cumsum(axis=1) - staying
         after = shifted.sum(axis=1, keepdims=True) - shifted.cumsum(axis=1)
         routes = np.full((files, workers), HELD, np.int64)

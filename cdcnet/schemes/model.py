@@ -154,19 +154,19 @@ def fitting(ratio: Sequence[int]) -> tuple[int, ...]:
 
 
 def value_sizes(design: Design) -> Ints:
-    """Of V(S,k) for each place in `members`, as the product of its files' weight and k's share."""
+    """The size of V(S,k) for each entry of `members`: its files' weight times k's share."""
     file, worker = np.nonzero(~design.holds)
     group = design.routes[file, worker]
-    place = (design.members[group] == worker[:, None]).argmax(axis=1)
+    position = (design.members[group] == worker[:, None]).argmax(axis=1)
     weights = np.zeros(design.members.shape, np.int64)
-    np.add.at(weights, (group, place), design.weights[file])
+    np.add.at(weights, (group, position), design.weights[file])
     most = int(design.weights.sum()) * int(design.shares.sum()) * design.members.shape[1]
     wide_enough = np.int64 if most < 1 << 63 else object
     return np.asarray(weights.astype(wide_enough) * design.shares[design.members])
 
 
 def message_sizes(design: Design, values: Ints) -> Ints:
-    """For each place in `members`, the longest V but that member's own, of which it sends a cut."""
+    """For each entry of `members`, the longest V but that member's own, of which it sends a cut."""
     second, longest = np.sort(values, axis=1)[:, -2:].T
     is_longest = np.arange(values.shape[1]) == values.argmax(axis=1)[:, None]
     sizes = np.where(is_longest, second[:, None], longest[:, None])

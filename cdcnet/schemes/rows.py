@@ -32,7 +32,7 @@ class _Piece:
 @dataclass(eq=False)
 class _Row:
     number: int
-    fullness: float  # 1, but less for the row with an empty seat
+    fullness: float  # 1, but less for the row with an empty slot
     pieces: list[_Piece] = field(default_factory=list)
 
     @property
@@ -63,7 +63,7 @@ def fullness_of_rows(r: Fraction) -> list[Fraction]:
 
 @lru_cache(maxsize=256)
 def deal(spec: DesignSpec) -> list[list[int]]:
-    """The workers of each row. Only the last row may have an empty seat."""
+    """The workers of each row. Only the last row may have an empty slot."""
     fullness = list(map(float, fullness_of_rows(spec.exact_r)))
     homes = _home_rows(spec, fullness)
     open_rows = range(len(set(homes)), len(fullness))

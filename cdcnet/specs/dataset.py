@@ -22,10 +22,10 @@ class StoredFile(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fi
     number: Size
     size: Size
     hash: Hash  # XXH3, 64 bits
-    holders: tuple[Node, ...] = ()  # nodes in a message; places in `seats` in a manifest
+    holders: tuple[Node, ...] = ()  # Nodes in a message, and slots in a manifest.
 
 
-class Seat(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
+class Slot(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
     """The data folder that plays one of a design's workers."""
 
     store: StoreId
@@ -42,15 +42,15 @@ class Contents(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     wanted_copies: Size
     design: DesignSpec
     tables: DesignTables | None  # none from store version 1
-    seats: tuple[Seat, ...]
+    slots: tuple[Slot, ...] = msgspec.field(name="seats")  # Released stores have this key.
     files: tuple[StoredFile, ...]
 
     def __post_init__(self) -> None:
-        if not self.files or len(self.seats) != self.design.workers:
-            raise ValueError("the files or the seats do not match the design")
+        if not self.files or len(self.slots) != self.design.workers:
+            raise ValueError("the files or the slots do not match the design")
         for number, file in enumerate(self.files):
-            if file.number != number or not 0 <= max(file.holders, default=-1) < len(self.seats):
-                raise ValueError(f"file {number} is out of place, or has a stranger for a holder")
+            if file.number != number or not 0 <= max(file.holders, default=-1) < len(self.slots):
+                raise ValueError(f"file {number} is out of order, or its holder has no slot")
 
     @property
     def size(self) -> int:

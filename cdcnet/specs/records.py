@@ -67,7 +67,7 @@ class Splitter(NamedTuple):
     position: int
 
 
-class Point(NamedTuple):
+class Quantile(NamedTuple):
     """A record that stands for `weight` mapped bytes."""
 
     key: bytes
@@ -75,7 +75,7 @@ class Point(NamedTuple):
     weight: int
 
 
-class Stretch(NamedTuple):
+class SortedRange(NamedTuple):
     """A worker's sorted records. Under --unique, it has hashes of the keys at their ends."""
 
     records: Size
@@ -83,7 +83,7 @@ class Stretch(NamedTuple):
     last_key: bytes | None = None
 
 
-class Place(NamedTuple):
+class OutputRange(NamedTuple):
     """Of a worker's sorted records in the output."""
 
     drops_first: bool  # as an earlier worker has that key

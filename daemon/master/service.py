@@ -9,18 +9,19 @@ import trio
 
 from cdcnet import schemes
 from cdcnet.base.errors import InputError, JobError
-from cdcnet.daemon.master import datasets, seating
-from cdcnet.daemon.master.catalog import Catalog
-from cdcnet.daemon.master.census import Census
-from cdcnet.daemon.master.crew import Crew
-from cdcnet.daemon.master.overview import Overview, summary
-from cdcnet.daemon.master.queue import JobQueue, Ticket
-from cdcnet.daemon.master.repair import repair
-from cdcnet.daemon.master.roll import REJOIN_S, Roll
-from cdcnet.daemon.master.run import Run, Services
-from cdcnet.daemon.master.stages import Stages
-from cdcnet.daemon.master.survey import Survey
-from cdcnet.daemon.master.trash import ClusterTrash
+from cdcnet.daemon.master.datasets import slots
+from cdcnet.daemon.master.datasets.catalog import Catalog
+from cdcnet.daemon.master.datasets.listing import Overview, summary
+from cdcnet.daemon.master.datasets.locations import ReplicaLocator
+from cdcnet.daemon.master.datasets.trash import ClusterTrash
+from cdcnet.daemon.master.jobs import storing
+from cdcnet.daemon.master.jobs.coordinator import AttemptCoordinator
+from cdcnet.daemon.master.jobs.network_probe import NetworkProbe
+from cdcnet.daemon.master.jobs.queue import JobQueue, QueueEntry
+from cdcnet.daemon.master.jobs.repair import repair
+from cdcnet.daemon.master.jobs.run import Run, Services
+from cdcnet.daemon.master.jobs.workers import JobWorkers
+from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
 from cdcnet.daemon.node import Node
 from cdcnet.net.connect import CLIENT
 from cdcnet.net.link import Link, Service
@@ -37,12 +38,12 @@ class Master:
         self._node = node
         self._hosts = node.config.identity.hosts
         self._queue = JobQueue(node.totals)
-        self._roll = Roll(node)
-        self._catalog = Catalog(node, self._roll, lambda: self._queue.running)
-        self._census = Census(self._roll, self._catalog.other_versions)
-        self._overview = Overview(self._roll, self._catalog, self._census)
-        self._trash = ClusterTrash(self._roll, self._catalog, self._census)
-        self._services = Services(self._catalog, self._census, Survey(), {})
+        self._registry = WorkerRegistry(node)
+        self._catalog = Catalog(node, self._registry, lambda: self._queue.running)
+        self._locator = ReplicaLocator(self._registry, self._catalog.other_versions)
+        self._overview = Overview(self._registry, self._catalog, self._locator)
+        self._trash = ClusterTrash(self._registry, self._catalog, self._locator)
+        self._services = Services(self._catalog, self._locator, NetworkProbe(), {})
         self._service = Service(
             node.config.label,
             {
@@ -63,7 +64,7 @@ class Master:
                 messages.Barrier: self._barrier,
                 messages.TakeTurn: self._take_turn,
                 messages.Forward: self._forward,
-                messages.Read: node.custody.handlers[messages.Read],
+                messages.Read: node.store_service.handlers[messages.Read],
             },
             {messages.EndTurn: self._end_turn, messages.Advanced: self._advanced},
         )
@@ -72,7 +73,7 @@ class Master:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(link.run, self._service)
             if link.node != CLIENT:
-                await self._roll.join(link, self._catalog.welcome)
+                await self._registry.join(link, self._catalog.welcome)
 
     async def checkup(self) -> tuple[list[NodeStatus], list[Dataset]]:
         return await self._nodes(), (await self._overview.datasets()).datasets
@@ -85,16 +86,18 @@ class Master:
         ]
 
     @asynccontextmanager
-    async def _job(self, description: str, client: Link) -> AsyncIterator[tuple[Ticket, Crew]]:
-        async with self._queue.turn(description, client) as ticket:
-            await self._roll.await_workers(REJOIN_S)
-            crew = Crew(ticket.id, self._roll)
+    async def _job(
+        self, description: str, client: Link
+    ) -> AsyncIterator[tuple[QueueEntry, JobWorkers]]:
+        async with self._queue.turn(description, client) as entry:
+            await self._registry.await_workers(REJOIN_S)
+            workers = JobWorkers(entry.id, self._registry)
             uncommitted_before = self._catalog.uncommitted
             try:
-                async with crew.engaged():
-                    yield ticket, crew
+                async with workers.engaged():
+                    yield entry, workers
             finally:
-                ticket.is_over = True
+                entry.is_over = True
                 if self._catalog.uncommitted - uncommitted_before:
                     with trio.CancelScope(shield=True):
                         await self._catalog.reconcile()
@@ -109,16 +112,16 @@ class Master:
         output, wanted = request.output, None
         if request.settings.scheme != "auto" and not isinstance(request.source, messages.Stored):
             wanted = await trio.to_thread.run_sync(self._design_for, request.settings)
-        workers = len(self._hosts.workers)
+        listed = len(self._hosts.workers)
         if isinstance(output, messages.ToDataset) and output.copies not in (
             None,
-            *range(1, workers + 1),
+            *range(1, listed + 1),
         ):
-            raise InputError(f"--copies is from 1 to {workers}, the number of workers")
-        async with self._job(request.description, client) as (ticket, crew):
+            raise InputError(f"--copies is from 1 to {listed}, the number of workers")
+        async with self._job(request.description, client) as (entry, workers):
             if isinstance(output, messages.ToDataset):
                 self._catalog.require_unchanged(output.name, output.replaces)
-            report = await Run(self._services, ticket, crew, request, wanted).finish()
+            report = await Run(self._services, entry, workers, request, wanted).finish()
         for stage, seconds in msgspec.structs.asdict(report.seconds).items():
             self._node.totals.add_seconds(stage, seconds)
         return messages.Finished(report)
@@ -126,29 +129,29 @@ class Master:
     async def _put(self, client: Link, request: messages.Put) -> Message:
         design = await trio.to_thread.run_sync(self._design_for, request.settings)
         verb = "repair" if request.is_repair else "put"
-        async with self._job(f"{verb} {request.name}", client) as (ticket, crew):
+        async with self._job(f"{verb} {request.name}", client) as (entry, workers):
             self._catalog.require_unchanged(request.name, request.replaces)
             if request.is_repair:
-                wish = datasets.wish_of_repair(request, self._catalog)
+                wanted_dataset = storing.wanted_dataset_of_repair(request, self._catalog)
             else:
-                wish = datasets.wish_of_put(request, design)
-            contents = await crew.persist(
-                partial(datasets.put, ticket, crew, self._catalog, request.source, wish)
+                wanted_dataset = storing.wanted_dataset_of_put(request, design)
+            contents = await workers.persist(
+                partial(storing.put, entry, workers, self._catalog, request.source, wanted_dataset)
             )
         replicas = sum(len(file.holders) for file in contents.files)
         if request.is_repair:
             self._node.totals.replica_repairs += replicas
-        problems = datasets.shortfall(request.name, contents)
-        zones = zones_spanned(seating.planned_holds(contents), contents.design.labels)
+        problems = storing.shortfall(request.name, contents)
+        zones = zones_spanned(slots.planned_holds(contents), contents.design.labels)
         dataset = summary(request.name, contents, contents.planned_copies, zones, problems)
-        return messages.Stocked(dataset, replicas, crew.all_notes())
+        return messages.DatasetStored(dataset, replicas, workers.all_notes())
 
     async def _remove(self, client: Link, request: messages.Remove) -> Message:
         async with self._job(f"rm {request.name}", client):
             if request.name not in self._catalog.damaged():
                 self._catalog.find(request.name)
             await self._catalog.commit(request.name, None)
-        absence = self._roll.describe_absence()
+        absence = self._registry.describe_absence()
         note = (
             f"{absence}, and keep what they have of {request.name}; each moves that to its trash "
             "when it returns"
@@ -156,7 +159,7 @@ class Master:
         return messages.Removed([note] if absence else [])
 
     async def _list_trash(self, client: Link, request: messages.ListTrash) -> Message:
-        await self._roll.await_workers(0)
+        await self._registry.await_workers(0)
         return await self._trash.listing()
 
     async def _restore(self, client: Link, request: messages.Restore) -> Message:
@@ -164,23 +167,25 @@ class Master:
             notes = await self._trash.restore(request.name, request.version)
             listed = await self._overview.datasets()
         (dataset,) = (one for one in listed.datasets if one.name == request.name)
-        return messages.Stocked(dataset, replicas=0, notes=notes)
+        return messages.DatasetStored(dataset, replicas=0, notes=notes)
 
     async def _repair(self, client: Link, request: messages.RepairDataset) -> Message:
-        async with self._job(f"repair {request.name}", client) as (ticket, crew):
-            repaired = await crew.persist(
-                partial(repair, ticket, crew, self._catalog, self._census, request.name)
+        async with self._job(f"repair {request.name}", client) as (entry, workers):
+            repaired = await workers.persist(
+                partial(repair, entry, workers, self._catalog, self._locator, request.name)
             )
         self._node.totals.replica_repairs += repaired.repair.restored
         return repaired
 
     async def _probe(self, client: Link, request: messages.Probe) -> Message:
-        async with self._job("probe", client) as (_, crew):
-            findings = await crew.persist(partial(self._services.survey.findings, crew))
-        return findings
+        async with self._job("probe", client) as (_, workers):
+            measured = await workers.persist(
+                partial(self._services.network_probe.measured, workers)
+            )
+        return measured
 
     async def _list_datasets(self, client: Link, request: messages.ListDatasets) -> Message:
-        await self._roll.await_workers(0)
+        await self._registry.await_workers(0)
         return await self._overview.datasets()
 
     async def _lookup(self, client: Link, request: messages.Lookup) -> Message:
@@ -193,9 +198,9 @@ class Master:
         self._queue.cancel(request.job)
 
     async def _status(self, client: Link, request: messages.GetStatus) -> Message:
-        return messages.Status(await self._nodes(), refused=list(self._roll.refusals))
+        return messages.Status(await self._nodes(), refused=list(self._registry.refusals))
 
-    def _stages(self, attempt: str) -> Stages:
+    def _stages(self, attempt: str) -> AttemptCoordinator:
         if attempt not in self._services.attempts:
             raise JobError(f"attempt {attempt} is over")
         return self._services.attempts[attempt]

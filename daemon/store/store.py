@@ -14,8 +14,8 @@ from cdcnet.base import files
 from cdcnet.base.errors import ClusterError, InputError, JobError, explain, os_errors_as
 from cdcnet.daemon.config import Config
 from cdcnet.daemon.store.intents import Intents
+from cdcnet.daemon.store.manifests import ManifestStore
 from cdcnet.daemon.store.replicas import Replicas
-from cdcnet.daemon.store.shelf import Shelf
 from cdcnet.daemon.store.trash import Trash, delete_replicas
 from cdcnet.proto import store_1
 from cdcnet.proto.manifest import STORE_VERSION, decode_membership, encode_stored
@@ -39,8 +39,8 @@ class Store:
 
     def __init__(self, config: Config) -> None:
         self.root = config.data_dir
-        self.shelf = Shelf(self.root)
-        self.trash = Trash(self.root, self.shelf.named_folders)
+        self.manifest_store = ManifestStore(self.root)
+        self.trash = Trash(self.root, self.manifest_store.named_folders)
         self.replicas = Replicas(self.root, self.trash)
         self._is_admitted = False
         self._superseded: dict[str, Manifest] = {}  # by folder, until each is saved in that folder
@@ -54,9 +54,9 @@ class Store:
             for folder in self._subfolders():
                 folder.mkdir(exist_ok=True)
             # What is found here counts as saved, though a crash may have come before its sync.
-            for folder in (self.root, self.shelf.folder, self.replicas.datasets):
+            for folder in (self.root, self.manifest_store.folder, self.replicas.datasets):
                 files.sync(folder)
-            self.shelf.load(config.identity.hosts.addresses)
+            self.manifest_store.load(config.identity.hosts.addresses)
             self._opened_with_replicas = bool(self.replicas.labels())
         self.intents = Intents(self.root)
         self._saved_membership = self._read_membership()
@@ -70,16 +70,22 @@ class Store:
 
     def ties(self) -> list[str]:
         """What it may have in common with other folders. One that keeps nothing is anyone's."""
-        if not (self.shelf.manifests or self.shelf.damaged or self._opened_with_replicas):
+        if not (
+            self.manifest_store.manifests
+            or self.manifest_store.damaged
+            or self._opened_with_replicas
+        ):
             return []
-        runs = {run for manifest in self.shelf.manifests.values() for run in manifest.version}
+        runs = {
+            run for manifest in self.manifest_store.manifests.values() for run in manifest.version
+        }
         return sorted(runs.union(self.membership.clusters))
 
     def has_datasets(self) -> bool:
         """Records of removals do not count."""
-        if not self.shelf.manifests:
+        if not self.manifest_store.manifests:
             return bool(self.ties())
-        return bool(self.shelf.named_folders() or self.shelf.damaged)
+        return bool(self.manifest_store.named_folders() or self.manifest_store.damaged)
 
     def admit(self, membership: Membership) -> None:
         with self._changing:
@@ -90,26 +96,26 @@ class Store:
         """Keep the datasets, and nothing by which either cluster could delete the other's."""
         with self._changing, os_errors_as(JobError, f"cannot adopt {self.root}"):
             self._migrate()
-            discarded = {f for one in self.shelf.manifests.values() for f in one.discarded}
+            discarded = {f for one in self.manifest_store.manifests.values() for f in one.discarded}
             for folder in self._unnamed(discarded & self.replicas.labels().keys()):
                 why = "its earlier cluster had removed or replaced it"
                 self.trash.add(self.replicas.datasets / folder, "late", why)
             # The manifests come first, so that after a crash the folder is still the other's.
-            self.shelf.forget_history(ADOPTED_RUN_PREFIX + new_id())
+            self.manifest_store.forget_history(ADOPTED_RUN_PREFIX + new_id())
             self._save_membership(membership)
         log.warning("%s now belongs to this cluster; start cdcnetd without --adopt", self.root)
         self.admit(membership)
 
-    def adopt(self, manifests: Iterable[Manifest], reread: bool = False) -> None:
-        """They are in `shelf.unsaved` afterwards if the disk did not take them."""
+    def save_manifests(self, manifests: Iterable[Manifest], reread: bool = False) -> None:
+        """They are in `manifest_store.unsaved` afterwards if the disk did not take them."""
         with self._changing:
             for manifest in manifests:
-                earlier = self.shelf.manifests.get(manifest.name)
-                self.shelf.adopt(manifest)
+                earlier = self.manifest_store.manifests.get(manifest.name)
+                self.manifest_store.accept(manifest)
                 if earlier and earlier.contents and self._unnamed([earlier.contents.folder]):
                     self._superseded[earlier.contents.folder] = earlier
             if reread:
-                self.shelf.reread()
+                self.manifest_store.reread()
                 self._saved_membership = self._read_membership()
             self._save()
 
@@ -155,10 +161,10 @@ class Store:
 
     def _unnamed(self, folders: Iterable[str]) -> list[str]:
         """Whatever proof the master has, a folder that a manifest here names is in doubt."""
-        return sorted(set(folders) - self.shelf.named_folders())
+        return sorted(set(folders) - self.manifest_store.named_folders())
 
     def _subfolders(self) -> tuple[Path, ...]:
-        return self.replicas.scratch, self.replicas.datasets, self.shelf.folder
+        return self.replicas.scratch, self.replicas.datasets, self.manifest_store.folder
 
     def _lock(self) -> None:
         self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -208,7 +214,7 @@ class Store:
             for folder, manifest in list(self._superseded.items()):
                 self.replicas.keep_last_manifest(folder, manifest)
                 del self._superseded[folder]
-            self.shelf.save()
+            self.manifest_store.save()
         except OSError as error:
             log.warning("cannot save, and will try again: %s", explain(error))
 
@@ -227,9 +233,15 @@ class Store:
             self._mark_version()
 
     def _label_replicas(self) -> None:
-        shelf = self.shelf
-        names = {one.contents.folder: name for name, one in shelf.manifests.items() if one.contents}
+        manifest_store = self.manifest_store
+        names = {
+            one.contents.folder: name
+            for name, one in manifest_store.manifests.items()
+            if one.contents
+        }
         for folder in self.replicas.labels():
-            mentioned = (name for name, left in shelf.damaged.items() if folder.encode() in left)
+            mentioned = (
+                name for name, left in manifest_store.damaged.items() if folder.encode() in left
+            )
             if name := names.get(folder) or next(mentioned, None):
                 self.replicas.label(folder, name)

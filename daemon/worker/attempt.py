@@ -19,31 +19,31 @@ from cdcnet.daemon.node import Node
 from cdcnet.daemon.shares import Shares
 from cdcnet.daemon.worker.inputs import open_input
 from cdcnet.daemon.worker.output import Part
-from cdcnet.daemon.worker.shuffle import Shuffle
-from cdcnet.engine import finishing, sampling
+from cdcnet.engine import output_ranges, sampling
 from cdcnet.engine.buckets import Forecast
 from cdcnet.engine.coder import Coder
 from cdcnet.engine.compressor import Compressor
 from cdcnet.engine.counting import count_records
-from cdcnet.engine.itinerary import Itinerary
 from cdcnet.engine.mapper import Mapper
+from cdcnet.engine.shuffle_plan import ShufflePlan
 from cdcnet.engine.sorter import Sorter
+from cdcnet.executor.pipeline import RoundPipeline
 from cdcnet.formats._records import Tally
 from cdcnet.formats.extents import ExtentReader
-from cdcnet.formats.source import Holding, Source
-from cdcnet.jobs import open_job
-from cdcnet.jobs.base import Permit
+from cdcnet.formats.pieces import HeldFiles, PieceReader
 from cdcnet.net import transports
 from cdcnet.net.link import Link
-from cdcnet.net.transports.base import Wiring
+from cdcnet.net.transports.base import TransportContext
 from cdcnet.net.transports.exchange import Exchange
 from cdcnet.net.transports.inbox import Inbox
+from cdcnet.operations import open_job
+from cdcnet.operations.base import ProgramPolicy
 from cdcnet.planner.budget import Budget
 from cdcnet.proto import messages
 from cdcnet.schemes import tables
 from cdcnet.schemes.model import Design
 from cdcnet.specs.dataset import StoredFile
-from cdcnet.specs.records import Stretch
+from cdcnet.specs.records import SortedRange
 
 
 def _count(tally: Tally) -> messages.Count:
@@ -60,13 +60,15 @@ class Attempt:
         self._order = order
         self._me = order.nodes.index(node.config.identity.node)
         self._cuts = np.frombuffer(order.cuts, "<i8").astype(np.int64)
-        self._job = open_job(order.job, Permit(node.config.job_folders, node.config.memory_bytes))
+        self._job = open_job(
+            order.job, ProgramPolicy(node.config.job_folders, node.config.memory_bytes)
+        )
         threads = min(node.config.threads, order.most_threads)
         self._budget = Budget(node.config.memory_bytes, threads, self._job.format.library_bytes)
         self._threads = Threads(self._budget.threads)
         self.part = Part(node.store, shares, order, self._me)
         self.exchange: Exchange | None = None
-        self.shuffle: Shuffle | None = None
+        self.shuffle: RoundPipeline | None = None
 
     async def run(self) -> messages.Outcome:
         with self._threads, ExitStack() as stack, first_error():
@@ -94,20 +96,20 @@ class Attempt:
         self, nursery: trio.Nursery, reader: ExtentReader, spool: Spool, ahead: Spool
     ) -> messages.Outcome:
         order, job = self._order, self._job
-        design, itinerary, coder = await trio.to_thread.run_sync(self._codegen)
-        exchange = self.exchange = await self._connect(design, itinerary)
+        design, shuffle_plan, coder = await trio.to_thread.run_sync(self._codegen)
+        exchange = self.exchange = await self._connect(design, shuffle_plan)
         await exchange.start(nursery)
 
-        source = job.format.source(
-            reader, Holding(itinerary.held_spans(self._cuts), ahead, self._threads)
+        source = job.format.piece_reader(
+            reader, HeldFiles(shuffle_plan.held_spans(self._cuts), ahead, self._threads)
         )
-        sampled = await trio.to_thread.run_sync(self._sample, source, itinerary)
+        sampled = await trio.to_thread.run_sync(self._sample, source, shuffle_plan)
         reply = await self._master.call(sampled, messages.Splitters)
         nursery.start_soon(exchange.probe)
 
         mapper = Mapper(
             job,
-            itinerary,
+            shuffle_plan,
             source,
             self._cuts,
             reply.splitters,
@@ -116,7 +118,7 @@ class Attempt:
             reply.first_records,
         )
         sorter = self._sorter(design, spool)
-        shuffle = self.shuffle = Shuffle(exchange, mapper, coder, sorter, self._threads.count)
+        shuffle = self.shuffle = RoundPipeline(exchange, mapper, coder, sorter, self._threads.count)
         try:
             with first_error():
                 await shuffle.run()
@@ -160,42 +162,42 @@ class Attempt:
     def _open_input(self) -> ExtentReader:
         return open_input(self._node, self._shares, self._order.source, self._cuts)
 
-    def _codegen(self) -> tuple[Design, Itinerary, Coder]:
+    def _codegen(self) -> tuple[Design, ShufflePlan, Coder]:
         order = self._order
         design = tables.unpack(order.tables) if order.tables else schemes.build(order.design)
         trimmed = not transports.find(order.transport).sends_padding
-        itinerary = Itinerary(design, self._me, order.coding, trimmed)
-        compressor = Compressor(self._job, itinerary, self._threads) if order.compress else None
-        return design, itinerary, Coder(itinerary, self._threads, compressor)
+        shuffle_plan = ShufflePlan(design, self._me, order.coding, trimmed)
+        compressor = Compressor(self._job, shuffle_plan, self._threads) if order.compress else None
+        return design, shuffle_plan, Coder(shuffle_plan, self._threads, compressor)
 
-    async def _connect(self, design: Design, itinerary: Itinerary) -> Exchange:
+    async def _connect(self, design: Design, shuffle_plan: ShufflePlan) -> Exchange:
         order, mesh = self._order, self._node.mesh
-        wiring = Wiring(
+        context = TransportContext(
             identity=mesh.me,
             order=order,
             members=design.members,
-            outgoing=itinerary.outgoing,
-            incoming=itinerary.incoming,
+            outgoing=shuffle_plan.outgoing,
+            incoming=shuffle_plan.incoming,
             master=self._master,
-            links={peer: await mesh.link_to(order.nodes[peer]) for peer in itinerary.peers},
-            inbox=Inbox(itinerary.incoming, len(order.rounds)),
+            links={peer: await mesh.link_to(order.nodes[peer]) for peer in shuffle_plan.peers},
+            inbox=Inbox(shuffle_plan.incoming, len(order.rounds)),
         )
-        return Exchange(wiring)
+        return Exchange(context)
 
-    def _sample(self, source: Source, itinerary: Itinerary) -> messages.Sampled:
+    def _sample(self, source: PieceReader, shuffle_plan: ShufflePlan) -> messages.Sampled:
         job, check_cancelled = self._job, trio.from_thread.check_cancelled
         job.start()
-        files = list(compress(itinerary.held_spans(self._cuts), itinerary.counts_file))
+        files = list(compress(shuffle_plan.held_spans(self._cuts), shuffle_plan.counts_file))
         points, counts = [], []
-        if itinerary.workers > 1 and not job.hash_bytes:
+        if shuffle_plan.workers > 1 and not job.hash_bytes:
             source.prepare(files, check_cancelled)
-            points = sampling.summarise(job, source, files, self._me, itinerary.workers)
+            points = sampling.summarise(job, source, files, self._me, shuffle_plan.workers)
         if job.numbers_records:
-            numbers = itinerary.held_files[itinerary.counts_file].tolist()
+            numbers = shuffle_plan.held_files[shuffle_plan.counts_file].tolist()
             counts = [
                 (number, count_records(job.format, source, file, check_cancelled))
                 for number, file in zip(numbers, files, strict=True)
-                if number + 1 < itinerary.files  # no file comes after the last
+                if number + 1 < shuffle_plan.files  # no file comes after the last
             ]
         return messages.Sampled(self._order.attempt, points, counts)
 
@@ -208,21 +210,21 @@ class Attempt:
             self._job.layout, spool, self._budget.workspace_bytes, forecast, self._threads
         )
 
-    async def _reduce(self, shuffle: Shuffle, sorter: Sorter, spool: Spool) -> int:
+    async def _reduce(self, shuffle: RoundPipeline, sorter: Sorter, spool: Spool) -> int:
         """Write the part. Returns how many records were dropped as duplicates."""
         job, order, check_cancelled = self._job, self._order, trio.from_thread.check_cancelled
         received = kept = sorter.records
         chunks = sorter.sorted_chunks(job.format.chunk_bytes, check_cancelled)
         pieces: Iterable[tuple[int, Iterator[Bytes]]] = [(self._me, chunks)]
         if order.job.unique or (order.staging and order.staging.parts):
-            stretch = Stretch(received)
+            sorted_range = SortedRange(received)
             if order.job.unique:
-                thin_out = partial(finishing.first_of_each_key, job.layout, chunks, spool)
-                stretch, chunks = await shuffle.compute("reduce", thin_out)
-            request = messages.Sorted(order.attempt, self._me, stretch)
-            place = (await self._master.call(request, messages.Placed)).place
-            kept = stretch.records - place.drops_first
-            pieces = finishing.by_part(job.layout, chunks, place)
+                thin_out = partial(output_ranges.first_of_each_key, job.layout, chunks, spool)
+                sorted_range, chunks = await shuffle.compute("reduce", thin_out)
+            request = messages.Sorted(order.attempt, self._me, sorted_range)
+            place = (await self._master.call(request, messages.OutputRangeAssigned)).place
+            kept = sorted_range.records - place.drops_first
+            pieces = output_ranges.by_part(job.layout, chunks, place)
         reduced = ((part, job.reduce(some, self._threads)) for part, some in pieces)
         await shuffle.compute("reduce", partial(self.part.write, reduced, check_cancelled))
         return received - kept

@@ -14,13 +14,13 @@ from cdcnet.daemon.node import Node
 from cdcnet.daemon.shares import Shares
 from cdcnet.daemon.worker.inputs import open_input
 from cdcnet.engine._partition import Partitioner
-from cdcnet.engine.assay import assay, windows_of
+from cdcnet.engine.profiling import profile, windows_of
 from cdcnet.formats import GENERATED_BY_DEFAULT, open_generator
-from cdcnet.formats.source import Holding
-from cdcnet.jobs import open_job
-from cdcnet.jobs.base import Permit
+from cdcnet.formats.pieces import HeldFiles
+from cdcnet.operations import open_job
+from cdcnet.operations.base import ProgramPolicy
 from cdcnet.proto import messages
-from cdcnet.specs.data import Data
+from cdcnet.specs.profile import DataProfile
 
 # A real map also reads, hashes and writes to memory that is not in the cache.
 _MAP_OVER_PARTITION = 0.6
@@ -38,20 +38,20 @@ async def mapping_rate(threads: int, seconds: float) -> float:
     return await trio.to_thread.run_sync(on_all)
 
 
-async def try_job(node: Node, shares: Shares, request: messages.Assay) -> Data:
-    job = open_job(request.job, Permit(node.config.job_folders, node.config.memory_bytes))
+async def try_job(node: Node, shares: Shares, request: messages.ProfileJob) -> DataProfile:
+    job = open_job(request.job, ProgramPolicy(node.config.job_folders, node.config.memory_bytes))
     files = [range(*request.cuts[file : file + 2]) for file in request.files]
 
-    def try_it() -> Data:
+    def try_it() -> DataProfile:
         windows = windows_of(job, files, request.cuts[-1])
         cuts = np.array(request.cuts, np.int64)
         with (
             open_input(node, shares, request.source, cuts) as reader,
             closing(node.store.replicas.spool(_SAMPLE_SPOOL_BYTES)) as spool,
         ):
-            holding = Holding([window for window, _ in windows], spool, ONE_THREAD)
+            held = HeldFiles([window for window, _ in windows], spool, ONE_THREAD)
             rate = _kv16_rate(time.thread_time, _YARDSTICK_S)
-            return assay(job, job.format.source(reader, holding), windows, rate)
+            return profile(job, job.format.piece_reader(reader, held), windows, rate)
 
     try:
         return await trio.to_thread.run_sync(try_it, abandon_on_cancel=True)

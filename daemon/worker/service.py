@@ -6,10 +6,10 @@ import trio
 
 from cdcnet.base import zstd
 from cdcnet.base.errors import BadRecordError, CdcError, InputError, NodeLostError, ReplicaError
-from cdcnet.daemon.custody import HUNG
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.shares import Shares
 from cdcnet.daemon.store.replicas import job_of
+from cdcnet.daemon.store.service import HUNG
 from cdcnet.daemon.worker import measure
 from cdcnet.daemon.worker.attempt import Attempt
 from cdcnet.daemon.worker.leases import Leases
@@ -36,17 +36,17 @@ class Worker:
             node.config.label,
             {
                 messages.GetStatus: self._status,
-                messages.Examine: self._examine,
+                messages.CheckHealth: self._check_health,
                 messages.OpenJob: self._open_job,
                 messages.CloseJob: self._close_job,
                 messages.CheckShared: self._check_shared,
                 messages.RunAttempt: self._run_attempt,
-                messages.TakePulse: self._take_pulse,
+                messages.GetAttemptStats: self._get_stats,
                 messages.Measure: self._measure,
-                messages.Assay: self._assay,
+                messages.ProfileJob: self._profile,
                 messages.Ping: self._ping,
                 **Writing(node, self._leases).handlers,
-                **node.custody.handlers,
+                **node.store_service.handlers,
             },
             {messages.Bundle: self._take_bundle, messages.Refuse: self._refused},
         )
@@ -64,18 +64,18 @@ class Worker:
 
     async def _leave_if_the_disk_hangs(self, link: Link) -> None:
         """The caller would wait for ever on a stuck thread, while the heartbeats went on."""
-        timeout_s, custody = self._node.config.identity.timeout_s, self._node.custody
+        timeout_s, store_service = self._node.config.identity.timeout_s, self._node.store_service
         while True:
             await trio.sleep(timeout_s)
-            is_awaited = self._leases.jobs or custody.calls_on_disk
-            if is_awaited and HUNG in (trouble := await custody.trouble()):
+            is_awaited = self._leases.jobs or store_service.calls_on_disk
+            if is_awaited and HUNG in (trouble := await store_service.trouble()):
                 link.close(trouble)
 
     def _refused(self, news: messages.Refuse) -> None:
         self._refusal = news.why
         self._node.mesh.links[MASTER].close("it refused this data folder")
 
-    async def _examine(self, link: Link, request: messages.Examine) -> Message:
+    async def _check_health(self, link: Link, request: messages.CheckHealth) -> Message:
         mesh, reached = self._node.mesh, []
 
         async def try_peer(peer: int) -> None:
@@ -86,7 +86,7 @@ class Worker:
             for peer in request.peers:
                 if peer != mesh.me.node:
                     nursery.start_soon(try_peer, peer)
-            trouble = await self._node.custody.trouble()
+            trouble = await self._node.store_service.trouble()
         return messages.Health(trouble, reached)
 
     async def _status(self, link: Link, request: messages.GetStatus) -> Message:
@@ -141,9 +141,9 @@ class Worker:
         log.info("job %s: reduced %d records", job, outcome.reduced.records)
         return outcome
 
-    async def _take_pulse(self, link: Link, request: messages.TakePulse) -> Message:
+    async def _get_stats(self, link: Link, request: messages.GetAttemptStats) -> Message:
         attempt = self._attempts.get(request.attempt)
-        return attempt.shuffle.pulse() if attempt and attempt.shuffle else messages.Pulse()
+        return attempt.shuffle.stats() if attempt and attempt.shuffle else messages.AttemptStats()
 
     def _take_bundle(self, bundle: messages.Bundle) -> None:
         # No one sends before all are ready, so a bundle with no attempt is from an earlier one.
@@ -158,8 +158,8 @@ class Worker:
         target = await self._node.mesh.link_to(request.target)
         return messages.Rate(await sending_rate(target, request.seconds))
 
-    async def _assay(self, link: Link, request: messages.Assay) -> Message:
-        return messages.Assayed(await measure.try_job(self._node, self._shares, request))
+    async def _profile(self, link: Link, request: messages.ProfileJob) -> Message:
+        return messages.JobProfiled(await measure.try_job(self._node, self._shares, request))
 
     async def _ping(self, link: Link, request: messages.Ping) -> None:
         await trio.lowlevel.checkpoint()

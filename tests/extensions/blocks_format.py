@@ -17,7 +17,7 @@ import numpy as np
 from cdcnet import InputError, formats
 from cdcnet.formats._records import Layout
 from cdcnet.formats.base import Division, Format
-from cdcnet.formats.source import Source
+from cdcnet.formats.pieces import PieceReader
 from cdcnet.specs.records import Extent, FormatSpec
 
 WORD = struct.Struct(">I")
@@ -44,7 +44,7 @@ def _numbers(piece):
     return b"".join(zlib.decompress(block[WORD.size :]) for block in _blocks(piece))
 
 
-class _Blocks(Source):
+class _Blocks(PieceReader):
     def __init__(self, reader):
         super().__init__(reader)
         self._bounds = {}
@@ -71,7 +71,7 @@ class Blocks(Format):
         self.layout = Layout("fixed", WORD.size, 0, WORD.size, descending=spec.reverse)
 
     @classmethod
-    def inspect(cls, name, files, options, bench):
+    def inspect(cls, name, files, options, resources):
         extents = []
         for file in files:
             with file.path.open("rb") as stream:
@@ -87,7 +87,7 @@ class Blocks(Format):
         bounds = np.array(_block_bounds(reader.read, range(reader.size)))
         return Division(bounds[np.searchsorted(bounds, targets)])
 
-    def source(self, reader, holding):
+    def piece_reader(self, reader, held):
         return _Blocks(reader)
 
     def keyed(self, piece):

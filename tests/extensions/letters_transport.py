@@ -18,12 +18,12 @@ class Letters(Transport):
         is_automatic=False,
     )
 
-    def __init__(self, wiring, sends, receives):
-        super().__init__(wiring, sends, receives)
+    def __init__(self, context, sends, receives):
+        super().__init__(context, sends, receives)
         self._sends = sends
 
     def prepare(self, round_number, batch):
-        outgoing, bundles = self.wiring.outgoing, {}
+        outgoing, bundles = self.context.outgoing, {}
         for message, receiver in zip(outgoing.message, outgoing.receivers.tolist(), strict=True):
             if self._sends[message]:
                 bundles.setdefault(receiver, []).append(batch.whole(np.array([message])))

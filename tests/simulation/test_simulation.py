@@ -5,8 +5,10 @@ import pytest
 import trio
 from trio.testing import MockClock
 
-from cdcnet.daemon.master import admission, catalog, crew, versions
-from cdcnet.daemon.master.belonging import Evidence, Verdict
+from cdcnet.daemon.master.datasets import catalog, versions
+from cdcnet.daemon.master.jobs import workers
+from cdcnet.daemon.master.membership import admission
+from cdcnet.daemon.master.membership.admission_rules import Evidence, Verdict
 from cdcnet.daemon.store import store, trash
 from cdcnet.specs.dataset import Manifest
 
@@ -51,7 +53,7 @@ def let_the_clock_decide(patch):
 
 def believe_accusations(patch):
     """With no one found to be cut off, a second accusation drops a worker."""
-    patch.setattr(crew.health, "cut_off", lambda *_: {})
+    patch.setattr(workers.health, "cut_off", lambda *_: {})
 
 
 @pytest.mark.parametrize(

@@ -9,14 +9,14 @@ import trio
 
 from cdcnet.base.errors import InputError, first_error
 from cdcnet.client import stored
-from cdcnet.client.conversation import Conversation
 from cdcnet.client.inputs import open_input
+from cdcnet.client.job_connection import JobConnection
 from cdcnet.client.session import Session
 from cdcnet.daemon.config import Config, Setup
 from cdcnet.daemon.master.service import Master
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.worker.service import Worker
-from cdcnet.formats.base import Options, Workbench
+from cdcnet.formats.base import ReadOptions, Resources
 from cdcnet.net.connect import CLIENT, Identity
 from cdcnet.net.hosts import Host, Hosts
 from cdcnet.proto import messages
@@ -173,20 +173,20 @@ class World:
                 nursery.cancel_scope.cancel()
         return result
 
-    async def call(self, request, expected, conversation=None):
-        conversation = conversation or Conversation(None, None, None)
-        return await self._in_session(lambda one: conversation.converse(one, request, expected))
+    async def call(self, request, expected, connection=None):
+        connection = connection or JobConnection(None, None, None)
+        return await self._in_session(lambda one: connection.converse(one, request, expected))
 
     def _input(self, data):
         path = self.new_path()
         path.write_bytes(data)
-        return open_input([str(path)], Options(FORMAT), Workbench(self.folder))
+        return open_input([str(path)], ReadOptions(FORMAT), Resources(self.folder))
 
     async def put(self, name, data, r):
-        conversation = Conversation(self._input(data), None, None)
+        connection = JobConnection(self._input(data), None, None)
         settings = Settings("lmya", r)
-        request = messages.Put(name, FormatSpec(FORMAT), conversation.files(), settings)
-        return (await self.call(request, messages.Stocked, conversation)).dataset
+        request = messages.Put(name, FormatSpec(FORMAT), connection.files(), settings)
+        return (await self.call(request, messages.DatasetStored, connection)).dataset
 
     async def sort(self, source, settings, dataset=None):
         """`source` is bytes or a dataset's name. Returns the report, and any records."""
@@ -194,16 +194,16 @@ class World:
         staging.mkdir()
         to_files = messages.ToFiles(str(staging))
         files = self._input(source) if isinstance(source, bytes) else None
-        conversation = Conversation(files, to_files, None)
+        connection = JobConnection(files, to_files, None)
         if files:
-            source = conversation.files()
+            source = connection.files()
         else:
             found = await self.call(messages.Lookup(source), messages.Found)
             source = messages.Stored(source, found.contents.folder)
         output = dataset or to_files
         request = messages.Submit("sort", JobSpec(FormatSpec(FORMAT)), source, output, settings)
-        report = (await self.call(request, messages.Finished, conversation)).report
-        return report, b"".join(chunk for (part,) in conversation.parts for chunk in part.consume())
+        report = (await self.call(request, messages.Finished, connection)).report
+        return report, b"".join(chunk for (part,) in connection.parts for chunk in part.consume())
 
     async def sort_in_place(self, name):
         folder = (await self.call(messages.Lookup(name), messages.Found)).contents.folder
@@ -228,13 +228,13 @@ class World:
         return (await self.call(messages.ListTrash(), messages.TrashListing)).versions
 
     async def restore(self, name, version=None):
-        await self.call(messages.Restore(name, version), messages.Stocked)
+        await self.call(messages.Restore(name, version), messages.DatasetStored)
 
     async def repair(self, name):
         scratch = self.new_path()
         scratch.mkdir()
-        bench = Workbench(scratch)
-        return await self._in_session(lambda session: stored.repair(session, name, bench))
+        resources = Resources(scratch)
+        return await self._in_session(lambda session: stored.repair(session, name, resources))
 
     async def datasets(self):
         return await self.call(messages.ListDatasets(), messages.Datasets)

@@ -13,8 +13,8 @@ from cdcnet import schemes
 from cdcnet.base.errors import KernelError, ProtocolError, ReplicaError
 from cdcnet.base.threads import ONE_THREAD, Threads
 from cdcnet.engine.coder import Coder
-from cdcnet.engine.itinerary import Itinerary
 from cdcnet.engine.mapped import Mapped
+from cdcnet.engine.shuffle_plan import ShufflePlan
 from cdcnet.proto.bundles import Arrivals
 
 SMALL = [spec for workers in range(1, 8) for spec in schemes.every_spec(workers, workers)]
@@ -27,7 +27,7 @@ IVS = [[b"a", b"b", b"CDEF"], [b"g", b"123456789" * 2, b"h"], [b"IJK", b"", b"l"
 class Worker:
     def __init__(self, design, me, ivs, coded=True, threads=ONE_THREAD, trimmed=False):
         """`ivs[n][k]` is the IV of file n for worker k."""
-        self.plan = Itinerary(design, me, coded, trimmed)
+        self.plan = ShufflePlan(design, me, coded, trimmed)
         self.coder = Coder(self.plan, threads)
         held = [iv for file in self.plan.held_files for iv in ivs[file]]
         data = np.frombuffer(b"".join(held), np.uint8)

@@ -8,7 +8,7 @@ import trio
 from trio.testing import wait_all_tasks_blocked
 
 from cdcnet.base.errors import ProtocolError
-from cdcnet.daemon.master.forwarding import Forwarding
+from cdcnet.daemon.master.jobs.forwarding import Forwarding
 from cdcnet.net.stream import Outflow
 from cdcnet.net.transports.hub import BUNDLES_IN_FLIGHT, Hub
 from cdcnet.proto import messages
@@ -52,9 +52,9 @@ async def test_a_slow_receiver_holds_the_sender_back():
         await forwarding.forward(request)
 
     master = SimpleNamespace(call=call, stream=SimpleNamespace(sent_bytes=0, outflow=Outflow))
-    wiring = SimpleNamespace(master=master, order=SimpleNamespace(attempt=ATTEMPT))
+    context = SimpleNamespace(master=master, order=SimpleNamespace(attempt=ATTEMPT))
     bundles = [np.frombuffer(message(1, bytes([n])), np.uint8) for n in range(50)]
-    hub = Hub(wiring, np.ones(1, bool), np.ones(1, bool))
+    hub = Hub(context, np.ones(1, bool), np.ones(1, bool))
     async with trio.open_nursery() as nursery:
         for number in range(2):
             nursery.start_soon(hub.prepare(number, SimpleNamespace(bundles=lambda *_: bundles)))

@@ -6,11 +6,11 @@ import pytest
 import cdcnet
 from cdcnet.engine import sampling
 from cdcnet.engine.coder import Coder
-from cdcnet.engine.itinerary import Itinerary
 from cdcnet.engine.mapped import Mapped
 from cdcnet.engine.mapper import Mapper
+from cdcnet.engine.shuffle_plan import ShufflePlan
 from cdcnet.formats.extents import ExtentReader
-from cdcnet.jobs import open_job
+from cdcnet.operations import open_job
 from cdcnet.planner.budget import Budget
 from cdcnet.specs.records import Extent, FormatSpec, JobSpec
 
@@ -29,16 +29,16 @@ def reader(tmp_path_factory):
 
 
 def source_of(reader):
-    return KEYS.format.source(reader, holding=None)
+    return KEYS.format.piece_reader(reader, held=None)
 
 
 def payload_bytes(design, reader, cuts, splitters, rounds):
     """Each file is mapped once, as all its holders would map it alike."""
     holds_all = cdcnet.Design.from_lists(WORKERS, [range(WORKERS)] * design.files, [])
-    everything = Itinerary(holds_all, 0, coded=True)
+    everything = ShufflePlan(holds_all, 0, coded=True)
     everything.keeps[:], everything.counts_file[:] = 1, False
     mapper = Mapper(KEYS, everything, source_of(reader), cuts, splitters, rounds)
-    plans = [Itinerary(design, worker, coded=True) for worker in range(WORKERS)]
+    plans = [ShufflePlan(design, worker, coded=True) for worker in range(WORKERS)]
     total = 0
     for number in range(len(rounds)):
         mapped = mapper.map(number, lambda: None)

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from cdcnet.daemon.master import health, versions
+from cdcnet.daemon.master.datasets import versions
+from cdcnet.daemon.master.membership import health
 from cdcnet.proto.messages import Health
 from cdcnet.specs.dataset import Manifest
 

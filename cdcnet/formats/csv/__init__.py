@@ -8,7 +8,7 @@ from typing import ClassVar
 import msgspec
 
 from cdcnet.base.text import counted, detect_encoding
-from cdcnet.formats.base import Format, InputFile, Options, Workbench
+from cdcnet.formats.base import Format, InputFile, ReadOptions, Resources
 from cdcnet.formats.csv.detection import Detection
 from cdcnet.formats.csv.heading import names_all
 from cdcnet.formats.csv.rows import CsvRows
@@ -35,14 +35,14 @@ class Csv(CsvRows):
 
     @classmethod
     def inspect(
-        cls, name: str, files: Sequence[InputFile], options: Options, bench: Workbench
+        cls, name: str, files: Sequence[InputFile], options: ReadOptions, resources: Resources
     ) -> tuple[Format, list[Extent]]:
-        texts = open_texts(files, options.encoding, detect_encoding, bench)
-        spec, extents, surveyed = Detection(cls, name, texts, options, bench).run()
-        return cls(spec, surveyed), extents
+        texts = open_texts(files, options.encoding, detect_encoding, resources)
+        spec, extents, scanned = Detection(cls, name, texts, options, resources).run()
+        return cls(spec, scanned), extents
 
     @classmethod
-    def in_place(cls, name: str, stored: Contents, options: Options) -> FormatSpec | None:
+    def in_place(cls, name: str, stored: Contents, options: ReadOptions) -> FormatSpec | None:
         is_reshaped = any(getattr(options, option) is not None for option in _SHAPE_OPTIONS)
         spec = None if is_reshaped else super().in_place(name, stored, options)
         if spec is None or "doubt" not in spec.settings or not options.wants_order:
@@ -51,7 +51,7 @@ class Csv(CsvRows):
         is_settled = names_all(json.loads(spec.settings["names"]), options.by)
         return _without(spec, "doubt") if is_settled else None
 
-    def options_for_copy(self, options: Options) -> Options:
+    def options_for_copy(self, options: ReadOptions) -> ReadOptions:
         settings, dialect = self.spec.settings, self.dialect
         header_row = settings.get("header_row", None if self.column_names else 0)
         stored = {

@@ -12,7 +12,7 @@ import msgspec
 
 from cdcnet.base.errors import BadRecordError, InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES
-from cdcnet.formats.base import Options, Workbench
+from cdcnet.formats.base import ReadOptions, Resources
 from cdcnet.formats.csv._scan import Trait
 from cdcnet.formats.csv.dialect import Dialect, candidates
 from cdcnet.formats.csv.heading import Heading, find_heading
@@ -24,7 +24,7 @@ from cdcnet.formats.keys.evidence import weigh
 from cdcnet.formats.keys.readings import setting_for
 from cdcnet.formats.text import files as text_files
 from cdcnet.formats.text.files import UTF8_BOM, TextFile
-from cdcnet.formats.text.survey import Survey, settle_readings, survey
+from cdcnet.formats.text.scan import TableScan, scan_table, settle_readings
 from cdcnet.specs.records import Extent, FormatSpec
 
 _FIRST_HEAD_BYTES = 64 * 1024
@@ -42,7 +42,7 @@ class _Head:
     line_end: bytes
 
     @classmethod
-    def of(cls, text: TextFile, options: Options) -> "_Head":
+    def of(cls, text: TextFile, options: ReadOptions) -> "_Head":
         size = _FIRST_HEAD_BYTES
         prefix = (options.comment or "#").encode(errors="surrogateescape")
         while size < min(text.size, 2 * MAX_RECORD_BYTES):
@@ -71,7 +71,7 @@ class Trial:
     heading: Heading
     spec: FormatSpec
     extents: list[Extent]
-    found: Survey
+    found: TableScan
     error: InputError | None
 
     @property
@@ -89,13 +89,13 @@ class Detection:
         kind: type[CsvRows],
         name: str,
         texts: Sequence[TextFile],
-        options: Options,
-        bench: Workbench,
+        options: ReadOptions,
+        resources: Resources,
     ) -> None:
         self._kind = kind
-        self._name, self._texts, self._options, self._bench = name, texts, options, bench
+        self._name, self._texts, self._options, self._resources = name, texts, options, resources
 
-    def run(self) -> tuple[FormatSpec, list[Extent], Survey | None]:
+    def run(self) -> tuple[FormatSpec, list[Extent], TableScan | None]:
         # The largest file shows most, and is the same in whatever order they were named.
         for text in sorted(self._texts, key=lambda text: -text.size):
             head = _Head.of(text, self._options)
@@ -152,9 +152,9 @@ class Detection:
             spec, extents = self._table(text, heading)
             rows = self._kind(self._kind(spec).ordered(self._options))
         except InputError as error:
-            return Trial(heading, FormatSpec(self._name), [], Survey([]), error)
+            return Trial(heading, FormatSpec(self._name), [], TableScan([]), error)
         with ExtentReader(extents) as reader:
-            found = survey(rows, reader, self._bench.threads)
+            found = scan_table(rows, reader, self._resources.threads)
         fault = found.error and text_files.located(self._texts, extents, found.error)
         return Trial(heading, rows.spec, extents, found, fault)
 
@@ -210,8 +210,10 @@ class Detection:
             if found.counts[trait]
         }
         if Trait.SHORT in found.firsts:
-            place = text_files.place_in(self._texts, trial.extents, found.firsts[Trait.SHORT])
-            settings["first_short_row"] = place
+            position = text_files.describe_position_in(
+                self._texts, trial.extents, found.firsts[Trait.SHORT]
+            )
+            settings["first_short_row"] = position
         if not trial.heading.names and found.widest:
             settings["widest"] = str(found.widest)
         if not self._options.wants_order:

@@ -10,7 +10,7 @@ from typing import Self
 from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Buffer, starts_of
 from cdcnet.base.errors import InputError
-from cdcnet.formats.base import Options
+from cdcnet.formats.base import ReadOptions
 from cdcnet.formats.csv._scan import Scanner
 
 WHITESPACE = "whitespace"
@@ -73,7 +73,7 @@ class Dialect:
         return facts
 
 
-def _delimiters(name: str, options: Options, head: bytes) -> tuple[str, ...]:
+def _delimiters(name: str, options: ReadOptions, head: bytes) -> tuple[str, ...]:
     if (given := options.delimiter) is not None:
         given = {"tab": "\t", "\\t": "\t"}.get(given, given)
         if given != WHITESPACE and (not _ONE_CHARACTER.fullmatch(given) or given == '"'):
@@ -89,7 +89,7 @@ def _delimiters(name: str, options: Options, head: bytes) -> tuple[str, ...]:
     return tuple(one for one in _DETECTED_SEPARATORS if one not in taken)
 
 
-def _check(options: Options) -> None:
+def _check(options: ReadOptions) -> None:
     if options.quote not in (None, "none") and not _ONE_CHARACTER.fullmatch(options.quote or ""):
         raise InputError("--quote is one ASCII character, or the word none")
     if options.escape is not None and not _ONE_CHARACTER.fullmatch(options.escape):
@@ -100,7 +100,7 @@ def _check(options: Options) -> None:
         raise InputError("--header-row counts from 1, and 0 means that there is no header")
 
 
-def _quotings(usual: Dialect, options: Options) -> list[Dialect]:
+def _quotings(usual: Dialect, options: ReadOptions) -> list[Dialect]:
     if usual.delimiter in (options.quote, options.escape):
         raise InputError("--quote and --escape cannot be the separator; choose others")
     if options.escape not in (None, usual.quote):
@@ -116,7 +116,7 @@ def _quotings(usual: Dialect, options: Options) -> list[Dialect]:
     return ways
 
 
-def candidates(name: str, options: Options, head: bytes) -> list[list[Dialect]]:
+def candidates(name: str, options: ReadOptions, head: bytes) -> list[list[Dialect]]:
     """For each separator that is possible, its ways of quoting, with the most usual first."""
     _check(options)
     quote = "" if options.quote == "none" else options.quote or '"'

@@ -22,7 +22,7 @@ from cdcnet.formats.keys import by
 from cdcnet.formats.keys.cells import CellKey, Cells
 from cdcnet.formats.keys.readings import Conventions
 from cdcnet.formats.stream import refuse_long_records
-from cdcnet.formats.text.survey import Survey, survey
+from cdcnet.formats.text.scan import TableScan, scan_table
 from cdcnet.formats.text.table import Rows, TextTable
 from cdcnet.specs.records import FormatSpec
 
@@ -37,13 +37,13 @@ _IRREGULAR = Trait.SHORT | Trait.OVERFULL | Trait.LOOSE
 class CsvRows(TextTable):
     line_ends = re.compile(rb"\r\n?|\n")
 
-    def __init__(self, spec: FormatSpec, surveyed: Survey | None = None) -> None:
+    def __init__(self, spec: FormatSpec, scanned: TableScan | None = None) -> None:
         super().__init__(spec)
         settings = spec.settings
         self.dialect = Dialect.of(settings)
         self.column_names: list[str] = json.loads(settings["names"])
         self._width = len(self.column_names) or int(settings.get("usual_width", 0))
-        self._surveyed = surveyed
+        self._scanned = scanned
         self.conventions = Conventions(settings, spec.reverse, self.dialect.delimiter == ",")
         self.keys = [] if "empty" in settings else [self._key(text) for text in spec.by]
         self._columns = np.unique(np.array([key.column for key in self.keys], np.int64))
@@ -65,17 +65,17 @@ class CsvRows(TextTable):
         for key in self.keys:
             every = slice(int(np.searchsorted(self._columns, int(key.column))), None, count)
             starts, lengths = cells.starts[every], cells.lengths[every]
-            columns.append(Cells.absent_where_empty(cells.text, starts, lengths, cells.places))
+            columns.append(Cells.absent_where_empty(cells.text, starts, lengths, cells.positions))
         return rows._replace(columns=columns)
 
     def _scan(self, data: Buffer, final: bool, columns: Ints | None) -> tuple[Rows, Ints, Cells]:
-        """Also each kept row's width, and their cells in a row, with a place for each row."""
+        """Also each kept row's width, and their cells in a row, with a position for each row."""
         ends, traits, widths, text, lengths = self.dialect.scanner.scan(
             data, final, self._width, columns
         )
         is_kept = (traits & (Trait.BLANK | Trait.COMMENT)) == 0
-        places = np.append(0, ends)[:-1][is_kept]
-        cells = Cells.absent_where_empty(text, starts_of(lengths)[:-1], lengths, places)
+        positions = np.append(0, ends)[:-1][is_kept]
+        cells = Cells.absent_where_empty(text, starts_of(lengths)[:-1], lengths, positions)
         return Rows(ends, traits, is_kept, [], int(widths.max(initial=0))), widths[is_kept], cells
 
     def refuse_bad_rows(self, rows: Rows) -> None:
@@ -110,7 +110,7 @@ class CsvRows(TextTable):
     def _keyed_by_all_cells(self, piece: Buffer) -> tuple[Rows, Buffer]:
         rows, widths, cells = self._scan(piece, True, None)
         self.refuse_bad_rows(rows)
-        cells = cells.without(self.nulls)._replace(places=np.repeat(cells.places, widths))
+        cells = cells.without(self.nulls)._replace(positions=np.repeat(cells.positions, widths))
         encoded = self.conventions.key(by.By(""), 0, "this row").encode(cells)
         # Under a header, a row counts as having just its cells: more are empty, and so are missing.
         width = len(self.column_names)
@@ -153,7 +153,7 @@ class CsvRows(TextTable):
 
     def divide(self, reader: ExtentReader, targets: Ints) -> Division:
         """Only a scan from a known start can tell a row's end from a line end inside quotes."""
-        found = self._surveyed or survey(self, reader, ONE_THREAD, checks_rows=False)
+        found = self._scanned or scan_table(self, reader, ONE_THREAD, checks_rows=False)
         if found.error:
             raise found.error
         landmarks = np.unique([*found.landmarks, *reader.starts])

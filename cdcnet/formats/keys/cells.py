@@ -25,19 +25,21 @@ class Cells(NamedTuple):
     starts: Ints
     lengths: Ints
     marks: Bytes
-    places: Ints
+    positions: Ints
 
     @classmethod
-    def absent_where_empty(cls, text: Buffer, starts: Ints, lengths: Ints, places: Ints) -> Self:
+    def absent_where_empty(cls, text: Buffer, starts: Ints, lengths: Ints, positions: Ints) -> Self:
         marks = np.where(lengths == 0, np.uint8(Mark.ABSENT), np.uint8(Mark.PLAIN))
-        return cls(text, starts, lengths, marks, places)
+        return cls(text, starts, lengths, marks, positions)
 
     @classmethod
     def of_strings(cls, strings: Sequence[str]) -> Self:
         encoded = [string.encode(errors="surrogateescape") for string in strings]
         lengths = np.array(list(map(len, encoded)), np.int64)
-        places = np.zeros_like(lengths)
-        return cls.absent_where_empty(b"".join(encoded), starts_of(lengths)[:-1], lengths, places)
+        positions = np.zeros_like(lengths)
+        return cls.absent_where_empty(
+            b"".join(encoded), starts_of(lengths)[:-1], lengths, positions
+        )
 
     def spans(self, some: Ints | slice = slice(None)) -> Spans:
         return Spans([self.text], self.starts[some], self.lengths[some])
@@ -133,7 +135,7 @@ class CellKey:
     def error(self, cells: Cells, index: int, complaint: str) -> BadRecordError:
         (cell,) = cells.spans(slice(index, index + 1)).strings()
         message = f"{cell[:_SHOWN_CHARACTERS]!r} in {self.label} {complaint}"
-        return BadRecordError(message, int(cells.places[index]))
+        return BadRecordError(message, int(cells.positions[index]))
 
     def _complaint(self, reading: str) -> str:
         if reading == UTF8:

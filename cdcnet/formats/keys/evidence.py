@@ -68,7 +68,7 @@ def _is_one_order(key: CellKey, readings: Sequence[str], values: Iterable[str]) 
 
 
 def refuse_two_orders(key: CellKey, blocks: Iterable[Cells]) -> None:
-    """Raises unless the key's readings give one order. The cells' places count from the top."""
+    """Raises unless the key's readings give one order. The cells' positions count from the top."""
     values: set[str] = set()
     doubt, compared = None, 0
     for cells in blocks:

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from cdcnet.base.errors import InputError
-from cdcnet.formats.base import Options
+from cdcnet.formats.base import ReadOptions
 from cdcnet.formats.keys.by import By
 from cdcnet.formats.keys.cells import DATE_ORDERS, DECIMAL_MARKS, QUESTIONS, UTF8, CellKey
 
 KEY_OPTIONS = ("reverse", "by", "null", "decimal", "date_order")
 
 
-def given_settings(options: Options) -> dict[str, str]:
+def given_settings(options: ReadOptions) -> dict[str, str]:
     """What the user has said about the values."""
     if options.decimal not in (None, *DECIMAL_MARKS):
         raise InputError("--decimal is . or ,")

@@ -17,12 +17,12 @@ from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MIB
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed, keyed
-from cdcnet.formats.base import Container, Division, Format, InputFile, Options, Workbench
+from cdcnet.formats.base import Container, Division, Format, InputFile, ReadOptions, Resources
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.keys.readings import KEY_OPTIONS, given_settings
 from cdcnet.formats.parquet import footers
 from cdcnet.formats.parts import Part
-from cdcnet.formats.source import Holding, Source
+from cdcnet.formats.pieces import HeldFiles, PieceReader
 from cdcnet.specs.dataset import Contents
 from cdcnet.specs.records import Extent, FormatSpec, LongRecords
 
@@ -69,22 +69,22 @@ class Parquet(Format):
 
     @classmethod
     def inspect(
-        cls, name: str, files: Sequence[InputFile], options: Options, bench: Workbench
+        cls, name: str, files: Sequence[InputFile], options: ReadOptions, resources: Resources
     ) -> tuple[Format, list[Extent]]:
         _require_pyarrow()
         from cdcnet.formats.parquet.inspection import describe
 
-        spec, notes = describe(name, files, bench.threads)
+        spec, notes = describe(name, files, resources.threads)
         extents = [Extent(str(file.path), file.size) for file in files]
         return cls(cls(spec).ordered(options), notes), extents
 
     @classmethod
-    def in_place(cls, name: str, stored: Contents, options: Options) -> FormatSpec | None:
+    def in_place(cls, name: str, stored: Contents, options: ReadOptions) -> FormatSpec | None:
         """Before store version 3, an index could stay a range, which only the whole table fits."""
         spec = super().in_place(name, stored, options)
         return None if spec is None or cls(spec)._table.has_range_index else spec
 
-    def ordered(self, options: Options) -> FormatSpec:
+    def ordered(self, options: ReadOptions) -> FormatSpec:
         settings = {name: text for name, text in self.spec.settings.items() if name != "unordered"}
         settings |= given_settings(options) if options.wants_order else {"unordered": ""}
         spec = msgspec.structs.replace(super().ordered(options), settings=settings)
@@ -113,10 +113,10 @@ class Parquet(Format):
     def notes_on_storing(self) -> list[str]:
         return self.notes
 
-    def place(self, extent: Extent, offset: int) -> str:
-        from cdcnet.formats.parquet.source import describe_place
+    def describe_position(self, extent: Extent, offset: int) -> str:
+        from cdcnet.formats.parquet.pieces import describe_row
 
-        return describe_place(extent, offset)
+        return describe_row(extent, offset)
 
     def has_column(self, name: str, extent: Extent) -> bool:
         return name in self._table.names
@@ -125,11 +125,11 @@ class Parquet(Format):
         """Anywhere, as a file's positions stand for its rows in proportion."""
         return Division(targets, LongRecords().plus(self._row_bytes, self._rows))
 
-    def source(self, reader: ExtentReader, holding: Holding) -> Source:
+    def piece_reader(self, reader: ExtentReader, held: HeldFiles) -> PieceReader:
         table = self._table
-        from cdcnet.formats.parquet.source import RowGroups
+        from cdcnet.formats.parquet.pieces import RowGroups
 
-        return RowGroups(reader, holding, table, self.expansion_of(reader.size))
+        return RowGroups(reader, held, table, self.expansion_of(reader.size))
 
     def without_keys(self, keyed: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
         return _keyed.payloads_of(keyed)

@@ -18,7 +18,7 @@ _FIRST_NEW_LOGICAL = 16  # VARIANT, GEOMETRY and whatever follows
 
 
 def _placed(schema: Sequence[Struct]) -> Iterator[tuple[str, Struct]]:
-    """Each element with a place that it also has in the output, whose lists may be deeper."""
+    """Each element with a position that it also has in the output, whose lists may be deeper."""
     leaves = 0
     for element in schema[1:]:
         if _CHILDREN in element and element[_CHILDREN].content:
@@ -38,16 +38,16 @@ def _is_lost(element: Struct) -> bool:
 def find(schema: Sequence[Struct]) -> dict[str, bytes]:
     kept = (_PHYSICAL, _CONVERTED, _LOGICAL)
     return {
-        place: thrift.encode({field: element[field] for field in kept if field in element})
-        for place, element in _placed(schema)
+        position: thrift.encode({field: element[field] for field in kept if field in element})
+        for position, element in _placed(schema)
         if _is_lost(element)
     }
 
 
 def restore(schema: Sequence[Struct], found: Mapping[str, bytes]) -> None:
-    for place, element in _placed(schema):
-        if place in found:
-            fields = thrift.decode(found[place])
+    for position, element in _placed(schema):
+        if position in found:
+            fields = thrift.decode(found[position])
             if fields.get(_PHYSICAL) == element.get(_PHYSICAL):
                 element.update(fields)
 

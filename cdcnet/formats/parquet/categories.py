@@ -28,8 +28,8 @@ def _is_within(some: Categories, all_of_them: Categories) -> bool:
     return all(category in remaining for category in some)
 
 
-def _dictionary(batch: pa.RecordBatch, place: int) -> Categories:
-    return dict.fromkeys(batch.column(place).dictionary.cast(pa.large_binary()).to_pylist())
+def _dictionary(batch: pa.RecordBatch, position: int) -> Categories:
+    return dict.fromkeys(batch.column(position).dictionary.cast(pa.large_binary()).to_pylist())
 
 
 def _by_scanning(file: pq.ParquetFile, group: int, leaf: int, known: Categories, most: int) -> None:
@@ -47,11 +47,11 @@ def of_file(file: pq.ParquetFile) -> dict[int, Categories]:
     found: dict[int, Categories] = {column: {} for column in wanted}
     for group in reading.filled_groups(file) if wanted else ():
         batch = next(reading.batches(file, group, 1, [leaves[column] for column in wanted]))
-        for place, column in enumerate(wanted):
+        for position, column in enumerate(wanted):
             known, most = found[column], _most_bytes(schema.types[column])
             if _size(known) > most:
                 continue
-            if len(more := _dictionary(batch, place)) > 1:
+            if len(more := _dictionary(batch, position)) > 1:
                 found[column] = more if _is_within(known, more) else known | more
             else:  # It may have no such page, and then shows each category with its first row.
                 _by_scanning(file, group, leaves[column], known, most)

@@ -93,9 +93,9 @@ def _load(path: Path, schema: pa.Schema, each: Sequence[StandIn]) -> pa.Table:
         # One by one, as pyarrow cannot join row groups that have dictionaries in their lists.
         groups = list(map(file.read_row_group, range(file.num_row_groups)))
         table = pa.concat_tables(groups or [file.read()])
-    for place, (field, stand_in) in enumerate(zip(schema, each, strict=True)):
-        column = table.column(place)
+    for position, (field, stand_in) in enumerate(zip(schema, each, strict=True)):
+        column = table.column(position)
         chunks = column.chunks or [pa.nulls(0, column.type)]
         column = pa.chunked_array(list(map(stand_in.decode, chunks)))
-        table = table.set_column(place, field.with_type(column.type), column)
+        table = table.set_column(position, field.with_type(column.type), column)
     return table

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cdcnet.formats.parquet import int96, pandas_metadata, reading
-from cdcnet.formats.parquet.manner import Manner
+from cdcnet.formats.parquet.writer_options import WriterOptions
 
 Batches = Iterator[pa.RecordBatch]
 
@@ -39,15 +39,15 @@ def _as_stored(
         done = max(done - len(batch), 0)
 
 
-def _with_columns_from(others: Batches, places: Sequence[int], batches: Batches) -> Batches:
-    """Put the columns of another reading of the same rows at these places."""
+def _with_columns_from(others: Batches, positions: Sequence[int], batches: Batches) -> Batches:
+    """Put the columns of another reading of the same rows at these positions."""
     ahead: list[pa.RecordBatch] = []
     for batch in batches:
         while sum(map(len, ahead)) < len(batch):
             ahead.append(next(others))
         joined = pa.concat_batches(ahead)
-        for place, field, array in zip(places, joined.schema, joined.columns, strict=True):
-            batch = batch.set_column(place, field, array[: len(batch)])
+        for position, field, array in zip(positions, joined.schema, joined.columns, strict=True):
+            batch = batch.set_column(position, field, array[: len(batch)])
         ahead = [joined.slice(len(batch))]
         yield batch
 
@@ -62,25 +62,27 @@ def _with_index(batches: Batches, field: pa.Field, index: range) -> Batches:
 
 def read_group(
     schema: pa.Schema,
-    manner: Manner,
+    writer_options: WriterOptions,
     open_stream: Callable[[], BinaryIO],
     group: RowGroup,
     batch_rows: int,
 ) -> Batches:
-    def open_with(few_valued: list[int], int96_unit: str = manner.int96_unit) -> pq.ParquetFile:
+    def open_with(
+        few_valued: list[int], int96_unit: str = writer_options.int96_unit
+    ) -> pq.ParquetFile:
         return reading.open_file(open_stream(), int96_unit, group.footer, few_valued)
 
-    leaves = len(manner.codecs) - manner.adds_index
-    few_valued = manner.few_valued if group.footer.num_columns >= leaves else []
+    leaves = len(writer_options.codecs) - writer_options.adds_index
+    few_valued = writer_options.few_valued if group.footer.num_columns >= leaves else []
     batches = _as_stored(open_with, group.number, batch_rows, few_valued)
-    if manner.microsecond_columns:
+    if writer_options.microsecond_columns:
         coarse = open_with([], "us")
         leaves_of = int96.columns_of(coarse)
-        if places := sorted(leaves_of.keys() & manner.microsecond_columns):
-            wanted = [leaf for column in places for leaf in leaves_of[column]]
+        if positions := sorted(leaves_of.keys() & writer_options.microsecond_columns):
+            wanted = [leaf for column in positions for leaf in leaves_of[column]]
             times = reading.batches(coarse, group.number, batch_rows, wanted)
-            batches = _with_columns_from(times, places, batches)
-    if manner.adds_index and len(stored := open_with([]).schema_arrow) < len(schema):
+            batches = _with_columns_from(times, positions, batches)
+    if writer_options.adds_index and len(stored := open_with([]).schema_arrow) < len(schema):
         index = pandas_metadata.range_index(stored.metadata, group.file_rows).values
         batches = _with_index(batches, schema.field(-1), index[group.first_row :])
     return batches

@@ -1,4 +1,4 @@
-"""From Parquet files to their one schema, the manner of their writing, and the size of a row."""
+"""From Parquet files to their one schema, their writer options, and the size of a row."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ from cdcnet.formats.parquet import (
     reading,
     schemas,
 )
-from cdcnet.formats.parquet.manner import Manner
+from cdcnet.formats.parquet.writer_options import WriterOptions
 from cdcnet.formats.parts import Part
 from cdcnet.specs.records import FormatSpec
 
@@ -112,7 +112,7 @@ def _one_schema(
     return pa.schema(fields, in_schema or None), others, known
 
 
-def _manner(model: InputFile, schema: pa.Schema, adds_index: bool) -> Manner:
+def _writer_options(model: InputFile, schema: pa.Schema, adds_index: bool) -> WriterOptions:
     """What the largest file shows."""
     with reading.opened(model) as opened:
         leaves = list(opened.schema)
@@ -134,7 +134,7 @@ def _manner(model: InputFile, schema: pa.Schema, adds_index: bool) -> Manner:
             and chunks[leaf].bytes_for_a_row < _FEW_VALUED_BYTES
         ]
         stored = {(leaf.logical_type.type, leaf.physical_type) for leaf in leaves}
-        return Manner(
+        return WriterOptions(
             (codecs + codecs[-1:] * count)[:count],
             decimals_are_integers=bool(stored & {("DECIMAL", "INT32"), ("DECIMAL", "INT64")}),
             timestamps_are_int96=bool(int96.columns_of(opened))
@@ -172,8 +172,8 @@ def describe(
     pandas_metadata.require_one_index(each_metadata, adds_index)
     schema, other_metadata, known_categories = _one_schema(found, notes)
     largest = sorted(found, key=lambda facts: -facts.rows)
-    manner = msgspec.structs.replace(
-        _manner(largest[0].file, schema, adds_index),
+    writer_options = msgspec.structs.replace(
+        _writer_options(largest[0].file, schema, adds_index),
         microsecond_columns=microsecond_columns,
         other_metadata=other_metadata,
         categories=known_categories,
@@ -191,6 +191,6 @@ def describe(
         "row_bytes": max(1, ceil(row_bytes)),
         "page_bytes": max(facts.page_bytes for facts in found),
     }
-    settings = {name: str(size) for name, size in sizes.items()} | manner.settings()
+    settings = {name: str(size) for name, size in sizes.items()} | writer_options.settings()
     spec = FormatSpec(name, header=schema.serialize().to_pybytes(), settings=settings)
     return spec, list(dict.fromkeys(notes))

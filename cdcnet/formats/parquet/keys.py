@@ -26,7 +26,7 @@ from cdcnet.formats.parquet.columns import (
     to_column,
     width_of,
 )
-from cdcnet.formats.parquet.manner import Manner
+from cdcnet.formats.parquet.writer_options import WriterOptions
 from cdcnet.specs.records import FormatSpec
 
 _PRESENT = 0x80
@@ -63,7 +63,7 @@ class Key:
     cell_key: CellKey
     plain: pa.DataType
     nulls: Sequence[str]
-    categories: pa.Array | None  # The key is the place among these, where they are ordered.
+    categories: pa.Array | None  # The key is the position among these, where they are ordered.
 
     @property
     def column(self) -> int:
@@ -121,12 +121,12 @@ def find_keys(spec: FormatSpec, schema: pa.Schema) -> list[Key]:
     """With no --by, all the flat columns that the files have, in turn."""
     names, plain = schema.names, list(map(plain_field, schema))
     conventions = Conventions(spec.settings, spec.reverse, point_is_usual=True, text=ANY_BYTES)
-    leaves, manner = first_leaves(schema), Manner.of(spec.settings)
+    leaves, writer_options = first_leaves(schema), WriterOptions.of(spec.settings)
 
     def key(wanted: by.By, column: int) -> Key:
         label, kind = f"column {names[column]!r}", plain[column].type
         if spec.by and (
-            kind == INTERVAL_STAND_IN or is_interval(leaves[column], manner.annotations)
+            kind == INTERVAL_STAND_IN or is_interval(leaves[column], writer_options.annotations)
         ):
             raise InputError(f"{label} holds intervals, which have no order; choose another key")
         if kind.num_fields:
@@ -137,14 +137,14 @@ def find_keys(spec: FormatSpec, schema: pa.Schema) -> list[Key]:
             )
         cell_key = conventions.key(wanted, column, label, _own_kind(kind))
         is_ordered = getattr(schema.types[column], "ordered", False) and wanted.type is None
-        known = manner.categories.get(column) if is_ordered else None
+        known = writer_options.categories.get(column) if is_ordered else None
         categories = None if known is None else binary_array(known, pa.large_binary())
         return Key(cell_key, kind, nulls_of(spec.settings), categories)
 
     if spec.by:
         wanted = [by.parse(text, names) for text in spec.by]
         return [key(one, by.find_column(one, names, len(names))) for one in wanted]
-    stored = plain[: len(plain) - manner.adds_index]
+    stored = plain[: len(plain) - writer_options.adds_index]
     flat = [column for column, field in enumerate(stored) if not field.type.num_fields]
     if not flat:
         raise InputError("every column is nested, so none can be a key; add a flat column")

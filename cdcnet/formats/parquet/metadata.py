@@ -161,30 +161,32 @@ _RULES: Mapping[bytes, Callable[[Values, list[str]], bytes | None]] = {
 }
 
 
-def _value(key: bytes, values: Values, place: str, notes: list[str]) -> bytes | None:
+def _value(key: bytes, values: Values, position: str, notes: list[str]) -> bytes | None:
     if key in _RULES:
         with suppress(*_MALFORMED):
             return _RULES[key](values, notes)
     if len(set(values.values())) == 1:
         return next(iter(values.values()))
-    what = f"the metadata {key.decode(errors='replace')[:60]!r}{place}"
+    what = f"the metadata {key.decode(errors='replace')[:60]!r}{position}"
     if key.startswith(b"_PL_ENUM"):
-        _refuse(f"the values of Polars' Enum{place}", values)
+        _refuse(f"the values of Polars' Enum{position}", values)
     if _DECIDES_VALUES.fullmatch(key):
         _refuse(what, values)
     notes.append(f"the files differ in {what}, so the output does not have it")
     return None
 
 
-def merged(files: Mapping[str, Metadata], notes: list[str], place: str = "") -> dict[bytes, bytes]:
-    """`files` has each file's metadata by its label. `place` says of which column, if of one."""
+def merged(
+    files: Mapping[str, Metadata], notes: list[str], position: str = ""
+) -> dict[bytes, bytes]:
+    """`files` has each file's metadata by its label. `position` says of which column, if of one."""
     keys = dict.fromkeys(key for one in files.values() for key in one if key not in _OF_ONE_FILE)
     zone = _SPARK + b"timeZone"
     if zone in keys and any(key.startswith(_SPARK + b"legacy") for key in keys):
         zones = {label: one.get(zone) for label, one in files.items()}
         require_equal("the time zone of Spark's legacy calendar", zones)
     values = {
-        key: _value(key, {label: one.get(key) for label, one in files.items()}, place, notes)
+        key: _value(key, {label: one.get(key) for label, one in files.items()}, position, notes)
         for key in keys
     }
     return {key: value for key, value in values.items() if value is not None}

@@ -60,11 +60,11 @@ def by_value(field: pa.Field, has_enums: bool) -> StandIn:
 
 
 def with_one_dictionary_each(table: pa.Table) -> pa.Table:
-    for place, field in enumerate(table.schema):
+    for position, field in enumerate(table.schema):
         if needs_ranks(field.type):
-            chunks = table.column(place).chunks or [pa.nulls(0, field.type)]
+            chunks = table.column(position).chunks or [pa.nulls(0, field.type)]
             array = chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
-            table = table.set_column(place, field, array)
+            table = table.set_column(position, field, array)
     return table
 
 

@@ -19,8 +19,8 @@ from cdcnet.formats import _keyed
 from cdcnet.formats.parquet import annotations, columns, footers, pandas_metadata
 from cdcnet.formats.parquet.groups import RowGroup, read_group
 from cdcnet.formats.parquet.keys import Key, find_keys
-from cdcnet.formats.parquet.manner import Manner
 from cdcnet.formats.parquet.thrift import Struct
+from cdcnet.formats.parquet.writer_options import WriterOptions
 from cdcnet.specs.records import FormatSpec
 
 _SAMPLED_VALUES = 2048
@@ -58,14 +58,16 @@ class Table:
         self.names: list[str] = self._schema.names
         self._plain = [columns.plain_field(field) for field in self._schema]
         self._first_leaves = columns.first_leaves(self._schema)
-        self.manner = Manner.of(spec.settings)
+        self.writer_options = WriterOptions.of(spec.settings)
         self.row_bytes = int(spec.settings["row_bytes"])
         self._keys: list[Key] = (
             [] if "unordered" in spec.settings else find_keys(spec, self._schema)
         )
 
     def describe(self) -> str:
-        codecs = " and ".join(sorted(set(self.manner.codecs))).replace("none", "uncompressed")
+        codecs = " and ".join(sorted(set(self.writer_options.codecs))).replace(
+            "none", "uncompressed"
+        )
         facts = [f"parquet, {counted(len(self._schema), 'column')}, {codecs}"]
         if self.spec.by:
             facts.append(f"by {', '.join(map(self._describe_key, self._keys))}")
@@ -89,7 +91,7 @@ class Table:
     def batches(
         self, open_stream: Callable[[], BinaryIO], group: RowGroup, batch_rows: int
     ) -> Iterator[pa.RecordBatch]:
-        return read_group(self._schema, self.manner, open_stream, group, batch_rows)
+        return read_group(self._schema, self.writer_options, open_stream, group, batch_rows)
 
     def keyed(self, batch: pa.RecordBatch) -> Bytes:
         """A BadRecordError has the number of the row for its offset."""
@@ -118,7 +120,7 @@ class Table:
 
     def records(self, keyed: Buffer) -> list[dict[str, Any]]:
         arrays = columns.to_arrays(_keyed.payloads(keyed), self._plain)
-        count = len(arrays) - self.manner.adds_index  # The files have no such column.
+        count = len(arrays) - self.writer_options.adds_index  # The files have no such column.
         batch = pa.RecordBatch.from_arrays(arrays[:count], self.names[:count])
         rows: list[dict[str, Any]] = batch.to_pylist()
         return rows
@@ -131,7 +133,7 @@ class Table:
     ) -> Iterator[Buffer]:
         """A file with a row group for each chunk of keyed records. With no chunks, nothing."""
         options = self._physical_types | {
-            "compression": dict(zip(self._paths, self.manner.codecs, strict=True)),
+            "compression": dict(zip(self._paths, self.writer_options.codecs, strict=True)),
             "sorting_columns": self._sorting_columns() if is_sorted else None,
             "store_schema": False,
         }
@@ -147,10 +149,10 @@ class Table:
 
     @cached_property
     def _empty_footer(self) -> Struct:
-        metadata = dict(self.manner.other_metadata)
+        metadata = dict(self.writer_options.other_metadata)
         file = _written(self._schema, None, metadata, **self._physical_types)
         _, footer = footers.split(memoryview(file).cast("B"))
-        annotations.restore(footers.schema_of(footer), self.manner.annotations)
+        annotations.restore(footers.schema_of(footer), self.writer_options.annotations)
         return footer
 
     @cached_property
@@ -160,8 +162,8 @@ class Table:
     @property
     def _physical_types(self) -> dict[str, Any]:
         return {
-            "store_decimal_as_integer": self.manner.decimals_are_integers,
-            "use_deprecated_int96_timestamps": self.manner.timestamps_are_int96,
+            "store_decimal_as_integer": self.writer_options.decimals_are_integers,
+            "use_deprecated_int96_timestamps": self.writer_options.timestamps_are_int96,
         }
 
     def _sorting_columns(self) -> list[pq.SortingColumn] | None:
@@ -180,13 +182,13 @@ class Table:
             key.is_by_own_type
             and key.categories is None
             and not pa.types.is_floating(kind)  # Some rank NaN highest, and some -0 below 0.
-            and not annotations.is_interval(leaf, self.manner.annotations)
-            and not (pa.types.is_timestamp(kind) and self.manner.timestamps_are_int96)
+            and not annotations.is_interval(leaf, self.writer_options.annotations)
+            and not (pa.types.is_timestamp(kind) and self.writer_options.timestamps_are_int96)
         )
 
     def _row_group(self, options: dict[str, Any], keyed: Buffer) -> tuple[memoryview, Struct]:
         arrays, fields = columns.to_arrays(_keyed.payloads(keyed), self._plain), list(self._plain)
-        for column, known in self.manner.categories.items():
+        for column, known in self.writer_options.categories.items():
             categories = columns.binary_array(known, arrays[column].type)
             arrays[column] = columns.as_categories(arrays[column], categories)
             fields[column] = fields[column].with_type(arrays[column].type)

@@ -1,1 +1,1 @@
-"""What the formats of text share: encodings, lines, keys from cells, and the survey."""
+"""What the formats of text share: encodings, lines, keys from cells, and the table scan."""

@@ -11,7 +11,7 @@ from cdcnet.base.errors import BadRecordError, InputError
 from cdcnet.base.limits import MIB
 from cdcnet.base.text import BOM
 from cdcnet.formats import compression
-from cdcnet.formats.base import InputFile, Workbench
+from cdcnet.formats.base import InputFile, Resources
 from cdcnet.formats.extents import find_extent
 from cdcnet.specs.records import Extent
 
@@ -80,12 +80,12 @@ def open_texts(
     files: Sequence[InputFile],
     given: str | None,
     detect: Callable[[bytes], str],
-    bench: Workbench,
+    resources: Resources,
 ) -> list[TextFile]:
     """`detect` gets a file's first bytes. Files that are not UTF-8 are copied."""
 
     def open_text(number: int) -> TextFile:
-        file, copy = files[number], bench.scratch / f"utf8-{number}"
+        file, copy = files[number], resources.scratch / f"utf8-{number}"
         with file.path.open("rb") as source:
             head = source.read(_DETECTED_BYTES)
             _refuse_other_than_text(file.label, head)
@@ -96,7 +96,7 @@ def open_texts(
             with copy.open("wb") as target:
                 try:
                     for text in codecs.iterdecode(iter(partial(source.read, MIB), b""), encoding):
-                        bench.threads.check_wanted()
+                        resources.threads.check_wanted()
                         target.write(text.encode())
                 except UnicodeError as error:
                     raise InputError(
@@ -105,7 +105,7 @@ def open_texts(
                     ) from None
                 return TextFile(file.label, copy, target.tell(), encoding)
 
-    return bench.threads.each(open_text, range(len(files)))
+    return resources.threads.each(open_text, range(len(files)))
 
 
 def encoding_settings(texts: Sequence[TextFile]) -> dict[str, str]:
@@ -123,7 +123,9 @@ def line_at(extent: Extent, offset: int) -> str:
     return f"line {1 + (feeds or returns)}"
 
 
-def place_in(texts: Sequence[TextFile], extents: Sequence[Extent], position: int) -> str:
+def describe_position_in(
+    texts: Sequence[TextFile], extents: Sequence[Extent], position: int
+) -> str:
     index, offset = find_extent(extents, position)
     return f"{texts[index].label}, {line_at(extents[index], offset)}"
 
@@ -131,4 +133,4 @@ def place_in(texts: Sequence[TextFile], extents: Sequence[Extent], position: int
 def located(
     texts: Sequence[TextFile], extents: Sequence[Extent], error: BadRecordError
 ) -> InputError:
-    return InputError(f"{place_in(texts, extents, error.offset)}: {error}")
+    return InputError(f"{describe_position_in(texts, extents, error.offset)}: {error}")

@@ -17,7 +17,7 @@ from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed, keyed
-from cdcnet.formats.base import Options
+from cdcnet.formats.base import ReadOptions
 from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.keys.cells import QUESTIONS, CellKey, Cells
 from cdcnet.formats.keys.readings import Conventions, given_settings, nulls_of, setting_for
@@ -66,11 +66,11 @@ class TextTable(RecordStream):
     def refuse_bad_rows(self, rows: Rows) -> None:
         """Raise BadRecordError for the first whose traits are a fault."""
 
-    def ordered(self, options: Options) -> FormatSpec:
+    def ordered(self, options: ReadOptions) -> FormatSpec:
         settings = self.spec.settings | given_settings(options)
         return msgspec.structs.replace(super().ordered(options), settings=settings)
 
-    def options_for_copy(self, options: Options) -> Options:
+    def options_for_copy(self, options: ReadOptions) -> ReadOptions:
         encoding = options.encoding or self.spec.settings.get("encoding")
         return replace(super().options_for_copy(options), encoding=encoding)
 
@@ -166,7 +166,7 @@ class TextTable(RecordStream):
             return codecs.iterencode(text, encoding)
         return super().file(parts)
 
-    def place(self, extent: Extent, offset: int) -> str:
+    def describe_position(self, extent: Extent, offset: int) -> str:
         return line_at(extent, offset)
 
     def describe_keys(self) -> list[str]:

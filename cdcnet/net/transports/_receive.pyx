@@ -46,7 +46,7 @@ def receive_bursts(int descriptor, uint8_t[::1] buffer not None, double clock_of
     messages than those two.
     """
     cdef mmsghdr messages[MOST_BURSTS]
-    cdef iovec places[MOST_BURSTS]
+    cdef iovec vectors[MOST_BURSTS]
     cdef int64_t controls[MOST_BURSTS][CONTROL_WORDS]
     cdef int index, step, count = min(buffer.shape[0] // BURST_BYTES, MOST_BURSTS)
     cdef cmsghdr *note
@@ -55,8 +55,8 @@ def receive_bursts(int descriptor, uint8_t[::1] buffer not None, double clock_of
     cdef int64_t total_bytes = 0
     memset(messages, 0, sizeof(messages))
     for index in range(count):
-        places[index].iov_base, places[index].iov_len = &buffer[index * BURST_BYTES], BURST_BYTES
-        messages[index].msg_hdr.msg_iov, messages[index].msg_hdr.msg_iovlen = places + index, 1
+        vectors[index].iov_base, vectors[index].iov_len = &buffer[index * BURST_BYTES], BURST_BYTES
+        messages[index].msg_hdr.msg_iov, messages[index].msg_hdr.msg_iovlen = vectors + index, 1
         messages[index].msg_hdr.msg_control = controls[index]
         messages[index].msg_hdr.msg_controllen = sizeof(controls[index])
     count = recvmmsg(descriptor, messages, count, MSG_DONTWAIT, NULL)

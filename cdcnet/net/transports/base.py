@@ -21,7 +21,7 @@ Sending = Callable[[], Awaitable[None]]
 
 
 @dataclass(frozen=True)
-class Wiring:
+class TransportContext:
     """One worker's place in one attempt. Workers go by their number in the design."""
 
     identity: Identity
@@ -51,9 +51,9 @@ class Wiring:
 class Transport(ABC):
     traits: ClassVar[Traits]
 
-    def __init__(self, wiring: Wiring, sends: Flags, receives: Flags) -> None:
+    def __init__(self, context: TransportContext, sends: Flags, receives: Flags) -> None:
         """`sends` and `receives` say which outgoing and incoming messages go this way."""
-        self.wiring = wiring
+        self.context = context
 
     @property
     def datagram_bytes(self) -> int:
@@ -103,9 +103,9 @@ class Transport(ABC):
         async def send_to(link: Link, bodies: Iterable[Bytes]) -> None:
             for body in bodies:
                 await link.send(
-                    messages.Bundle(self.wiring.order.attempt, round_number, body=body.data)
+                    messages.Bundle(self.context.order.attempt, round_number, body=body.data)
                 )
 
         async with trio.open_nursery() as nursery:
             for peer, bodies in bundles.items():
-                nursery.start_soon(send_to, self.wiring.links[peer], bodies)
+                nursery.start_soon(send_to, self.context.links[peer], bodies)

@@ -5,14 +5,14 @@ import trio
 
 from cdcnet.base.arrays import Flags
 from cdcnet.net import transports
-from cdcnet.net.transports.base import Sending, Transport, Wiring
+from cdcnet.net.transports.base import Sending, Transport, TransportContext
 from cdcnet.net.transports.traits import Traits
 from cdcnet.proto import messages
 from cdcnet.proto.bundles import Batch, Messages
 
 
-def _open_transports(wiring: Wiring) -> list[Transport]:
-    chosen = transports.find(wiring.order.transport)
+def _open_transports(context: TransportContext) -> list[Transport]:
+    chosen = transports.find(context.order.transport)
 
     def carried_by(traits: Traits, table: Messages) -> Flags:
         counts = table.receiver_counts
@@ -21,20 +21,20 @@ def _open_transports(wiring: Wiring) -> list[Transport]:
 
     return [
         transports.transport_class(traits.name)(
-            wiring, carried_by(traits, wiring.outgoing), carried_by(traits, wiring.incoming)
+            context, carried_by(traits, context.outgoing), carried_by(traits, context.incoming)
         )
         for traits in dict.fromkeys([chosen, transports.carrier(chosen, receivers=1)])
     ]
 
 
 class Exchange:
-    def __init__(self, wiring: Wiring) -> None:
-        self.wiring = wiring
-        self._transports = _open_transports(wiring)
-        self._sent_before = {peer: link.stream.sent_bytes for peer, link in wiring.links.items()}
-        self._flowed_before = {peer: link.stream.outflow() for peer, link in wiring.links.items()}
-        outgoing = wiring.outgoing
-        self._leaves_zone = np.bincount(outgoing.message, wiring.is_abroad[outgoing.receivers]) > 0
+    def __init__(self, context: TransportContext) -> None:
+        self.context = context
+        self._transports = _open_transports(context)
+        self._sent_before = {peer: link.stream.sent_bytes for peer, link in context.links.items()}
+        self._flowed_before = {peer: link.stream.outflow() for peer, link in context.links.items()}
+        outgoing = context.outgoing
+        self._leaves_zone = np.bincount(outgoing.message, context.is_abroad[outgoing.receivers]) > 0
         # In all the rounds that have been prepared.
         self._message_bytes = np.zeros(len(outgoing.ids), np.int64)
         self._segment_bytes = np.zeros(len(outgoing.receivers), np.int64)
@@ -47,7 +47,7 @@ class Exchange:
     @property
     def cross_zone_bytes(self) -> int:
         """Those of the wire's bytes that left the zone. A datagram counts once."""
-        is_abroad, sizes = self.wiring.is_abroad, self._message_bytes
+        is_abroad, sizes = self.context.is_abroad, self._message_bytes
         tcp_bytes = sum(size for peer, size in self._tcp_bytes().items() if is_abroad[peer])
         leaving = int(sizes[self._leaves_zone].sum()) / max(int(sizes.sum()), 1)
         to_master = self._bytes_to_master if is_abroad[-1] else 0
@@ -72,17 +72,17 @@ class Exchange:
     @property
     def planned_bytes(self) -> int:
         """About what the prepared rounds put on this worker's link."""
-        once = transports.find(self.wiring.order.transport).crosses_once
+        once = transports.find(self.context.order.transport).crosses_once
         return int((self._message_bytes if once else self._segment_bytes).sum())
 
     def flows(self) -> list[messages.Flow]:
-        wiring = self.wiring
-        planned = np.bincount(wiring.outgoing.receivers, self._segment_bytes, wiring.workers + 1)
+        context = self.context
+        planned = np.bincount(context.outgoing.receivers, self._segment_bytes, context.workers + 1)
         outflows = {
             peer: link.stream.outflow().since(self._flowed_before[peer])
-            for peer, link in wiring.links.items()
+            for peer, link in context.links.items()
         }
-        outflows[wiring.workers] = self._transports[0].shared_outflow
+        outflows[context.workers] = self._transports[0].shared_outflow
         return [
             messages.Flow(peer, int(planned[peer]), max(moved_bytes, 0), max(int(busy_s * 1000), 0))
             for peer, (moved_bytes, busy_s) in outflows.items()
@@ -92,7 +92,7 @@ class Exchange:
         """Get ready to receive. From then on, losing a peer fails the nursery."""
         for transport in self._transports:
             await nursery.start(transport.run)
-        for link in self.wiring.links.values():
+        for link in self.context.links.values():
             nursery.start_soon(link.watch)
 
     async def probe(self) -> None:
@@ -113,19 +113,19 @@ class Exchange:
         return send
 
     def receive(self, bundle: messages.Bundle) -> None:
-        arrivals, found = self.wiring.inbox.add(bundle.round, bundle.body)
+        arrivals, found = self.context.inbox.add(bundle.round, bundle.body)
         for transport in self._transports:
             transport.arrived(bundle.round, arrivals, found)
 
     async def flush(self) -> None:
         """Wait until all that was sent has reached its first receivers."""
         async with trio.open_nursery() as nursery:
-            for link in self.wiring.links.values():
+            for link in self.context.links.values():
                 nursery.start_soon(link.call, messages.Ping(), messages.Done)
         for transport in self._transports:
             await transport.flush()
 
     def _tcp_bytes(self) -> dict[int, int]:
         """By peer."""
-        links = self.wiring.links.items()
+        links = self.context.links.items()
         return {peer: link.stream.sent_bytes - self._sent_before[peer] for peer, link in links}

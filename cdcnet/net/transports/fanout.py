@@ -6,7 +6,7 @@ import numpy as np
 import trio
 
 from cdcnet.base.arrays import Bytes, Flags, Ints
-from cdcnet.net.transports.base import Sending, Transport, Wiring
+from cdcnet.net.transports.base import Sending, Transport, TransportContext
 from cdcnet.net.transports.traits import Traits
 from cdcnet.proto import messages
 from cdcnet.proto.bundles import Batch
@@ -21,14 +21,14 @@ _MEASURED_S, _POLL_S = 0.3, 0.01
 class Fanout(Transport):
     traits = Traits(name="fanout", origin_sends_once=False, sends_padding=False, is_automatic=True)
 
-    def __init__(self, wiring: Wiring, sends: Flags, receives: Flags) -> None:
-        super().__init__(wiring, sends, receives)
-        outgoing, me = wiring.outgoing, wiring.me
+    def __init__(self, context: TransportContext, sends: Flags, receives: Flags) -> None:
+        super().__init__(context, sends, receives)
+        outgoing, me = context.outgoing, context.me
         is_carried = sends[outgoing.message]
         self._segments: dict[int, Ints] = {
             peer: segments
             # Each starts after itself, so that they do not all send to the same peer first.
-            for peer in sorted(wiring.links, key=lambda peer: (peer - me) % wiring.workers)
+            for peer in sorted(context.links, key=lambda peer: (peer - me) % context.workers)
             if len(segments := np.flatnonzero(is_carried & (outgoing.receivers == peer)))
         }
         self._flows = trio.CapacityLimiter(_LEAST_FLOWS)
@@ -67,10 +67,10 @@ class Fanout(Transport):
             await trio.sleep(_POLL_S)
 
     def _received_bytes(self) -> int:
-        return sum(link.stream.received_bytes for link in self.wiring.links.values())
+        return sum(link.stream.received_bytes for link in self.context.links.values())
 
     async def _deliver(self, round_number: int, peer: int, body: Bytes) -> None:
-        link = self.wiring.links[peer]
-        link.post(messages.Bundle(self.wiring.order.attempt, round_number, body=body.data))
+        link = self.context.links[peer]
+        link.post(messages.Bundle(self.context.order.attempt, round_number, body=body.data))
         await link.call(messages.Ping(), messages.Done)
         self._flows.release_on_behalf_of((round_number, peer))

@@ -7,7 +7,7 @@ import trio
 
 from cdcnet.base.arrays import Bytes, Flags
 from cdcnet.net.stream import Outflow
-from cdcnet.net.transports.base import Sending, Transport, Wiring
+from cdcnet.net.transports.base import Sending, Transport, TransportContext
 from cdcnet.net.transports.traits import Traits
 from cdcnet.proto import messages
 from cdcnet.proto.bundles import Batch
@@ -29,28 +29,28 @@ class Hub(Transport):
         is_automatic=True,
     )
 
-    def __init__(self, wiring: Wiring, sends: Flags, receives: Flags) -> None:
-        super().__init__(wiring, sends, receives)
+    def __init__(self, context: TransportContext, sends: Flags, receives: Flags) -> None:
+        super().__init__(context, sends, receives)
         self._messages = np.flatnonzero(sends)
         self._in_flight = trio.Semaphore(BUNDLES_IN_FLIGHT)
         self._one_round = trio.Lock()
         self._sent_before: int | None = None
-        self._outflow_before = wiring.master.stream.outflow()
+        self._outflow_before = context.master.stream.outflow()
 
     @property
     def bytes_to_master(self) -> int:
         before = self._sent_before
-        return 0 if before is None else self.wiring.master.stream.sent_bytes - before
+        return 0 if before is None else self.context.master.stream.sent_bytes - before
 
     @property
     def shared_outflow(self) -> Outflow:
-        return self.wiring.master.stream.outflow().since(self._outflow_before)
+        return self.context.master.stream.outflow().since(self._outflow_before)
 
     def prepare(self, round_number: int, batch: Batch) -> Sending:
         return partial(self._send, round_number, batch.bundles(self._messages, _BUNDLE_BYTES))
 
     async def _send(self, round_number: int, bundles: list[Bytes]) -> None:
-        master, attempt = self.wiring.master, self.wiring.order.attempt
+        master, attempt = self.context.master, self.context.order.attempt
         if self._sent_before is None:
             self._sent_before = master.stream.sent_bytes
 

@@ -13,7 +13,7 @@ from cdcnet.base.errors import MulticastError, explain
 from cdcnet.net.hosts import MASTER
 from cdcnet.net.interface import outward
 from cdcnet.net.stream import Outflow, is_local
-from cdcnet.net.transports.base import Sending, Transport, Wiring
+from cdcnet.net.transports.base import Sending, Transport, TransportContext
 from cdcnet.net.transports.traits import TCP_GOODPUT, Traits
 from cdcnet.net.transports.udp import BUFFER_BYTES, GroupSocket, group_addresses
 from cdcnet.proto.bundles import Batch
@@ -52,32 +52,32 @@ class Multicast(Transport):
         is_automatic=True,
     )
 
-    def __init__(self, wiring: Wiring, sends: Flags, receives: Flags) -> None:
-        super().__init__(wiring, sends, receives)
-        settings = wiring.order.multicast
+    def __init__(self, context: TransportContext, sends: Flags, receives: Flags) -> None:
+        super().__init__(context, sends, receives)
+        settings = context.order.multicast
         assert settings
         self._messages = np.flatnonzero(sends)
         # Groups go out in order of number. In the design's order, all senders would crowd the same
         # receivers at once; steps of the golden ratio spread neighbours as far as can be.
-        scattered = np.argsort(np.arange(len(wiring.members)) * _GOLDEN_STEP % (1 << 32))
-        self._groups: list[int] = np.argsort(scattered)[wiring.outgoing.groups[sends]].tolist()
+        scattered = np.argsort(np.arange(len(context.members)) * _GOLDEN_STEP % (1 << 32))
+        self._groups: list[int] = np.argsort(scattered)[context.outgoing.groups[sends]].tolist()
         self._addresses = group_addresses(settings.key, [*self._groups, EVERYONE])
-        table = wiring.members[scattered]
-        weight = len(self._groups) * wiring.workers / max(int((table != NOBODY).sum()), 1)
+        table = context.members[scattered]
+        weight = len(self._groups) * context.workers / max(int((table != NOBODY).sum()), 1)
         self._endpoint = Endpoint(
             settings.key,
-            wiring.me,
-            wiring.workers,
+            context.me,
+            context.workers,
             {group: table[group][table[group] != NOBODY].tolist() for group in self._groups},
             settings.mtu - _IP_UDP_BYTES,
             Pacer(max(weight, 0.1), settings.max_rate and settings.max_rate / 8),
         )
         self._expected = int(np.count_nonzero(receives))
         self._completed: dict[int, list[bytes]] = defaultdict(list)
-        streams = [link.stream for link in (wiring.master, *wiring.links.values())]
+        streams = [link.stream for link in (context.master, *context.links.values())]
         self._interface = outward(streams).local_address
-        shared_host = any(is_local(link.stream) for link in wiring.links.values())
-        port = wiring.identity.hosts.nodes[MASTER].port
+        shared_host = any(is_local(link.stream) for link in context.links.values())
+        port = context.identity.hosts.nodes[MASTER].port
         self._socket = GroupSocket(self._interface, port, settings.ttl, shared_host)
         self._busy_s = 0.0
 
@@ -154,7 +154,7 @@ class Multicast(Transport):
         for data, bursts, size in self._socket.receive():
             received += size
             self._keep(self._endpoint.receive(data, bursts, now))
-        patience_s = _STALL_TIMEOUTS * self.wiring.identity.timeout_s
+        patience_s = _STALL_TIMEOUTS * self.context.identity.timeout_s
         if stalled := self._endpoint.stalled(now, patience_s):
             raise MulticastError(
                 f"multicast from {self._label(stalled[0])} has stopped. A switch that snoops IGMP "
@@ -170,7 +170,7 @@ class Multicast(Transport):
         for round_number, message in messages:
             completed[round_number].append(message)
         for number in [one for one, whole in completed.items() if len(whole) >= self._expected]:
-            self.wiring.inbox.add(number, memoryview(b"".join(completed.pop(number))))
+            self.context.inbox.add(number, memoryview(b"".join(completed.pop(number))))
 
     def _transmit(self) -> int:
         before = self._socket.sent_bytes
@@ -179,7 +179,7 @@ class Multicast(Transport):
         return self._socket.sent_bytes - before
 
     def _label(self, worker: int) -> str:
-        return self.wiring.identity.hosts.label(self.wiring.order.nodes[worker])
+        return self.context.identity.hosts.label(self.context.order.nodes[worker])
 
     @staticmethod
     async def _until(condition: Callable[[], bool]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import trio
 
 from cdcnet.base.arrays import Flags, Ints
-from cdcnet.net.transports.base import Sending, Transport, Wiring
+from cdcnet.net.transports.base import Sending, Transport, TransportContext
 from cdcnet.net.transports.traits import Traits
 from cdcnet.proto import messages
 from cdcnet.proto.bundles import Arrivals, Batch, Messages
@@ -29,14 +29,14 @@ def _next_hops(table: Messages, me: int, workers: int) -> Ints:
 class Relay(Transport):
     traits = Traits(name="relay", origin_sends_once=True, sends_padding=True, is_automatic=False)
 
-    def __init__(self, wiring: Wiring, sends: Flags, receives: Flags) -> None:
-        super().__init__(wiring, sends, receives)
-        first_hops = _next_hops(wiring.outgoing, wiring.me, wiring.workers)
+    def __init__(self, context: TransportContext, sends: Flags, receives: Flags) -> None:
+        super().__init__(context, sends, receives)
+        first_hops = _next_hops(context.outgoing, context.me, context.workers)
         self._sent_to: dict[int, Ints] = {
             peer: np.flatnonzero(sends & (first_hops == peer))
             for peer in set(first_hops[sends].tolist())
         }
-        self._onward_hops = _next_hops(wiring.incoming, wiring.me, wiring.workers)
+        self._onward_hops = _next_hops(context.incoming, context.me, context.workers)
         self._waiting: dict[tuple[int, Arrivals], list[Ints]] = defaultdict(list)
         self._some_waiting = trio.Event()
 
@@ -68,6 +68,6 @@ class Relay(Transport):
         for peer in set(hops.tolist()):
             body = arrivals.whole(chosen[hops == peer]).data
             # Posted and not awaited: the origins' windows bound what can pile up here.
-            self.wiring.links[peer].post(
-                messages.Bundle(self.wiring.order.attempt, round_number, body=body)
+            self.context.links[peer].post(
+                messages.Bundle(self.context.order.attempt, round_number, body=body)
             )

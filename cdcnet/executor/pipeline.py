@@ -1,0 +1,139 @@
+"""Map, encode, shuffle and decode, round after round, under any schedule and transport."""
+
+import os
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import TypeVar
+
+import trio
+
+from cdcnet.engine.coder import Coder, Known
+from cdcnet.engine.mapped import Mapped
+from cdcnet.engine.mapper import Mapper
+from cdcnet.engine.sorter import Sorter
+from cdcnet.net.transports.base import Sending
+from cdcnet.net.transports.exchange import Exchange
+from cdcnet.proto import messages
+from cdcnet.proto.bundles import Arrivals
+from cdcnet.specs.report import Stage
+
+Result = TypeVar("Result")
+_COMPUTE_NICENESS = 10
+
+
+def _yielding(work: Callable[[], Result]) -> Result:
+    """Where cores are short, keeping the links busy comes before getting ahead with the data."""
+    with suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _COMPUTE_NICENESS)
+    return work()
+
+
+class RoundPipeline:
+    def __init__(
+        self, exchange: Exchange, mapper: Mapper, coder: Coder, sorter: Sorter, threads: int
+    ) -> None:
+        self._exchange = exchange
+        self._master = exchange.context.master
+        self._order = exchange.context.order
+        self._inbox = exchange.context.inbox
+        self._mapper = mapper
+        self._coder = coder
+        self._sorter = sorter
+        self._pipelined = self._order.schedule == "pipelined"
+        self._window = trio.Semaphore(self._order.window)
+        self._decoding = trio.Lock()
+        self._computing = trio.Semaphore(threads)  # with one thread, the stages take turns
+        self._first_sent_at: float | None = None
+        self._rounds_mapped = self._rounds_done = 0
+        self._computing_since: list[float] = []  # for each stage that is at work now
+        self.seconds: dict[Stage, float] = defaultdict(float)
+        self.payload_bytes = 0
+        self.plain_bytes = 0
+        self.received_bytes = 0  # of IVs, once they are expanded
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            for number in range(len(self._order.rounds)):
+                await self._window.acquire()
+                await self._start_round(number, nursery)
+            self._mapper.release()
+        self._coder.release()
+
+    async def compute(self, stage: Stage, work: Callable[[], Result]) -> Result:
+        """In a thread, so that a busy worker still moves data and answers heartbeats."""
+        async with self._computing:
+            self._computing_since.append(began := trio.current_time())
+            result = await trio.to_thread.run_sync(_yielding, work)
+            self._computing_since.remove(began)
+            self.seconds[stage] += trio.current_time() - began
+        return result
+
+    def stats(self) -> messages.AttemptStats:
+        rounds, now = self._order.rounds, trio.current_time()
+        computed_s = sum(seconds for stage, seconds in self.seconds.items() if stage != "shuffle")
+        return messages.AttemptStats(
+            mapped=sum(rounds[: self._rounds_mapped]) / sum(rounds),
+            computing_s=computed_s + sum(now - began for began in self._computing_since),
+            planned_bytes=self._exchange.planned_bytes,
+            flows=self._exchange.flows(),
+        )
+
+    async def _start_round(self, number: int, nursery: trio.Nursery) -> None:
+        check_cancelled = trio.from_thread.check_cancelled
+        mapped = await self.compute("map", partial(self._mapper.map, number, check_cancelled))
+        await self._barrier("map", "encode")
+        mapped, sending = await self.compute("encode", partial(self._encode, number, mapped))
+        self._rounds_mapped += 1
+        await self._barrier("encode", "shuffle")
+        arrived = trio.Event()
+        nursery.start_soon(self._send_and_receive, number, sending, arrived)
+        if not self._pipelined:
+            await arrived.wait()
+        await self._barrier("shuffle", "decode")
+        known = await self.compute("decode", partial(self._coder.keep_known, mapped))
+        nursery.start_soon(self._finish_round, number, known, arrived)
+
+    def _encode(self, number: int, mapped: Mapped) -> tuple[Mapped, Sending]:
+        mapped = self._coder.as_shuffled(mapped)
+        batch = self._coder.encode(mapped)
+        self.payload_bytes += batch.payload_bytes
+        self.plain_bytes += int(batch.segment_bytes.sum())
+        return mapped, self._exchange.prepare(number, batch)
+
+    async def _send_and_receive(self, number: int, sending: Sending, arrived: trio.Event) -> None:
+        self._first_sent_at = self._first_sent_at or time.perf_counter()
+        if self._order.schedule == "serial":
+            await self._master.call(messages.TakeTurn(self._order.attempt), messages.Done)
+            await sending()
+            await self._exchange.flush()
+            self._master.post(messages.EndTurn(self._order.attempt))
+        else:
+            await sending()
+        await self._inbox.wait(number)
+        self.seconds["shuffle"] = time.perf_counter() - self._first_sent_at
+        arrived.set()
+
+    async def _finish_round(self, number: int, known: Known, arrived: trio.Event) -> None:
+        await arrived.wait()
+        arrivals = self._inbox.take(number)
+        async with self._decoding:
+            await self.compute("decode", partial(self._decode, number, known, arrivals))
+        self._rounds_done += 1
+        me = self._exchange.context.identity.node
+        self._master.post(messages.Advanced(self._order.attempt, me, self._rounds_done))
+        await self._barrier("decode", "map" if number + 1 < len(self._order.rounds) else "reduce")
+        self._window.release()
+
+    def _decode(self, number: int, known: Known, arrivals: Arrivals) -> None:
+        with self._coder.decode(known, arrivals) as decoded:
+            self.received_bytes += decoded.received_bytes
+            self._sorter.add(number, decoded.lengths, decoded.data)
+
+    async def _barrier(self, finished: Stage, following: Stage) -> None:
+        if not self._pipelined:
+            request = messages.Barrier(self._order.attempt, finished, following)
+            await self._master.call(request, messages.Done)

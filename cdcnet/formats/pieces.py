@@ -1,0 +1,54 @@
+"""How a worker gets at the pieces of the files that it holds."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from cdcnet.base.arrays import Buffer
+from cdcnet.base.limits import MIB
+from cdcnet.base.spool import Spool
+from cdcnet.base.threads import Threads
+from cdcnet.formats.extents import ExtentReader
+
+_EXPORTED_BYTES = 2 * MIB
+
+
+class HeldFiles(NamedTuple):
+    files: Sequence[range]  # all that will be read, once each, in rising order
+    spool: Spool  # for what is decoded before it is wanted
+    threads: Threads
+
+
+class PieceReader(ABC):
+    """All but `prepare` may be called by several threads at once."""
+
+    def __init__(self, reader: ExtentReader) -> None:
+        self.reader = reader
+
+    def prepare(self, spans: Sequence[range], check_cancelled: Callable[[], None]) -> None:  # noqa: B027
+        """These are about to be sampled or decoded."""
+
+    @abstractmethod
+    def read(self, wanted: range, file: range, buffer: memoryview) -> memoryview:
+        """The input's bytes of the longest piece that `wanted` starts with, which may be empty.
+
+        `buffer` is as long as `wanted`. Nothing outside `file` may be read, as the worker may hold
+        no other.
+        """
+
+    def decode(self, position: int, raw: memoryview) -> Buffer:
+        """What `read` gave, as the piece that the format takes."""
+        return raw
+
+    def count(self, file: range) -> int | None:
+        """The records in a file, where that is known without reading them."""
+        return None
+
+    @abstractmethod
+    def sample(self, window: range, file: range) -> tuple[int, Buffer]:
+        """The position and the piece of the records that seem to start in a window of a file."""
+
+    def export(self, file: range) -> Iterator[Buffer]:
+        """The bytes of a replica: all that a worker needs to read this file and no other."""
+        for position in file[::_EXPORTED_BYTES]:
+            yield self.reader.read(position, min(_EXPORTED_BYTES, file.stop - position))

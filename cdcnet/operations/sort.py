@@ -1,0 +1,33 @@
+"""Sorting: map adds each record's key, and reduce takes it off again."""
+
+from collections.abc import Iterable, Iterator
+
+from cdcnet.base._spans import Spans
+from cdcnet.base.arrays import Buffer, Bytes, Ints
+from cdcnet.base.threads import Threads
+from cdcnet.operations.base import DIFFERENT_REPLICAS, Operation, ProgramPolicy
+from cdcnet.specs.records import JobSpec
+
+
+class Sort(Operation):
+    mismatch_cause = DIFFERENT_REPLICAS
+
+    def __init__(self, spec: JobSpec, policy: ProgramPolicy) -> None:
+        super().__init__(spec, policy)
+        self.layout = self.format.layout
+        self.output_format = self.format.sorted_spec
+
+    def map(self, piece: Buffer) -> Buffer:
+        return self.format.keyed(piece)
+
+    def map_each(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
+        return self.format.keyed_each(pieces)
+
+    def without_keys(self, mapped: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
+        return self.format.without_keys(mapped, lengths)
+
+    def with_keys(self, stripped: bytes) -> Buffer:
+        return self.format.with_keys(stripped)
+
+    def reduce(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
+        return self.format.part(chunks, threads)

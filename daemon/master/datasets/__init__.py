@@ -1,0 +1,1 @@
+"""Which datasets exist, where their replicas are, and what is in the trash."""

@@ -1,0 +1,267 @@
+"""The datasets. Every node keeps every manifest, so that no single disk decides what exists."""
+
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+
+import msgspec
+import trio
+
+from cdcnet.base.errors import ClusterError, InputError, JobError
+from cdcnet.daemon.master.datasets import versions
+from cdcnet.daemon.master.datasets.disposal import Change, Disposal, Intent
+from cdcnet.daemon.master.membership.member import Member, for_each
+from cdcnet.daemon.master.membership.registry import WorkerRegistry
+from cdcnet.daemon.node import Node
+from cdcnet.daemon.store.manifests import rivals_first
+from cdcnet.daemon.store.replicas import job_of
+from cdcnet.proto import messages
+from cdcnet.specs.dataset import Contents, Manifest, includes
+from cdcnet.specs.fields import is_name
+
+log = logging.getLogger("cdcnet")
+
+
+def describe_damage(name: str) -> str:
+    return (
+        f"dataset {name} has no intact manifest on any node that is up; start one that has it, put "
+        "the data again, or remove it"
+    )
+
+
+class Catalog:
+    def __init__(
+        self, node: Node, registry: WorkerRegistry, running_job: Callable[[], str | None]
+    ) -> None:
+        self._store = node.store
+        self._run = node.config.identity.run
+        self._registry = registry
+        self._running_job = running_job
+        self._changing = trio.Lock()
+        self._change: Change | None = None
+        self._uncommitted_at_start = self._store.intents.folders
+
+    @property
+    def manifests(self) -> dict[str, Manifest]:
+        return self._store.manifest_store.manifests
+
+    @property
+    def uncommitted(self) -> frozenset[str]:
+        return self._store.intents.folders
+
+    def named_folders(self) -> set[str]:
+        return self._store.manifest_store.named_folders()
+
+    def find(self, name: str) -> Contents:
+        manifest = self.manifests.get(name)
+        if manifest and manifest.contents:
+            return manifest.contents
+        if name in self.damaged():
+            raise JobError(describe_damage(name))
+        remedies = [*self.other_versions(name), self.doubt() or "`cdcctl ls` lists them"]
+        raise InputError(f"there is no dataset {name}; {'; '.join(remedies)}")
+
+    def other_versions(self, name: str) -> list[str]:
+        """Advice for a user who cannot have the dataset of this name."""
+        advice = [
+            f"{rival.name} is another version of it, which `cdcctl get` may give"
+            for rival in self.manifests.values()
+            if rival.rival_of == name
+        ]
+        trashes = (member.store_state.trash.values() for member in self._registry.members.values())
+        if any(entry.dataset == name for trash in trashes for entry in trash):
+            advice.append(f"the trash has a version of it, for `cdcctl restore {name}`")
+        return advice
+
+    def require_unchanged(self, name: str, folder: str | None) -> None:
+        """A job that read `folder` as this name must not replace any other version."""
+        manifest = self.manifests.get(name)
+        if folder and not (manifest and manifest.contents and manifest.contents.folder == folder):
+            raise JobError(
+                f"dataset {name} was replaced or removed after this job had read it, so the job "
+                "changes nothing; run it again"
+            )
+
+    def doubt(self) -> str:
+        """Why the master may not know of everything."""
+        absence = self._registry.describe_absence()
+        return absence and (
+            f"{absence}, and may have datasets or versions that the master has not heard of; see "
+            "`cdcctl status`"
+        )
+
+    def damaged(self) -> list[str]:
+        """The names of which only an unreadable manifest, or only replicas, are left."""
+        names = set(self._store.manifest_store.damaged)
+        for member in self._registry.members.values():
+            names.update(member.store_state.damaged, self.unnamed_folders(member).values())
+        return sorted(filter(is_name, names - self.manifests.keys()))
+
+    def unnamed_folders(self, member: Member) -> dict[str, str]:
+        """Its replicas that no dataset has, and for whose deletion there is no proof."""
+        known = self.named_folders() | self._store.intents.folders
+        known.update(*(manifest.discarded for manifest in self.manifests.values()))
+        return {
+            folder: name
+            for folder, name in member.store_state.folders.items()
+            if folder not in known
+        }
+
+    async def intend(self, folder: str) -> None:
+        """Before a job seals its replicas."""
+        await trio.to_thread.run_sync(self._store.intents.add, folder)
+
+    async def commit(
+        self,
+        name: str,
+        contents: Contents | None,
+        intent: Intent = "write",
+        replaces: str | None = None,
+    ) -> None:
+        """Here a dataset appears, changes or goes. Its replicas are durable by now."""
+        await self._registry.admission.require_master()
+        try:
+            async with self._changing:
+                self.require_unchanged(name, replaces)
+                self._change = self._next_change(name, contents, intent)
+                manifest = self._change.manifest
+                await trio.to_thread.run_sync(self._save_commit, manifest)
+            await self.reconcile()
+        finally:
+            self._change = None
+        needed, disks = contents.planned_copies if contents else 1, self._disks_with(manifest)
+        if disks < needed:
+            raise ClusterError(
+                f"the change to dataset {name} was saved on only {disks} of the {needed} disks "
+                "that it needs, so it may not last; see `cdcctl status`, free some space, and retry"
+            )
+
+    async def welcome(self, newcomer: Member) -> None:
+        """Returns when it has all manifests, and the other members have any that it brought."""
+        while True:
+            before = self.manifests
+            await self._reconcile([newcomer], reread=False)
+            if self.manifests is before:
+                return
+            await self.reconcile()
+
+    async def reconcile(self, reread: bool = False) -> None:
+        """Exchange manifests with every member, and let each drop what is proven to be dead."""
+        members = list(self._registry.members.values())
+        heard = await self._reconcile(members, reread)
+        if len(heard) == len(self._registry.hosts.nodes):
+            left = {folder for member in members for folder in member.store_state.folders}
+            for folder in sorted(self._abandoned() - left):
+                with suppress(OSError):
+                    await trio.to_thread.run_sync(self._store.intents.remove, folder)
+
+    def _next_change(self, name: str, contents: Contents | None, intent: Intent) -> Change:
+        previous = self.manifests.get(name)
+        if previous:
+            manifest = versions.changed(previous, contents, self._run)
+        else:
+            manifest = self._first_manifest(name, contents)
+        if intent == "repair" and previous:
+            manifest = msgspec.structs.replace(manifest, rival_of=previous.rival_of)
+        elif intent == "restore":
+            manifest = msgspec.structs.replace(manifest, is_restored=True)
+        before = previous.contents.folder if previous and previous.contents else None
+        return Change(manifest, before if before in manifest.discarded else None, intent)
+
+    def _first_manifest(self, name: str, contents: Contents | None) -> Manifest:
+        # Of a damaged dataset, only the labels on its replicas say what the user is replacing.
+        labelled = [
+            folder
+            for member in self._registry.members.values()
+            for folder, label in self.unnamed_folders(member).items()
+            if label == name
+        ]
+        return versions.changed(Manifest(name, {}, None), contents, self._run, labelled)
+
+    def _save_commit(self, manifest: Manifest) -> None:
+        self._store.save_manifests([manifest])
+        if manifest.contents:
+            self._store.intents.remove(manifest.contents.folder)
+
+    def _disks_with(self, manifest: Manifest) -> int:
+        members = self._registry.members.values()
+        return sum(includes(one.saved.get(manifest.name, {}), manifest.version) for one in members)
+
+    async def _reconcile(self, members: Sequence[Member], reread: bool) -> list[Member]:
+        """Each step is over on all of them before the next begins. Returns those that answered."""
+        answers = await for_each(members, partial(self._pull_manifests, reread=reread))
+        heard = list(answers.values())
+        await for_each(heard, self._push_manifests)
+        await for_each(heard, self._prune)
+        return heard
+
+    async def _pull_manifests(self, member: Member, reread: bool) -> Member | None:
+        store_state = await member.ask(messages.GetStoreState(reread), messages.StoreState)
+        if not store_state:
+            return None
+        news = []
+        for name, version in store_state.versions.items():
+            if name not in self.manifests or not includes(self.manifests[name].version, version):
+                if not (
+                    reply := await member.ask(messages.GetManifest(name), messages.SaveManifest)
+                ):
+                    return None
+                news.append(reply.manifest)
+        async with self._changing:
+            for theirs in sorted(news, key=rivals_first):
+                await self._merge(theirs)
+        member.store_state = store_state
+        member.saved = {
+            n: version
+            for n, version in store_state.versions.items()
+            if n not in store_state.unsaved
+        }
+        return member
+
+    async def _merge(self, theirs: Manifest) -> None:
+        manifests = versions.merged(self.manifests.get(theirs.name), theirs, self._run)
+        if len(manifests) > 1:
+            log.warning(
+                "dataset %s has two versions whose order is unknown; keeping the other as %s",
+                theirs.name,
+                manifests[0].name,
+            )
+        await trio.to_thread.run_sync(self._store.save_manifests, manifests)
+
+    async def _push_manifests(self, member: Member) -> None:
+        for manifest in sorted(self.manifests.values(), key=rivals_first):
+            if member.saved.get(manifest.name) != manifest.version:
+                if not (
+                    answer := await member.ask(messages.SaveManifest(manifest), messages.Answer)
+                ):
+                    return
+                if answer.yes:
+                    member.saved[manifest.name] = manifest.version
+
+    def _abandoned(self) -> set[str]:
+        running = self._running_job()
+        return {folder for folder in self._store.intents.folders if job_of(folder) != running}
+
+    def _disposal(self, member: Member) -> Disposal:
+        disposal = Disposal(member.store_state, self.named_folders())
+        for folder in self._abandoned():
+            disposal.add_uncommitted(folder, folder not in self._uncommitted_at_start)
+        for name, manifest in self.manifests.items():
+            # Replicas stay for as long as what replaces them could still be forgotten.
+            if (
+                not manifest.contents
+                or member.saved.get(name) == manifest.version
+                or self._disks_with(manifest) >= manifest.contents.planned_copies
+            ):
+                disposal.add_discarded(manifest, self._change)
+        return disposal
+
+    async def _prune(self, member: Member) -> None:
+        disposal = self._disposal(member)
+        if disposal.to_delete:
+            await member.ask(messages.Purge(disposal.to_delete), messages.Done)
+        if disposal.to_trash:
+            await member.ask(messages.Discard(disposal.to_trash), messages.Done)
+        if disposal.to_delete or disposal.to_trash:
+            await self._pull_manifests(member, reread=False)  # a full disk saves its manifests now

@@ -1,0 +1,75 @@
+"""What becomes of the replicas that no dataset names any more.
+
+They are deleted at once only by the master that has just seen a user give them up, or seen their
+job fail. What a node learns from a manifest or from a record on disk might be out of date, as after
+a restore from a backup, so that only moves them to its trash.
+"""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from cdcnet.proto.messages import StoreState
+from cdcnet.specs.dataset import Manifest, TrashReason
+
+Intent = Literal["write", "repair", "restore"]
+
+
+class Change(NamedTuple):
+    """The commit that this master is making."""
+
+    manifest: Manifest
+    dropped_folder: str | None  # The name had this folder until now.
+    intent: Intent
+
+
+@dataclass
+class Disposal:
+    """The orders for one node. Each folder has a sentence for that node's log."""
+
+    store_state: StoreState
+    named_folders: Collection[str]
+    to_trash: dict[str, tuple[TrashReason, str]] = field(default_factory=dict)
+    to_delete: dict[str, str] = field(default_factory=dict)
+
+    def add_uncommitted(self, folder: str, is_of_this_run: bool) -> None:
+        if is_of_this_run:
+            self._delete([folder], "its job never committed")
+        else:
+            self._trash([folder], "uncommitted", "its master stopped before it had committed it")
+
+    def add_discarded(self, manifest: Manifest, change: Change | None) -> None:
+        name = manifest.name
+        why = f"dataset {name} was {'replaced' if manifest.contents else 'removed'}"
+        self._trash(manifest.discarded, "late", why)
+        is_being_committed = (
+            change and change.manifest.name == name and change.manifest.version == manifest.version
+        )
+        if change and is_being_committed:
+            self._add_change(change, why)
+
+    def _add_change(self, change: Change, why: str) -> None:
+        manifest, folder = change.manifest, change.dropped_folder
+        name = manifest.name
+        earlier = {f: entry for f, entry in self.store_state.trash.items() if entry.dataset == name}
+        if not manifest.contents:
+            self._delete([*manifest.discarded, *earlier], why)
+        elif folder and change.intent == "repair":
+            self._delete([folder], f"dataset {name} was placed anew")
+        elif folder:
+            self._trash([folder], "replaced", why)
+            if change.intent == "write":  # Restoring one version after another loses none.
+                older = {f for f, entry in earlier.items() if entry.reason == "replaced"} - {folder}
+                self._delete(sorted(older), f"dataset {name} was replaced again")
+
+    def _trash(self, folders: Iterable[str], reason: TrashReason, why: str) -> None:
+        for folder in folders:
+            if folder in self.store_state.folders and folder not in self.named_folders:
+                self.to_trash[folder] = reason, why
+
+    def _delete(self, folders: Iterable[str], why: str) -> None:
+        for folder in folders:
+            is_there = folder in self.store_state.folders or folder in self.store_state.trash
+            if is_there and folder not in self.named_folders:
+                self.to_trash.pop(folder, None)
+                self.to_delete[folder] = why

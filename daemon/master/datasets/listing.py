@@ -1,0 +1,160 @@
+"""What users are told of the nodes and the datasets. None of it waits in the queue of jobs."""
+
+from collections.abc import Iterable, Iterator
+
+import msgspec
+
+from cdcnet import schemes
+from cdcnet.base.text import counted
+from cdcnet.daemon.master.datasets.catalog import Catalog, describe_damage
+from cdcnet.daemon.master.datasets.locations import ReplicaLocations, ReplicaLocator
+from cdcnet.daemon.master.membership import health
+from cdcnet.daemon.master.membership.member import Member, for_each
+from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
+from cdcnet.net.hosts import MASTER
+from cdcnet.proto import messages
+from cdcnet.schemes.zones import zones_spanned
+from cdcnet.specs.dataset import Contents, Manifest
+from cdcnet.specs.design import Labels
+from cdcnet.specs.report import Dataset, NodeStatus
+
+_ANSWER_S = 2.0
+
+
+def _problems(manifest: Manifest, contents: Contents, found: ReplicaLocations) -> Iterator[str]:
+    if not found.copies:
+        yield "some of its files are on no node that is up; `cdcctl repair` says more"
+    elif found.copies < contents.wanted_copies:
+        yield (
+            f"it has {found.copies} of {contents.wanted_copies} copies; start the workers that are "
+            "down, or run `cdcctl repair`"
+        )
+    if found.holds[:, MASTER].any():
+        yield "some of its replicas are on the master, which runs no jobs; run `cdcctl repair`"
+    if manifest.rival_of:
+        yield _describe_rival(manifest.name, manifest.rival_of)
+
+
+def _zones_within_reach(contents: Contents, labels: Labels) -> int:
+    """Over how many a repair would spread each file, if the zones have changed."""
+    wanted = msgspec.structs.replace(contents.wanted_design, labels=labels)
+    if not labels.zones or labels == contents.design.labels or not schemes.follows_zones(wanted):
+        return 0
+    return min(contents.wanted_copies, len(set(labels.zones)))
+
+
+def summary(
+    name: str, contents: Contents, copies: int, zones: int, problems: Iterable[str]
+) -> Dataset:
+    design = contents.design
+    return Dataset(
+        name=name,
+        format=contents.format.name,
+        bytes=contents.size,
+        scheme=design.scheme,
+        r=design.r,
+        workers=design.workers,
+        copies=copies,
+        wanted_copies=contents.wanted_copies,
+        problem="; ".join(problems),
+        survives=max(copies - 1, 0),
+        zones=zones,
+    )
+
+
+def _describe_rival(name: str, rival_of: str) -> str:
+    return (
+        f"{name} is another version of {rival_of}, and no one knows which is the later; get what "
+        "you need of it, and remove it"
+    )
+
+
+class Overview:
+    def __init__(self, registry: WorkerRegistry, catalog: Catalog, locator: ReplicaLocator) -> None:
+        self._registry = registry
+        self._catalog = catalog
+        self._locator = locator
+
+    async def workers(self) -> list[NodeStatus]:
+        hosts, links = self._registry.hosts, self._registry.links
+        members = [member for node, member in self._registry.members.items() if node != MASTER]
+
+        async def ask(member: Member) -> messages.Status | None:
+            return await member.ask(messages.GetStatus(), messages.Status, _ANSWER_S)
+
+        answers = await for_each(members, ask)
+        healths = {
+            node: messages.Health(answer.nodes[0].reason, answer.links)
+            for node, answer in answers.items()
+        }
+        sick = health.sick(healths, hosts)
+        down = {node: f"{link.label} does not answer" for node, link in links.items()}
+        down |= self._registry.absent()
+        nodes = []
+        for node in hosts.workers:
+            if node not in answers:
+                why = down.get(node, f"{hosts.label(node)} is joining")
+                nodes.append(NodeStatus(node, hosts.addresses[node], "down", why))
+            elif node in sick:
+                status = answers[node].nodes[0]
+                nodes.append(msgspec.structs.replace(status, state="sick", reason=sick[node]))
+            else:
+                nodes.append(answers[node].nodes[0])
+        return nodes
+
+    async def datasets(self) -> messages.Datasets:
+        catalog = self._catalog
+        stored = [(one, one.contents) for one in catalog.manifests.values() if one.contents]
+        folders = {contents.folder: contents.files for _, contents in stored}
+        located = await self._locator.locate(folders, patience_s=_ANSWER_S)
+        locations = dict(zip(folders, located, strict=True))
+        hosts, datasets = self._registry.hosts, []
+        labels = hosts.labels_of(hosts.workers)
+        for manifest, contents in stored:
+            found = locations[contents.folder]
+            problems = list(_problems(manifest, contents, found))
+            zones = zones_spanned(found.holds[:, hosts.workers], labels)
+            if not problems and zones < _zones_within_reach(contents, labels):
+                problems.append(
+                    f"some of its files lie in only {counted(zones, 'zone')}; run `cdcctl repair`"
+                )
+            datasets.append(summary(manifest.name, contents, found.copies, zones, problems))
+        damaged = catalog.damaged()
+        datasets += [
+            Dataset(name, "", 0, "", 0, 0, 0, 0, describe_damage(name)) for name in damaged
+        ]
+        notes = [catalog.doubt()] if catalog.doubt() else []
+        notes += [
+            f"{member.callee.label} keeps replicas that no dataset names, in datasets/{folder} of "
+            "its data folder; nothing proves that they are unwanted, so only you can delete them"
+            for member in self._registry.members.values()
+            for folder, label in catalog.unnamed_folders(member).items()
+            if label not in damaged
+        ]
+        return messages.Datasets(sorted(datasets, key=lambda one: one.name), notes)
+
+    async def lookup(self, name: str) -> messages.Found:
+        await self._registry.await_workers(0)
+        has_waited = False
+        while True:
+            contents = self._catalog.find(name)
+            found = await self._locator.locate_dataset(contents)
+            members = self._registry.members
+            lacking = found.lacking_on(list(members))
+            if not len(lacking):
+                break
+            if self._catalog.find(name).folder == contents.folder:  # else a put came between
+                if has_waited:
+                    raise self._locator.describe_loss(
+                        name, contents, lacking, self._registry.absent()
+                    )
+                await self._registry.await_workers(REJOIN_S)
+                has_waited = True
+        able = [node for node in self._registry.links if not members[node].sickness]
+        notes = [
+            _describe_rival(rival.name, name)
+            for rival in self._catalog.manifests.values()
+            if rival.rival_of == name
+        ]
+        is_on_workers = not len(found.lacking_on(able))
+        return messages.Found(contents, found.located(list(members)), is_on_workers, notes)

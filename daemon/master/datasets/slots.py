@@ -1,0 +1,44 @@
+"""Which node plays which worker of a dataset's design, whatever has happened to the hosts list."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cdcnet.base.arrays import Flags
+from cdcnet.daemon.master.datasets.locations import ReplicaLocations
+from cdcnet.daemon.master.membership.member import Member
+from cdcnet.specs.dataset import Contents
+
+VACANT = -1
+
+
+def planned_holds(contents: Contents) -> Flags:
+    """By file and slot."""
+    holds = np.zeros((len(contents.files), len(contents.slots)), bool)
+    for file in contents.files:
+        holds[file.number, list(file.holders)] = True
+    return holds
+
+
+def assign(
+    contents: Contents, found: ReplicaLocations, members: Sequence[Member], newcomers: bool
+) -> list[int]:
+    """The node in each slot. Those with no replica and no slot take one only as `newcomers`."""
+    planned = planned_holds(contents).astype(float)
+    held = found.holds[:, [member.node for member in members]].astype(float)
+    common = planned.T @ held
+    either = planned.sum(axis=0)[:, None] + held.sum(axis=0) - common
+    likeness: list[list[float]] = (common / np.maximum(either, 1)).tolist()
+    # What a folder holds counts most, as it may be a copy, or have been migrated on another line.
+    fits = [
+        ((alike, given.store == one.slot.store, given.address == one.slot.address), slot, one.node)
+        for slot, given in enumerate(contents.slots)
+        for alike, one in zip(likeness[slot], members, strict=True)
+        if newcomers or alike or given.store == one.slot.store
+    ]
+    nodes, assigned = [VACANT] * len(contents.slots), set()
+    for _, slot, node in sorted(fits, key=lambda fit: fit[0], reverse=True):
+        if nodes[slot] == VACANT and node not in assigned:
+            nodes[slot] = node
+            assigned.add(node)
+    return nodes

@@ -1,0 +1,1 @@
+"""The queue, and all that runs in it: jobs, puts, repairs and probes."""

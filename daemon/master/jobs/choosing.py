@@ -1,0 +1,217 @@
+"""Settle a job's design, transport and compression: as the user said, or by the cost model."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import trio
+
+from cdcnet import schemes
+from cdcnet.base import zstd
+from cdcnet.base.errors import BadRecordError, InputError, ReplicaError
+from cdcnet.base.units import show_r, show_size
+from cdcnet.daemon.master.jobs.network_probe import NetworkProbe
+from cdcnet.daemon.master.jobs.workers import JobWorkers
+from cdcnet.net import transports
+from cdcnet.net.transports.traits import Traits
+from cdcnet.planner import choice, cost, link
+from cdcnet.proto import messages
+from cdcnet.proto.messages import ProbeResult
+from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.profile import DataProfile
+from cdcnet.specs.settings import Settings
+
+Result = TypeVar("Result")
+_LEAST_SAMPLED_BYTES = 256 * 1024  # less is sent before a sample could be taken
+_LEAST_COMPRESSION = 1.1
+
+
+@dataclass(frozen=True)
+class SampleSite:
+    """Where the input can be sampled."""
+
+    node: int
+    request: messages.ProfileJob
+
+
+class PlanChooser:
+    def __init__(
+        self, network_probe: NetworkProbe, settings: Settings, size: int, guess: DataProfile
+    ) -> None:
+        """`guess` stands for the data until a worker has some."""
+        self._network_probe = network_probe
+        self._settings = settings
+        self._size = size
+        self._is_sampled = False
+        self._holders_disagree = False
+        self._zone_goodput: float | None = None
+        self.data = guess
+        self.picks_transport = settings.transport == "auto" or (
+            settings.transport is None and settings.scheme == "auto"
+        )
+        self.probe_s = 0.0
+        # Of the last choice.
+        self.coding = settings.coding
+        self.notes: list[str] = []
+
+    async def choose(
+        self,
+        workers: JobWorkers,
+        fixed: DesignSpec | None,
+        upload: bool,
+        sample_site: SampleSite | None,
+    ) -> tuple[DesignSpec, Traits]:
+        """`fixed` is the design, unless that is to be chosen too."""
+        self.notes = []
+        candidates = self._candidates(workers)
+        if fixed and len(candidates) == 1 and not (self.picks_transport and workers.labels.zones):
+            return fixed, self._usable(fixed, candidates[0])
+
+        specs = [fixed] if fixed else await trio.to_thread.run_sync(self._specs, workers)
+        await self._sample(workers, sample_site)
+        found = await self._measured(workers, self._network_probe.measured)
+        if self.picks_transport and not found.hub_goodput:
+            candidates = [one for one in candidates if not one.through_master]
+        if workers.labels.zones:
+            self._zone_goodput = await self._timed(self._network_probe.zone_goodput(workers))
+        best = await self._best(specs, candidates, found, upload)
+        self.coding = best.coding
+        self.notes = [
+            f"auto chose {best.scheme}, r = {show_r(best.r)}, {best.transport}"
+            f"{'' if best.coding or best.r == 1 else ' with no coding'} for the {found.network} "
+            f"network of {show_size(found.goodput)}/s, and predicted {best.seconds:.3g} s"
+        ]
+        spec = next(spec for spec in specs if (spec.scheme, spec.r) == (best.scheme, best.r))
+        return spec, self._usable(spec, transports.find(best.transport))
+
+    def _specs(self, workers: JobWorkers) -> list[DesignSpec]:
+        """What was asked of the whole cluster, for the workers that are left."""
+        hosts, settings, left = workers.hosts, self._settings, len(workers.nodes)
+        labels, listed = hosts.labels_of(hosts.workers), len(hosts.workers)
+        max_r = settings.max_r or choice.default_max_r(left)
+        specs = schemes.candidates(listed, settings.r, max_r, settings.shares, labels)
+        return list(dict.fromkeys(schemes.refit(spec, left, workers.labels) for spec in specs))
+
+    async def compresses(
+        self,
+        workers: JobWorkers,
+        spec: DesignSpec,
+        transport: Traits,
+        sample_site: SampleSite,
+        is_shared: bool,
+    ) -> bool:
+        """`is_shared` is whether any V has several senders, who must then compress it alike."""
+        wish = self._settings.compress
+        is_free = self._is_on_one_machine(workers) and not self._settings.rate
+        if wish == "none" or self._holders_disagree or len(workers.nodes) == 1:
+            return False
+        if wish == "auto" and is_free:
+            return False
+        await self._sample(workers, sample_site)
+        if wish == "auto":
+            if self.data.compression < _LEAST_COMPRESSION:
+                return False
+            found = await self._measured(workers, self._network_probe.glance)
+            if not (await self._best([spec], [transport], found, upload=False)).compressed:
+                return False
+        libraries = sorted({workers.facts[node].zstd for node in workers.nodes})
+        if zstd.NO_LIBRARY in libraries:
+            workers.note(
+                "nothing is compressed, as a worker's Python was built without zstd; use one that "
+                "has it on all"
+            )
+            return False
+        if is_shared and len(libraries) > 1:
+            workers.note(
+                f"nothing is compressed, as the workers have zstd {' and '.join(libraries)}; "
+                "install one version on all"
+            )
+            return False
+        return True
+
+    def stop_compressing(self) -> None:
+        self._holders_disagree = True
+
+    def _is_on_one_machine(self, workers: JobWorkers) -> bool:
+        return all(workers.facts[node].loopback for node in workers.nodes)
+
+    def _candidates(self, workers: JobWorkers) -> list[Traits]:
+        if not self.picks_transport:
+            return [transports.find(self._settings.transport or transports.DEFAULT.name)]
+        may_code = self._settings.coding and not self._is_on_one_machine(workers)
+        return [
+            traits
+            for traits in transports.every()
+            if traits.is_automatic
+            and (may_code or not traits.crosses_once)
+            and (self._network_probe.multicast_may_work or not traits.needs_ip_multicast)
+        ]
+
+    def _usable(self, spec: DesignSpec, chosen: Traits) -> Traits:
+        figures = schemes.figures(spec)
+        receivers = figures.receivers if self.coding and figures.groups else 1
+        carrier = transports.carrier(chosen, receivers)
+        if not carrier.fits(spec.workers, figures.groups):
+            most_groups = f"{carrier.max_groups:,}" if carrier.max_groups else "any number"
+            raise InputError(
+                f"{spec.scheme} at r = {show_r(spec.r)} has {figures.groups:,} groups of "
+                f"{spec.workers} workers, and {carrier.name} takes up to {most_groups} and "
+                f"{carrier.max_workers}; use flcd, a lower r, or --transport "
+                f"{transports.DEFAULT.name}"
+            )
+        if carrier != chosen and not self.picks_transport:
+            why = "with r = " + show_r(spec.r) if self.coding else "with no coding"
+            self.notes.append(
+                f"{why}, each message has one receiver, so it went by {carrier.name} and not by "
+                f"{chosen.name}"
+            )
+        # A job that will send nothing by multicast must not fail for the lack of it.
+        return carrier if chosen.needs_ip_multicast else chosen
+
+    async def _best(
+        self,
+        specs: Sequence[DesignSpec],
+        candidates: Sequence[Traits],
+        found: ProbeResult,
+        upload: bool,
+    ) -> cost.Prediction:
+        on = cost.Conditions(
+            self._size,
+            found.network,
+            found.goodput,
+            upload,
+            found.map_rate,
+            self.data,
+            found.hub_goodput,
+            self._zone_goodput,
+            self._settings.coding,
+        )
+        ways = {"none": [False], "zstd": [True], "auto": [False, True]}[self._settings.compress]
+        return await trio.to_thread.run_sync(
+            lambda: choice.best(choice.predict_all(specs, candidates, on, ways))
+        )
+
+    async def _sample(self, workers: JobWorkers, sample_site: SampleSite | None) -> None:
+        if sample_site is None or self._is_sampled or self._size < _LEAST_SAMPLED_BYTES:
+            return
+        call = workers.links[sample_site.node].call(sample_site.request, messages.JobProfiled)
+        try:
+            self.data, self._is_sampled = (await self._timed(call)).data, True
+        except (ReplicaError, BadRecordError):
+            return  # the attempt will find it too, and knows what to do
+
+    async def _measured(
+        self, workers: JobWorkers, probe: Callable[[JobWorkers], Awaitable[ProbeResult]]
+    ) -> ProbeResult:
+        settings = self._settings
+        if settings.network and settings.rate:
+            map_rate = await self._timed(self._network_probe.map_rate(workers))
+            return ProbeResult(settings.network, link.goodput_of(settings.rate), map_rate)
+        return await self._timed(probe(workers))
+
+    async def _timed(self, probing: Awaitable[Result]) -> Result:
+        began = trio.current_time()
+        try:
+            return await probing
+        finally:
+            self.probe_s += trio.current_time() - began

@@ -1,0 +1,246 @@
+"""Where the files of a job's input are, and how they get there."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import trio
+
+from cdcnet import schemes
+from cdcnet.base.arrays import Flags, Ints, proportional_cuts, starts_of
+from cdcnet.base.errors import JobError, ProtocolError
+from cdcnet.base.text import counted
+from cdcnet.base.units import show_size
+from cdcnet.daemon.master.datasets import slots
+from cdcnet.daemon.master.datasets.locations import ReplicaLocations
+from cdcnet.daemon.master.datasets.slots import VACANT
+from cdcnet.daemon.master.jobs.queue import QueueEntry
+from cdcnet.daemon.master.jobs.workers import JobWorkers
+from cdcnet.formats import open_generator
+from cdcnet.proto import messages
+from cdcnet.schemes import tables
+from cdcnet.schemes.model import HELD, Design
+from cdcnet.schemes.zones import zones_spanned
+from cdcnet.specs.dataset import Contents, StoredFile
+from cdcnet.specs.design import DesignSpec, Labels
+from cdcnet.specs.records import Extent, LongRecords
+
+
+@dataclass(frozen=True)
+class Placement:
+    spec: DesignSpec
+    design: Design
+    nodes: Sequence[int]  # the design's workers
+    cuts: Ints
+    long_records: LongRecords
+    source: list[Extent] | str  # shared files, or a folder in the workers' stores
+    holds: Flags  # by file and worker: the replicas that are believed to be intact
+    files: Sequence[StoredFile] = ()
+    is_dataset: bool = False
+
+    def survivors(self, workers: JobWorkers) -> Ints:
+        return np.flatnonzero([node in workers.links for node in self.nodes])
+
+    def is_complete(self, workers: JobWorkers) -> bool:
+        return bool(self.holds[:, self.survivors(workers)].any(axis=1).all())
+
+
+def _with_more_workers(design: Design, count: int) -> Design:
+    """With further workers that are in no group. `adapt` serves them through pairs."""
+    if not count:
+        return design
+    routes = np.pad(design.routes, [(0, 0), (0, count)], constant_values=HELD)
+    shares = np.pad(design.shares, (0, count), constant_values=design.shares.min())
+    return Design(routes, design.members, design.weights, shares)
+
+
+def _design_of(contents: Contents) -> Design:
+    design = tables.unpack(contents.tables) if contents.tables else schemes.build(contents.design)
+    if design.files != len(contents.files):
+        raise JobError(
+            f"the scheme {contents.design.scheme} has changed; get the dataset and put it again"
+        )
+    return design
+
+
+async def of_dataset(contents: Contents, found: ReplicaLocations, workers: JobWorkers) -> Placement:
+    """The workers must have a replica of every file."""
+    nodes = slots.assign(
+        contents, found, [workers.members[n] for n in workers.nodes], newcomers=False
+    )
+    for slot, planned in enumerate(slots.planned_holds(contents).T):
+        if nodes[slot] != VACANT and (gone := (planned & ~found.holds[:, nodes[slot]]).sum()):
+            workers.note(
+                f"{workers.links[nodes[slot]].label} has {gone} missing or corrupt replicas; other "
+                "holders stand in until `cdcctl repair` restores them"
+            )
+    if VACANT in nodes and not workers.lost:
+        workers.note(
+            "a holder of the dataset is gone; others stand in until `cdcctl repair` is run"
+        )
+    while len(lacking := found.lacking_on([node for node in nodes if node != VACANT])):
+        nodes.append(next(node for node in workers.nodes if found.holds[lacking[0], node]))
+
+    design = await trio.to_thread.run_sync(_design_of, contents)
+    return Placement(
+        spec=contents.design,
+        design=_with_more_workers(design, len(nodes) - design.workers),
+        nodes=nodes,
+        cuts=starts_of(np.array([file.size for file in contents.files])),
+        long_records=contents.long_records,
+        source=contents.folder,
+        holds=found.holds[:, nodes] & (np.array(nodes) != VACANT),
+        files=contents.files,
+        is_dataset=True,
+    )
+
+
+def holds_for(design: Design, copies: int, labels: Labels) -> Flags:
+    """The design's holders, and more until each file has its copies.
+
+    A copy goes to a zone that has fewest, and there to the worker that then stores least for its
+    weight. Ties go to the worker that follows a holder.
+    """
+    holds, workers = design.holds.copy(), design.workers
+    zones, weights = np.array(labels.zones or [0] * workers), np.array(labels.weights or 1)
+    stored = design.weights @ holds
+    for count in range(1, min(copies, workers)):
+        for file in np.flatnonzero(holds.sum(axis=1) == count):
+            in_zone = np.bincount(zones, holds[file])[zones]
+            distance = (np.arange(workers) - design.first_holders[file]) % workers
+            level = (stored + design.weights[file]) / weights
+            worker = np.lexsort([distance, level, in_zone, holds[file]])[0]
+            holds[file, worker] = True
+            stored[worker] += design.weights[file]
+    return holds
+
+
+def note_unmet_labels(workers: JobWorkers, placed: Placement) -> None:
+    """For a placement that has just been made."""
+    spec, copies = placed.spec, int(placed.holds.sum(axis=1).min())
+    spanned = zones_spanned(placed.holds, spec.labels)
+    if spanned < min(copies, len(set(spec.labels.zones or ()))):
+        remedy = "give each zone two workers or more" if schemes.follows_zones(spec) else "use flcd"
+        workers.note(f"some files have all their holders in {counted(spanned, 'zone')}; {remedy}")
+    if spec.labels.weights and not spec.shares and len(set(placed.design.shares)) == 1:
+        workers.note(f"{spec.scheme} gives all workers the same share, whatever their weights")
+
+
+def stored_files(
+    holds: Flags, nodes: Sequence[int], sizes: Sequence[int], hashes: Sequence[int]
+) -> list[StoredFile]:
+    return [
+        StoredFile(number, size, digest, tuple(np.array(nodes)[held].tolist()))
+        for number, (size, digest, held) in enumerate(zip(sizes, hashes, holds, strict=True))
+    ]
+
+
+async def _cut(entry: QueueEntry, design: Design, size: int) -> tuple[Ints, LongRecords]:
+    reply = await entry.client.call(messages.Cut(design.weights.tolist()), messages.Cuts)
+    cuts = np.array(reply.cuts, np.int64)
+    if len(cuts) != design.files + 1 or cuts[0] or cuts[-1] != size or (np.diff(cuts) < 0).any():
+        raise ProtocolError("the client cut the input wrongly")
+    return cuts, reply.long_records
+
+
+async def _make_room(workers: JobWorkers, holds: Flags, cuts: Ints, may_share: bool) -> None:
+    """Have the trash give way. What would only fill a disk and then fail is refused at once."""
+    needed: Counter[str] = Counter()
+    trashed: Counter[str] = Counter()
+    for node, size in zip(workers.nodes, (np.diff(cuts) @ holds).tolist(), strict=True):
+        needed[workers.facts[node].disk] += size
+        trashed[workers.facts[node].disk] += workers.facts[node].trash_bytes
+    facts = {node: workers.facts[node] for node in workers.nodes}
+    short = {node: fact for node, fact in facts.items() if needed[fact.disk] > fact.disk_free_bytes}
+    for node, fact in short.items():
+        if needed[fact.disk] > (room := fact.disk_free_bytes + trashed[fact.disk]):
+            remedy = (
+                "put the input under a --share folder" if may_share else "`cdcctl rm` a dataset"
+            )
+            raise JobError(
+                f"not enough disk space on {workers.links[node].label}: the replicas need "
+                f"{show_size(needed[fact.disk])} there, and {show_size(room)} is free; free some, "
+                f"lower r, or {remedy}"
+            )
+    await workers.ask(
+        lambda node: messages.MakeRoom(needed[short[node].disk]), messages.Done, short
+    )
+
+
+async def in_place(
+    entry: QueueEntry, workers: JobWorkers, spec: DesignSpec, source: messages.Files
+) -> Placement:
+    design = await trio.to_thread.run_sync(schemes.build, spec)
+    cuts, long_records = await _cut(entry, design, source.size)
+    return Placement(spec, design, workers.nodes, cuts, long_records, source.extents, design.holds)
+
+
+async def by_upload(
+    entry: QueueEntry,
+    workers: JobWorkers,
+    spec: DesignSpec,
+    source: messages.Files,
+    copies: int = 1,
+    may_share: bool = True,
+) -> Placement:
+    """The client sends each file to one holder, and the other holders fetch it from that one."""
+    design = await trio.to_thread.run_sync(schemes.build, spec)
+    nodes, folder = workers.nodes, entry.new_folder()
+    cuts, long_records = await _cut(entry, design, source.size)
+    holds = holds_for(design, copies, spec.labels)
+    await _make_room(workers, holds, cuts, may_share)
+    firsts: list[int] = np.array(nodes)[design.first_holders].tolist()
+    uploaded = await entry.client.call(
+        messages.Upload(folder, cuts.tolist(), firsts), messages.Uploaded
+    )
+    if not len(uploaded.sizes) == len(uploaded.hashes) == design.files:
+        raise ProtocolError("the client uploaded another number of files")
+    cuts = starts_of(np.array(uploaded.sizes))
+    files = stored_files(holds, nodes, uploaded.sizes, uploaded.hashes)
+    await copy(workers, folder, folder, files, [(first,) for first in firsts])
+    return Placement(spec, design, nodes, cuts, long_records, folder, holds, files)
+
+
+async def by_generation(
+    entry: QueueEntry, workers: JobWorkers, spec: DesignSpec, name: str, source: messages.Generated
+) -> Placement:
+    design = await trio.to_thread.run_sync(schemes.build, spec)
+    nodes, folder, record_bytes = (
+        workers.nodes,
+        entry.new_folder(),
+        open_generator(name).record_bytes,
+    )
+    cuts = proportional_cuts(source.size // record_bytes, design.weights) * record_bytes
+    await _make_room(workers, design.holds, cuts, may_share=False)
+    held = {node: np.flatnonzero(design.holds[:, worker]) for worker, node in enumerate(nodes)}
+
+    def request(node: int) -> messages.Generate:
+        rows = np.stack([held[node], cuts[held[node]], cuts[held[node] + 1]], axis=1)
+        return messages.Generate(folder, name, source.seed, rows.tolist())
+
+    hashes = np.zeros(design.files, np.uint64)
+    for node, reply in (await workers.ask(request, messages.Hashes)).items():
+        hashes[held[node]] = np.array(reply.hashes, np.uint64)
+    files = stored_files(design.holds, nodes, np.diff(cuts).tolist(), hashes.tolist())
+    long_records = LongRecords().plus(record_bytes, source.size // record_bytes)
+    return Placement(spec, design, nodes, cuts, long_records, folder, design.holds, files)
+
+
+async def copy(
+    workers: JobWorkers,
+    source: str,
+    target: str,
+    files: Sequence[StoredFile],
+    having: Sequence[tuple[int, ...]],
+) -> dict[int, list[StoredFile]]:
+    """Each live holder that lacks a file fetches it from those `having` it. Returns what came."""
+    wanted = defaultdict(list)
+    for file, sources in zip(files, having, strict=True):
+        for holder in file.holders:
+            if sources and holder in workers.links and holder not in sources:
+                wanted[holder].append(StoredFile(file.number, file.size, file.hash, sources))
+    await workers.ask(
+        lambda node: messages.Pull(source, target, wanted[node]), messages.Done, wanted
+    )
+    return wanted

@@ -1,0 +1,167 @@
+"""The workers of one job. A worker that is given up on stays out until the next job."""
+
+import logging
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
+from contextlib import asynccontextmanager, suppress
+from typing import TypeVar
+
+import trio
+
+from cdcnet.base.errors import CdcError, ClusterError, JobError, NodeLostError, first_error
+from cdcnet.daemon.master.membership import health
+from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
+from cdcnet.net.link import Link, Reply
+from cdcnet.proto import messages
+from cdcnet.proto.messages import Message
+from cdcnet.specs.design import Labels
+
+Result = TypeVar("Result")
+
+_CLOSE_TIMEOUT_S = 20
+_FIRST_PAUSE_S, _LAST_PAUSE_S = 0.05, 0.5
+
+log = logging.getLogger("cdcnet")
+
+
+class JobWorkers:
+    def __init__(self, job: str, registry: WorkerRegistry) -> None:
+        self.job = job
+        self._registry = registry
+        self.hosts = registry.hosts
+        self.members = registry.members
+        self.links = registry.links
+        self.lost = registry.absent()  # the reason for each
+        self.facts: dict[int, messages.Opened] = {}
+        self.notes: list[str] = []
+        self._accusations: Counter[int] = Counter()
+
+    @property
+    def nodes(self) -> list[int]:
+        return list(self.links)
+
+    @property
+    def labels(self) -> Labels:
+        return self.hosts.labels_of(self.nodes)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            log.warning("job %s: %s", self.job, text)
+            self.notes.append(text)
+
+    def all_notes(self) -> list[str]:
+        return [f"{why}; went on without it" for why in self.lost.values()] + self.notes
+
+    async def ask(
+        self,
+        request: Callable[[int], Message],
+        expected: type[Reply],
+        nodes: Iterable[int] | None = None,
+    ) -> dict[int, Reply]:
+        """Call all at once. The first failure cancels the other calls."""
+        replies: dict[int, Reply] = {}
+        asked = self.nodes if nodes is None else list(nodes)
+
+        async def ask_one(node: int) -> None:
+            replies[node] = await self.links[node].call(request(node), expected)
+
+        with first_error():
+            async with trio.open_nursery() as nursery:
+                for node in asked:
+                    nursery.start_soon(ask_one, node)
+        return {node: replies[node] for node in asked}
+
+    async def persist(self, step: Callable[[], Awaitable[Result]]) -> Result:
+        """Run a step again, on the survivors, each time that a worker is lost or falls sick."""
+        while True:
+            if not self.links:
+                raise ClusterError(f"no worker is left: {'; '.join(list(self.lost.values())[:4])}")
+            try:
+                return await step()
+            except NodeLostError as error:
+                log.warning("job %s: %s", self.job, error)
+                if not (self.drop_disconnected() or await self._drop_sick(probe=True)):
+                    self._hear_accusation(error)
+            except JobError:
+                if not await self._drop_sick(probe=False):
+                    raise
+
+    def drop(self, reasons: Mapping[int, str]) -> bool:
+        for node, why in reasons.items():
+            self.lost[node] = why
+            del self.links[node]
+        return bool(reasons)
+
+    def drop_disconnected(self) -> bool:
+        links = self.links.items()
+        return self.drop({node: str(link.lost()) for node, link in links if link.closed.is_set()})
+
+    async def _check_health(self, probe: bool) -> dict[int, messages.Health] | None:
+        """None if that lost a worker, which is then dropped."""
+        request = messages.CheckHealth(self.nodes, probe)
+        try:
+            return await self.ask(lambda _: request, messages.Health)
+        except NodeLostError:
+            self.drop_disconnected()
+            return None
+
+    def _drop_by_health(self, healths: Mapping[int, messages.Health]) -> bool:
+        reasons = health.sick(healths, self.hosts)
+        for node in healths:
+            self.members[node].sickness = reasons.get(node, "")
+        return self.drop(reasons)
+
+    async def _drop_sick(self, probe: bool) -> bool:
+        """Who is to blame shows only when all are asked. Returns whether any was dropped."""
+        healths = await self._check_health(probe)
+        return healths is None or self._drop_by_health(healths)
+
+    def _hear_accusation(self, error: NodeLostError) -> None:
+        """All seem well, but a link may fail now and then, or only for the client."""
+        self._accusations[error.node] += 1
+        if self._accusations[error.node] > 1:
+            if error.node not in self.links:
+                raise error
+            self.drop({error.node: str(error)})
+
+    async def _leave_out_the_sick(self) -> None:
+        # A worker that has just joined, or whose link has just broken, is still dialling.
+        joined_at = max(member.joined_at for member in self.members.values())
+        deadline = max(trio.current_time() + REJOIN_S, joined_at + self._registry.timeout_s)
+        pause_s = _FIRST_PAUSE_S
+        while True:
+            healths = await self._check_health(probe=False)
+            is_late = trio.current_time() >= deadline
+            if healths is not None and (is_late or not health.cut_off(healths, self.hosts)):
+                self._drop_by_health(healths)
+                return
+            await trio.sleep(pause_s)
+            pause_s = min(2 * pause_s, _LAST_PAUSE_S)
+
+    @asynccontextmanager
+    async def engaged(self) -> AsyncIterator[None]:
+        """Lease the healthy workers. When this ends, they have removed the job's files."""
+
+        async def open_one(node: int) -> None:
+            try:
+                request = messages.OpenJob(self.job)
+                self.facts[node] = await self.links[node].call(request, messages.Opened)
+            except CdcError as error:
+                self.drop({node: str(error)})
+
+        async def close_one(link: Link) -> None:
+            with suppress(CdcError):
+                await link.call(messages.CloseJob(self.job), messages.Done)
+
+        await self._leave_out_the_sick()
+        engaged = list(self.links.values())
+        try:
+            async with trio.open_nursery() as nursery:
+                for node in self.nodes:
+                    nursery.start_soon(open_one, node)
+            yield
+        finally:
+            with trio.move_on_after(_CLOSE_TIMEOUT_S, shield=True):
+                async with trio.open_nursery() as nursery:
+                    for link in engaged:
+                        nursery.start_soon(close_one, link)
