@@ -9,6 +9,7 @@ from cdcnet.base.version import VERSION as __version__
 if TYPE_CHECKING:
     from cdcnet.client.cluster import Cluster
     from cdcnet.client.connect import connect, local
+    from cdcnet.client.in_process import shuffle, sort
     from cdcnet.schemes import design
     from cdcnet.schemes.model import Design
     from cdcnet.specs.report import Report
@@ -25,6 +26,8 @@ __all__ = [
     "connect",
     "design",
     "local",
+    "shuffle",
+    "sort",
 ]
 
 # Loaded on first use, so that a daemon does not import the client.
@@ -32,6 +35,8 @@ _MODULES = {
     "Cluster": "client.cluster",
     "connect": "client.connect",
     "local": "client.connect",
+    "sort": "client.in_process",
+    "shuffle": "client.in_process",
     "Report": "specs.report",
     "design": "schemes",
     "Design": "schemes.model",

@@ -1,11 +1,13 @@
-"""Every message of the TCP mesh. docs/protocol.md says who sends which, and when."""
+"""Every message of the TCP mesh. docs/protocol.md says who sends which, and when.
+
+Each has a tag of its own for the wire, so that renaming a class does not change the protocol.
+"""
 
 from typing import Annotated, NamedTuple, Self
 
 from msgspec import Meta, Struct
 
 from cdcnet.base import errors
-from cdcnet.base.limits import MAX_PARTS
 from cdcnet.specs.dataset import (
     Contents,
     Manifest,
@@ -17,16 +19,17 @@ from cdcnet.specs.dataset import (
 )
 from cdcnet.specs.design import DesignSpec, DesignTables
 from cdcnet.specs.fields import Folder, Hash, JobId, Name, Node, Size
+from cdcnet.specs.job import Job, Packed
+from cdcnet.specs.options import Network, Settings
 from cdcnet.specs.profile import DataProfile
 from cdcnet.specs.records import (
-    Extent,
     FormatSpec,
-    JobSpec,
     LongRecords,
     OutputRange,
     Quantile,
     SortedRange,
     Splitter,
+    WrittenPart,
 )
 from cdcnet.specs.report import (
     Dataset,
@@ -38,21 +41,16 @@ from cdcnet.specs.report import (
     Stage,
     Trashed,
 )
-from cdcnet.specs.settings import Network, Schedule, Settings
 
 Attempt = Folder  # the job's id and a number
 NO_BODY = memoryview(b"")
-
-
-def staged_part_name(attempt: str, number: int) -> str:
-    return f"{attempt}-{number}"
 
 
 class Record(Struct, frozen=True, forbid_unknown_fields=True):
     """A part of a message."""
 
 
-class Message(Record, frozen=True, tag=True):
+class Message(Record, frozen=True, tag_field="type"):
     pass
 
 
@@ -69,26 +67,26 @@ class Bulk(Message, frozen=True, kw_only=True):
 # On any link.
 
 
-class Hello(Message, frozen=True):
+class Hello(Message, frozen=True, tag="hello"):
     node: int
     hosts: str
     timeout_s: Annotated[float, Meta(ge=0.1, le=86400)]
     run: str  # new with each start of the process
 
 
-class Heartbeat(Message, frozen=True):
+class Heartbeat(Message, frozen=True, tag="heartbeat"):
     pass
 
 
-class Abandon(Message, frozen=True):
+class Abandon(Message, frozen=True, tag="abandon"):
     call: int
 
 
-class Done(Message, frozen=True):
+class Done(Message, frozen=True, tag="done"):
     pass
 
 
-class Failure(Message, frozen=True):
+class Failure(Message, frozen=True, tag="failure"):
     kind: str
     text: str
     number: int = 0
@@ -107,205 +105,194 @@ class Failure(Message, frozen=True):
         return kind(self.text)
 
 
-class GetStatus(Message, frozen=True):
+class GetStatus(Message, frozen=True, tag="get_status"):
     pass
 
 
-class Status(Message, frozen=True):
+class Status(Message, frozen=True, tag="status"):
     nodes: list[NodeStatus]
     links: list[Node] = []  # a worker's own
     refused: list[Node] = []  # by the master, which thus knows best why they are down
 
 
-# From a client to the master.
+# From a client to the master. Those that wait in the queue are answered with Accepted, and the
+# client then gets their result through AwaitJob.
 
 
-class Files(Record, frozen=True, tag=True):
-    extents: list[Extent]
-    fingerprint: str
-
-    @property
-    def size(self) -> int:
-        return sum(extent.length for extent in self.extents)
+class Submit(Message, frozen=True, tag="submit"):
+    job: Job
 
 
-class Generated(Record, frozen=True, tag=True):
-    size: Size
-    seed: Size
+class Accepted(Message, frozen=True, tag="accepted"):
+    job: JobId
 
 
-class Stored(Record, frozen=True, tag=True):
-    name: Name
-    folder: Folder  # of the version that the client saw
-
-
-class ToFiles(Record, frozen=True, tag=True):
-    folder: str  # for staging
-    keeps_parts: bool = False  # as files of their own; else only the first is not copied
-    lead_bytes: Size = 0  # left free before each part, so that a header costs no copy
-    parts: Annotated[int, Meta(ge=1, le=MAX_PARTS)] | None = None  # or else one for each worker
-
-
-class ToDataset(Record, frozen=True, tag=True):
-    name: Name
-    copies: int | None
-    replaces: Folder | None = None  # The job read this version of the name, so no other may go.
-
-
-class Submit(Message, frozen=True):
-    description: str
-    job: JobSpec
-    source: Files | Generated | Stored
-    output: ToFiles | ToDataset | None
-    settings: Settings
-
-
-class Finished(Message, frozen=True):
+class Finished(Message, frozen=True, tag="finished"):
     report: Report
 
 
-class Put(Message, frozen=True):
+class Put(Message, frozen=True, tag="put"):
     name: Name
+    source: Packed
     format: FormatSpec
-    source: Files
+    padding: Size  # So many bytes were added after the last record, to end it.
     settings: Settings
     replaces: Folder | None = None  # The client read this version of the name, so no other may go.
     is_repair: bool = False  # These are that version's records, to be placed anew.
 
 
-class DatasetStored(Message, frozen=True):
+class DatasetStored(Message, frozen=True, tag="dataset_stored"):
     dataset: Dataset
     replicas: Size
     notes: list[str]
 
 
-class Datasets(Message, frozen=True):
+class Datasets(Message, frozen=True, tag="datasets"):
     datasets: list[Dataset]
     notes: list[str] = []
 
 
-class ListDatasets(Message, frozen=True):
+class ListDatasets(Message, frozen=True, tag="list_datasets"):
     pass
 
 
-class Lookup(Message, frozen=True):
+class Lookup(Message, frozen=True, tag="lookup"):
     name: Name
 
 
-class Found(Message, frozen=True):
+class Found(Message, frozen=True, tag="found"):
     contents: Contents
     files: list[StoredFile]  # with the nodes that have them now
     is_on_workers: bool  # so a job can read it where it lies
     notes: list[str]
 
 
-class Remove(Message, frozen=True):
+class Remove(Message, frozen=True, tag="remove"):
     name: Name
 
 
-class Removed(Message, frozen=True):
+class Removed(Message, frozen=True, tag="removed"):
     notes: list[str]
 
 
-class ListTrash(Message, frozen=True):
+class ListTrash(Message, frozen=True, tag="list_trash"):
     pass
 
 
-class TrashListing(Message, frozen=True):
+class TrashListing(Message, frozen=True, tag="trash_listing"):
     versions: list[Trashed]
     notes: list[str]
 
 
-class Restore(Message, frozen=True):
+class Restore(Message, frozen=True, tag="restore"):
     name: Name
     version: Folder | None
 
 
-class RepairDataset(Message, frozen=True):
+class RepairDataset(Message, frozen=True, tag="repair_dataset"):
     name: Name
 
 
-class Repaired(Message, frozen=True):
+class Repaired(Message, frozen=True, tag="repaired"):
     repair: Repair
     needs_placing: bool  # its files do not suit these hosts, and only a client can cut new ones
 
 
-class Probe(Message, frozen=True):
+class Probe(Message, frozen=True, tag="probe"):
     pass
 
 
-class ProbeResult(Message, frozen=True):
+class ProbeResult(Message, frozen=True, tag="probe_result"):
     network: Network
     goodput: float  # bytes per second of one link
     map_rate: float  # bytes per second of one worker
     hub_goodput: float | None = None  # of the master's link, where that may help
 
 
-class ListJobs(Message, frozen=True):
+class ListJobs(Message, frozen=True, tag="list_jobs"):
     pass
 
 
-class Jobs(Message, frozen=True):
+class Jobs(Message, frozen=True, tag="jobs"):
     jobs: list[JobStatus]
 
 
-class Cancel(Message, frozen=True):
+class Cancel(Message, frozen=True, tag="cancel"):
     job: str
 
 
-# From the master to a client, during its job.
+# From a client to the master, about a job that was accepted. The master only ever answers.
 
 
-class Announce(Message, frozen=True):
-    progress: Progress
+class AwaitProgress(Message, frozen=True, tag="await_progress"):
+    """It is answered once there is more, and also says that the client has shown what it saw."""
+
+    job: JobId
+    seen: Size
 
 
-class Cut(Message, frozen=True):
+class Progressed(Message, frozen=True, tag="progressed"):
+    news: list[Progress]
+    count: Size  # The job has had so many so far.
+
+
+class CutInput(Record, frozen=True, tag="cut_input"):
     weights: list[int]
 
 
-class Cuts(Message, frozen=True):
+class UploadFiles(Record, frozen=True, tag="upload_files"):
+    folder: Folder
+    cuts: list[Size]
+    targets: list[Node]  # Each file goes to one worker.
+
+
+class CollectParts(Record, frozen=True, tag="collect_parts"):
+    attempt: Attempt
+    parts: list[WrittenPart]
+    nodes: list[Node]  # These made the parts.
+
+
+Need = CutInput | UploadFiles | CollectParts
+
+
+class AwaitJob(Message, frozen=True, tag="await_job"):
+    """It is answered with JobNeeds, or with the job's result."""
+
+    job: JobId
+    needs_seen: Size
+
+
+class JobNeeds(Message, frozen=True, tag="job_needs"):
+    """The job cannot go on until a client has done this."""
+
+    number: Size
+    need: Need
+
+
+class InputCut(Message, frozen=True, tag="input_cut"):
     cuts: list[Size]
     long_records: LongRecords
 
 
-class Upload(Message, frozen=True):
-    folder: Folder
-    cuts: list[Size]
-    targets: list[Node]
-
-
-class Hashes(Message, frozen=True):
+class FilesWritten(Message, frozen=True, tag="files_written"):
     hashes: list[Hash]
+    sizes: list[Size]  # They differ from the cuts' where a format has to write each file anew.
 
 
-class Uploaded(Message, frozen=True):
-    hashes: list[Hash]
-    sizes: list[Size]  # not those of the cuts, where a format has to write each file anew
-
-
-class Piece(NamedTuple):
-    """Of a worker's file. It reads as a part of its own, and goes into one of the output's."""
-
-    part: Size
-    size: Size
-
-
-class Collect(Message, frozen=True):
-    attempt: Attempt
-    parts: list[StoredFile]
-    in_staging: list[bool]
-    pieces: list[list[Piece]]  # by worker
+class Supply(Message, frozen=True, tag="supply"):
+    job: JobId
+    number: Size  # This is the need that it meets.
+    answer: InputCut | FilesWritten | Done | Failure
 
 
 # From the master to a worker.
 
 
-class OpenJob(Message, frozen=True):
+class OpenJob(Message, frozen=True, tag="open_job"):
     job: JobId
 
 
-class Opened(Message, frozen=True):
+class Opened(Message, frozen=True, tag="opened"):
     memory_bytes: Size
     threads: Size
     mtu: Size
@@ -316,36 +303,38 @@ class Opened(Message, frozen=True):
     trash_bytes: Size
 
 
-class CheckHealth(Message, frozen=True):
+class CheckHealth(Message, frozen=True, tag="check_health"):
     peers: list[Node]
     probe: bool  # wait for a sign of life from each, where else an open link would do
 
 
-class Health(Message, frozen=True):
+class Health(Message, frozen=True, tag="health"):
     disk_trouble: str
     reached: list[Node]
 
 
-class CloseJob(Message, frozen=True):
+class CloseJob(Message, frozen=True, tag="close_job"):
     job: JobId
 
 
-class CheckShared(Message, frozen=True):
-    source: Files
+class CheckSource(Message, frozen=True, tag="check_source"):
+    source: Packed
 
 
-class Answer(Message, frozen=True):
+class Answer(Message, frozen=True, tag="answer"):
     yes: bool
 
 
-class Generate(Message, frozen=True):
+class LoadFiles(Message, frozen=True, tag="load_files"):
+    """Copy files from the job's source into the data folder."""
+
     folder: Folder
-    format: str
-    seed: Size
-    files: list[tuple[Size, Size, Size]]  # number, start, end
+    source: Packed
+    format: FormatSpec
+    files: list[tuple[Size, Size, Size]]  # Each has its number, its start and its end.
 
 
-class Pull(Message, frozen=True):
+class Pull(Message, frozen=True, tag="pull"):
     """Copy files from the holders that each names."""
 
     source: Folder
@@ -353,65 +342,60 @@ class Pull(Message, frozen=True):
     files: list[StoredFile]
 
 
-class Seal(Message, frozen=True):
+class Seal(Message, frozen=True, tag="seal"):
     source: Folder
     target: Folder
     dataset: Name
 
 
-class Measure(Message, frozen=True):
+class Measure(Message, frozen=True, tag="measure"):
     """Send to a worker for a moment; with no target, map for a moment."""
 
     target: Node | None
     seconds: Annotated[float, Meta(gt=0, le=5)]
 
 
-class Rate(Message, frozen=True):
+class Rate(Message, frozen=True, tag="rate"):
     bytes_per_s: float
 
 
-class ProfileJob(Message, frozen=True):
+class ProfileJob(Message, frozen=True, tag="profile_job"):
     """Try a job on a sample of some of its files."""
 
-    job: JobSpec
-    source: list[Extent] | Folder
-    cuts: list[Size]
-    files: list[Size]
+    job: Job
+    files: list[tuple[Size, Size]]  # Each has its start and its end.
 
 
-class JobProfiled(Message, frozen=True):
-    data: DataProfile
+class JobProfiled(Message, frozen=True, tag="job_profiled"):
+    profile: DataProfile
 
 
-class Multicast(Record, frozen=True):
+class MulticastSession(Record, frozen=True):
     key: bytes
     mtu: Size
-    ttl: int
-    max_rate: Size | None
 
 
-class RunAttempt(Message, frozen=True):
+class RunAttempt(Message, frozen=True, tag="run_attempt"):
+    """A job with its plan settled. Its source is where the holders have their files by now."""
+
     attempt: Attempt
-    job: JobSpec
+    job: Job
     design: DesignSpec
-    tables: DesignTables | None  # where building it from those parameters would not do
+    tables: DesignTables | None  # They are given where the parameters would not build this design.
     nodes: list[Node]
-    zones: tuple[Size, ...] | None  # the master's, and then those of the nodes
-    cuts: bytes
-    source: list[Extent] | Folder
-    rounds: list[Size]
-    window: Size
-    coding: bool
-    compress: bool
+    file_sizes: list[Size]
+    rounds: list[Size]  # These are their relative sizes.
+    window: Size  # So many rounds may be in flight.
     transport: str
-    schedule: Schedule
-    multicast: Multicast | None
-    keep_output: bool
-    staging: ToFiles | None
     most_threads: Size
+    coding: bool = True
+    compress: bool = False
+    hashes_files: bool = False  # Holders hash what they read, for comparing it with others' copies.
+    zones: tuple[Size, ...] | None = None  # The master's comes first, and then those of the nodes.
+    multicast: MulticastSession | None = None
 
 
-class GetAttemptStats(Urgent, frozen=True):
+class GetAttemptStats(Urgent, frozen=True, tag="get_attempt_stats"):
     attempt: Attempt
 
 
@@ -422,7 +406,7 @@ class Flow(NamedTuple):
     busy_ms: Size
 
 
-class AttemptStats(Urgent, frozen=True):
+class AttemptStats(Urgent, frozen=True, tag="attempt_stats"):
     """A worker's attempt so far."""
 
     mapped: float = 0.0  # the fraction of its rounds
@@ -437,37 +421,38 @@ class Count(NamedTuple):
     size: Size
 
 
-class Outcome(Message, frozen=True):
-    digests: bytes
+class Outcome(Message, frozen=True, tag="outcome"):
+    """What one worker has done in an attempt."""
+
+    digests: bytes  # For each held file, it has a hash of the input and one of what that mapped to.
     mapped: Count
     reduced: Count
     ordered: bool
     first_key: bytes | None
     last_key: bytes | None
-    part: StoredFile
-    in_staging: bool
-    payload_bytes: Size
-    plain_bytes: Size
-    received_bytes: Size  # of IVs, once they are expanded
-    wire_bytes: Size
-    cross_zone_bytes: Size
-    repairs: Size
-    spilled_bytes: Size
-    seconds: dict[Stage, float]
-    notes: list[str]
-    pieces: list[Piece] = []
-    duplicates: Size = 0
+    part: WrittenPart
+    payload_bytes: Size = 0
+    plain_bytes: Size = 0
+    received_bytes: Size = 0  # These are of IVs, once they are expanded.
+    spilled_bytes: Size = 0
+    dropped_records: Size = 0
     printed: list[str] = []
+    seconds: dict[Stage, float] = {}
+    # The rest is what the network saw.
+    wire_bytes: Size = 0
+    cross_zone_bytes: Size = 0
+    repairs: Size = 0
+    notes: list[str] = []
 
 
 # From the master to any node, itself included, about its data folder.
 
 
-class GetClaim(Message, frozen=True):
+class GetClaim(Message, frozen=True, tag="get_claim"):
     pass
 
 
-class Claim(Message, frozen=True):
+class Claim(Message, frozen=True, tag="claim"):
     path: str
     membership: Membership
     ties: list[str]  # cluster ids and masters' runs; none if it keeps nothing
@@ -475,20 +460,20 @@ class Claim(Message, frozen=True):
     may_adopt: bool  # Its daemon was started with --adopt.
 
 
-class Admit(Message, frozen=True):
+class Admit(Message, frozen=True, tag="admit"):
     membership: Membership
     changes_cluster: bool
 
 
-class Refuse(Message, frozen=True):
+class Refuse(Message, frozen=True, tag="refuse"):
     why: str
 
 
-class GetStoreState(Message, frozen=True):
+class GetStoreState(Message, frozen=True, tag="get_store_state"):
     reread: bool  # compare the manifests on disk with those in memory
 
 
-class StoreState(Message, frozen=True):
+class StoreState(Message, frozen=True, tag="store_state"):
     versions: dict[Name, Version]
     unsaved: list[Name]  # those are in memory only
     damaged: list[str]  # names with no readable manifest
@@ -496,102 +481,102 @@ class StoreState(Message, frozen=True):
     trash: dict[Folder, TrashEntry]
 
 
-class GetManifest(Message, frozen=True):
+class GetManifest(Message, frozen=True, tag="get_manifest"):
     name: Name
 
 
-class SaveManifest(Message, frozen=True):
+class SaveManifest(Message, frozen=True, tag="save_manifest"):
     manifest: Manifest
 
 
-class Discard(Message, frozen=True):
+class Discard(Message, frozen=True, tag="discard"):
     """Move folders to the trash."""
 
     folders: dict[Folder, tuple[TrashReason, str]]  # with a sentence for the log
 
 
-class Purge(Message, frozen=True):
+class Purge(Message, frozen=True, tag="purge"):
     """Delete folders now, from the trash too."""
 
     folders: dict[Folder, str]  # with a sentence for the log
 
 
-class MakeRoom(Message, frozen=True):
+class MakeRoom(Message, frozen=True, tag="make_room"):
     free_bytes: Size
 
 
-class GetTrash(Message, frozen=True):
+class GetTrash(Message, frozen=True, tag="get_trash"):
     pass
 
 
-class TrashEntries(Message, frozen=True):
+class TrashEntries(Message, frozen=True, tag="trash_entries"):
     entries: dict[Folder, TrashEntry]
 
 
-class GetLastManifest(Message, frozen=True):
+class GetLastManifest(Message, frozen=True, tag="get_last_manifest"):
     folder: Folder
 
 
-class LastManifest(Message, frozen=True):
+class LastManifest(Message, frozen=True, tag="last_manifest"):
     manifest: Manifest | None
 
 
-class Inventory(Message, frozen=True):
+class Inventory(Message, frozen=True, tag="inventory"):
     folders: list[Folder]
     scrub: bool
     in_trash: bool
 
 
-class Present(Message, frozen=True):
+class Present(Message, frozen=True, tag="present"):
     folders: list[list[StoredFile]]  # their hashes are 0 unless they were scrubbed
 
 
 # From a worker to the master, during an attempt.
 
 
-class Sampled(Message, frozen=True):
+class Sampled(Message, frozen=True, tag="sampled"):
     attempt: Attempt
-    points: list[Quantile]
+    quantiles: list[Quantile]
     counts: list[tuple[Size, Size]] = []  # files and their records, if the job numbers those
 
 
-class Splitters(Message, frozen=True):
+class Splitters(Message, frozen=True, tag="splitters"):
     splitters: list[Splitter]
     first_records: list[Size] = []  # by file
 
 
-class Sorted(Message, frozen=True):
+class Sorted(Message, frozen=True, tag="sorted"):
     attempt: Attempt
     worker: Size
     sorted_range: SortedRange
 
 
-class OutputRangeAssigned(Message, frozen=True):
-    place: OutputRange
+class OutputRangeAssigned(Message, frozen=True, tag="output_range_assigned"):
+    output_range: OutputRange
 
 
-class Barrier(Message, frozen=True):
+class Barrier(Message, frozen=True, tag="barrier"):
     attempt: Attempt
     finished: Stage
     next: Stage | None
 
 
-class TakeTurn(Message, frozen=True):
+class TakeTurn(Message, frozen=True, tag="take_turn"):
     attempt: Attempt
 
 
-class EndTurn(Message, frozen=True):
+class EndTurn(Message, frozen=True, tag="end_turn"):
     attempt: Attempt
 
 
-class Forward(Bulk, frozen=True):
+class Forward(Bulk, frozen=True, tag="forward"):
     """A bundle, for the master to copy to its messages' receivers."""
 
     attempt: Attempt
     round: Size
 
 
-class Advanced(Message, frozen=True):
+class Advanced(Message, frozen=True, tag="advanced"):
     attempt: Attempt
     node: Node
     rounds: Size
@@ -600,27 +585,27 @@ class Advanced(Message, frozen=True):
 # To a worker, from another or from a client.
 
 
-class Bundle(Bulk, frozen=True):
+class Bundle(Bulk, frozen=True, tag="bundle"):
     attempt: Attempt
     round: Size
 
 
-class Ping(Bulk, frozen=True):
+class Ping(Bulk, frozen=True, tag="ping"):
     pass
 
 
-class Write(Bulk, frozen=True):
+class Write(Bulk, frozen=True, tag="write"):
     folder: Folder
     number: Size
     offset: Size
 
 
-class Read(Message, frozen=True):
+class Read(Message, frozen=True, tag="read"):
     folder: Folder
     number: Size
     offset: Size
     length: Annotated[int, Meta(ge=0, le=1 << 24)]
 
 
-class Chunk(Bulk, frozen=True):
+class Chunk(Bulk, frozen=True, tag="chunk"):
     pass

@@ -18,6 +18,7 @@ _CONTEXT.set_forkserver_preload(
     [
         *ENTRY_MODULES.values(),
         "cdcnet.client.connect",
+        "cdcnet.client.in_process",
         "cdcnet.daemon.master.service",
         "cdcnet.daemon.worker.service",
         "cryptography.x509",

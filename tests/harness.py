@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import secrets
 import signal
 import socket
@@ -36,12 +37,17 @@ def run_command(command, imports=(), **options):
         return subprocess.CompletedProcess(command, code, *(path.read_bytes() for path in outputs))
 
 
-def cdcctl(*arguments, code=0, **options):
-    """Returns the finished process, with `out` and `err` as text."""
+def cdcctl(*arguments, code=0, shows_traceback=False, **options):
+    """Returns the finished process, with `out` and `err` as text.
+
+    The only traceback that may be shown is that of a user's job, indented, and only if expected.
+    """
     done = run_command(["cdcctl", *arguments], **options)
     done.out, done.err = (raw.decode(errors="replace") for raw in (done.stdout, done.stderr))
     assert done.returncode == code, done.out[-6000:] + done.err
-    assert code == 0 or "Traceback" not in done.err or "the job" in done.err
+    tracebacks = re.findall(r"^(.*)Traceback \(most recent call last\)", done.err, re.MULTILINE)
+    assert tracebacks == ["  "] * shows_traceback, done.err
+    assert "a bug in cdcnet" not in done.err
     return done
 
 

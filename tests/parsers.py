@@ -23,18 +23,17 @@ from cdcnet.base._spans import Spans, copy
 from cdcnet.base.errors import CdcError
 from cdcnet.base.spool import Spool
 from cdcnet.base.threads import ONE_THREAD
-from cdcnet.client.inputs import open_input
 from cdcnet.engine import _sort
 from cdcnet.engine._partition import Partitioner
 from cdcnet.formats import _fields, _keyed
 from cdcnet.formats._records import Layout, Tally
-from cdcnet.formats.base import ReadOptions, Resources
 from cdcnet.formats.csv._scan import Scanner
-from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.keys import _encode
 from cdcnet.formats.parquet import _rows
 from cdcnet.formats.pieces import HeldFiles
+from cdcnet.formats.readers import FileReader
 from cdcnet.net.hosts import parse_hosts
+from cdcnet.operations.random_order import RandomOrderSpec
 from cdcnet.proto import datagrams, messages
 from cdcnet.proto._bursts import Sealer
 from cdcnet.proto._walk import message_starts
@@ -42,10 +41,18 @@ from cdcnet.proto.framing import PROTOCOL_VERSION, Frame, FrameDecoder, encode_f
 from cdcnet.proto.manifest import decode_manifest, encode_stored
 from cdcnet.proto.multicast import Endpoint
 from cdcnet.proto.rate import Pacer
+from cdcnet.sinks import unpack_sink
+from cdcnet.sinks.dataset import DatasetSink
+from cdcnet.sources import unpack_source
+from cdcnet.sources.files import FileSource
+from cdcnet.sources.inspection import inspect_files
 from cdcnet.specs.dataset import Contents, Manifest, Slot, StoredFile
 from cdcnet.specs.design import DesignSpec
-from cdcnet.specs.records import Extent, FormatSpec, JobSpec, LongRecords
-from cdcnet.specs.settings import Settings
+from cdcnet.specs.job import Job
+from cdcnet.specs.options import ReadOptions, Settings
+from cdcnet.specs.records import Extent, FormatSpec, LongRecords
+
+from scratch import GivenScratch
 
 KEY = bytes(32)
 MANIFEST = Manifest(
@@ -65,11 +72,14 @@ MANIFEST = Manifest(
     ),
 )
 SUBMIT = messages.Submit(
-    "sort caf\udce9",
-    JobSpec(FormatSpec("csv", by=("a",), header=b"a\n", settings={"delimiter": ","})),
-    messages.Files([Extent("/in", 10, 2, b"\n")], "f"),
-    messages.ToDataset("out", 2),
-    Settings(shares=(1, 2, 2)),
+    Job(
+        "sort caf\udce9",
+        FileSource(9, [Extent("/caf\udce9", 10, 2, b"\n")], "f").packed(),
+        FormatSpec("csv", by=("a",), header=b"a\n", settings={"delimiter": ","}),
+        RandomOrderSpec(7).packed(),
+        DatasetSink("out", 2).packed(),
+        Settings(shares=(1, 2, 2)),
+    )
 )
 
 
@@ -84,7 +94,10 @@ def feed(decoder, data, step):
 
 
 def frames(data):
-    feed(FrameDecoder(), data, 64)
+    for frame in feed(FrameDecoder(), data, 64):
+        if isinstance(frame.message, messages.Submit):
+            unpack_source(frame.message.job.source)
+            unpack_sink(frame.message.job.sink)
 
 
 def headers(data):
@@ -123,8 +136,8 @@ def _file(data, options):
     """From the file to the output, as the client and one worker would."""
     with tempfile.TemporaryDirectory() as folder, closing(Spool(Path(folder), 1 << 20)) as spool:
         Path(folder, "in").write_bytes(data)
-        opened = open_input([f"{folder}/in"], options, Resources(Path(folder)))
-        with ExtentReader(opened.extents) as reader:
+        opened = inspect_files([f"{folder}/in"], options, GivenScratch(Path(folder)))
+        with FileReader(opened.extents) as reader:
             whole = range(reader.size)
             opened.format.divide(reader, np.array([0, reader.size // 2, reader.size]))
             source = opened.format.piece_reader(reader, HeldFiles([whole], spool, ONE_THREAD))
@@ -133,7 +146,7 @@ def _file(data, options):
             raw = source.read(whole, whole, memoryview(bytearray(reader.size)))
             keyed = opened.format.keyed(source.decode(0, raw))
             list(opened.format.part(iter([keyed]), ONE_THREAD))
-        assert opened.read_as
+        assert opened.format.read_as.startswith(opened.format.spec.name)
 
 
 def _one_of(data, *choices):

@@ -4,8 +4,10 @@ import hashlib
 import json
 import os
 import pty
+import re
 import signal
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -127,20 +129,24 @@ def test_a_reader_that_stops_early_gets_no_complaint(four):
     assert (done.stdout, done.stderr) == (b"line\n", b"")
 
 
-def test_a_terminal_shows_progress(peers):
+@pytest.mark.parametrize("on_a_cluster", [True, False])
+def test_a_terminal_shows_progress(peers, on_a_cluster):
+    Path("in.txt").write_text("line\n" * 200_000)
     terminal, screen = pty.openpty()
     with subprocess.Popen(
-        [BIN / "cdcctl", "sort", "--size", "4MB", *peers],
+        [BIN / "cdcctl", "sort", "in.txt", "-o", "out.txt", *(peers if on_a_cluster else [])],
         stderr=screen,
-        stdout=subprocess.DEVNULL,
-        env=os.environ | {"TERM": "xterm"},
+        env=os.environ | {"TERM": "xterm", "PYTHONIOENCODING": "utf-8"},
     ):
         os.close(screen)
         shown = b""
-        while b"job " not in shown:
-            shown += os.read(terminal, 4096)
-    os.close(terminal)
-    assert "\u2501".encode() in shown or b"-" in shown
+        with open(terminal, "rb", buffering=0) as reading, suppress(OSError):
+            while more := reading.read(4096):
+                shown += more
+    text = re.sub(r"\x1b\[[\d;?]*[a-zA-Z]", "", shown.decode())
+    assert re.search(r"job [0-9a-f]{12}  reduce +[\u2501\u2578\u257a]{10,} +\d:\d\d:\d\d", text), (
+        text
+    )
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from typing import get_args
 
 import manual
 import pyarrow as pa
@@ -19,6 +20,7 @@ import stand_ins
 import cdcnet
 from cdcnet.lab.launch import unshare_command
 from cdcnet.net.hosts import read_hosts
+from cdcnet.proto import framing
 
 from harness import BIN, ROOT, cdcctl, require_namespaces
 
@@ -248,3 +250,11 @@ def test_every_link_leads_somewhere():
                 headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
                 anchors = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
                 assert anchor in anchors, (page, anchor)
+
+
+def test_the_protocol_page_has_every_message_and_no_class_name_is_on_the_wire():
+    kinds = set(get_args(framing.AnyMessage))
+    page = (ROOT / "docs/protocol.md").read_text()
+    tables = "\n".join(line for line in page.splitlines() if line.startswith("|"))
+    assert {kind.__name__ for kind in kinds} <= set(re.findall(r"`(\w+)`", tables))
+    assert all(re.fullmatch("[a-z_]+", kind.__struct_config__.tag) for kind in kinds)

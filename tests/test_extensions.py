@@ -1,19 +1,23 @@
-"""A format and a transport that the product has never heard of, each one module in extensions/."""
+"""A format, a transport, a source and a sink, each one module in extensions/ that is new to us."""
 
 import random
+import sqlite3
 import struct
 import zlib
+from contextlib import closing
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import harness
 
-THE_TWO = ("extensions.blocks_format", "extensions.letters_transport")
-cdcctl = partial(harness.cdcctl, imports=THE_TWO)
-cdcctl_json = partial(harness.cdcctl_json, imports=THE_TWO)
+MODULES = ("blocks_format", "letters_transport", "counting_source", "sqlite_sink")
+EXTENSIONS = tuple(f"extensions.{name}" for name in MODULES)
+cdcctl = partial(harness.cdcctl, imports=EXTENSIONS)
+cdcctl_json = partial(harness.cdcctl_json, imports=EXTENSIONS)
 NUMBERS = random.Random(0).choices(range(1 << 20), k=600_000)
 
 
@@ -40,7 +44,7 @@ def read_blocks(data):
 
 @pytest.fixture
 def extended(by_hand):
-    return by_hand(4, THE_TWO)
+    return by_hand(4, EXTENSIONS)
 
 
 @pytest.fixture
@@ -84,3 +88,49 @@ def test_the_transport_sends_and_is_planned_as_it_says(flags):
     plans = cdcctl_json("plan", "--workers", 5, "--scheme", "lmya", *link)["predictions"]
     runnable = {plan["r"]: plan["runnable"] for plan in plans if plan["transport"] == "letters"}
     assert runnable == {2: False, 3: True, 4: True, 5: True}, "r = 1 has one receiver; 2, 10 groups"
+
+
+def rows_of(path):
+    with closing(sqlite3.connect(path)) as database:
+        return [int(line) for (line,) in database.execute("SELECT line FROM lines ORDER BY rowid")]
+
+
+@pytest.mark.parametrize(("prefix", "is_uploaded"), [("count", False), ("secret", True)])
+def test_the_source_sorts_into_the_sink_on_a_cluster(flags, prefix, is_uploaded):
+    report = cdcctl_json("sort", f"{prefix}:200000", "-o", "sqlite:out.db", "--reverse", *flags)
+    assert rows_of("out.db") == list(reversed(range(200_000)))
+    assert (report["workers"], report["r"], report["seconds"]["place"] > 0) == (4, 2, is_uploaded)
+
+
+def test_they_work_in_one_process_and_with_the_kinds_that_we_have(extended, flags):
+    scrambled = np.arange(5000) * 1_000_003 % 5000
+    cdcctl("shuffle", "count:5000", "-o", "sqlite:out.db", "--seed", 3)
+    order = np.argsort(np.random.PCG64(3).random_raw(5000), kind="stable")
+    assert rows_of("out.db") == scrambled[order].tolist()
+
+    cdcctl("put", "count:5000", "counted", *flags)
+    stored = cdcctl("get", "counted", "--peers", extended.peers).out
+    assert list(map(int, stored.split())) == scrambled.tolist()
+    cdcctl("sort", "cdc:counted", "-o", "sqlite:out.db", "--peers", extended.peers)
+    assert rows_of("out.db") == list(range(5000))
+
+
+def test_a_job_that_fails_leaves_the_sink_as_it_was(flags):
+    cdcctl("sort", "count:3", "-o", "sqlite:out.db")
+    Path("in.txt").write_text("a line with no tab\n")
+    cdcctl(
+        "run",
+        "inverted-index",
+        "in.txt",
+        "-o",
+        "sqlite:out.db",
+        *flags,
+        code=1,
+        shows_traceback=True,
+    )
+    assert rows_of("out.db") == [0, 1, 2]
+
+
+def test_a_cluster_that_lacks_the_module_says_so(four):
+    failure = cdcctl("sort", "count:3", "--peers", four.peers, code=2)
+    assert "no source 'counting' here; install it on every host" in failure.err

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 import cdcnet
 from cdcnet.base.spool import Spool
 from cdcnet.engine import output_ranges
-from cdcnet.formats._records import Layout
+from cdcnet.operations.unique import Unique
+from cdcnet.specs.records import FormatSpec
 
 import oracle
 from harness import cdcctl, get, sort_bytes
@@ -105,18 +106,18 @@ def test_the_command_says_what_it_dropped_and_wants_a_folder_for_parts():
     st.integers(1, 5),
 )
 def test_any_cut_of_the_sorted_records_gives_the_same_parts(keys, cuts, count, chunk):
-    layout, spool = Layout("fixed", 2, 0, 1), Spool(Path(), 1 << 20)
+    unique, spool = Unique(FormatSpec("fixed:2:0:1")), Spool(Path(), 1 << 20)
     records = np.array([sorted(keys), range(len(keys))], np.uint8).T
     thinned = [
-        output_ranges.first_of_each_key(
-            layout, [own[at : at + chunk].flatten() for at in range(0, len(own), chunk)], spool
+        unique.select(
+            [own[at : at + chunk].flatten() for at in range(0, len(own), chunk)], len(own), spool
         )
         for own in np.split(records, sorted(cuts))
     ]
     parts = [b""] * count
-    places = output_ranges.places([sorted_range for sorted_range, _ in thinned], count)
-    for (_, chunks), place in zip(thinned, places, strict=True):
-        for part, some in output_ranges.by_part(layout, chunks, place):
+    assigned = output_ranges.assign([sorted_range for sorted_range, _ in thinned], count)
+    for (_, chunks), output_range in zip(thinned, assigned, strict=True):
+        for part, some in output_ranges.by_part(unique.layout, chunks, output_range):
             parts[part] += b"".join(map(bytes, some))
     assert b"".join(parts) == records[np.unique(records[:, 0], return_index=True)[1]].tobytes()
     assert np.ptp(list(map(len, parts))) <= 2

@@ -144,7 +144,10 @@ def test_our_own_output_is_read_back_with_no_format(two, name, data, by, folder)
     shutil.copytree(folder, f"copy-{folder}", copy_function=shutil.copyfile)
     for source in (folder, f"copy-{folder}"):
         output, _ = sort_bytes(two, source, by=by)
-        assert output == data or np.load(io.BytesIO(output)).tolist() == [2, 10]
+        if name.endswith(".npy"):
+            assert np.load(io.BytesIO(output)).tolist() == [2, 10]
+        else:
+            assert output == data
 
 
 def test_a_folder_remembers_a_format_that_its_bytes_do_not_show(two):

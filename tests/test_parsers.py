@@ -59,15 +59,15 @@ def framed(header, version=3, header_bytes=None, body_bytes=0):
         (framed(b"", header_bytes=2**25 + 1), "size limit"),
         (framed(b"x", body_bytes=2**29 + 1), "size limit"),
         (framed(b"\x91" * 100_000), "malformed"),
-        (framed(b"\x91\x82\xa4type\xa4Done\xa1x" + b"\x91" * 20 + b"\0"), "malformed"),
+        (framed(b"\x91\x82\xa4type\xa4done\xa1x" + b"\x91" * 20 + b"\0"), "unknown field `x`"),
         (framed(b"\xdd\xff\xff\xff\xff"), "malformed"),
-        (framed(msgpack.packb([{"type": "Done"}]), body_bytes=1), "takes none"),
-        (framed(msgpack.packb([{"type": "Lookup", "name": "../x"}])), "malformed"),
+        (framed(msgpack.packb([{"type": "done"}]), body_bytes=1), "takes none"),
+        (framed(msgpack.packb([{"type": "lookup", "name": "../x"}])), r"matching regex.*\.name"),
         (
             framed(
-                msgpack.packb([{"type": "Seal", "source": "/etc", "target": "..", "dataset": "x"}])
+                msgpack.packb([{"type": "seal", "source": "/etc", "target": "..", "dataset": "x"}])
             ),
-            "malformed",
+            r"matching regex.*\.source",
         ),
         (b"GET / HTTP/1.1\r\n", "does not speak"),
     ],

@@ -3,7 +3,6 @@
 import json
 import os
 import random
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -309,9 +308,11 @@ def test_lines_without_their_key_are_refused(six, name, text, by, message):
 
 def test_generated_records_replace_nothing_unasked(six):
     Path("mine.txt").write_text("mine\n")
-    for stdin in ({"input": b"b\na\n"}, {"stdin": subprocess.DEVNULL}):
-        failure = cdcctl("sort", "-o", "mine.txt", code=2, **stdin)
-        assert " - " in failure.err and "--size" in failure.err
+    Path("piped").write_text("b\na\n")
+    for stdin, advice in (("piped", "write - to sort it"), (os.devnull, "or - for standard input")):
+        with open(stdin) as stream:
+            failure = cdcctl("sort", "-o", "mine.txt", code=2, stdin=stream)
+        assert advice in failure.err and "give --size to generate" in failure.err
     with pytest.raises(cdcnet.InputError, match="empty"):
         six.sort(Path().glob("nothing*"), "mine.txt")
     assert Path("mine.txt").read_text() == "mine\n"

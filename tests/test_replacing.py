@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import cdcnet
-from cdcnet.client import outputs
+from cdcnet.sinks import file, folder
 
 import oracle
 from harness import BIN, Daemons, cdcctl, cdcctl_json, eventually, get, once_at, with_mount
@@ -78,16 +78,16 @@ def test_a_job_fails_if_the_dataset_that_it_rewrites_was_replaced(four, monkeypa
     """The other client comes after this one has fetched its copy, and before it submits."""
     from cdcnet.client.job_connection import JobConnection
 
-    cluster, files = four.cluster, JobConnection.files
+    cluster, run = four.cluster, JobConnection.run_blocking
     put(four, "raced", OLD, r=2)
     pending = [lambda: put(four, "raced", NEW) if other == "put" else cluster.remove("raced")]
 
-    def files_after_the_other(connection):
+    def run_after_the_other(*arguments):
         while pending:
             pending.pop()()
-        return files(connection)
+        return run(*arguments)
 
-    monkeypatch.setattr(JobConnection, "files", files_after_the_other)
+    monkeypatch.setattr(JobConnection, "run_blocking", run_after_the_other)
     with pytest.raises(cdcnet.JobError, match="was replaced or removed"):
         getattr(cluster, job)("cdc:raced", "cdc:raced", scheme="uncoded")
     if other == "put":
@@ -97,8 +97,8 @@ def test_a_job_fails_if_the_dataset_that_it_rewrites_was_replaced(four, monkeypa
 
 
 def append_to(name, data):
-    with open(name, "ab") as file:
-        file.write(data)
+    with open(name, "ab") as stream:
+        stream.write(data)
 
 
 @pytest.mark.parametrize(
@@ -123,13 +123,14 @@ def test_a_line_that_comes_while_the_client_joins_the_parts_survives(
 ):
     Path("m.txt").write_text("b\na\n")
     two.sort("m.txt", "out/")
-    assemble = outputs.assemble
+    assemble = file.assemble
 
     def assemble_late(*arguments):
         append_to(changed, b"late\n")
         assemble(*arguments)
 
-    monkeypatch.setattr(outputs, "assemble", assemble_late)
+    for sink in (file, folder):
+        monkeypatch.setattr(sink, "assemble", assemble_late)
     with pytest.raises(cdcnet.JobError, match=f"{changed} changed during the job"):
         two.sort(source, source, format="lines")
     assert Path(changed).read_text().endswith("late\n")

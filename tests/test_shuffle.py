@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import cdcnet
-from cdcnet.operations import open_job
-from cdcnet.specs.records import FormatSpec, JobSpec
+from cdcnet.operations.random_order import RandomOrder
+from cdcnet.specs.records import FormatSpec
 
 import oracle
 from harness import cdcctl, cdcctl_json, get
@@ -156,7 +156,7 @@ def test_all_orders_of_four_records_are_equally_likely():
     """By the job's own keys, as thousands of runs on a cluster would take too long."""
 
     def order(seed):
-        job = open_job(JobSpec(FormatSpec("fixed:1:0:1"), seed=seed))
+        job = RandomOrder(FormatSpec("fixed:1:0:1"), seed)
         job.number(mapped := job.map(bytes(range(4))), 0, 4)
         return [record[-1] for record in sorted(map(bytes, mapped.reshape(4, -1)))]
 

@@ -10,6 +10,11 @@ from cdcnet.base.arrays import Buffer, view_of
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 
 
+def open_for_reading(path: str) -> int:
+    # Without O_NONBLOCK, a FIFO that has replaced a file would block for ever.
+    return os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+
+
 def write_at(descriptor: int, data: Buffer, offset: int, path: str | Path) -> None:
     pending = view_of(data)
     try:

@@ -1,6 +1,8 @@
 """Text as editors save it, and users' text on its way to a terminal or a log."""
 
 import codecs
+import logging
+from collections.abc import Iterable
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -27,6 +29,12 @@ def detect_encoding(head: bytes) -> str:
 def printable(text: str, keep: str = "") -> str:
     """Escape control characters, so that a name cannot move the cursor or forge a log line."""
     return "".join(c if c.isprintable() or c in keep else ascii(c)[1:-1] for c in text)
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Tell the user, where there is no report to carry the notes."""
+    for note in notes:
+        logging.getLogger("cdcnet").warning("%s", note)
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:

@@ -11,7 +11,7 @@ import msgspec
 from cdcnet import schemes
 from cdcnet.base.errors import ClusterError, InputError
 from cdcnet.base.units import parse_r, parse_rate, parse_weight, show_r
-from cdcnet.cli import display, flags
+from cdcnet.cli import display, flags, job_flags
 from cdcnet.cli.bench_files import RESULTS, TABLE, require_replaceable
 from cdcnet.cli.bench_table import as_text
 from cdcnet.cli.clusters import open_cluster
@@ -21,8 +21,8 @@ from cdcnet.client.cluster import Cluster, probe
 from cdcnet.net import transports
 from cdcnet.planner import choice, link
 from cdcnet.specs.design import DesignSpec, Labels
+from cdcnet.specs.options import Network
 from cdcnet.specs.report import UNWELL, Report
-from cdcnet.specs.settings import Network
 from cdcnet.sweep.measure import Setting, Sweep
 
 _PAPER_ROWS = {
@@ -121,8 +121,7 @@ Examples:
     default=transports.DEFAULT.name,
     help=f"Default: {transports.DEFAULT.name}.",
 )
-@flags.compress
-@flags.schedule
+@job_flags.named("compress", "schedule")
 @click.option("--paper", is_flag=True, help="The paper's setting and rows: serial and relay.")
 @click.option(
     "--repeats",
@@ -134,7 +133,7 @@ Examples:
 @click.option(
     "--no-baselines", is_flag=True, help="Skip the parallel uncoded and --no-coding runs."
 )
-@flags.link
+@job_flags.named("network", "rate")
 @flags.rates
 @flags.zone_rate
 @flags.hub_rate

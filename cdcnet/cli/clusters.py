@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,10 +10,13 @@ from cdcnet import schemes
 from cdcnet.base.errors import ClusterError, InputError
 from cdcnet.base.text import counted
 from cdcnet.cli import display
-from cdcnet.client.cluster import Cluster
-from cdcnet.client.connect import DEFAULT_LOCAL_WORKERS, connect, find_peers, local
-from cdcnet.client.options import job_settings
+from cdcnet.client.defaults import DEFAULT_LOCAL_WORKERS, find_peers
+from cdcnet.client.keywords import JobArguments
+from cdcnet.client.options import parse_options
 from cdcnet.specs.design import NO_LABELS
+
+if TYPE_CHECKING:
+    from cdcnet.client.cluster import Cluster
 
 _DASK_TIMEOUT_S = 15
 
@@ -25,7 +28,24 @@ def _dask_of_the_group() -> Any:
 def is_plainly_local(flags: dict[str, Any]) -> bool:
     """Whether nothing names a cluster, and no flag asks for a design or a way of sending."""
     named = (flags["peers"], flags["local"], flags["dask"], _dask_of_the_group(), find_peers())
-    return all(choice is None for choice in named) and job_settings(flags).is_plain
+    if any(choice is not None for choice in named):
+        return False
+    shared = {name: flags[name] for name in JobArguments.__annotations__}
+    return parse_options(shared, JobArguments, "cdcctl").settings.is_plain
+
+
+def without_cluster(flags: dict[str, Any]) -> None:
+    """Take the cluster's flags out of `flags`, for a job that runs in this process."""
+    _note_unused(flags.pop("share"), flags.pop("cluster_key"))
+    for name in ("peers", "local", "dask"):
+        del flags[name]
+
+
+def _note_unused(share: object, key: object) -> None:
+    if share:
+        display.note("--share is for Dask, and made no difference")
+    if key:
+        display.note("--cluster-key is for a hosts list, and made no difference")
 
 
 @contextmanager
@@ -34,8 +54,10 @@ def open_cluster(
     lasting: bool = False,
     embedded_by_default: bool = True,
     says_so: bool = True,
-) -> Iterator[Cluster]:
+) -> Iterator["Cluster"]:
     """Takes the cluster's flags out of `flags`. A `lasting` cluster must outlive this command."""
+    from cdcnet.client.connect import connect, local  # A job in this process does without them.
+
     peers, key = flags.pop("peers"), flags.pop("cluster_key")
     workers, memory = flags.pop("local", None), flags.pop("memory", None)
     share, jobs = flags.pop("share", ()), flags.pop("jobs", ())
@@ -62,10 +84,8 @@ def open_cluster(
             if says_so:
                 size = counted(workers, "worker")
                 click.echo(f"Using an embedded cluster of {size} on loopback.", err=True)
-            if share:
-                display.note("--share is for Dask, and made no difference")
-        if key and not uses_list:
-            display.note("--cluster-key is for a hosts list, and made no difference")
+        if not uses_list:
+            _note_unused(not dask and share, key)
         yield stack.enter_context(closing(cluster))
 
 

@@ -4,7 +4,7 @@ import click
 
 from cdcnet.base.errors import InputError
 from cdcnet.base.units import parse_size
-from cdcnet.cli import flags
+from cdcnet.cli import flags, job_flags
 from cdcnet.client.offline import write_generated
 from cdcnet.formats import GENERATED_BY_DEFAULT, format_by_extension, open_generator
 
@@ -20,7 +20,10 @@ from cdcnet.formats import GENERATED_BY_DEFAULT, format_by_extension, open_gener
 @click.option("--records", type=click.IntRange(0), help="How many records.")
 @click.option("--size", metavar="SIZE", help="Or how many bytes, rounded down to whole records.")
 @click.option(
-    "--seed", type=int, default=0, help="Default: 0, with which terasort is TeraGen's output."
+    "--seed",
+    type=job_flags.type_of("seed"),
+    default=0,
+    help="Default: 0, with which terasort is TeraGen's output.",
 )
 def command(
     output: str, name: str | None, records: int | None, size: str | None, seed: int

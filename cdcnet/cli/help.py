@@ -4,17 +4,21 @@ from collections import defaultdict
 
 import click
 
+from cdcnet.specs.options import OPTIONS
+
+# The flags of specs/options.py name their sections themselves.
 _SECTIONS = {
-    "Order": "by reverse unique null decimal date_order seed",
-    "Output": "output parts copies as_json",
-    "Input": "format format_name encoding delimiter quote escape comment no_header header_row size",
+    "Order": "",
+    "Output": "output as_json",
+    "Input": "format_name",
     "Workers": "workers weights zones",
-    "Design": "scheme chosen r shares max_r coding paper",
-    "Sending": "transport compress schedule multicast_rate multicast_ttl",
-    "Network": "network rate rates zone_rate hub_rate loss no_multicast",
-    "Cluster": "peers cluster_key local dask memory threads share jobs temp_dir timeout",
+    "Design": "chosen paper",
+    "Sending": "",
+    "Network": "rates zone_rate hub_rate loss no_multicast",
+    "Cluster": "peers cluster_key local dask memory share jobs temp_dir timeout",
 }
 _SECTION_OF = {name: title for title, names in _SECTIONS.items() for name in names.split()}
+_SECTION_OF |= {name: option.flag.section for name, option in OPTIONS.items()}
 _OTHERS = "Other options"
 # By the flag that we do not have: the one of ours that it needs, and the advice.
 _INSTEAD = {

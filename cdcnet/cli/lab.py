@@ -9,9 +9,10 @@ from cdcnet.base.units import parse_rate
 from cdcnet.cli import flags, labels
 from cdcnet.cli.help import Command
 from cdcnet.client import local_daemons
+from cdcnet.client.defaults import memory_for_each
 from cdcnet.lab.launch import run_lab
 from cdcnet.lab.network import Topology
-from cdcnet.specs.settings import NETWORKS, Network
+from cdcnet.specs.options import NETWORKS, Network
 
 _DEFAULT_RATE = 100_000_000
 
@@ -107,7 +108,7 @@ def command(
     )
     arguments = [
         f"--share={os.getcwd()}",
-        f"--memory={local_daemons.memory_for_each(workers, memory)}",
+        f"--memory={memory_for_each(workers, memory)}",
     ]
     arguments += [f"--threads={local_daemons.threads_for_each(workers, None)}"]
     arguments += [f"--timeout={timeout}", *(f"--jobs={folder}" for folder in jobs)]

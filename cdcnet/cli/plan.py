@@ -6,15 +6,16 @@ from cdcnet import schemes
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_PLANNED_WORKERS, MAX_WORKERS
 from cdcnet.base.units import parse_rate, parse_size
-from cdcnet.cli import display, flags
+from cdcnet.cli import display, flags, job_flags
 from cdcnet.cli.help import Command
 from cdcnet.cli.labels import count_workers, weights_of, zones_of
 from cdcnet.cli.plan_tables import describe, print_designs, print_predictions, print_workers
+from cdcnet.client.keywords import DesignArguments
 from cdcnet.net import transports
 from cdcnet.net.hosts import read_hosts
 from cdcnet.planner import choice, cost, link
 from cdcnet.specs.design import NO_LABELS, Labels
-from cdcnet.specs.settings import Network
+from cdcnet.specs.options import Network
 
 
 def _workers_and_labels(
@@ -44,15 +45,15 @@ Examples:
 @flags.weights
 @flags.zones
 @click.option("--peers", type=flags.PATH, metavar="FILE", help="Take all those from a hosts list.")
-@flags.design
+@job_flags.of(DesignArguments)
 @click.option("--size", metavar="SIZE", help="With --network and --rate: predict, and recommend.")
-@flags.link
+@job_flags.named("network", "rate")
 @click.option(
     "--upload", is_flag=True, help="The input is not on the workers yet, so count its placement."
 )
 @click.option("--no-multicast", is_flag=True, help="The network does not carry multicast.")
 @flags.hub_rate
-@flags.max_r
+@job_flags.named("max_r")
 @click.option(
     "--map-rate",
     default="2.5GB",

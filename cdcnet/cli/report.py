@@ -8,7 +8,6 @@ import msgspec
 from cdcnet.base.text import counted, printable
 from cdcnet.base.units import show_r, show_size
 from cdcnet.cli.display import WIDTH
-from cdcnet.planner.gains import gains_of
 from cdcnet.specs.report import Report
 
 _LEAST_TELLING_BYTES = 100_000  # below that, headers and chance make the figures
@@ -58,6 +57,8 @@ def _wire(report: Report) -> str:
 
 
 def _gains(report: Report) -> Iterator[str]:
+    from cdcnet.planner.gains import gains_of  # It loads the transports, which `one_line` spares.
+
     if not report.plain_bytes:
         yield "nothing had to cross the network"
         return

@@ -1,12 +1,15 @@
+from functools import partial
 from typing import Any
 
 import click
 
 from cdcnet.base import machine
-from cdcnet.cli import flags
+from cdcnet.cli import flags, job_flags
+from cdcnet.cli.clusters import is_plainly_local, open_cluster
 from cdcnet.cli.help import Command
-from cdcnet.cli.submit import submit
-from cdcnet.client.connect import DEFAULT_LOCAL_WORKERS
+from cdcnet.cli.submit import call
+from cdcnet.client.defaults import DEFAULT_LOCAL_WORKERS
+from cdcnet.client.keywords import JobArguments
 
 
 @click.command(
@@ -26,17 +29,12 @@ Examples:
     metavar="DIR",
     help="Where workers that --local or --dask starts may load JOB.py from.",
 )
-@flags.table
+@job_flags.of(JobArguments)
 @flags.job
 def command(job: str, inputs: tuple[str, ...], **given: Any) -> None:
     """Run a MapReduce job, such as wordcount."""
-    submit(
-        "Reduced",
-        given,
-        has_input=True,
-        # A worker runs a job's code on one core.
-        fastest_workers=min(machine.cores(), DEFAULT_LOCAL_WORKERS),
-        call=lambda cluster, output, progress: cluster.run(
-            job, inputs, output, progress=progress, **given
-        ),
-    )
+    if is_plain := is_plainly_local(given):
+        # A worker runs a job's code on one core, so each core gets a worker.
+        given |= {"local": min(machine.cores(), DEFAULT_LOCAL_WORKERS), "r": 1}
+    with open_cluster(given, says_so=not is_plain) as cluster:
+        call(partial(cluster.run, job), "Reduced", inputs, given, is_brief=is_plain)

@@ -6,9 +6,10 @@ from typing import Any
 import click
 
 from cdcnet.base.errors import InputError
-from cdcnet.cli import display, flags
+from cdcnet.cli import display, flags, job_flags
 from cdcnet.cli.help import Command
-from cdcnet.cli.submit import submit
+from cdcnet.cli.submit import reorder
+from cdcnet.client.keywords import SortArguments
 
 
 @click.command(
@@ -23,12 +24,7 @@ Examples:
   cut -f 3 log.tsv | cdcctl sort - --format lines -o names.txt.gz""",
 )
 @click.argument("inputs", nargs=-1, type=flags.PATH, metavar="[INPUT]...")
-@flags.table
-@flags.order
-@click.option("--unique", is_flag=True, help="Keep only the first record of each key.")
-@flags.parts
-@click.option("--size", metavar="SIZE", help="With no input, how much to generate. Default: 240MB.")
-@click.option("--seed", type=int, default=0, metavar="S", help="Of generated input.")
+@job_flags.of(SortArguments)
 @flags.job
 def command(inputs: tuple[str, ...], **given: Any) -> None:
     """Sort records stably, and verify the result.
@@ -37,15 +33,7 @@ def command(inputs: tuple[str, ...], **given: Any) -> None:
     """
     if not inputs and given["size"] is None:
         _mind_unread_input(given["output"])
-    submit(
-        "Sorted",
-        given,
-        has_input=bool(inputs),
-        fastest_workers=1,  # it has all the cores, and nothing to send
-        call=lambda cluster, output, progress: cluster.sort(
-            inputs or None, output, progress=progress, **given
-        ),
-    )
+    reorder("sort", "Sorted", inputs, given)
 
 
 def _stdin_has_data() -> bool:

@@ -1,56 +1,63 @@
 """The Python API. Every method blocks, and is safe to call from a running event loop."""
 
-import secrets
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
-from pathlib import PurePath
+from collections.abc import Callable
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, Unpack, overload
 
+import msgspec
 from numpy.typing import NDArray
 
-from cdcnet import formats
-from cdcnet.base import machine
-from cdcnet.base.errors import ClusterError, InputError, os_errors_as
-from cdcnet.base.threads import Threads
-from cdcnet.client import options, stored
-from cdcnet.client.inputs import open_input
-from cdcnet.client.job_connection import JobConnection, OnProgress
-from cdcnet.client.operands import ArrowStream, Output, Source, names_of, target_of
-from cdcnet.client.options import JobArguments, PutArguments, ShuffleArguments, SortArguments
-from cdcnet.client.outputs import open_destination
-from cdcnet.client.scratch import open_resources, scratch_folder
+from cdcnet import formats, sinks, sources
+from cdcnet.base.errors import BadRecordError, ClusterError, InputError
+from cdcnet.base.scratch import Resources, open_resources
+from cdcnet.base.text import warn
+from cdcnet.client import submission
+from cdcnet.client.datasets import ClusterDatasets, repair
+from cdcnet.client.job_connection import JobConnection
+from cdcnet.client.keywords import (
+    ArrowStream,
+    JobArguments,
+    PathOrStream,
+    Paths,
+    PutArguments,
+    ShuffleArguments,
+    SortArguments,
+)
+from cdcnet.client.options import parse_options
 from cdcnet.client.session import Session, call_master, in_session
-from cdcnet.client.submission import Submission
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Reply
 from cdcnet.proto import messages
-from cdcnet.specs.fields import is_folder_name
-from cdcnet.specs.report import Dataset, JobStatus, NodeStatus, Repair, Report, Trashed
+from cdcnet.sinks.base import Output
+from cdcnet.sources.base import Context, Input
+from cdcnet.sources.names import repeatable
+from cdcnet.specs.fields import dataset_name, is_folder_name
+from cdcnet.specs.job import Job
+from cdcnet.specs.report import Dataset, JobStatus, NodeStatus, OnProgress, Repair, Report, Trashed
 
 if TYPE_CHECKING:
     import pyarrow
 
-_DRAWN_SEED_BITS = 53  # so that any reader of JSON keeps it exact
 
+class _ClusterRunner(NamedTuple):
+    identity: Callable[[], Identity]  # It starts the cluster, so the job's checks come before it.
 
-@contextmanager
-def _as_files(
-    source: object, is_returned: bool = False
-) -> Iterator[tuple[list[str], Callable[[], Any] | None]]:
-    """Its names. An array or a table is saved for the time, and comes with what loads it again."""
-    if container := formats.container_of(source):
-        with scratch_folder() as scratch:
-            path, load = scratch / container.file_name, None
-            with os_errors_as(InputError, f"cannot save {container.noun} in {scratch.parent}"):
-                if container.export and not is_returned:
-                    container.export(path, source)
-                else:
-                    load = container.save(path, source)
-            yield [str(path)], load
-    else:
-        yield names_of(source), None
+    def datasets(self) -> ClusterDatasets:
+        return ClusterDatasets(self.identity)
+
+    def run(
+        self,
+        job: Job,
+        job_input: Input,
+        output: Output,
+        resources: Resources,
+        on_progress: OnProgress | None,
+    ) -> Report:
+        connection = JobConnection(job_input, output, resources, on_progress)
+        return connection.run_blocking(
+            self.identity(), messages.Submit(job), messages.Finished
+        ).report
 
 
 class Launched(NamedTuple):
@@ -113,8 +120,8 @@ class Cluster:
     @overload
     def sort(
         self,
-        source: Source | None = None,
-        output: Output | None = None,
+        source: Paths | None = None,
+        output: PathOrStream | None = None,
         *,
         progress: OnProgress | None = None,
         **arguments: Unpack[SortArguments],
@@ -123,7 +130,7 @@ class Cluster:
     def sort(
         self,
         source: object = None,
-        output: Output | None = None,
+        output: PathOrStream | None = None,
         *,
         progress: OnProgress | None = None,
         **arguments: Unpack[SortArguments],
@@ -133,8 +140,7 @@ class Cluster:
         With no source, the workers generate `size` bytes. With no output, the result is verified
         and dropped.
         """
-        given = options.checked(arguments, SortArguments, "sort")
-        return self._reorder(source, output, progress, given, seed=None)
+        return self._submit(submission.sorting(source, output, progress, arguments))
 
     @overload
     def shuffle(
@@ -157,8 +163,8 @@ class Cluster:
     @overload
     def shuffle(
         self,
-        source: Source,
-        output: Output | None = None,
+        source: Paths,
+        output: PathOrStream | None = None,
         *,
         progress: OnProgress | None = None,
         **arguments: Unpack[ShuffleArguments],
@@ -167,7 +173,7 @@ class Cluster:
     def shuffle(
         self,
         source: object,
-        output: Output | None = None,
+        output: PathOrStream | None = None,
         *,
         progress: OnProgress | None = None,
         **arguments: Unpack[ShuffleArguments],
@@ -176,96 +182,97 @@ class Cluster:
 
         With no seed, one is drawn. The report has it; for an array or a table, it is logged.
         """
-        given = options.checked(arguments, ShuffleArguments, "shuffle")
-        if source is None:
-            raise InputError("shuffle needs a source; name a file, a folder or 'cdc:NAME'")
-        seed = given.get("seed", secrets.randbits(_DRAWN_SEED_BITS))
-        if "seed" not in given and formats.container_of(source):
-            stored.warn([f"shuffled with seed={seed}"])
-        return self._reorder(source, output, progress, given, seed)
+        return self._submit(submission.shuffling(source, output, progress, arguments))
 
     def run(
         self,
         job: str,
-        source: Source | NDArray[Any] | ArrowStream,
-        output: Output | None = None,
+        source: Paths | NDArray[Any] | ArrowStream,
+        output: PathOrStream | None = None,
         *,
         progress: OnProgress | None = None,
         **arguments: Unpack[JobArguments],
     ) -> Report:
         """Run a MapReduce job that the workers have, by its name."""
-        given = options.checked(arguments, JobArguments, "run")
-        if not isinstance(job, str):
-            raise InputError(
-                "a job is given by name, as no code travels to the workers; put map and reduce in "
-                "DIR/NAME.py, start the cluster with jobs=DIR, and pass 'NAME'"
-            )
-        with _as_files(source) as (names, _):
-            return self._submit(Submission(self._identity, job, names, given), output, progress)
+        report: Report = self._submit(submission.running(job, source, output, progress, arguments))
+        return report
 
     def put(
         self,
-        source: Source | NDArray[Any] | ArrowStream,
+        source: Paths | NDArray[Any] | ArrowStream,
         name: str,
         *,
         progress: OnProgress | None = None,
         **arguments: Unpack[PutArguments],
     ) -> Dataset:
         """Store files or datasets as a dataset, placed by a design. It replaces its namesake."""
-        given = options.checked(arguments, PutArguments, "put")
-        name, settings = stored.dataset_name(name), options.job_settings(given)
-        chosen = replace(options.format_options(given), wants_order=False)
-        with _as_files(source) as (names, _), open_resources() as resources:
-            copies = stored.copy_datasets(self._identity, names, chosen, resources)
-            files = open_input(copies.paths, copies.options, resources, formats.STORED_BY_DEFAULT)
-            files.refuse_to_replace(
-                f"dataset {name}", lambda: stored.exists(self._identity(), name)
+        options, name = parse_options(arguments, PutArguments, "put"), dataset_name(name)
+        submission.check_progress(progress)
+        if source is None:
+            raise InputError("put needs a source; name a file, a folder or 'cdc:NAME'")
+        reading = msgspec.structs.replace(options.reading, wants_order=False)
+        options, given = msgspec.structs.replace(options, reading=reading), repeatable(source)
+        stored = self._runner.datasets()
+        with open_resources() as resources:
+            context = Context(
+                options,
+                resources,
+                lambda: stored,
+                formats.STORED_BY_DEFAULT,
+                may_stay_on_workers=False,
             )
-            connection, replaces = JobConnection(files, None, progress), copies.folders.get(name)
-            request = messages.Put(name, files.format.spec, connection.files(), settings, replaces)
-            reply = connection.hold(self._identity(), request, messages.DatasetStored)
-        stored.warn([*files.layout_notes, *files.format.notes_on_storing, *reply.notes])
+            job_input = sources.kind_for(given).open_input(given, context)
+            job_input.refuse_to_replace(f"dataset {name}", lambda: stored.exists(name))
+            request = messages.Put(
+                name,
+                job_input.source.packed(),
+                job_input.format.spec,
+                job_input.padding,
+                options.settings,
+                job_input.versions_read.get(name),
+            )
+            connection = JobConnection(job_input, None, resources, progress)
+            try:
+                reply = connection.run_blocking(self._identity(), request, messages.DatasetStored)
+            except BadRecordError as error:
+                raise job_input.locate(error) from None
+        warn([*job_input.notes_on_storing, *reply.notes])
         return reply.dataset
 
-    def get(self, name: str, output: Output) -> None:
+    def get(self, name: str, output: PathOrStream) -> None:
         """Write a dataset to a file, a folder or a binary stream."""
-        name = stored.dataset_name(name)
-        with (
-            open_destination(target_of(output)) as destination,
-            Threads(machine.cores()) as threads,
-        ):
-            stored.save(self._identity(), name, destination, threads)
+        name = dataset_name(name)
+        with open_resources() as resources:
+            self._runner.datasets().save(name, sinks.open_staged_output(output, resources))
 
     def datasets(self) -> list[Dataset]:
         reply = call_master(self._identity(), messages.ListDatasets(), messages.Datasets)
-        stored.warn(reply.notes)
+        warn(reply.notes)
         return reply.datasets
 
     def remove(self, name: str) -> None:
         """Delete a dataset, and its earlier versions in the trash, on the workers that are up."""
-        stored.warn(self._queue(messages.Remove(stored.dataset_name(name)), messages.Removed).notes)
+        warn(self._queue(messages.Remove(dataset_name(name)), messages.Removed).notes)
 
     def trash(self) -> list[Trashed]:
         """The versions that were replaced, or that a node dropped late, in the last day."""
         reply = call_master(self._identity(), messages.ListTrash(), messages.TrashListing)
-        stored.warn(reply.notes)
+        warn(reply.notes)
         return reply.versions
 
     def restore(self, name: str, *, version: str | None = None) -> Dataset:
         """Bring a dataset back from the trash: that version, or else the latest that is whole."""
         if version is not None and not (isinstance(version, str) and is_folder_name(version)):
             raise InputError(f"{version!r:.60} is no version; `cdcctl ls --trash` lists them")
-        reply = self._queue(
-            messages.Restore(stored.dataset_name(name), version), messages.DatasetStored
-        )
-        stored.warn(reply.notes)
+        reply = self._queue(messages.Restore(dataset_name(name), version), messages.DatasetStored)
+        warn(reply.notes)
         return reply.dataset
 
     def repair(self, name: str) -> Repair:
         """Check a dataset's manifests and replicas, and restore its design on the present hosts."""
-        name = stored.dataset_name(name)
+        name = dataset_name(name)
         with open_resources() as resources:
-            return in_session(self._identity(), lambda one: stored.repair(one, name, resources))
+            return in_session(self._identity(), lambda one: repair(one, name, resources))
 
     def status(self) -> list[NodeStatus]:
         return in_session(self._identity(), Session.status)
@@ -277,36 +284,16 @@ class Cluster:
         call_master(self._identity(), messages.Cancel(str(job)), messages.Done)
 
     def _queue(self, request: messages.Message, expected: type[Reply]) -> Reply:
-        return JobConnection(None, None, None).hold(self._identity(), request, expected)
+        return JobConnection().run_blocking(self._identity(), request, expected)
 
-    def _reorder(
-        self,
-        source: object,
-        output: Output | None,
-        progress: OnProgress | None,
-        given: Mapping[str, Any],
-        seed: int | None,
-    ) -> Any:
-        container = formats.container_of(source)
-        if container and (output is not None or "parts" in given):
-            raise InputError(
-                f"for {container.noun}, {container.noun} is returned; leave out the output and "
-                f"parts, or save it as a {PurePath(container.file_name).suffix} file first"
-            )
-        with _as_files(source, is_returned=True) as (names, load):
-            submission = Submission(self._identity, None, names, given, seed)
-            report = self._submit(submission, names[0] if load else output, progress)
-            if load:
-                stored.warn(report.notes)
-            return load() if load else report
+    @property
+    def _runner(self) -> _ClusterRunner:
+        return _ClusterRunner(self._identity)
 
-    def _submit(
-        self, submission: Submission, output: Output | None, progress: OnProgress | None
-    ) -> Report:
-        target = None if output is None else target_of(output)
+    def _submit(self, submitted: submission.Submission) -> Any:
         if self._launches_early:
             self._launch_once()
-        return submission.run(target, progress)
+        return submitted.run(self._runner)
 
     def _stop(self) -> None:
         self._launched = None

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 
 from cdcnet.base import machine
 from cdcnet.base.errors import InputError, os_errors_as
+from cdcnet.base.scratch import scratch_folder
 from cdcnet.base.text import counted
 from cdcnet.client import local_daemons
 from cdcnet.client.cluster import Cluster, Launched
-from cdcnet.client.operands import PathName, Source
+from cdcnet.client.defaults import DEFAULT_LOCAL_WORKERS, find_peers, memory_for_each
+from cdcnet.client.keywords import PathName, Paths
 from cdcnet.client.options import plain
-from cdcnet.client.scratch import scratch_folder
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import read_hosts
 from cdcnet.net.keys import find_key, load_key, new_key
@@ -23,22 +24,13 @@ from cdcnet.net.tls import connector
 if TYPE_CHECKING:
     from distributed import Client
 
-DEFAULT_LOCAL_WORKERS = 16
-_USUAL_PEERS = (Path("hosts.txt"), Path("/etc/cdcnet/hosts.txt"))
-
-
-def find_peers() -> Path | None:
-    if named := os.environ.get("CDCNET_PEERS"):
-        return Path(named)
-    return next((path for path in _USUAL_PEERS if os.path.lexists(path)), None)
-
 
 def connect(
     peers: "PathName | Client | None" = None,
     *,
     cluster_key: PathName | None = None,
-    share: Source = (),
-    jobs: Source = (),
+    share: Paths = (),
+    jobs: Paths = (),
     memory: str | int | None = None,
 ) -> Cluster:
     """The cluster of a hosts list, or daemons started on the workers of a Dask client.
@@ -73,7 +65,7 @@ def local(
     workers: int = DEFAULT_LOCAL_WORKERS,
     *,
     memory: str | int | None = None,
-    jobs: Source = (),
+    jobs: Paths = (),
     temp_dir: PathName | None = None,
     threads: int | None = None,
 ) -> Cluster:
@@ -89,7 +81,7 @@ def local(
         "--share=/",
         *_flags("--jobs", jobs),
         "--memory",
-        str(local_daemons.memory_for_each(workers, memory)),
+        str(memory_for_each(workers, memory)),
         "--threads",
         str(local_daemons.threads_for_each(workers, threads)),
     ]
@@ -114,6 +106,6 @@ def local(
     )
 
 
-def _flags(flag: str, folders: Source) -> list[str]:
+def _flags(flag: str, folders: Paths) -> list[str]:
     listed = [folders] if isinstance(folders, str | os.PathLike) else folders
     return [f"{flag}={os.path.abspath(folder)}" for folder in listed]

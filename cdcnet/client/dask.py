@@ -12,9 +12,9 @@ from distributed.scheduler import Scheduler
 from cdcnet.base import machine
 from cdcnet.base.errors import ClusterError
 from cdcnet.base.limits import MAX_THREADS, MIN_MEMORY_BYTES
+from cdcnet.base.scratch import scratch_folder
 from cdcnet.base.units import parse_memory
 from cdcnet.client import local_daemons
-from cdcnet.client.scratch import scratch_folder
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import MASTER, Host
 from cdcnet.net.keys import new_key

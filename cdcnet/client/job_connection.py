@@ -1,168 +1,145 @@
-"""The client's side of a job: while it waits, it cuts, uploads and collects as the master asks."""
+"""The client's side of a queued job: it follows the job, and brings what the job needs."""
 
-import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import trio
 
 from cdcnet.base.arrays import proportional_cuts
-from cdcnet.base.errors import (
-    BadRecordError,
-    InputError,
-    JobError,
-    ReplicaError,
-    first_error,
-    os_errors_as,
-)
+from cdcnet.base.errors import InputError, JobError, ReplicaError, first_error, os_errors_as
 from cdcnet.base.limits import CLIENT_SPOOL_BYTES
-from cdcnet.base.spool import Spool
+from cdcnet.base.scratch import Resources
 from cdcnet.client import transfer
-from cdcnet.client.inputs import Input
 from cdcnet.client.session import Session, in_session
-from cdcnet.formats.extents import ExtentReader
-from cdcnet.formats.parts import Part
 from cdcnet.formats.pieces import HeldFiles
 from cdcnet.net.connect import Identity
-from cdcnet.net.link import Link, Reply
+from cdcnet.net.hosts import MASTER
+from cdcnet.net.link import Link, Reply, expect, reply_of
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
-from cdcnet.specs.report import Progress
+from cdcnet.sinks.base import Output
+from cdcnet.sources.base import Input
+from cdcnet.specs.report import OnProgress
 
-OnProgress = Callable[[Progress], None]
+_Answer = messages.InputCut | messages.FilesWritten | None
 
 
 class JobConnection:
     def __init__(
-        self, source: Input | None, staging: messages.ToFiles | None, on_progress: OnProgress | None
+        self,
+        job_input: Input | None = None,
+        output: Output | None = None,
+        resources: Resources | None = None,
+        on_progress: OnProgress | None = None,
     ) -> None:
-        if not (on_progress is None or callable(on_progress)):
-            raise InputError(
-                f"progress must be a function of one argument, not {on_progress!r:.60}"
-            )
-        self._source = source
-        self._reader = ExtentReader(source.extents if source else [])
-        self._staging = staging
+        """A request that reads and writes nothing through the client needs none of these."""
+        self._input = job_input
+        self._output = output
+        self._resources = resources or Resources()
         self._on_progress = on_progress
-        self._news_in, self._news_out = trio.open_memory_channel[tuple[Progress, trio.Event]](
-            math.inf
-        )
+        self._has_read_input = False
+        # These are known once the request is made.
         self._session: Session
-        self.parts: list[list[Part]] = []  # the pieces of each
+        self._master: Link
+        self._job: str
 
-    def files(self) -> messages.Files:
-        with self._reading(), self._reader:
-            return messages.Files(list(self._reader.extents), self._reader.fingerprint())
+    def run_blocking(self, identity: Identity, request: Message, expected: type[Reply]) -> Reply:
+        return in_session(identity, lambda session: self.run(session, request, expected))
 
-    def hold(self, identity: Identity, request: Message, expected: type[Reply]) -> Reply:
-        return in_session(identity, lambda session: self.converse(session, request, expected))
+    async def run(self, session: Session, request: Message, expected: type[Reply]) -> Reply:
+        """Put the request into the master's queue, and return its result."""
+        # The job ends with this link, so a new one would not find it.
+        self._session, self._master = session, await session.link(MASTER)
+        self._job = (await self._call(request, messages.Accepted)).job
+        with first_error():
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._show_progress)
+                result = await self._meet_needs()
+                nursery.cancel_scope.cancel()
+        return expect(result, expected, self._master.label)
 
-    async def converse(self, session: Session, request: Message, expected: type[Reply]) -> Reply:
-        """Make the request, and serve the master until it answers."""
-        self._session = session
-        session.listeners[messages.Announce] = self._note
-        session.handlers |= {
-            messages.Announce: self._announce,
-            messages.Cut: self._cut,
-            messages.Upload: self._upload,
-            messages.Collect: self._collect,
-        }
-        try:
-            with self._reader, first_error():
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(self._tell_progress)
-                    reply = await session.call(request, expected)
-                    nursery.cancel_scope.cancel()
-        except BadRecordError as error:
-            raise (self._source.locate(error) if self._source else error) from None
-        return reply
+    async def _call(self, request: Message, expected: type[Reply]) -> Reply:
+        return await self._session.call(request, expected, self._master)
+
+    async def _show_progress(self) -> None:
+        seen = 0
+        while True:
+            reply = await self._call(messages.AwaitProgress(self._job, seen), messages.Progressed)
+            for progress in reply.news:
+                if self._on_progress:
+                    # In a thread, so that a slow callback does not make the client look dead.
+                    await trio.to_thread.run_sync(self._on_progress, progress)
+            seen = reply.count
+
+    async def _meet_needs(self) -> Message:
+        """Returns the job's result. Work on a need stops when the job has moved on from it."""
+        news = await self._call(messages.AwaitJob(self._job, 0), Message)
+        while isinstance(news, messages.JobNeeds):
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._supply, news)
+                news = await self._call(messages.AwaitJob(self._job, news.number), Message)
+                nursery.cancel_scope.cancel()
+        return news
+
+    async def _supply(self, asked: messages.JobNeeds) -> None:
+        """An error goes to the master too, which may get round it with another attempt."""
+        doing = type(asked.need).__name__
+        answer = await reply_of(partial(self._meet, asked.need), "the client", doing)
+        await self._call(messages.Supply(self._job, asked.number, answer), messages.Done)
+
+    async def _meet(self, need: messages.Need) -> _Answer:
+        match need:
+            case messages.CutInput():
+                return await self._cut(need)
+            case messages.UploadFiles():
+                return await self._upload(need)
+            case messages.CollectParts():
+                await self._collect(need)
+                return None
 
     @contextmanager
-    def _reading(self) -> Iterator[None]:
+    def _reading(self) -> Iterator[Input]:
+        if self._input is None:
+            raise JobError("the job needs its input, which this client does not have")
+        self._has_read_input = True
         try:
             with os_errors_as(InputError, "cannot read the input"), first_error():
-                yield
+                yield self._input
         except ReplicaError as error:
             raise JobError(f"on {os.uname().nodename}: {error}") from None
 
-    def _note(self, news: messages.Announce) -> trio.Event:
-        told = trio.Event()
-        self._news_in.send_nowait((news.progress, told))
-        return told
+    async def _cut(self, need: messages.CutInput) -> messages.InputCut:
+        def cut(job_input: Input) -> messages.InputCut:
+            with job_input.open() as reader:
+                targets = proportional_cuts(reader.size, np.array(need.weights))
+                cuts, long_records = job_input.format.divide(reader, targets)
+                return messages.InputCut(cuts.tolist(), long_records)
 
-    async def _announce(self, master: Link, news: messages.Announce) -> None:
-        await self._note(news).wait()
+        with self._reading() as job_input:
+            # An interrupt does not wait for a long scan.
+            return await trio.to_thread.run_sync(cut, job_input, abandon_on_cancel=True)
 
-    async def _tell_progress(self) -> None:
-        """In a thread, so that a slow callback does not make the client look dead."""
-        async for progress, told in self._news_out:
-            if self._on_progress:
-                await trio.to_thread.run_sync(self._on_progress, progress)
-            told.set()
-
-    async def _cut(self, master: Link, request: messages.Cut) -> Message:
-        source = self._source
-        assert source
-
-        def cut() -> messages.Cuts:
-            # With a reader of its own, since an interrupt does not wait for a long scan.
-            with ExtentReader(source.extents) as reader:
-                targets = proportional_cuts(reader.size, np.array(request.weights))
-                cuts, long_records = source.format.divide(reader, targets)
-                return messages.Cuts(cuts.tolist(), long_records)
-
-        with self._reading():
-            return await trio.to_thread.run_sync(cut, abandon_on_cancel=True)
-
-    async def _upload(self, master: Link, request: messages.Upload) -> Message:
-        assert self._source
-        resources, files = self._source.resources, [range(*ends) for ends in pairwise(request.cuts)]
-        with self._reading(), closing(Spool(resources.scratch, CLIENT_SPOOL_BYTES)) as spool:
-            source = self._source.format.piece_reader(
-                self._reader, HeldFiles(files, spool, resources.threads)
-            )
-            uploaded = await transfer.upload(
-                self._session, source, request, resources.threads.count
-            )
-            await trio.to_thread.run_sync(self._reader.check_unchanged)
+    async def _upload(self, need: messages.UploadFiles) -> messages.FilesWritten:
+        threads, files = self._resources.threads, [range(*ends) for ends in pairwise(need.cuts)]
+        with (
+            self._reading() as job_input,
+            job_input.open() as reader,
+            closing(self._resources.spool(CLIENT_SPOOL_BYTES)) as spool,
+        ):
+            pieces = job_input.format.piece_reader(reader, HeldFiles(files, spool, threads))
+            uploaded = await transfer.upload(self._session, pieces, need, threads.count)
+            await trio.to_thread.run_sync(reader.check_unchanged)
         return uploaded
 
-    async def _collect(self, master: Link, request: messages.Collect) -> None:
-        assert self._staging
-        folder, lead = Path(self._staging.folder), self._staging.lead_bytes
-        parts = [
-            Part(folder / messages.staged_part_name(request.attempt, file.number), file.size, lead)
-            for file in request.parts
-        ]
-        async with trio.open_nursery() as nursery:
-            for file, part, is_there in zip(request.parts, parts, request.in_staging, strict=True):
-                if not is_there:
-                    fetch = partial(transfer.fetch, self._session, request.attempt, file)
-                    nursery.start_soon(fetch, file.holders[0], part.path, lead)
-        for part in parts:
-            if part.path.stat().st_size != (part.size and lead + part.size):
-                raise JobError(
-                    f"{part.path} is not as long as its worker wrote it; check that file system"
-                )
-        with self._reading():
-            await trio.to_thread.run_sync(self._reader.check_unchanged)
-        count = self._staging.parts
-        self.parts = _regrouped(parts, request.pieces, count) if count else [[p] for p in parts]
-
-
-def _regrouped(
-    files: Sequence[Part], pieces: Sequence[Sequence[messages.Piece]], count: int
-) -> list[list[Part]]:
-    """From each worker's file to the pieces of each of the output's parts."""
-    parts: list[list[Part]] = [[] for _ in range(count)]
-    for file, its_pieces in zip(files, pieces, strict=True):
-        start = file.start
-        for number, (part, size) in enumerate(its_pieces, 1):
-            parts[part].append(Part(file.path, size, start, is_last=number == len(its_pieces)))
-            start += size
-    return parts
+    async def _collect(self, need: messages.CollectParts) -> None:
+        if self._output is None:
+            raise JobError("the job needs its output, which this client does not have")
+        await transfer.collect(self._session, need, self._output)
+        self._output.receive(need.attempt, need.parts)
+        if self._has_read_input:
+            with self._reading() as job_input, job_input.open() as reader:
+                await trio.to_thread.run_sync(reader.check_unchanged)

@@ -12,8 +12,7 @@ from pathlib import Path
 
 from cdcnet.base import machine
 from cdcnet.base.errors import ClusterError, InputError
-from cdcnet.base.limits import INTERPRETER_BYTES, MAX_THREADS, MAX_WORKERS, MIN_MEMORY_BYTES
-from cdcnet.base.units import parse_memory
+from cdcnet.base.limits import MAX_THREADS, MAX_WORKERS
 from cdcnet.client.session import Session, in_session
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import read_hosts
@@ -30,14 +29,6 @@ _STOP_S = 6
 def check_workers(workers: int) -> None:
     if not (isinstance(workers, int) and 1 <= workers <= MAX_WORKERS):
         raise InputError(f"a cluster has 1 to {MAX_WORKERS} workers, not {workers!r:.60}")
-
-
-def memory_for_each(workers: int, given: str | int | None) -> int:
-    """By default, workers on one machine divide three quarters of it, interpreters included."""
-    if given is not None:
-        return parse_memory(given)
-    for_data = machine.memory_bytes() * 3 // 4 - (workers + 1) * INTERPRETER_BYTES
-    return max(for_data // workers, MIN_MEMORY_BYTES)
 
 
 def threads_for_each(workers: int, given: int | None) -> int:

@@ -6,67 +6,66 @@ from contextlib import closing
 from math import ceil
 from typing import BinaryIO
 
-from cdcnet import formats
+from cdcnet import formats, sinks
 from cdcnet.base.arrays import Buffer
 from cdcnet.base.errors import BadRecordError, InputError, JobError, os_errors_as
 from cdcnet.base.limits import CLIENT_SPOOL_BYTES, MIB
-from cdcnet.base.spool import Spool
+from cdcnet.base.scratch import open_resources
 from cdcnet.base.units import show_size
-from cdcnet.client.inputs import open_input
-from cdcnet.client.outputs import open_destination
-from cdcnet.client.scratch import open_resources
 from cdcnet.formats._records import Tally
-from cdcnet.formats.base import Format, ReadOptions
-from cdcnet.formats.extents import ExtentReader
-from cdcnet.formats.generate import check_seed
+from cdcnet.formats.base import Format
 from cdcnet.formats.parts import Part
 from cdcnet.formats.pieces import HeldFiles, PieceReader
+from cdcnet.sources.files import FileInput
+from cdcnet.sources.inspection import inspect_files
+from cdcnet.specs.options import ReadOptions
 
 _KEYED_PIECE_BYTES = 2 * MIB
 
 
-def write_generated(output: str | BinaryIO, generator: Format, records: int, seed: int) -> None:
+def write_generated(target: str | BinaryIO, generator: Format, records: int, seed: int) -> None:
     size = records * generator.record_bytes
-    with open_destination(output) as destination:
-        formats.check_output_name(destination.name, generator)
-        if size > shutil.disk_usage(destination.staging).free:
+    with open_resources(most_threads=1) as resources:
+        output = sinks.open_staged_output(target, resources)
+        formats.check_output_name(output.name, generator)
+        if size > shutil.disk_usage(output.staging).free:
             raise InputError(f"{show_size(size)} does not fit on that disk; choose a smaller size")
-        path = destination.staging / "records"
-        with os_errors_as(JobError, f"cannot write {destination.name}"), path.open("wb") as file:
-            file.writelines(chunk.data for chunk in generator.generate(check_seed(seed), 0, size))
-        destination.commit(generator, [[Part(path, size)]])
+        path = output.staging / "records"
+        with os_errors_as(JobError, f"cannot write {output.name}"), path.open("wb") as file:
+            file.writelines(chunk.data for chunk in generator.generate(seed, 0, size))
+        output.write(generator, [[Part(path, size)]])
 
 
 def tally(names: Sequence[str], options: ReadOptions) -> Tally:
     with open_resources() as resources:
-        files = open_input(names, options, resources)
+        files = FileInput(inspect_files(names, options, resources), names)
         counted = Tally(files.format.layout, zlib=True)
         with (
-            ExtentReader(files.extents) as reader,
-            closing(Spool(resources.scratch, CLIENT_SPOOL_BYTES)) as spool,
+            files.open() as reader,
+            closing(resources.spool(CLIENT_SPOOL_BYTES)) as spool,
         ):
-            source = files.format.piece_reader(
+            pieces = files.format.piece_reader(
                 reader, HeldFiles([range(reader.size)], spool, resources.threads)
             )
             try:
-                for keyed in _keyed_pieces(files.format, source):
+                for keyed in _keyed_pieces(files.format, pieces):
                     counted.add(keyed)
             except BadRecordError as error:
                 raise files.locate(error) from None
     return counted
 
 
-def _keyed_pieces(records: Format, source: PieceReader) -> Iterator[Buffer]:
-    everything = range(source.reader.size)
+def _keyed_pieces(records: Format, pieces: PieceReader) -> Iterator[Buffer]:
+    everything = range(pieces.reader.size)
     usual_step = ceil(_KEYED_PIECE_BYTES / records.expansion_of(len(everything)))
     position, step = 0, usual_step
     while wanted := everything[position : position + step]:
-        source.prepare([wanted], lambda: None)
+        pieces.prepare([wanted], lambda: None)
         try:
-            raw = source.read(wanted, everything, memoryview(bytearray(len(wanted))))
+            raw = pieces.read(wanted, everything, memoryview(bytearray(len(wanted))))
             if wanted.stop == everything.stop and not raw:
                 raise BadRecordError("the input ends inside this record", 0)
-            yield records.keyed(source.decode(position, raw))
+            yield records.keyed(pieces.decode(position, raw))
         except BadRecordError as error:
             raise BadRecordError(str(error), position + error.offset) from None
         position, step = position + len(raw), usual_step if raw else 2 * step

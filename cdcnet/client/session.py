@@ -8,10 +8,11 @@ import msgspec
 import trio
 
 from cdcnet.base.errors import ClusterError, NodeLostError, first_error
+from cdcnet.base.tasks import gather
 from cdcnet.client.blocking import Result, run_blocking
 from cdcnet.net.connect import Identity, dial
 from cdcnet.net.hosts import MASTER
-from cdcnet.net.link import Handler, Link, Listener, Reply, Service
+from cdcnet.net.link import Link, Reply, Service
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
 from cdcnet.specs.report import NodeStatus
@@ -22,8 +23,6 @@ _DIAGNOSIS_S = 1.0
 class Session:
     def __init__(self, identity: Identity, nursery: trio.Nursery) -> None:
         self.identity = identity
-        self.handlers: dict[type[Message], Handler] = {}
-        self.listeners: dict[type[Message], Listener] = {}
         self._nursery = nursery
         self._links: dict[int, Link] = {}
         self._dialling: Mapping[int, trio.Lock] = defaultdict(trio.Lock)
@@ -32,13 +31,14 @@ class Session:
         async with self._dialling[node]:
             if node not in self._links or self._links[node].closed.is_set():
                 self._links[node] = link = await dial(self.identity, node)
-                self._nursery.start_soon(
-                    link.run, Service("the client", self.handlers, self.listeners)
-                )
+                self._nursery.start_soon(link.run, Service("the client"))
             return self._links[node]
 
-    async def call(self, request: Message, expected: type[Reply]) -> Reply:
-        master = await self.link(MASTER)
+    async def call(
+        self, request: Message, expected: type[Reply], master: Link | None = None
+    ) -> Reply:
+        """Ask the master, on this link if one is given. A lost link gets an error that says why."""
+        master = master or await self.link(MASTER)
         try:
             return await master.call(request, expected)
         except NodeLostError:
@@ -68,10 +68,9 @@ class Session:
             except NodeLostError as error:
                 nodes[node.node] = msgspec.structs.replace(node, reason=str(error))
 
-        async with trio.open_nursery() as nursery:
-            for node in nodes:
-                if node.state == "down" and node.node not in status.refused:
-                    nursery.start_soon(diagnose, node)
+        await gather(
+            diagnose, [n for n in nodes if n.state == "down" and n.node not in status.refused]
+        )
         return nodes
 
 

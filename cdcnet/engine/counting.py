@@ -12,17 +12,20 @@ _STEP_BYTES = MIB
 
 
 def count_records(
-    input_format: Format, source: PieceReader, file: range, check_cancelled: Callable[[], None]
+    input_format: Format,
+    piece_reader: PieceReader,
+    file: range,
+    check_cancelled: Callable[[], None],
 ) -> int:
-    if (known := source.count(file)) is not None:
+    if (known := piece_reader.count(file)) is not None:
         return known
-    source.prepare([file], check_cancelled)
+    piece_reader.prepare([file], check_cancelled)
     buffer, count, position = ThreadBuffer(), 0, file.start
     for stop in [*file[_STEP_BYTES::_STEP_BYTES], file.stop]:
         check_cancelled()
         try:
-            raw = source.read(range(position, stop), file, buffer.take(stop - position).data)
-            count += input_format.bare(source.decode(position, raw)).count if raw else 0
+            raw = piece_reader.read(range(position, stop), file, buffer.take(stop - position).data)
+            count += input_format.bare(piece_reader.decode(position, raw)).count if raw else 0
         except BadRecordError as error:
             raise BadRecordError(str(error), position + error.offset) from None
         position += len(raw)

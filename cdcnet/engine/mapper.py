@@ -94,12 +94,13 @@ class Mapper:
         self,
         operation: Operation,
         shuffle_plan: ShufflePlan,
-        source: PieceReader,
+        piece_reader: PieceReader,
         cuts: Ints,
         splitters: Sequence[Splitter],
         rounds: Sequence[int],
         threads: Threads = ONE_THREAD,
         first_records: Sequence[int] = (),
+        hashes_files: bool = True,
     ) -> None:
         """`rounds` has the relative size of each round.
 
@@ -107,7 +108,8 @@ class Mapper:
         """
         self._operation = operation
         self._keeps = shuffle_plan.keeps
-        self._source = source
+        self._piece_reader = piece_reader
+        self._hashes_files = hashes_files
         self._threads = threads if operation.maps_in_threads else ONE_THREAD
         self._partitioner = Partitioner(operation.layout, splitters)
         self._marks: list[int] = starts_of(np.array(rounds)).tolist()
@@ -133,7 +135,7 @@ class Mapper:
             range(file.cursor, file.span.start + len(file.span) * mark // whole)
             for file in self._files
         ]
-        self._source.prepare(pieces, check_cancelled)
+        self._piece_reader.prepare(pieces, check_cancelled)
         self._room.clear()
         most_batches = max(1, ceil(max(map(len, pieces), default=0) / self._batch_bytes))
         files, workers = self._keeps.shape
@@ -222,7 +224,7 @@ class Mapper:
             batch.raw = raw = self._read(file, batch.stop)
             if batch.handover:
                 batch.handover.was_read.set()
-            return self._source.decode(batch.position, raw)
+            return self._piece_reader.decode(batch.position, raw)
         except BadRecordError as error:
             raise _UnreadableError(str(error), batch.position + error.offset) from None
 
@@ -232,7 +234,7 @@ class Mapper:
         """Fills in the `sizes` of the batch's IVs. Returns the buffer and offset of the first."""
         if self._operation.numbers_records:
             self._number(batch, mapped)
-        if len(mapped) and mapped is not batch.raw:
+        if self._hashes_files and len(mapped) and mapped is not batch.raw:
             batch.mapped_digest = xxhash.xxh3_64_intdigest(view_of(mapped))
         if self._files[batch.row].is_counted:
             tally.add(mapped)
@@ -253,9 +255,10 @@ class Mapper:
 
     def _read(self, file: _HeldFile, stop: int) -> memoryview:
         wanted = range(file.cursor, stop)
-        raw = self._source.read(wanted, file.span, self._input.take(len(wanted)).data)
+        raw = self._piece_reader.read(wanted, file.span, self._input.take(len(wanted)).data)
         if stop == file.span.stop and len(raw) != len(wanted):
             raise ReplicaError("a file of the input ends inside a record, so it has changed")
         file.cursor += len(raw)
-        file.input_digest.update(raw)
+        if self._hashes_files:
+            file.input_digest.update(raw)
         return raw

@@ -60,20 +60,20 @@ def _clustering(operation: Operation, mapped: Sequence[Buffer]) -> float:
 
 def profile(
     operation: Operation,
-    source: PieceReader,
+    piece_reader: PieceReader,
     windows: Sequence[tuple[range, range]],
     kv16_rate: float,
 ) -> DataProfile:
     """`kv16_rate` is the bytes of kv16 that this thread maps in a second of CPU time."""
     operation.start()
-    source.prepare([window for window, _ in windows], lambda: None)
-    pieces = [source.sample(window, file)[1] for window, file in windows]
+    piece_reader.prepare([window for window, _ in windows], lambda: None)
+    pieces = [piece_reader.sample(window, file)[1] for window, file in windows]
     # A user's job maps in another process, which this thread's clock does not count.
     clock = time.thread_time if operation.maps_in_threads else time.perf_counter
     runs = [_timed(lambda: map_what_makes_sense(operation, pieces), clock) for _ in range(2)]
     mapped, map_s = min(runs, key=lambda run: run[1])
     # A long record reaches far beyond its window, and must not count as that window's growth.
-    most = operation.expansion(source.reader.size)
+    most = operation.expansion(piece_reader.reader.size)
     found = [
         (one, max(len(window), len(one) / most))
         for one, (window, _) in zip(mapped, windows, strict=True)

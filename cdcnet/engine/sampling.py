@@ -89,9 +89,9 @@ def map_what_makes_sense(operation: Operation, pieces: Sequence[Buffer]) -> list
 
 
 def _read_sample(
-    operation: Operation, source: PieceReader, windows: Sequence[tuple[range, range]]
+    operation: Operation, piece_reader: PieceReader, windows: Sequence[tuple[range, range]]
 ) -> _Sample:
-    found = [source.sample(window, file) for window, file in windows]
+    found = [piece_reader.sample(window, file) for window, file in windows]
     mapped = map_what_makes_sense(operation, [piece for _, piece in found])
     records = memoryview(b"".join(map(view_of, mapped)))
     offsets, sizes = order(operation.layout, records).T
@@ -107,12 +107,16 @@ def _read_sample(
 
 
 def summarise(
-    operation: Operation, source: PieceReader, files: Sequence[range], worker: int, workers: int
+    operation: Operation,
+    piece_reader: PieceReader,
+    files: Sequence[range],
+    worker: int,
+    workers: int,
 ) -> list[Quantile]:
     """What the master needs to know of the keys in the files that this worker counts."""
     input_bytes = sum(map(len, files))
     for width in _WINDOW_WIDTHS:
-        sample = _read_sample(operation, source, _windows(files, width, seed=worker))
+        sample = _read_sample(operation, piece_reader, _windows(files, width, seed=worker))
         if len(sample.offsets) >= _ENOUGH_RECORDS or sample.covered_bytes == input_bytes:
             break
     if not sample.records:
@@ -136,7 +140,7 @@ def summarise(
     return list(map(Quantile, keys, sample.positions(offsets).tolist(), weights.tolist()))
 
 
-def splitters(operation: Operation, points: Sequence[Quantile], shares: Ints) -> list[Splitter]:
+def splitters(operation: Operation, quantiles: Sequence[Quantile], shares: Ints) -> list[Splitter]:
     """Where each worker's range of keys ends, but for the last worker's."""
     share_ends, whole = shares.cumsum()[:-1], int(shares.sum())
     if operation.hash_bytes:
@@ -146,8 +150,8 @@ def splitters(operation: Operation, points: Sequence[Quantile], shares: Ints) ->
     def compare(left: Quantile, right: Quantile) -> int:
         return operation.layout.compare(left.key, right.key) or left.position - right.position
 
-    ordered = sorted(points, key=cmp_to_key(compare)) or [Quantile(b"\0\0", 0, 1)]
-    weights = np.array([point.weight for point in ordered], np.float64)
+    ordered = sorted(quantiles, key=cmp_to_key(compare)) or [Quantile(b"\0\0", 0, 1)]
+    weights = np.array([quantile.weight for quantile in ordered], np.float64)
     middles = weights.cumsum() - weights / 2
     chosen = np.searchsorted(middles, share_ends / whole * weights.sum()).clip(max=len(ordered) - 1)
     return [Splitter(ordered[index].key, ordered[index].position) for index in chosen]

@@ -11,21 +11,19 @@ from typing import TypeVar
 
 import trio
 
-from cdcnet.engine.coder import Coder, Known
+from cdcnet.engine.coder import Known
 from cdcnet.engine.mapped import Mapped
-from cdcnet.engine.mapper import Mapper
-from cdcnet.engine.sorter import Sorter
+from cdcnet.executor.executor import Executor
 from cdcnet.net.transports.base import Sending
 from cdcnet.net.transports.exchange import Exchange
 from cdcnet.proto import messages
-from cdcnet.proto.bundles import Arrivals
 from cdcnet.specs.report import Stage
 
 Result = TypeVar("Result")
 _COMPUTE_NICENESS = 10
 
 
-def _yielding(work: Callable[[], Result]) -> Result:
+def _at_low_priority(work: Callable[[], Result]) -> Result:
     """Where cores are short, keeping the links busy comes before getting ahead with the data."""
     with suppress(OSError):
         os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _COMPUTE_NICENESS)
@@ -33,41 +31,34 @@ def _yielding(work: Callable[[], Result]) -> Result:
 
 
 class RoundPipeline:
-    def __init__(
-        self, exchange: Exchange, mapper: Mapper, coder: Coder, sorter: Sorter, threads: int
-    ) -> None:
+    def __init__(self, exchange: Exchange, executor: Executor, threads: int) -> None:
         self._exchange = exchange
         self._master = exchange.context.master
         self._order = exchange.context.order
         self._inbox = exchange.context.inbox
-        self._mapper = mapper
-        self._coder = coder
-        self._sorter = sorter
-        self._pipelined = self._order.schedule == "pipelined"
+        self._executor = executor
+        self._schedule = self._order.job.settings.schedule
+        self._pipelined = self._schedule == "pipelined"
         self._window = trio.Semaphore(self._order.window)
         self._decoding = trio.Lock()
-        self._computing = trio.Semaphore(threads)  # with one thread, the stages take turns
+        self._computing = trio.Semaphore(threads)  # With one thread, the stages take turns.
         self._first_sent_at: float | None = None
         self._rounds_mapped = self._rounds_done = 0
-        self._computing_since: list[float] = []  # for each stage that is at work now
+        self._computing_since: list[float] = []  # It has a time for each stage that is at work.
         self.seconds: dict[Stage, float] = defaultdict(float)
-        self.payload_bytes = 0
-        self.plain_bytes = 0
-        self.received_bytes = 0  # of IVs, once they are expanded
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             for number in range(len(self._order.rounds)):
                 await self._window.acquire()
                 await self._start_round(number, nursery)
-            self._mapper.release()
-        self._coder.release()
+            self._executor.end_mapping()
 
     async def compute(self, stage: Stage, work: Callable[[], Result]) -> Result:
-        """In a thread, so that a busy worker still moves data and answers heartbeats."""
+        """Do the work in a thread, so that the worker still moves data and sends heartbeats."""
         async with self._computing:
             self._computing_since.append(began := trio.current_time())
-            result = await trio.to_thread.run_sync(_yielding, work)
+            result = await trio.to_thread.run_sync(_at_low_priority, work)
             self._computing_since.remove(began)
             self.seconds[stage] += trio.current_time() - began
         return result
@@ -83,8 +74,7 @@ class RoundPipeline:
         )
 
     async def _start_round(self, number: int, nursery: trio.Nursery) -> None:
-        check_cancelled = trio.from_thread.check_cancelled
-        mapped = await self.compute("map", partial(self._mapper.map, number, check_cancelled))
+        mapped = await self.compute("map", partial(self._executor.map, number))
         await self._barrier("map", "encode")
         mapped, sending = await self.compute("encode", partial(self._encode, number, mapped))
         self._rounds_mapped += 1
@@ -94,19 +84,16 @@ class RoundPipeline:
         if not self._pipelined:
             await arrived.wait()
         await self._barrier("shuffle", "decode")
-        known = await self.compute("decode", partial(self._coder.keep_known, mapped))
+        known = await self.compute("decode", partial(self._executor.keep_known, mapped))
         nursery.start_soon(self._finish_round, number, known, arrived)
 
     def _encode(self, number: int, mapped: Mapped) -> tuple[Mapped, Sending]:
-        mapped = self._coder.as_shuffled(mapped)
-        batch = self._coder.encode(mapped)
-        self.payload_bytes += batch.payload_bytes
-        self.plain_bytes += int(batch.segment_bytes.sum())
+        mapped, batch = self._executor.encode(mapped)
         return mapped, self._exchange.prepare(number, batch)
 
     async def _send_and_receive(self, number: int, sending: Sending, arrived: trio.Event) -> None:
         self._first_sent_at = self._first_sent_at or time.perf_counter()
-        if self._order.schedule == "serial":
+        if self._schedule == "serial":
             await self._master.call(messages.TakeTurn(self._order.attempt), messages.Done)
             await sending()
             await self._exchange.flush()
@@ -121,17 +108,12 @@ class RoundPipeline:
         await arrived.wait()
         arrivals = self._inbox.take(number)
         async with self._decoding:
-            await self.compute("decode", partial(self._decode, number, known, arrivals))
+            await self.compute("decode", partial(self._executor.decode, number, known, arrivals))
         self._rounds_done += 1
         me = self._exchange.context.identity.node
         self._master.post(messages.Advanced(self._order.attempt, me, self._rounds_done))
         await self._barrier("decode", "map" if number + 1 < len(self._order.rounds) else "reduce")
         self._window.release()
-
-    def _decode(self, number: int, known: Known, arrivals: Arrivals) -> None:
-        with self._coder.decode(known, arrivals) as decoded:
-            self.received_bytes += decoded.received_bytes
-            self._sorter.add(number, decoded.lengths, decoded.data)
 
     async def _barrier(self, finished: Stage, following: Stage) -> None:
         if not self._pipelined:

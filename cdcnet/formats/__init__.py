@@ -5,17 +5,20 @@ from pathlib import PurePath
 
 from cdcnet.base.errors import InputError
 from cdcnet.formats import compression
-from cdcnet.formats.base import Container, Format, ReadOptions
+from cdcnet.formats.base import Format
 from cdcnet.formats.csv import Csv
 from cdcnet.formats.fixed import PAPERS_FORMAT, UNDECLARED, Fixed, Undeclared
 from cdcnet.formats.jsonl import JsonLines
 from cdcnet.formats.lines import Lines
 from cdcnet.formats.npy import Npy
 from cdcnet.formats.parquet import Parquet
+from cdcnet.formats.row_keys import RowKeys
 from cdcnet.specs.dataset import Contents
+from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import FormatSpec
 
 FORMATS: list[type[Format]] = [Fixed, Lines, JsonLines, Csv, Parquet, Npy]
+_INTERNAL: list[type[Format]] = [Undeclared, RowKeys]  # No message offers these to users.
 GENERATED_BY_DEFAULT = PAPERS_FORMAT
 STORED_BY_DEFAULT = UNDECLARED
 _FOREIGN = (
@@ -40,9 +43,7 @@ def _has_name(kind: type[Format], name: str) -> bool:
 
 
 def format_class(name: str) -> type[Format]:
-    if name == UNDECLARED:
-        return Undeclared
-    for kind in FORMATS:
+    for kind in (*FORMATS, *_INTERNAL):
         if _has_name(kind, name):
             return kind
     raise InputError(f"there is no format {name!r}; choose {names()}")
@@ -80,10 +81,6 @@ def check_output_name(path: str, output: Format, inputs: Iterable[str] = ()) -> 
             f"the name {path} promises {named}, but the output is {output.spec.name}, and cdcnet "
             "does not convert; give it another extension"
         )
-
-
-def container_of(value: object) -> Container | None:
-    return next(filter(None, (kind.container(value) for kind in FORMATS)), None)
 
 
 def open_generator(name: str, reverse: bool = False) -> Format:

@@ -69,6 +69,15 @@ cdef class Layout:
                 lengths[chunk], at, chunk = end - at, end, chunk + 1
         return result[0, :chunk], result[1, :chunk]
 
+    def whole_bytes(self, const uint8_t[::1] data not None):
+        """The length of the whole records that the data starts with."""
+        cdef int64_t size = 1, at = 0, total = data.shape[0]
+        with nogil:
+            while size and at < total:
+                size = record_bytes(&self.shape, &data[at], total - at)
+                at += size
+        return at
+
     def starts_whole(self, const uint8_t[::1] data not None):
         """Whether all of the first record is there."""
         return record_bytes(&self.shape, &data[0], data.shape[0]) != 0

@@ -1,10 +1,10 @@
 """What a format provides, and what it is given."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, BinaryIO, ClassVar, NamedTuple
 
 import msgspec
 import numpy as np
@@ -13,43 +13,17 @@ from cdcnet.base._spans import Spans, gather
 from cdcnet.base.arrays import Buffer, Bytes, Ints
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MIB
-from cdcnet.base.threads import ONE_THREAD, Threads
+from cdcnet.base.scratch import Resources
+from cdcnet.base.threads import Threads
 from cdcnet.formats._records import Layout
-from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.parts import Part
 from cdcnet.formats.pieces import HeldFiles, PieceReader
+from cdcnet.formats.readers import Reader
 from cdcnet.specs.dataset import Contents
+from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent, FormatSpec, LongRecords
 
 _USUAL_RECORD_BYTES = 64
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """What the user said about the input. The format works out the rest from the files."""
-
-    format: str | None = None
-    reverse: bool = False
-    by: tuple[str, ...] = ()
-    encoding: str | None = None
-    delimiter: str | None = None
-    quote: str | None = None
-    escape: str | None = None
-    comment: str | None = None
-    header_row: int | None = None
-    null: tuple[str, ...] = ()
-    decimal: str | None = None
-    date_order: str | None = None
-    wants_order: bool = True  # or else the records are only stored, mapped or shuffled
-    unique: bool = False
-
-    def refuse_all_but(self, name: str, allowed: Iterable[str]) -> None:
-        for option in fields(self):
-            given = getattr(self, option.name) != option.default
-            if given and option.name not in ("format", "wants_order", "unique", *allowed):
-                flag = option.name.replace("_", "-")
-                flag = "no-header" if flag == "header-row" and self.header_row == 0 else flag
-                raise InputError(f"--{flag} does not apply to the format {name}; leave it out")
 
 
 @dataclass(frozen=True)
@@ -58,28 +32,13 @@ class InputFile:
     path: Path  # a regular file, already decompressed
     size: int
 
-
-class Resources(NamedTuple):
-    """What the client may use while it inspects the files."""
-
-    scratch: Path
-    threads: Threads = ONE_THREAD
+    def open(self) -> BinaryIO:
+        return self.path.open("rb")
 
 
 class Division(NamedTuple):
     cuts: Ints
     long_records: LongRecords = LongRecords()
-
-
-@dataclass(frozen=True)
-class Container:
-    """How a kind of Python object, such as an array, is sorted by way of a file."""
-
-    noun: str
-    file_name: str
-    save: Callable[[Path, Any], Callable[[], Any]]  # returns what loads the file again
-    # Where the file is stored or mapped, and `save` writes stand-ins that only its loader knows.
-    export: Callable[[Path, Any], object] | None = None
 
 
 class Format(ABC):
@@ -158,14 +117,14 @@ class Format(ABC):
         return msgspec.structs.replace(self.spec, reverse=options.reverse, by=options.by)
 
     @abstractmethod
-    def divide(self, reader: ExtentReader, targets: Ints) -> Division:
+    def divide(self, reader: Reader, targets: Ints) -> Division:
         """Find where a piece may start near each of the rising targets. The input's ends stay.
 
         Raises BadRecordError for a record that is over the limit.
         """
 
     @abstractmethod
-    def piece_reader(self, reader: ExtentReader, held: HeldFiles) -> PieceReader: ...
+    def piece_reader(self, reader: Reader, held: HeldFiles) -> PieceReader: ...
 
     # From pieces to records.
 
@@ -229,15 +188,10 @@ class Format(ABC):
 
     def options_for_copy(self, options: ReadOptions) -> ReadOptions:
         """Inspect a fetched dataset as when it was stored, unless the user says otherwise."""
-        return replace(options, format=self.spec.name)
+        return msgspec.structs.replace(options, format=self.spec.name)
 
     # Records that come from no file.
 
     def generate(self, seed: int, start: int, end: int) -> Iterator[Bytes]:
         """Benchmark records between two multiples of `record_bytes`, if it `can_generate`."""
         raise InputError(f"cannot generate {self.spec.name} records")
-
-    @classmethod
-    def container(cls, value: object) -> Container | None:
-        """Where `value` is a kind of Python object that this format's files can hold."""
-        return None

@@ -11,13 +11,15 @@ from cdcnet.base._spans import Spans, gather
 from cdcnet.base.arrays import Buffer, Bytes, Ints, view_of
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
+from cdcnet.base.scratch import Resources
 from cdcnet.base.threads import Threads
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Division, Format, InputFile, ReadOptions, Resources
-from cdcnet.formats.extents import ExtentReader
+from cdcnet.formats.base import Division, Format, InputFile
 from cdcnet.formats.generate import TERAGEN_RECORD_BYTES, random_bytes, teragen_records
+from cdcnet.formats.readers import Reader
 from cdcnet.formats.stream import RecordStream
 from cdcnet.specs.dataset import Contents
+from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent, FormatSpec, LongRecords
 
 PAPERS_FORMAT = "kv16"
@@ -41,7 +43,7 @@ def _shape(name: str) -> tuple[int, int, int]:
 class SameSize(RecordStream):
     """Formats whose record boundaries follow from arithmetic."""
 
-    def divide(self, reader: ExtentReader, targets: Ints) -> Division:
+    def divide(self, reader: Reader, targets: Ints) -> Division:
         size = self.record_bytes
         return Division(targets // size * size, LongRecords().plus(size, reader.size // size))
 
@@ -58,7 +60,7 @@ class SameSize(RecordStream):
     def part_of_bare(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
         return chunks
 
-    def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
+    def sample(self, reader: Reader, window: range, file: range) -> tuple[int, Buffer]:
         size = self.record_bytes
         start, end = window.start + -window.start % size, window.stop + -window.stop % size
         return start, reader.read(start, end - start)
@@ -124,11 +126,12 @@ class Fixed(SameSize):
 class Undeclared(Fixed):
     """`bytes`: a dataset stored with no format, cut so that kv16 and terasort both fit it."""
 
+    names: ClassVar = {UNDECLARED: ()}
     may_be_compressed_already = True  # store version 1 unpacked only gzip
 
     def fits_name(self, name: str) -> bool:
         return True
 
-    def divide(self, reader: ExtentReader, targets: Ints) -> Division:
+    def divide(self, reader: Reader, targets: Ints) -> Division:
         rounded = targets - targets % TERAGEN_RECORD_BYTES
         return Division(np.where(targets == reader.size, targets, rounded))

@@ -3,7 +3,6 @@
 import numpy as np
 
 from cdcnet.base.arrays import Bytes
-from cdcnet.base.errors import InputError
 from cdcnet.formats._teragen import teragen
 
 TERAGEN_RECORD_BYTES = 100
@@ -30,9 +29,3 @@ def _teragen_state(steps: int) -> int:
     divisor = _TERAGEN_MULTIPLIER - 1
     series = (pow(_TERAGEN_MULTIPLIER, steps, _MODULUS * divisor) - 1) // divisor
     return _TERAGEN_INCREMENT * series % _MODULUS
-
-
-def check_seed(seed: int) -> int:
-    if not 0 <= seed < 1 << 60:
-        raise InputError("--seed is from 0 to 2^60 - 1")
-    return seed

@@ -12,20 +12,22 @@ from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Buffer, Ints, view_of
 from cdcnet.base.errors import BadRecordError, InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.base.scratch import Resources
 from cdcnet.base.text import BOM, detect_encoding
 from cdcnet.formats._fields import between_blanks
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Division, Format, InputFile, ReadOptions, Resources
-from cdcnet.formats.extents import ExtentReader
+from cdcnet.formats.base import Division, Format, InputFile
 from cdcnet.formats.keys import by
 from cdcnet.formats.keys.cells import ANY_BYTES, CellKey, Cells
 from cdcnet.formats.keys.readings import KEY_OPTIONS, Conventions
+from cdcnet.formats.readers import FileReader, Reader
 from cdcnet.formats.stream import refuse_long_records, too_long
 from cdcnet.formats.text import files as text_files
 from cdcnet.formats.text.files import UTF8_BOM, TextFile
 from cdcnet.formats.text.scan import scan_table, settle_readings
 from cdcnet.formats.text.table import PEEK_BYTES, Rows, TextTable
 from cdcnet.specs.dataset import Contents
+from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import LONG_RECORD_BYTES, Extent, FormatSpec, LongRecords
 
 _LINES = Layout("lines")
@@ -92,7 +94,7 @@ class Lines(TextTable):
     def _scanned(
         self, texts: Sequence[TextFile], extents: Sequence[Extent], resources: Resources
     ) -> "Lines":
-        with ExtentReader(extents) as reader:
+        with FileReader(extents) as reader:
             found = scan_table(self, reader, resources.threads, only_keys=True)
             try:
                 if found.error:
@@ -111,7 +113,7 @@ class Lines(TextTable):
             return None
         return cls(msgspec.structs.replace(stored.format, name=name, by=())).ordered(options)
 
-    def divide(self, reader: ExtentReader, targets: Ints) -> Division:
+    def divide(self, reader: Reader, targets: Ints) -> Division:
         long_records = self._long_lines(reader)
         cuts, cut = [], 0
         for target in targets.tolist():
@@ -120,7 +122,7 @@ class Lines(TextTable):
             cuts.append(cut)
         return Division(np.array(cuts, np.int64), long_records)
 
-    def _long_lines(self, reader: ExtentReader) -> LongRecords:
+    def _long_lines(self, reader: Reader) -> LongRecords:
         """Without reading it all: a long line goes on for a stride after the first probe in it."""
         found, stride, probe = LongRecords(), LONG_RECORD_BYTES // 2, 0
         while probe < reader.size:

@@ -2,9 +2,8 @@
 
 import io
 import struct
-from collections.abc import Callable, Sequence
-from functools import partial
-from pathlib import Path
+from collections.abc import Sequence
+from contextlib import suppress
 from tokenize import TokenError
 from typing import Any, BinaryIO, ClassVar
 
@@ -15,10 +14,12 @@ from numpy.typing import NDArray
 from cdcnet.base.arrays import Buffer, Bytes, view_of
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
+from cdcnet.base.scratch import Resources
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Container, Format, InputFile, ReadOptions, Resources
+from cdcnet.formats.base import Format, InputFile
 from cdcnet.formats.fixed import SameSize
 from cdcnet.formats.keys.binary import key_columns
+from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent, FormatSpec
 
 
@@ -52,13 +53,20 @@ def _read_header(file: BinaryIO, label: str) -> tuple[np.dtype[Any], int]:
     return dtype, shape[0]
 
 
-def _save_array(path: Path, array: NDArray[Any]) -> Callable[[], NDArray[Any]]:
-    if array.dtype.hasobject:
-        raise InputError(
-            "cannot sort Python objects; convert them to numbers or fixed-width strings"
-        )
-    np.save(path, array)
-    return partial(np.load, path)
+def header_of(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
+    """As numpy.save writes it, unless the names in it need more than version 1 has."""
+    facts = {"descr": npy_format.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+    with suppress(ValueError):
+        npy_format.write_array_header_1_0(written := io.BytesIO(), facts)
+        return written.getvalue()
+    return _header_of_version_2(dtype, shape)
+
+
+def _header_of_version_2(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
+    descr = npy_format.dtype_to_descr(dtype)
+    text = ascii({"descr": descr, "fortran_order": False, "shape": shape}).encode()
+    text += b" " * (-(len(text) + 13) % 64) + b"\n"
+    return npy_format.magic(2, 0) + struct.pack("<I", len(text)) + text
 
 
 class Npy(SameSize):
@@ -119,16 +127,7 @@ class Npy(SameSize):
         count = size // self.record_bytes
         if count == _read_header(io.BytesIO(self.spec.header), "the array")[1]:
             return self.spec.header
-        descr = npy_format.dtype_to_descr(self._dtype)
-        text = ascii({"descr": descr, "fortran_order": False, "shape": (count,)}).encode()
-        text += b" " * (-(len(text) + 13) % 64) + b"\n"
-        return npy_format.magic(2, 0) + struct.pack("<I", len(text)) + text
-
-    @classmethod
-    def container(cls, value: object) -> Container | None:
-        if isinstance(value, np.ndarray):
-            return Container("an array", "array.npy", _save_array)
-        return None
+        return _header_of_version_2(self._dtype, (count,))
 
     def _field(self, text: str) -> tuple[str, bool]:
         names = self._dtype.names or ()

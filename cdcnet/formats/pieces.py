@@ -5,12 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from cdcnet.base.arrays import Buffer
-from cdcnet.base.limits import MIB
 from cdcnet.base.spool import Spool
 from cdcnet.base.threads import Threads
-from cdcnet.formats.extents import ExtentReader
-
-_EXPORTED_BYTES = 2 * MIB
+from cdcnet.formats.readers import Reader
 
 
 class HeldFiles(NamedTuple):
@@ -22,7 +19,7 @@ class HeldFiles(NamedTuple):
 class PieceReader(ABC):
     """All but `prepare` may be called by several threads at once."""
 
-    def __init__(self, reader: ExtentReader) -> None:
+    def __init__(self, reader: Reader) -> None:
         self.reader = reader
 
     def prepare(self, spans: Sequence[range], check_cancelled: Callable[[], None]) -> None:  # noqa: B027
@@ -50,5 +47,4 @@ class PieceReader(ABC):
 
     def export(self, file: range) -> Iterator[Buffer]:
         """The bytes of a replica: all that a worker needs to read this file and no other."""
-        for position in file[::_EXPORTED_BYTES]:
-            yield self.reader.read(position, min(_EXPORTED_BYTES, file.stop - position))
+        return self.reader.chunks(file)

@@ -12,9 +12,9 @@ from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.base.threads import Threads
 from cdcnet.formats.base import Format
-from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.parts import Part
 from cdcnet.formats.pieces import HeldFiles, PieceReader
+from cdcnet.formats.readers import Reader
 
 
 class RecordStream(Format):
@@ -23,7 +23,7 @@ class RecordStream(Format):
         """The length of the whole records that `data` starts with. `final` data ends a file."""
 
     @abstractmethod
-    def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
+    def sample(self, reader: Reader, window: range, file: range) -> tuple[int, Buffer]:
         """As `PieceReader.sample`."""
 
     def unkeyed(self, data: Buffer) -> Buffer:
@@ -33,7 +33,7 @@ class RecordStream(Format):
         """What stands before `size` bytes of records in a file."""
         return self.spec.header
 
-    def piece_reader(self, reader: ExtentReader, held: HeldFiles) -> PieceReader:
+    def piece_reader(self, reader: Reader, held: HeldFiles) -> PieceReader:
         return _Stream(reader, self)
 
     def part(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
@@ -52,7 +52,7 @@ class RecordStream(Format):
 
 
 class _Stream(PieceReader):
-    def __init__(self, reader: ExtentReader, records: RecordStream) -> None:
+    def __init__(self, reader: Reader, records: RecordStream) -> None:
         super().__init__(reader)
         self._records = records
 

@@ -22,8 +22,8 @@ from cdcnet.base.errors import InputError, JobError
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.formats import keyed
 from cdcnet.formats.base import Format
+from cdcnet.jobs import HASH_BYTES
 from cdcnet.jobs.values import Values
-from cdcnet.operations.user_job import HASH_BYTES
 
 _BATCH_GROUPS = 1024
 # msgpack never uses this byte. After it comes a key as the job spelled it, with its value.

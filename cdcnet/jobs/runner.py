@@ -15,9 +15,9 @@ from cdcnet.base.errors import InputError, JobError
 from cdcnet.base.limits import MAX_PRINTED_BYTES
 from cdcnet.base.text import printable
 from cdcnet.formats import open_format
+from cdcnet.jobs.process import DATA, END, FAILED, MAP, MORE, PRINTED, REFUSED
 from cdcnet.jobs.program import Program, load
-from cdcnet.operations.user_job import DATA, END, FAILED, MAP, MORE, PRINTED, REFUSED
-from cdcnet.specs.records import JobSpec
+from cdcnet.specs.records import FormatSpec
 
 _STDERR = 2
 
@@ -62,12 +62,13 @@ def serve(pipe: Connection) -> None:
         while (reply := exchange(MORE))[0] == DATA:
             yield reply[1]
 
-    spec, folders = msgspec.msgpack.decode(pipe.recv_bytes(), type=tuple[JobSpec, list[bytes]])
+    name, spec, folders = msgspec.msgpack.decode(
+        pipe.recv_bytes(), type=tuple[str, FormatSpec, list[bytes]]
+    )
     tag, body = pipe.recv_bytes(), pipe.recv_bytes()
     try:
-        name = spec.program or ""
         module = load(name, [Path(os.fsdecode(folder)) for folder in folders])
-        program = Program(name, module, open_format(spec.format))
+        program = Program(name, module, open_format(spec))
         while tag == MAP:
             tag, body = exchange(DATA, program.map(body))
         for output in program.reduce(chunks()):

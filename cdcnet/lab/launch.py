@@ -11,7 +11,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from cdcnet.base.errors import ClusterError
-from cdcnet.client.scratch import scratch_folder
+from cdcnet.base.scratch import scratch_folder
 from cdcnet.lab.network import Topology
 
 _PACKAGES = {

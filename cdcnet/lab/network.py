@@ -9,7 +9,7 @@ from pathlib import Path
 
 from cdcnet.base.errors import ClusterError
 from cdcnet.net.hosts import MASTER
-from cdcnet.specs.settings import Network
+from cdcnet.specs.options import Network
 
 TC_SCRIPT = str(files("cdcnet.deploy") / "tc" / "cdcnet-tc")
 INTERFACE = "eth0"

@@ -9,6 +9,7 @@ import logging
 from collections import deque
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 import trio
@@ -59,6 +60,33 @@ async def receive_frame(stream: Stream, decoder: FrameDecoder) -> Frame:
         await stream.receive_exactly(space)
         if frame := decoder.filled(len(space)):
             return frame
+
+
+async def reply_of(
+    work: Callable[[], Awaitable[Reply | None]], label: str, doing: str
+) -> Reply | messages.Done | messages.Failure:
+    """Every error becomes a reply here. `label` names this end."""
+    try:
+        with first_error():
+            return await work() or messages.Done()
+    except CdcError as error:
+        return messages.Failure.of(error)
+    except OSError as error:
+        return messages.Failure.of(JobError(f"{label}: {explain(error)}"))
+    except MemoryError:
+        return messages.Failure.of(JobError(f"{label} ran out of memory; lower --memory"))
+    except Exception as error:
+        log.exception("%s failed", doing)
+        return messages.Failure.of(JobError(f"a bug in cdcnet on {label}: {error!r}"))
+
+
+def expect(reply: Message, expected: type[Reply], label: str) -> Reply:
+    """Raise the error that a reply carries. `label` names its sender."""
+    if isinstance(reply, messages.Failure):
+        raise reply.error()
+    if not isinstance(reply, expected):
+        raise ProtocolError(f"{label} answered with an unexpected {type(reply).__name__}")
+    return reply
 
 
 class Link:
@@ -126,12 +154,7 @@ class Link:
                 self.post(messages.Abandon(number))
         if slot.frame is None:
             raise self.lost()
-        reply = slot.frame.message
-        if isinstance(reply, messages.Failure):
-            raise reply.error()
-        if not isinstance(reply, expected):
-            raise ProtocolError(f"{self.label} answered with an unexpected {type(reply).__name__}")
-        return reply
+        return expect(slot.frame.message, expected, self.label)
 
     async def run(self, service: Service) -> None:
         """Serve the link until it closes."""
@@ -229,21 +252,7 @@ class Link:
             del self._serving[call]
 
     async def _handle(self, request: Message, service: Service) -> Message:
-        """The one place where a handler's errors become replies."""
-        handler = service.handlers.get(type(request))
-        try:
-            if handler is None:
-                raise ProtocolError(f"{service.label} does not serve {type(request).__name__}")
-            with first_error():
-                return await handler(self, request) or messages.Done()
-        except CdcError as error:
-            return messages.Failure.of(error)
-        except OSError as error:
-            return messages.Failure.of(JobError(f"{service.label}: {explain(error)}"))
-        except MemoryError:
-            return messages.Failure.of(
-                JobError(f"{service.label} ran out of memory; lower --memory")
-            )
-        except Exception as error:
-            log.exception("%s failed", type(request).__name__)
-            return messages.Failure.of(JobError(f"a bug in cdcnet on {service.label}: {error!r}"))
+        name, handler = type(request).__name__, service.handlers.get(type(request))
+        if handler is None:
+            return messages.Failure.of(ProtocolError(f"{service.label} does not serve {name}"))
+        return await reply_of(partial(handler, self, request), service.label, name)

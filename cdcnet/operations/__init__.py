@@ -1,17 +1,14 @@
-"""The map/reduce interface, and its jobs: a sort, a random shuffle, or a user's program."""
+"""What a job does with its records. Each kind of operation is one module."""
 
-from cdcnet.operations.base import Operation, ProgramPolicy
-from cdcnet.operations.random_order import RandomOrder
-from cdcnet.operations.sort import Sort
-from cdcnet.operations.user_job import UserJob
-from cdcnet.specs.records import JobSpec
+from cdcnet.operations.base import Operation, OperationSpec, ProgramPolicy
+from cdcnet.operations.random_order import RandomOrderSpec
+from cdcnet.operations.sort import SortSpec
+from cdcnet.operations.unique import UniqueSpec
+from cdcnet.operations.user_job import UserJobSpec
+from cdcnet.specs.job import Job, unpack
+
+OPERATIONS: list[type[OperationSpec]] = [SortSpec, UniqueSpec, RandomOrderSpec, UserJobSpec]
 
 
-def open_job(spec: JobSpec, policy: ProgramPolicy | None = None) -> Operation:
-    return job_class(spec.program, spec.seed)(spec, policy or ProgramPolicy())
-
-
-def job_class(program: str | None, seed: int | None = None) -> type[Operation]:
-    if program is not None:
-        return UserJob
-    return Sort if seed is None else RandomOrder
+def open_operation(job: Job, policy: ProgramPolicy | None = None) -> Operation:
+    return unpack(job.operation, OPERATIONS, "operation").open(job.format, policy)

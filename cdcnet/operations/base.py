@@ -8,10 +8,12 @@ from typing import ClassVar
 
 from cdcnet.base._spans import Spans, gather
 from cdcnet.base.arrays import Buffer, Bytes, Ints
+from cdcnet.base.spool import Spool
 from cdcnet.base.threads import Threads
 from cdcnet.formats import open_format
 from cdcnet.formats._records import Layout
-from cdcnet.specs.records import FormatSpec, JobSpec
+from cdcnet.specs.job import Packable
+from cdcnet.specs.records import FormatSpec, SortedRange
 
 DIFFERENT_REPLICAS = "the replicas of the input differ; copy the same input to every host"
 
@@ -20,24 +22,45 @@ DIFFERENT_REPLICAS = "the replicas of the input differ; copy the same input to e
 class ProgramPolicy:
     """What the operator allows a user's program."""
 
-    folders: Sequence[Path] = ()  # that it may be loaded from
+    folders: Sequence[Path] = ()  # The program may be loaded from these.
     memory_bytes: int = 0
 
 
+class OperationSpec(Packable, frozen=True):
+    """An operation as a job names it: its kind and its parameters."""
+
+    default_format: ClassVar[str | None] = None  # It is for input whose format nothing else gives.
+    reads_keys: ClassVar = False  # The format has to find each record's key, as --by says.
+    only_reorders: ClassVar = True  # The output's records are records of the input.
+
+    @property
+    def title(self) -> str:
+        """The first word of the job's description."""
+        return self.kind
+
+    def open(self, input_format: FormatSpec, policy: ProgramPolicy | None = None) -> "Operation":
+        raise NotImplementedError
+
+
 class Operation(ABC):
-    default_format: ClassVar[str | None] = None  # of input whose format nothing else gives
-    layout: Layout  # of mapped records
+    """An operation at work on the records of one format."""
+
+    layout: Layout  # It describes the mapped records.
     # Keys start with this many evenly spread bytes. With none, they are the format's own keys,
     # and it takes a sample to divide them among the workers.
     hash_bytes = 0
     output_format: FormatSpec
     maps_in_threads = True
-    numbers_records = False  # its keys come from `number`
-    mismatch_cause: str  # why two holders of one file might map it differently
+    numbers_records = False  # Its keys come from `number`.
+    mismatch_cause: str  # It says why two holders of one file might map it differently.
 
-    def __init__(self, spec: JobSpec, policy: ProgramPolicy) -> None:
-        self.format = open_format(spec.format)
-        self.printed: list[str] = []  # lines, for the user
+    seed: int | None = None  # The report gives it, so that a random result can be repeated.
+    # Its `select` may keep a record that an earlier worker keeps too, so they compare their ranges.
+    compares_ranges = False
+
+    def __init__(self, input_format: FormatSpec) -> None:
+        self.format = open_format(input_format)
+        self.printed: list[str] = []  # The user gets these lines.
 
     def expansion(self, input_bytes: int) -> float:
         """About how many times larger the input gets when it is mapped."""
@@ -61,7 +84,7 @@ class Operation(ABC):
         """Finish `count` mapped records in place, given how many come before them in the input."""
 
     def mute(self, is_muted: bool) -> None:  # noqa: B027
-        """Of the holders of a file, only one passes on what is printed while it is mapped."""
+        """Drop what is printed from now on, as only one holder of a file passes that on."""
 
     def without_keys(self, mapped: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
         """Spans of these lengths end to end, less what `with_keys` can restore; and new lengths."""
@@ -69,6 +92,12 @@ class Operation(ABC):
 
     def with_keys(self, stripped: bytes) -> Buffer:
         return stripped
+
+    def select(
+        self, chunks: Iterator[Bytes], records: int, spool: Spool
+    ) -> tuple[SortedRange, Iterator[Bytes]]:
+        """Choose which of a worker's sorted records go on to `reduce`. By default, all do."""
+        return SortedRange(records), chunks
 
     @abstractmethod
     def reduce(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:

@@ -13,11 +13,21 @@ from cdcnet.base.arrays import Buffer, view_of
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed, keyed
 from cdcnet.formats._records import Layout
-from cdcnet.operations.base import DIFFERENT_REPLICAS, Operation, ProgramPolicy
-from cdcnet.specs.records import JobSpec
+from cdcnet.operations.base import DIFFERENT_REPLICAS, Operation, OperationSpec, ProgramPolicy
+from cdcnet.specs.fields import Seed
+from cdcnet.specs.records import FormatSpec
 
 _KEY_BYTES = 8
 _KEYED_BYTES = 16  # with the two lengths
+
+
+class RandomOrderSpec(OperationSpec, frozen=True):
+    kind = "shuffle"
+
+    seed: Seed
+
+    def open(self, input_format: FormatSpec, policy: ProgramPolicy | None = None) -> Operation:
+        return RandomOrder(input_format, self.seed)
 
 
 class RandomOrder(Operation):
@@ -25,9 +35,9 @@ class RandomOrder(Operation):
     numbers_records = True
     mismatch_cause = DIFFERENT_REPLICAS
 
-    def __init__(self, spec: JobSpec, policy: ProgramPolicy) -> None:
-        super().__init__(spec, policy)
-        self._seed = spec.seed
+    def __init__(self, input_format: FormatSpec, seed: int) -> None:
+        super().__init__(input_format)
+        self.seed = seed
         self.output_format = self.format.sorted_spec
         # Records of one size need no lengths, and sort faster without.
         self._size = self.format.record_bytes
@@ -53,7 +63,7 @@ class RandomOrder(Operation):
         return _keyed.join([blanks], spans)
 
     def number(self, mapped: Buffer, first: int, count: int) -> None:
-        keys = np.random.PCG64(self._seed).advance(first).random_raw(count)
+        keys = np.random.PCG64(self.seed).advance(first).random_raw(count)
         self.layout.set_keys(mapped, keys.astype(">u8").view(np.uint8))
 
     def reduce(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:

@@ -5,15 +5,23 @@ from collections.abc import Iterable, Iterator
 from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Buffer, Bytes, Ints
 from cdcnet.base.threads import Threads
-from cdcnet.operations.base import DIFFERENT_REPLICAS, Operation, ProgramPolicy
-from cdcnet.specs.records import JobSpec
+from cdcnet.operations.base import DIFFERENT_REPLICAS, Operation, OperationSpec, ProgramPolicy
+from cdcnet.specs.records import FormatSpec
+
+
+class SortSpec(OperationSpec, frozen=True):
+    kind = "sort"
+    reads_keys = True
+
+    def open(self, input_format: FormatSpec, policy: ProgramPolicy | None = None) -> Operation:
+        return Sort(input_format)
 
 
 class Sort(Operation):
     mismatch_cause = DIFFERENT_REPLICAS
 
-    def __init__(self, spec: JobSpec, policy: ProgramPolicy) -> None:
-        super().__init__(spec, policy)
+    def __init__(self, input_format: FormatSpec) -> None:
+        super().__init__(input_format)
         self.layout = self.format.layout
         self.output_format = self.format.sorted_spec
 

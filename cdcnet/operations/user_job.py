@@ -1,46 +1,36 @@
-"""A user's map and reduce, run in a process of their own, under a supervisor.
+"""A user's map and reduce. The workers have the code, and run it in a process of its own."""
 
-There they cannot hold the daemon's GIL, crash it or outlive a cancelled job.
-"""
-
-import multiprocessing
-import os
-import socket
-import subprocess
-import sys
-import threading
 from collections.abc import Iterator
-from contextlib import suppress
-from multiprocessing.connection import Connection
 
-import msgspec
-
-from cdcnet.base.arrays import Buffer, view_of
-from cdcnet.base.errors import BadRecordError, InputError, JobError, ProgramError
-from cdcnet.base.limits import MAX_PRINTED_BYTES, MIN_PROGRAM_MEMORY_BYTES
-from cdcnet.base.text import printable
+from cdcnet.base.arrays import Buffer
 from cdcnet.base.threads import Threads
 from cdcnet.formats import keyed
-from cdcnet.operations.base import Operation, ProgramPolicy
-from cdcnet.specs.records import FormatSpec, JobSpec
+from cdcnet.jobs import HASH_BYTES
+from cdcnet.operations.base import Operation, OperationSpec, ProgramPolicy
+from cdcnet.specs.records import FormatSpec
 
-HASH_BYTES = 8
-_ENDING_S = 10
 _LEAST_EXPANSION = 8
-_LAST_LINES = 20  # of what a job that fails has printed
-# Every exchange with the process is a tag and then a body.
-MAP, REDUCE, DATA, MORE, END, FAILED, REFUSED, PRINTED = (bytes([tag]) for tag in b"mrd+.!?p")
 
 
-def _lines(printed: bytes) -> list[str]:
-    return [printable(line, keep="\t") for line in printed.decode(errors="replace").splitlines()]
+class UserJobSpec(OperationSpec, frozen=True):
+    kind = "user job"
+    default_format = "lines"
+    only_reorders = False
+
+    name: str
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    def open(self, input_format: FormatSpec, policy: ProgramPolicy | None = None) -> Operation:
+        return UserJob(input_format, self.name, policy or ProgramPolicy())
 
 
 class UserJob(Operation):
-    default_format = "lines"
     layout = keyed.LAYOUT
     hash_bytes = HASH_BYTES
-    maps_in_threads = False  # there is one process, and one pipe to it
+    maps_in_threads = False  # There is one process, and one pipe to it.
     output_format = FormatSpec("lines")
     mismatch_cause = (
         "the job's map is not deterministic, or the replicas of the input differ. Coding needs "
@@ -48,110 +38,27 @@ class UserJob(Operation):
         "hash(), and state kept between calls"
     )
 
-    def __init__(self, spec: JobSpec, policy: ProgramPolicy) -> None:
-        super().__init__(spec, policy)
-        self._spec = spec
-        self._policy = policy
-        self._lock = threading.Lock()
-        self._closed = False
-        self._supervisor: tuple[subprocess.Popen[bytes], socket.socket] | None = None
-        self._why_ended = "ended"
-        self._pipe: Connection | None = None
-        self._is_muted = False
-        self._printed_bytes = 0
+    def __init__(self, input_format: FormatSpec, name: str, policy: ProgramPolicy) -> None:
+        from cdcnet.jobs.process import ProgramProcess  # Other jobs start sooner without it.
+
+        super().__init__(input_format)
+        self._process = ProgramProcess(name, input_format, policy.folders, policy.memory_bytes)
+        self.printed = self._process.printed
 
     def expansion(self, input_bytes: int) -> float:
         return max(super().expansion(input_bytes), _LEAST_EXPANSION)
 
     def start(self) -> None:
-        self.map(b"")  # loads the program
+        self.map(b"")  # This loads the program.
 
     def map(self, piece: Buffer) -> Buffer:
-        return self._exchange(MAP, piece)[1]
+        return self._process.map(piece)
 
     def mute(self, is_muted: bool) -> None:
-        self._is_muted = is_muted
+        self._process.is_muted = is_muted
 
     def reduce(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
-        self._is_muted = False
-        tag, body = self._exchange(REDUCE)
-        while tag != END:
-            if tag == DATA:
-                yield body
-                tag, body = self._exchange(MORE)
-            else:
-                chunk = next(chunks, None)
-                tag, body = self._exchange(END) if chunk is None else self._exchange(DATA, chunk)
+        return self._process.reduce(chunks)
 
     def close(self) -> None:
-        with self._lock:
-            if self._supervisor and not self._closed:
-                supervisor, control = self._supervisor
-                with control, suppress(OSError):
-                    control.settimeout(_ENDING_S)
-                    control.shutdown(socket.SHUT_WR)
-                    self._why_ended = control.recv(1024).decode() or self._why_ended
-                supervisor.kill()
-                supervisor.wait()
-            self._closed = True
-
-    def _connect(self) -> Connection:
-        with self._lock:
-            if self._closed:
-                raise JobError("the job was cancelled")
-            self._pipe = self._pipe or self._start_supervisor()
-            return self._pipe
-
-    def _start_supervisor(self) -> Connection:
-        (pipe, far_pipe), (control, far_control) = multiprocessing.Pipe(), socket.socketpair()
-        cap_bytes = max(self._policy.memory_bytes, MIN_PROGRAM_MEMORY_BYTES)
-        with far_pipe, far_control:
-            ends = [far_pipe.fileno(), far_control.fileno()]
-            supervisor = subprocess.Popen(
-                [
-                    sys.executable,
-                    "-P",
-                    "-m",
-                    "cdcnet.jobs.supervisor",
-                    *map(str, [*ends, cap_bytes]),
-                ],
-                stdin=subprocess.DEVNULL,
-                pass_fds=ends,
-                start_new_session=True,
-            )
-        self._supervisor = supervisor, control
-        folders = [os.fsencode(folder) for folder in self._policy.folders]
-        pipe.send_bytes(msgspec.msgpack.encode((self._spec, folders)))
-        return pipe
-
-    def _exchange(self, tag: bytes, body: Buffer = b"") -> tuple[bytes, bytes]:
-        pipe = self._connect()
-        try:
-            pipe.send_bytes(tag)
-            pipe.send_bytes(view_of(body))
-            tag, reply, printed = pipe.recv_bytes(), pipe.recv_bytes(), b""
-            if tag == PRINTED:
-                printed, tag, reply = reply, pipe.recv_bytes(), pipe.recv_bytes()
-        except (EOFError, OSError):
-            self.close()
-            program = self._spec.program
-            raise JobError(f"the process of the job {program} {self._why_ended}") from None
-        if tag == FAILED:
-            program = printable(self._spec.program or "")
-            last = _lines(printed)[-_LAST_LINES:]
-            told = "".join(f"\nit printed: {line}" for line in last)
-            raise ProgramError(f"the job {program} failed:\n{reply.decode()}{told}")
-        if tag == REFUSED:
-            message, offset = msgspec.msgpack.decode(reply)
-            raise InputError(message) if offset is None else BadRecordError(message, offset)
-        if printed and not self._is_muted:
-            self._keep(printed)
-        return tag, reply
-
-    def _keep(self, printed: bytes) -> None:
-        room = MAX_PRINTED_BYTES - self._printed_bytes
-        self._printed_bytes += len(printed)
-        if room >= 0:
-            self.printed += _lines(printed[:room])
-            if len(printed) > room:
-                self.printed.append(f"[a worker passes on only {MAX_PRINTED_BYTES:,} bytes]")
+        self._process.close()

@@ -10,8 +10,8 @@ from cdcnet.planner.budget import overlap_rounds
 from cdcnet.proto.headers import usual_header_bytes
 from cdcnet.schemes.scheme import Figures
 from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.options import Network
 from cdcnet.specs.profile import DataProfile
-from cdcnet.specs.settings import Network
 
 DEFAULT_MAP_RATE = 2.5e9
 

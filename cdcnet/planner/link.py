@@ -5,7 +5,7 @@ import numpy as np
 from cdcnet.net.transports.traits import TCP_GOODPUT, Traits
 from cdcnet.schemes.scheme import Figures
 from cdcnet.specs.design import DesignSpec
-from cdcnet.specs.settings import Network
+from cdcnet.specs.options import Network
 
 
 def goodput_of(cap_bits_per_s: float) -> float:

@@ -8,10 +8,12 @@ from msgspec import Meta
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_WORKERS
 
+DATASET_PREFIX = "cdc:"
 _NAME = r"\A[A-Za-z0-9][A-Za-z0-9._-]{0,127}\Z"
 _FOLDER = r"\A[0-9a-f]{12}-[0-9]{1,6}\Z"
 
 Size = Annotated[int, Meta(ge=0, lt=1 << 62)]
+Seed = Annotated[int, Meta(ge=0, le=(1 << 60) - 1)]
 Hash = Annotated[int, Meta(ge=0)]
 Node = Annotated[int, Meta(ge=0, le=MAX_WORKERS)]
 JobId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{12}\Z")]
@@ -30,8 +32,11 @@ def is_name(text: str) -> bool:
     return bool(re.match(_NAME, text))
 
 
-def check_name(name: str) -> str:
-    if not is_name(name):
+def dataset_name(given: object) -> str:
+    """The name that a user gave, with or without its prefix. Raises InputError for a bad one."""
+    if not isinstance(given, str):
+        raise InputError(f"a dataset's name is a string, not {given!r:.60}")
+    if not is_name(name := given.removeprefix(DATASET_PREFIX)):
         raise InputError(
             f"{name!r} cannot name a dataset; use up to 128 letters, digits, dots, dashes and "
             "underscores, starting with a letter or a digit"

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from cdcnet.specs.fields import Size
+from cdcnet.specs.fields import Hash, Size
 
 
 class Extent(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -50,18 +50,6 @@ class FormatSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     settings: dict[str, str] = {}
 
 
-class JobSpec(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """`program` names a user's job that the workers have. A `seed` asks for a random order.
-
-    With neither, the job is a sort.
-    """
-
-    format: FormatSpec
-    program: str | None = None
-    seed: Size | None = None
-    unique: bool = False
-
-
 class Splitter(NamedTuple):
     key: bytes
     position: int
@@ -76,15 +64,33 @@ class Quantile(NamedTuple):
 
 
 class SortedRange(NamedTuple):
-    """A worker's sorted records. Under --unique, it has hashes of the keys at their ends."""
+    """What the other workers need to know of one worker's sorted records."""
 
     records: Size
+    # An operation that keeps one record of each key gives hashes of the first and the last key.
     first_key: bytes | None = None
     last_key: bytes | None = None
 
 
 class OutputRange(NamedTuple):
-    """Of a worker's sorted records in the output."""
+    """Where one worker's sorted records go in the output."""
 
-    drops_first: bool  # as an earlier worker has that key
-    parts: list[tuple[Size, Size]]  # each part that it has records of, and how many
+    drops_first: bool  # An earlier worker has a record with that key.
+    parts: list[tuple[Size, Size]]  # These are the parts that it has records of, and how many.
+
+
+class Piece(NamedTuple):
+    """A range of a worker's part. It reads as a part of its own, and goes into one output file."""
+
+    part: Size  # This is the number of that file.
+    size: Size
+
+
+class WrittenPart(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """What one worker has written of a job's result."""
+
+    number: Size  # This is the worker's number in the design.
+    size: Size
+    pieces: list[Piece]
+    # If the part is still in the worker's data folder, it can be fetched and checked by this hash.
+    stored_hash: Hash | None = None

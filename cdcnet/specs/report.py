@@ -1,5 +1,6 @@
 """What the cluster tells its users. The field names are the keys of cdcctl's --json."""
 
+from collections.abc import Callable
 from typing import Literal
 
 from msgspec import Struct
@@ -77,6 +78,9 @@ class Progress(Struct, frozen=True):
     job: str
     stage: Stage | Literal["queued"]
     fraction: float
+
+
+OnProgress = Callable[[Progress], None]
 
 
 class Dataset(Struct, frozen=True):

@@ -12,8 +12,8 @@ from cdcnet.planner import link
 from cdcnet.planner.gains import gains_of
 from cdcnet.schemes.scheme import counted_figures
 from cdcnet.specs.design import DesignSpec, Labels
+from cdcnet.specs.options import Network
 from cdcnet.specs.report import Report, Seconds
-from cdcnet.specs.settings import Network
 
 
 @dataclass(frozen=True)

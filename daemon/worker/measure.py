@@ -10,16 +10,14 @@ import trio
 
 from cdcnet.base.limits import MIB
 from cdcnet.base.threads import ONE_THREAD, Threads
-from cdcnet.daemon.node import Node
-from cdcnet.daemon.shares import Shares
-from cdcnet.daemon.worker.inputs import open_input
 from cdcnet.engine._partition import Partitioner
 from cdcnet.engine.profiling import profile, windows_of
+from cdcnet.executor.networked import WorkerFacilities
 from cdcnet.formats import GENERATED_BY_DEFAULT, open_generator
 from cdcnet.formats.pieces import HeldFiles
-from cdcnet.operations import open_job
-from cdcnet.operations.base import ProgramPolicy
+from cdcnet.operations import open_operation
 from cdcnet.proto import messages
+from cdcnet.sources import unpack_source
 from cdcnet.specs.profile import DataProfile
 
 # A real map also reads, hashes and writes to memory that is not in the cache.
@@ -38,26 +36,25 @@ async def mapping_rate(threads: int, seconds: float) -> float:
     return await trio.to_thread.run_sync(on_all)
 
 
-async def try_job(node: Node, shares: Shares, request: messages.ProfileJob) -> DataProfile:
-    job = open_job(request.job, ProgramPolicy(node.config.job_folders, node.config.memory_bytes))
-    files = [range(*request.cuts[file : file + 2]) for file in request.files]
+async def profile_job(facilities: WorkerFacilities, request: messages.ProfileJob) -> DataProfile:
+    operation = open_operation(request.job, facilities.policy)
+    source = unpack_source(request.job.source)
 
     def try_it() -> DataProfile:
-        windows = windows_of(job, files, request.cuts[-1])
-        cuts = np.array(request.cuts, np.int64)
+        windows = windows_of(operation, [range(*ends) for ends in request.files], source.size)
         with (
-            open_input(node, shares, request.source, cuts) as reader,
-            closing(node.store.replicas.spool(_SAMPLE_SPOOL_BYTES)) as spool,
+            source.open(facilities.storage) as reader,
+            closing(facilities.open_spool(_SAMPLE_SPOOL_BYTES)) as spool,
         ):
             held = HeldFiles([window for window, _ in windows], spool, ONE_THREAD)
             rate = _kv16_rate(time.thread_time, _YARDSTICK_S)
-            return profile(job, job.format.piece_reader(reader, held), windows, rate)
+            return profile(operation, operation.format.piece_reader(reader, held), windows, rate)
 
     try:
         return await trio.to_thread.run_sync(try_it, abandon_on_cancel=True)
     finally:
         with trio.CancelScope(shield=True):
-            await trio.to_thread.run_sync(job.close)
+            await trio.to_thread.run_sync(operation.close)
 
 
 def _kv16_rate(clock: Callable[[], float], seconds: float) -> float:

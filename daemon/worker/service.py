@@ -5,22 +5,24 @@ import logging
 import trio
 
 from cdcnet.base import zstd
-from cdcnet.base.errors import BadRecordError, CdcError, InputError, NodeLostError, ReplicaError
+from cdcnet.base.errors import BadRecordError, CdcError, InputError, NodeLostError
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.shares import Shares
 from cdcnet.daemon.store.replicas import job_of
 from cdcnet.daemon.store.service import HUNG
 from cdcnet.daemon.worker import measure
-from cdcnet.daemon.worker.attempt import Attempt
 from cdcnet.daemon.worker.leases import Leases
+from cdcnet.daemon.worker.storage import WorkerStorage
 from cdcnet.daemon.worker.writing import Writing
-from cdcnet.formats.extents import ExtentReader
+from cdcnet.executor.networked import NetworkedAttempt, WorkerFacilities
 from cdcnet.net import interface
 from cdcnet.net.hosts import MASTER
 from cdcnet.net.link import Link, Service
 from cdcnet.net.speed import sending_rate
+from cdcnet.operations.base import ProgramPolicy
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
+from cdcnet.sources import unpack_source
 
 log = logging.getLogger("cdcnet")
 
@@ -28,9 +30,18 @@ log = logging.getLogger("cdcnet")
 class Worker:
     def __init__(self, node: Node) -> None:
         self._node = node
-        self._shares = Shares(node.config.shares)
+        config, replicas = node.config, node.store.replicas
+        self._facilities = WorkerFacilities(
+            identity=config.identity,
+            link_to=node.mesh.link_to,
+            storage=WorkerStorage(Shares(config.shares), replicas),
+            open_spool=replicas.spool,
+            policy=ProgramPolicy(config.job_folders, config.memory_bytes),
+            memory_bytes=config.memory_bytes,
+            threads=config.threads,
+        )
         self._leases = Leases(node.store, node.config.identity.node, node.config.label)
-        self._attempts: dict[str, Attempt] = {}
+        self._attempts: dict[str, NetworkedAttempt] = {}
         self._refusal = ""
         self._service = Service(
             node.config.label,
@@ -39,13 +50,13 @@ class Worker:
                 messages.CheckHealth: self._check_health,
                 messages.OpenJob: self._open_job,
                 messages.CloseJob: self._close_job,
-                messages.CheckShared: self._check_shared,
+                messages.CheckSource: self._check_source,
                 messages.RunAttempt: self._run_attempt,
                 messages.GetAttemptStats: self._get_stats,
                 messages.Measure: self._measure,
                 messages.ProfileJob: self._profile,
                 messages.Ping: self._ping,
-                **Writing(node, self._leases).handlers,
+                **Writing(node, self._leases, self._facilities.storage).handlers,
                 **node.store_service.handlers,
             },
             {messages.Bundle: self._take_bundle, messages.Refuse: self._refused},
@@ -109,21 +120,19 @@ class Worker:
     async def _close_job(self, link: Link, request: messages.CloseJob) -> None:
         await self._leases.close(request.job)
 
-    async def _check_shared(self, link: Link, request: messages.CheckShared) -> Message:
-        def sees_the_same_files() -> bool:
-            try:
-                with ExtentReader(request.source.extents, self._shares.open_file) as reader:
-                    return reader.fingerprint() == request.source.fingerprint
-            except (OSError, ReplicaError):
-                return False
+    async def _check_source(self, link: Link, request: messages.CheckSource) -> Message:
+        def is_readable() -> bool:
+            return unpack_source(request.source).is_readable(self._facilities.storage)
 
-        return messages.Answer(await trio.to_thread.run_sync(sees_the_same_files))
+        return messages.Answer(await trio.to_thread.run_sync(is_readable))
 
     async def _run_attempt(self, link: Link, order: messages.RunAttempt) -> Message:
         job = job_of(order.attempt)
         log.info("job %s: attempt %s starts", job, order.attempt)
         with self._leases.use(job):
-            attempt = self._attempts[order.attempt] = Attempt(self._node, self._shares, link, order)
+            attempt = self._attempts[order.attempt] = NetworkedAttempt(
+                self._facilities, link, order
+            )
             try:
                 outcome = await attempt.run()
             except (CdcError, OSError) as error:
@@ -143,7 +152,7 @@ class Worker:
 
     async def _get_stats(self, link: Link, request: messages.GetAttemptStats) -> Message:
         attempt = self._attempts.get(request.attempt)
-        return attempt.shuffle.stats() if attempt and attempt.shuffle else messages.AttemptStats()
+        return attempt.pipeline.stats() if attempt and attempt.pipeline else messages.AttemptStats()
 
     def _take_bundle(self, bundle: messages.Bundle) -> None:
         # No one sends before all are ready, so a bundle with no attempt is from an earlier one.
@@ -159,7 +168,7 @@ class Worker:
         return messages.Rate(await sending_rate(target, request.seconds))
 
     async def _profile(self, link: Link, request: messages.ProfileJob) -> Message:
-        return messages.JobProfiled(await measure.try_job(self._node, self._shares, request))
+        return messages.JobProfiled(await measure.profile_job(self._facilities, request))
 
     async def _ping(self, link: Link, request: messages.Ping) -> None:
         await trio.lowlevel.checkpoint()

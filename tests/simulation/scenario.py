@@ -7,8 +7,8 @@ from functools import partial
 import trio
 
 from cdcnet import CdcError
-from cdcnet.proto import messages
-from cdcnet.specs.settings import Settings
+from cdcnet.sinks.dataset import DatasetSink
+from cdcnet.specs.options import Settings
 
 from simulation.disks import Disk
 from simulation.model import REMOVED, Model
@@ -101,7 +101,7 @@ class Scenario:
         )
         dataset, listed = None, len(self.workers)
         if self.random.random() < 0.3:
-            dataset = messages.ToDataset(self.random.choice(NAMES), self.random.randint(1, 2))
+            dataset = DatasetSink(self.random.choice(NAMES), self.random.randint(1, 2))
         must_succeed = (
             victim and not dataset and (source != name or self.model.sure_copies(name) > 1)
         )

@@ -8,22 +8,29 @@ from functools import partial
 import trio
 
 from cdcnet.base.errors import InputError, first_error
-from cdcnet.client import stored
-from cdcnet.client.inputs import open_input
+from cdcnet.base.scratch import Resources
+from cdcnet.client import datasets
 from cdcnet.client.job_connection import JobConnection
 from cdcnet.client.session import Session
 from cdcnet.daemon.config import Config, Setup
 from cdcnet.daemon.master.service import Master
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.worker.service import Worker
-from cdcnet.formats.base import ReadOptions, Resources
 from cdcnet.net.connect import CLIENT, Identity
 from cdcnet.net.hosts import Host, Hosts
+from cdcnet.operations.sort import SortSpec
 from cdcnet.proto import messages
-from cdcnet.specs.records import FormatSpec, JobSpec
-from cdcnet.specs.settings import Settings
+from cdcnet.sinks.dataset import DatasetSink
+from cdcnet.sinks.memory import MemoryOutput, MemorySink
+from cdcnet.sources.dataset import DatasetSource
+from cdcnet.sources.files import FileInput
+from cdcnet.sources.inspection import inspect_files
+from cdcnet.specs.job import Job
+from cdcnet.specs.options import ReadOptions, Settings
+from cdcnet.specs.records import FormatSpec
 
 from memory import stream_pair
+from scratch import GivenScratch
 from simulation.disks import Disk
 from simulation.machines import CURRENT, Process
 
@@ -173,68 +180,76 @@ class World:
                 nursery.cancel_scope.cancel()
         return result
 
-    async def call(self, request, expected, connection=None):
-        connection = connection or JobConnection(None, None, None)
-        return await self._in_session(lambda one: connection.converse(one, request, expected))
+    async def call(self, request, expected):
+        return await self._in_session(lambda session: session.call(request, expected))
+
+    async def queue(self, request, expected, job_input=None, output=None):
+        connection = JobConnection(job_input, output, Resources(self.folder))
+        return await self._in_session(lambda session: connection.run(session, request, expected))
 
     def _input(self, data):
         path = self.new_path()
         path.write_bytes(data)
-        return open_input([str(path)], ReadOptions(FORMAT), Resources(self.folder))
+        resources = GivenScratch(self.folder)
+        return FileInput(inspect_files([str(path)], ReadOptions(FORMAT), resources), [])
 
     async def put(self, name, data, r):
-        connection = JobConnection(self._input(data), None, None)
-        settings = Settings("lmya", r)
-        request = messages.Put(name, FormatSpec(FORMAT), connection.files(), settings)
-        return (await self.call(request, messages.DatasetStored, connection)).dataset
+        files = self._input(data)
+        request = messages.Put(
+            name, files.source.packed(), FormatSpec(FORMAT), 0, Settings("lmya", r)
+        )
+        return (await self.queue(request, messages.DatasetStored, files)).dataset
 
     async def sort(self, source, settings, dataset=None):
         """`source` is bytes or a dataset's name. Returns the report, and any records."""
-        staging = self.new_path()
-        staging.mkdir()
-        to_files = messages.ToFiles(str(staging))
-        files = self._input(source) if isinstance(source, bytes) else None
-        connection = JobConnection(files, to_files, None)
+        files, output = self._input(source) if isinstance(source, bytes) else None, MemoryOutput()
         if files:
-            source = connection.files()
+            source = files.source
         else:
-            found = await self.call(messages.Lookup(source), messages.Found)
-            source = messages.Stored(source, found.contents.folder)
-        output = dataset or to_files
-        request = messages.Submit("sort", JobSpec(FormatSpec(FORMAT)), source, output, settings)
-        report = (await self.call(request, messages.Finished, connection)).report
-        return report, b"".join(chunk for (part,) in connection.parts for chunk in part.consume())
+            contents = (await self.call(messages.Lookup(source), messages.Found)).contents
+            source = DatasetSource(contents.size, source, contents.folder)
+        sink = dataset or MemorySink()
+        job = Job(
+            "sort",
+            source.packed(),
+            FormatSpec(FORMAT),
+            SortSpec().packed(),
+            sink.packed(),
+            settings,
+        )
+        report = (await self.queue(messages.Submit(job), messages.Finished, files, output)).report
+        return report, b"".join(output.records)
 
     async def sort_in_place(self, name):
         folder = (await self.call(messages.Lookup(name), messages.Found)).contents.folder
-        await self.sort(name, Settings(), messages.ToDataset(name, 2, folder))
+        await self.sort(name, Settings(), DatasetSink(name, 2, folder))
 
     async def sort_by_way_of_a_copy(self, name):
         """As the client does when the job asks for another design than the dataset has."""
         path = self.new_path()
-        contents, _ = await self._in_session(lambda session: stored.fetch(session, name, path))
-        output = messages.ToDataset(name, 2, contents.folder)
+        contents, _ = await self._in_session(lambda session: datasets.fetch(session, name, path))
+        output = DatasetSink(name, 2, contents.folder)
         await self.sort(path.read_bytes(), Settings("uncoded"), output)
 
     async def get(self, name):
         path = self.new_path()
-        await self._in_session(lambda session: stored.fetch(session, name, path))
+        await self._in_session(lambda session: datasets.fetch(session, name, path))
         return path.read_bytes()
 
     async def remove(self, name):
-        await self.call(messages.Remove(name), messages.Removed)
+        await self.queue(messages.Remove(name), messages.Removed)
 
     async def trash(self):
         return (await self.call(messages.ListTrash(), messages.TrashListing)).versions
 
     async def restore(self, name, version=None):
-        await self.call(messages.Restore(name, version), messages.DatasetStored)
+        await self.queue(messages.Restore(name, version), messages.DatasetStored)
 
     async def repair(self, name):
         scratch = self.new_path()
         scratch.mkdir()
-        resources = Resources(scratch)
-        return await self._in_session(lambda session: stored.repair(session, name, resources))
+        resources = GivenScratch(scratch)
+        return await self._in_session(lambda session: datasets.repair(session, name, resources))
 
     async def datasets(self):
         return await self.call(messages.ListDatasets(), messages.Datasets)

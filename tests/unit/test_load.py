@@ -9,22 +9,22 @@ from cdcnet.engine.coder import Coder
 from cdcnet.engine.mapped import Mapped
 from cdcnet.engine.mapper import Mapper
 from cdcnet.engine.shuffle_plan import ShufflePlan
-from cdcnet.formats.extents import ExtentReader
-from cdcnet.operations import open_job
+from cdcnet.formats.readers import FileReader
+from cdcnet.operations.sort import Sort
 from cdcnet.planner.budget import Budget
-from cdcnet.specs.records import Extent, FormatSpec, JobSpec
+from cdcnet.specs.records import Extent, FormatSpec
 
 WORKERS, RECORDS, RECORD_BYTES = 16, 12_000_000, 20
 # Padding depends only on how many records each IV has, so the keys alone stand for the records.
 KEY_BYTES = 2
-KEYS = open_job(JobSpec(FormatSpec(f"fixed:{KEY_BYTES}:0:{KEY_BYTES}")))
+KEYS = Sort(FormatSpec(f"fixed:{KEY_BYTES}:0:{KEY_BYTES}"))
 
 
 @pytest.fixture(scope="module")
 def reader(tmp_path_factory):
     path = tmp_path_factory.mktemp("load") / "keys"
     path.write_bytes(np.random.default_rng(0).bytes(RECORDS * KEY_BYTES))
-    with ExtentReader([Extent(str(path), RECORDS * KEY_BYTES)]) as reader:
+    with FileReader([Extent(str(path), RECORDS * KEY_BYTES)]) as reader:
         yield reader
 
 

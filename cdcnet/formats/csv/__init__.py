@@ -2,13 +2,13 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import ClassVar
 
 import msgspec
 
+from cdcnet.base.scratch import Resources
 from cdcnet.base.text import counted, detect_encoding
-from cdcnet.formats.base import Format, InputFile, ReadOptions, Resources
+from cdcnet.formats.base import Format, InputFile
 from cdcnet.formats.csv.detection import Detection
 from cdcnet.formats.csv.heading import names_all
 from cdcnet.formats.csv.rows import CsvRows
@@ -16,6 +16,7 @@ from cdcnet.formats.keys.by import columns_named
 from cdcnet.formats.keys.readings import KEY_OPTIONS
 from cdcnet.formats.text.files import open_texts
 from cdcnet.specs.dataset import Contents
+from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent, FormatSpec
 
 # Under these, rows may end elsewhere than they did when a dataset was stored.
@@ -62,7 +63,7 @@ class Csv(CsvRows):
             "header_row": None if header_row is None else int(header_row),
         }
         unsaid = {name: one for name, one in stored.items() if getattr(options, name) is None}
-        return replace(super().options_for_copy(options), **unsaid)  # type: ignore[arg-type]
+        return msgspec.structs.replace(super().options_for_copy(options), **unsaid)
 
     @property
     def sorted_spec(self) -> FormatSpec:

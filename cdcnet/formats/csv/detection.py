@@ -12,19 +12,20 @@ import msgspec
 
 from cdcnet.base.errors import BadRecordError, InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES
-from cdcnet.formats.base import ReadOptions, Resources
+from cdcnet.base.scratch import Resources
 from cdcnet.formats.csv._scan import Trait
 from cdcnet.formats.csv.dialect import Dialect, candidates
 from cdcnet.formats.csv.heading import Heading, find_heading
 from cdcnet.formats.csv.rows import CsvRows
-from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.keys.by import By
 from cdcnet.formats.keys.cells import QUESTIONS, Cells
 from cdcnet.formats.keys.evidence import weigh
 from cdcnet.formats.keys.readings import setting_for
+from cdcnet.formats.readers import FileReader
 from cdcnet.formats.text import files as text_files
 from cdcnet.formats.text.files import UTF8_BOM, TextFile
 from cdcnet.formats.text.scan import TableScan, scan_table, settle_readings
+from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent, FormatSpec
 
 _FIRST_HEAD_BYTES = 64 * 1024
@@ -153,7 +154,7 @@ class Detection:
             rows = self._kind(self._kind(spec).ordered(self._options))
         except InputError as error:
             return Trial(heading, FormatSpec(self._name), [], TableScan([]), error)
-        with ExtentReader(extents) as reader:
+        with FileReader(extents) as reader:
             found = scan_table(rows, reader, self._resources.threads)
         fault = found.error and text_files.located(self._texts, extents, found.error)
         return Trial(heading, rows.spec, extents, found, fault)
@@ -218,7 +219,7 @@ class Detection:
             settings["widest"] = str(found.widest)
         if not self._options.wants_order:
             settings |= _readings_left(rows, trial.heading)
-        with ExtentReader(trial.extents) as reader:
+        with FileReader(trial.extents) as reader:
             try:
                 settings |= settle_readings(rows, reader, found)
             except BadRecordError as error:

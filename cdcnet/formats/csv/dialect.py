@@ -10,8 +10,8 @@ from typing import Self
 from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Buffer, starts_of
 from cdcnet.base.errors import InputError
-from cdcnet.formats.base import ReadOptions
 from cdcnet.formats.csv._scan import Scanner
+from cdcnet.specs.options import ReadOptions
 
 WHITESPACE = "whitespace"
 _DETECTED_SEPARATORS = (",", ";", "\t", "|", "\x01")

@@ -17,10 +17,10 @@ from cdcnet.formats import _keyed, keys
 from cdcnet.formats.base import Division
 from cdcnet.formats.csv._scan import Trait
 from cdcnet.formats.csv.dialect import Dialect
-from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.keys import by
 from cdcnet.formats.keys.cells import CellKey, Cells
 from cdcnet.formats.keys.readings import Conventions
+from cdcnet.formats.readers import Reader
 from cdcnet.formats.stream import refuse_long_records
 from cdcnet.formats.text.scan import TableScan, scan_table
 from cdcnet.formats.text.table import Rows, TextTable
@@ -140,7 +140,7 @@ class CsvRows(TextTable):
     def _row_ends(self, data: Buffer, final: bool) -> Ints:
         return self.dialect.scanner.scan(data, final, 0, _NO_COLUMNS)[0]
 
-    def likely_start(self, reader: ExtentReader, position: int, stop: int) -> int:
+    def likely_start(self, reader: Reader, position: int, stop: int) -> int:
         """A line may start inside quotes, and the rows from there then seldom fit the header."""
         start = self.line_start(reader, position, stop)
         data = memoryview(reader.read(start, min(_TRIED_BYTES, stop - start)))
@@ -151,7 +151,7 @@ class CsvRows(TextTable):
                 return start + offset
         return start
 
-    def divide(self, reader: ExtentReader, targets: Ints) -> Division:
+    def divide(self, reader: Reader, targets: Ints) -> Division:
         """Only a scan from a known start can tell a row's end from a line end inside quotes."""
         found = self._scanned or scan_table(self, reader, ONE_THREAD, checks_rows=False)
         if found.error:

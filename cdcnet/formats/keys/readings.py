@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from cdcnet.base.errors import InputError
-from cdcnet.formats.base import ReadOptions
 from cdcnet.formats.keys.by import By
 from cdcnet.formats.keys.cells import DATE_ORDERS, DECIMAL_MARKS, QUESTIONS, UTF8, CellKey
+from cdcnet.specs.options import ReadOptions
 
 KEY_OPTIONS = ("reverse", "by", "null", "decimal", "date_order")
 

@@ -15,15 +15,17 @@ from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Buffer, Bytes, Ints
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MIB
+from cdcnet.base.scratch import Resources
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed, keyed
-from cdcnet.formats.base import Container, Division, Format, InputFile, ReadOptions, Resources
-from cdcnet.formats.extents import ExtentReader
+from cdcnet.formats.base import Division, Format, InputFile
 from cdcnet.formats.keys.readings import KEY_OPTIONS, given_settings
 from cdcnet.formats.parquet import footers
 from cdcnet.formats.parts import Part
 from cdcnet.formats.pieces import HeldFiles, PieceReader
+from cdcnet.formats.readers import FileReader, Reader
 from cdcnet.specs.dataset import Contents
+from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent, FormatSpec, LongRecords
 
 if TYPE_CHECKING:
@@ -34,7 +36,7 @@ _BATCHES_BYTES = 32 * MIB  # one batch of rows in all its forms, from Arrow's to
 _COPIES_OF_A_PAGE = 2
 
 
-def _require_pyarrow() -> None:
+def require_pyarrow() -> None:
     try:
         importlib.import_module("pyarrow.parquet")
     except ImportError:
@@ -62,7 +64,7 @@ class Parquet(Format):
 
     @cached_property
     def _table(self) -> "Table":
-        _require_pyarrow()
+        require_pyarrow()
         from cdcnet.formats.parquet.table import Table
 
         return Table(self.spec)
@@ -71,7 +73,7 @@ class Parquet(Format):
     def inspect(
         cls, name: str, files: Sequence[InputFile], options: ReadOptions, resources: Resources
     ) -> tuple[Format, list[Extent]]:
-        _require_pyarrow()
+        require_pyarrow()
         from cdcnet.formats.parquet.inspection import describe
 
         spec, notes = describe(name, files, resources.threads)
@@ -116,16 +118,17 @@ class Parquet(Format):
     def describe_position(self, extent: Extent, offset: int) -> str:
         from cdcnet.formats.parquet.pieces import describe_row
 
-        return describe_row(extent, offset)
+        with FileReader([extent]) as reader:
+            return describe_row(reader, offset)
 
     def has_column(self, name: str, extent: Extent) -> bool:
         return name in self._table.names
 
-    def divide(self, reader: ExtentReader, targets: Ints) -> Division:
+    def divide(self, reader: Reader, targets: Ints) -> Division:
         """Anywhere, as a file's positions stand for its rows in proportion."""
         return Division(targets, LongRecords().plus(self._row_bytes, self._rows))
 
-    def piece_reader(self, reader: ExtentReader, held: HeldFiles) -> PieceReader:
+    def piece_reader(self, reader: Reader, held: HeldFiles) -> PieceReader:
         table = self._table
         from cdcnet.formats.parquet.pieces import RowGroups
 
@@ -147,12 +150,3 @@ class Parquet(Format):
         if filled := [part for part in parts if part.size]:
             return footers.join_files(filled)
         return iter([self._table.empty_file()])
-
-    @classmethod
-    def container(cls, value: object) -> Container | None:
-        if not hasattr(value, "__arrow_c_stream__"):
-            return None
-        _require_pyarrow()
-        from cdcnet.formats.parquet.frames import save, save_for_return
-
-        return Container("a table", "table.parquet", save_for_return, save)

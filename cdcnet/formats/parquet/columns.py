@@ -70,7 +70,7 @@ def _items(array: pa.Array, buffer: int, dtype: Any, extra: int = 0) -> NDArray[
     return items[array.offset :]
 
 
-def _bits(array: pa.Array, buffer: int) -> Bytes:
+def bits_of(array: pa.Array, buffer: int) -> Bytes:
     packed = np.frombuffer(array.buffers()[buffer], np.uint8)
     return np.unpackbits(packed, count=array.offset + len(array), bitorder="little")[array.offset :]
 
@@ -104,7 +104,7 @@ def to_column(array: pa.Array) -> Column:
         return to_column(array.dictionary.cast(plain_type(kind)).take(array.indices))
     if kind in (pa.string_view(), pa.binary_view()):
         return to_column(array.cast(plain_type(kind)))
-    is_valid = _bits(array, 0) if array.null_count else None
+    is_valid = bits_of(array, 0) if array.null_count else None
     if pa.types.is_struct(kind):
         # Even a null has its row, whose first cell says so.
         fields = [to_column(array.field(index)) for index in range(kind.num_fields)]
@@ -118,7 +118,7 @@ def to_column(array: pa.Array) -> Column:
         data = np.frombuffer(array.buffers()[2] or b"", np.uint8)
         return Column(data, VARIABLE, _offsets(array), is_valid)
     if pa.types.is_boolean(kind):
-        return Column(_bits(array, 1), 1, None, is_valid)
+        return Column(bits_of(array, 1), 1, None, is_valid)
     values = _items(array, 1, f"V{kind.byte_width}").view(np.uint8)
     return Column(values, kind.byte_width, None, is_valid)
 

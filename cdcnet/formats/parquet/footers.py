@@ -4,9 +4,9 @@ A file is PAR1, its row groups, a footer that says where they are, the footer's 
 pyarrow cannot move a row group, so the offsets in the footer are shifted here.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from cdcnet.base.errors import JobError
 from cdcnet.formats.parquet import thrift
@@ -41,9 +41,9 @@ def _footer_start(size: int, tail: bytes) -> int:
     return size - _TAIL_BYTES - int.from_bytes(tail[:4], "little")
 
 
-def _footer_bytes(file: Part) -> bytes:
-    start = _footer_start(file.size, file.read(file.size - _TAIL_BYTES, _TAIL_BYTES))
-    return file.read(start, file.size - _TAIL_BYTES - start)
+def _footer_bytes(read: Callable[[int, int], bytes], size: int) -> bytes:
+    start = _footer_start(size, read(size - _TAIL_BYTES, _TAIL_BYTES))
+    return read(start, size - _TAIL_BYTES - start)
 
 
 def split(file: memoryview) -> tuple[memoryview, Struct]:
@@ -57,12 +57,17 @@ def schema_of(footer: Struct) -> list[Struct]:
     return elements
 
 
-def read_start(file: Part) -> tuple[list[Struct], list[Chunk]]:
+def read_start(file: BinaryIO, size: int) -> tuple[list[Struct], list[Chunk]]:
     """The schema, and the chunks of the first row group with rows.
 
     pyarrow could tell those too, but aborts the process on some damage to them.
     """
-    footer = thrift.decode(_footer_bytes(file), _ROW_GROUPS)
+
+    def read(offset: int, length: int) -> bytes:
+        file.seek(offset)
+        return file.read(length)
+
+    footer = thrift.decode(_footer_bytes(read, size), _ROW_GROUPS)
     for group in footer[_ROW_GROUPS].content.content:
         if (rows := group[_GROUP_ROWS].content) > 0:
             chunks = [column[_CHUNK_FACTS].content for column in group[_COLUMNS].content.content]
@@ -106,7 +111,7 @@ class Joined:
 
 
 def _split_part(part: Part) -> tuple[Part, Struct]:
-    footer = _footer_bytes(part)
+    footer = _footer_bytes(part.read, part.size)
     group_bytes = part.size - len(MAGIC) - len(footer) - _TAIL_BYTES
     return replace(part, start=part.start + len(MAGIC), size=group_bytes), thrift.decode(footer)
 

@@ -1,47 +1,114 @@
-"""Tables in Python, from any library that speaks Arrow's stream interface, by way of a file."""
+"""Tables in Python, from any library that speaks Arrow's stream interface."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from cdcnet.base.errors import InputError
-from cdcnet.formats.parquet import stand_ins
+from cdcnet.base._spans import Spans
+from cdcnet.base.arrays import Bytes, Ints, first
+from cdcnet.base.errors import BadRecordError, InputError
+from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.base.threads import Threads
+from cdcnet.formats import _keyed, keyed
+from cdcnet.formats.parquet import Parquet, columns, pandas_metadata, stand_ins, taking
+from cdcnet.formats.parquet.groups import index_values
+from cdcnet.formats.parquet.keys import Key, find_keys
 from cdcnet.formats.parquet.reading import INT128_COMPLAINT
 from cdcnet.formats.parquet.stand_ins import StandIn
+from cdcnet.formats.parquet.writer_options import WriterOptions
+from cdcnet.formats.row_keys import ROW_NUMBER
+from cdcnet.specs.options import ReadOptions
+from cdcnet.specs.records import FormatSpec
 
 _ROWS_IN_A_GROUP = 1 << 17
+_KEYED_ROWS = 1 << 16  # So many rows get their keys in one call.
+_KEYED_BYTES = 1 << 28  # Fewer do where the key columns would be larger than this.
 _UNNAMED_COLUMN = "values"
 
 
-def save(path: Path, value: Any) -> None:
-    """For others to read: each column has its own values."""
+def save(stream: IO[bytes], value: Any) -> None:
+    """Write it as a Parquet file, a row group at a time."""
     with _refusing(value):
         reader = _reader(value)
-        _write(
-            path, reader, [stand_ins.by_value(field, _is_duckdb(value)) for field in reader.schema]
+        each = [stand_ins.by_value(field, _is_duckdb(value)) for field in reader.schema]
+        _write(stream, reader, each)
+
+
+class Frame:
+    """A whole table in memory, whose rows are to be put into another order."""
+
+    def __init__(self, value: Any) -> None:
+        self._value = value
+        with _refusing(value):
+            table = taking.with_one_dictionary_each(_reader(value).read_all())
+        self.rows: int = table.num_rows
+        self._adds_index = pandas_metadata.needs_index_column([table.schema], [self.rows])
+        if self._adds_index:
+            schema = pandas_metadata.with_index_column(table.schema, self.rows)
+            index = pandas_metadata.range_index(table.schema.metadata, self.rows).values
+            table = pa.Table.from_arrays([*table.columns, index_values(index)], schema=schema)
+        self._table = table
+
+    def keyed_rows(self, options: ReadOptions, threads: Threads) -> list[Bytes]:
+        """Each row's key and number, as records. A BadRecordError has a row for its offset."""
+        with _refusing(self._value):
+            each = [
+                stand_ins.for_key(field, column, _is_duckdb(self._value))
+                for field, column in zip(self._table.schema, self._table.columns, strict=True)
+            ]
+            keys = self._find_keys(each, options)
+            key_bytes = sum(self._table.column(key.column).get_total_buffer_size() for key in keys)
+            step = max(1, min(_KEYED_ROWS, self.rows * _KEYED_BYTES // max(key_bytes, 1)))
+            steps = (range(self.rows)[at : at + step] for at in range(0, self.rows, step))
+            return threads.each(lambda rows: self._keyed(rows, keys, each), steps)
+
+    def take(self, order: Ints, threads: Threads) -> pa.Table:
+        """The rows with these numbers, in this order."""
+        with _refusing(self._value):
+            return taking.take(self._table, order, threads)
+
+    def _find_keys(self, each: Sequence[StandIn], options: ReadOptions) -> list[Key]:
+        """They are those of a Parquet file with the same columns."""
+        table = self._table
+        schema = pa.schema(
+            pa.field(name, one.type) for name, one in zip(table.column_names, each, strict=True)
         )
+        categories = {
+            number: table.column(number).chunk(0).dictionary.cast(pa.large_binary()).to_pylist()
+            for number, kind in enumerate(schema.types)
+            if pa.types.is_dictionary(kind) and kind.ordered
+        }
+        written = WriterOptions([], categories=categories, adds_index=self._adds_index)
+        settings = dict.fromkeys(("rows", "row_bytes", "page_bytes"), "1") | written.settings()
+        spec = FormatSpec("parquet", header=schema.serialize().to_pybytes(), settings=settings)
+        return find_keys(Parquet(spec).ordered(options), schema)
 
-
-def save_for_return(path: Path, value: Any) -> Callable[[], pa.Table]:
-    """Returns what loads the file as a table of the same types."""
-    with _refusing(value):
-        reader = _reader(value)
-        if any(map(stand_ins.needs_ranks, reader.schema.types)):
-            table = stand_ins.with_one_dictionary_each(reader.read_all())
-            reader, columns = table.to_reader(), table.columns
-        else:
-            columns = [None] * len(reader.schema)
-        each = [
-            stand_ins.for_return(field, column, _is_duckdb(value))
-            for field, column in zip(reader.schema, columns, strict=True)
-        ]
-        _write(path, reader, each)
-    return partial(_load, path, reader.schema, each)
+    def _keyed(self, rows: range, keys: Sequence[Key], each: Sequence[StandIn]) -> Bytes:
+        count, size = len(rows), ROW_NUMBER.itemsize
+        try:
+            spans = []
+            for key in keys:
+                chunks = self._table.column(key.column)[rows.start : rows.stop].chunks
+                array = chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
+                spans.append(key.encode(columns.to_column(each[key.column].encode(array)), count))
+        except BadRecordError as error:
+            raise BadRecordError(str(error), rows[error.offset]) from None
+        numbers = np.arange(rows.start, rows.stop, dtype=ROW_NUMBER).view(np.uint8)
+        records = _keyed.join(
+            spans, Spans([numbers], np.arange(count) * size, np.full(count, size))
+        )
+        if len(records) > MAX_RECORD_BYTES:
+            lengths = np.diff(keyed.LAYOUT.ends(records), prepend=0)
+            if (row := first(lengths > MAX_RECORD_BYTES)) is not None:
+                raise BadRecordError(
+                    f"the key is over the limit of {MAX_RECORD_BYTES >> 20} MiB; choose another",
+                    rows[row],
+                )
+        return records
 
 
 @contextmanager
@@ -72,10 +139,10 @@ def _reader(value: Any) -> pa.RecordBatchReader:
     return reader
 
 
-def _write(path: Path, reader: pa.RecordBatchReader, each: Sequence[StandIn]) -> None:
+def _write(stream: IO[bytes], reader: pa.RecordBatchReader, each: Sequence[StandIn]) -> None:
     fields = [field.with_type(one.type) for field, one in zip(reader.schema, each, strict=True)]
     schema = pa.schema(fields, reader.schema.metadata)
-    with pq.ParquetWriter(path, schema, compression="none") as writer:
+    with pq.ParquetWriter(stream, schema, compression="none") as writer:
         waiting, rows = [], 0  # a stream's batches may be far too small for row groups
         for batch in reader:
             arrays = [one.encode(array) for one, array in zip(each, batch.columns, strict=True)]
@@ -85,17 +152,3 @@ def _write(path: Path, reader: pa.RecordBatchReader, each: Sequence[StandIn]) ->
                 writer.write_table(pa.Table.from_batches(waiting), _ROWS_IN_A_GROUP)
                 waiting, rows = [], 0
         writer.write_table(pa.Table.from_batches(waiting, schema))
-
-
-def _load(path: Path, schema: pa.Schema, each: Sequence[StandIn]) -> pa.Table:
-    """The file's metadata is the one that fits the new order, and it may have an index more."""
-    with pq.ParquetFile(path) as file:
-        # One by one, as pyarrow cannot join row groups that have dictionaries in their lists.
-        groups = list(map(file.read_row_group, range(file.num_row_groups)))
-        table = pa.concat_tables(groups or [file.read()])
-    for position, (field, stand_in) in enumerate(zip(schema, each, strict=True)):
-        column = table.column(position)
-        chunks = column.chunks or [pa.nulls(0, column.type)]
-        column = pa.chunked_array(list(map(stand_in.decode, chunks)))
-        table = table.set_column(position, field.with_type(column.type), column)
-    return table

@@ -52,11 +52,14 @@ def _with_columns_from(others: Batches, positions: Sequence[int], batches: Batch
         yield batch
 
 
+def index_values(index: range) -> pa.Array:
+    values = index.start + index.step * np.arange(len(index), dtype=np.int64)
+    return pa.Array.from_buffers(pa.int64(), len(index), [None, pa.py_buffer(values)])
+
+
 def _with_index(batches: Batches, field: pa.Field, index: range) -> Batches:
     for batch in batches:
-        values = index.start + index.step * np.arange(len(batch), dtype=np.int64)
-        array = pa.Array.from_buffers(field.type, len(batch), [None, pa.py_buffer(values)])
-        yield batch.append_column(field, array)
+        yield batch.append_column(field, index_values(index[: len(batch)]))
         index = index[len(batch) :]
 
 

@@ -24,7 +24,6 @@ from cdcnet.formats.parquet import (
     schemas,
 )
 from cdcnet.formats.parquet.writer_options import WriterOptions
-from cdcnet.formats.parts import Part
 from cdcnet.specs.records import FormatSpec
 
 _FEW_VALUED_BYTES = 2  # for each row
@@ -117,7 +116,8 @@ def _writer_options(model: InputFile, schema: pa.Schema, adds_index: bool) -> Wr
     with reading.opened(model) as opened:
         leaves = list(opened.schema)
         try:
-            elements, chunks = footers.read_start(Part(model.path, model.size))
+            with model.open() as stream:
+                elements, chunks = footers.read_start(stream, model.size)
             lost = annotations.find(elements)
         except (LookupError, TypeError, AttributeError, RecursionError):
             raise pa.ArrowInvalid("its footer is not as the standard has it") from None

@@ -23,13 +23,12 @@ from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MIB
 from cdcnet.base.spool import Block
 from cdcnet.base.threads import ONE_THREAD
-from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.keyed import LAYOUT
 from cdcnet.formats.parquet import reading
 from cdcnet.formats.parquet.groups import RowGroup
 from cdcnet.formats.parquet.table import Table
 from cdcnet.formats.pieces import HeldFiles, PieceReader
-from cdcnet.specs.records import Extent
+from cdcnet.formats.readers import Reader
 
 _BATCH_BYTES = 4 * MIB
 _EXPORTED_GROUP_BYTES = 16 * MIB
@@ -64,11 +63,11 @@ def _group_starts(footer: pq.FileMetaData) -> list[int]:
     return list(accumulate(rows, initial=0))
 
 
-def describe_row(extent: Extent, offset: int) -> str:
-    with ExtentReader([extent]) as reader:
-        starts = _group_starts(reading.open_file(reader.open(0)).metadata)
-    row = _Scale(range(extent.length), starts).rows_in(range(offset)).stop + 1
-    return f"row {row}" if starts[-1] <= extent.length else f"near row {row}"
+def describe_row(reader: Reader, offset: int) -> str:
+    """The row at an offset of the reader's one extent."""
+    starts = _group_starts(reading.open_file(reader.open(0)).metadata)
+    row = _Scale(range(reader.size), starts).rows_in(range(offset)).stop + 1
+    return f"row {row}" if starts[-1] <= reader.size else f"near row {row}"
 
 
 @dataclass(frozen=True)
@@ -99,7 +98,7 @@ class _Group(NamedTuple):
 
 class RowGroups(PieceReader):
     def __init__(
-        self, reader: ExtentReader, held_files: HeldFiles, table: Table, expansion: float
+        self, reader: Reader, held_files: HeldFiles, table: Table, expansion: float
     ) -> None:
         super().__init__(reader)
         self._held_files = held_files

@@ -51,7 +51,7 @@ def filled_groups(file: pq.ParquetFile) -> list[int]:
 def opened(file: InputFile, int96_unit: str = "ns") -> Iterator[pq.ParquetFile]:
     """For the client, which can name the file."""
     try:
-        with file.path.open("rb") as stream, damage_at(0):
+        with file.open() as stream, damage_at(0):
             yield open_file(stream, int96_unit)
     except BadRecordError as error:
         raise InputError(f"{file.label}: {error}") from None

@@ -9,10 +9,11 @@ from pathlib import Path
 
 from cdcnet.base.errors import BadRecordError, InputError
 from cdcnet.base.limits import MIB
+from cdcnet.base.scratch import Resources
 from cdcnet.base.text import BOM
 from cdcnet.formats import compression
-from cdcnet.formats.base import InputFile, Resources
-from cdcnet.formats.extents import find_extent
+from cdcnet.formats.base import InputFile
+from cdcnet.formats.readers import find_extent
 from cdcnet.specs.records import Extent
 
 UTF8_BOM = BOM.encode()
@@ -85,7 +86,7 @@ def open_texts(
     """`detect` gets a file's first bytes. Files that are not UTF-8 are copied."""
 
     def open_text(number: int) -> TextFile:
-        file, copy = files[number], resources.scratch / f"utf8-{number}"
+        file = files[number]
         with file.path.open("rb") as source:
             head = source.read(_DETECTED_BYTES)
             _refuse_other_than_text(file.label, head)
@@ -93,6 +94,7 @@ def open_texts(
             if encoding == "utf-8":
                 return TextFile(file.label, file.path, file.size, encoding)
             source.seek(0)
+            copy = resources.scratch / f"utf8-{number}"
             with copy.open("wb") as target:
                 try:
                     for text in codecs.iterdecode(iter(partial(source.read, MIB), b""), encoding):

@@ -16,10 +16,10 @@ from cdcnet.base.arrays import ThreadBuffer, first
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MIB
 from cdcnet.base.threads import Threads
-from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.keys.cells import Cells
 from cdcnet.formats.keys.evidence import Evidence, refuse_two_orders, weigh
 from cdcnet.formats.keys.readings import setting_for
+from cdcnet.formats.readers import Reader
 from cdcnet.formats.stream import refuse_long_records
 from cdcnet.formats.text.table import Rows, TextTable
 from cdcnet.specs.records import LONG_RECORD_BYTES, LongRecords
@@ -40,7 +40,7 @@ class _Block(Generic[Seen]):
 
 
 def walk(
-    table: TextTable, reader: ExtentReader, threads: Threads, look: Callable[[Rows], Seen]
+    table: TextTable, reader: Reader, threads: Threads, look: Callable[[Rows], Seen]
 ) -> Iterator[tuple[int, Rows, Seen]]:
     """Each block's position and rows, in order, and what `look` made of them in its thread."""
     buffer = ThreadBuffer()
@@ -110,7 +110,7 @@ class TableScan:
 
 def scan_table(
     table: TextTable,
-    reader: ExtentReader,
+    reader: Reader,
     threads: Threads,
     *,
     only_keys: bool = False,
@@ -143,7 +143,7 @@ def scan_table(
     return found
 
 
-def settle_readings(table: TextTable, reader: ExtentReader, found: TableScan) -> dict[str, str]:
+def settle_readings(table: TextTable, reader: Reader, found: TableScan) -> dict[str, str]:
     """The settings that give each key one meaning. Raises BadRecordError where there is none."""
     settings = {}
     for number, (key, evidence) in enumerate(zip(table.keys, found.evidence, strict=True)):
@@ -158,7 +158,7 @@ def settle_readings(table: TextTable, reader: ExtentReader, found: TableScan) ->
     return settings
 
 
-def _column(table: TextTable, reader: ExtentReader, number: int) -> Iterator[Cells]:
+def _column(table: TextTable, reader: Reader, number: int) -> Iterator[Cells]:
     # On one thread, as the cells may lie in a buffer that the next block takes.
     for position, _, cells in walk(table, reader, Threads(1), lambda rows: rows.columns[number]):
         yield cells.without(table.nulls)._replace(positions=cells.positions + position)

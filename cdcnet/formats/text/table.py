@@ -4,7 +4,6 @@ import codecs
 import re
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
@@ -17,13 +16,13 @@ from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed, keyed
-from cdcnet.formats.base import ReadOptions
-from cdcnet.formats.extents import ExtentReader
 from cdcnet.formats.keys.cells import QUESTIONS, CellKey, Cells
 from cdcnet.formats.keys.readings import Conventions, given_settings, nulls_of, setting_for
 from cdcnet.formats.parts import Part, bytes_of
+from cdcnet.formats.readers import Reader
 from cdcnet.formats.stream import RecordStream
 from cdcnet.formats.text.files import line_at
+from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent, FormatSpec
 
 PEEK_BYTES = 256
@@ -72,7 +71,7 @@ class TextTable(RecordStream):
 
     def options_for_copy(self, options: ReadOptions) -> ReadOptions:
         encoding = options.encoding or self.spec.settings.get("encoding")
-        return replace(super().options_for_copy(options), encoding=encoding)
+        return msgspec.structs.replace(super().options_for_copy(options), encoding=encoding)
 
     def keyed_rows(self, piece: Buffer) -> tuple[Rows, Buffer]:
         rows = self.rows(piece, final=True)
@@ -133,7 +132,7 @@ class TextTable(RecordStream):
         """Or else a line is its own key."""
         return self.layout is keyed.LAYOUT
 
-    def line_start(self, reader: ExtentReader, position: int, stop: int) -> int:
+    def line_start(self, reader: Reader, position: int, stop: int) -> int:
         """The first start of a line at or after `position`, or `stop` if none is before it."""
         at, step = position - 1, PEEK_BYTES
         while at < stop:
@@ -143,11 +142,11 @@ class TextTable(RecordStream):
             at, step = at + step, step * 4
         return stop
 
-    def likely_start(self, reader: ExtentReader, position: int, stop: int) -> int:
+    def likely_start(self, reader: Reader, position: int, stop: int) -> int:
         """The same for a record, as far as that shows without reading from the top."""
         return self.line_start(reader, position, stop)
 
-    def sample(self, reader: ExtentReader, window: range, file: range) -> tuple[int, Buffer]:
+    def sample(self, reader: Reader, window: range, file: range) -> tuple[int, Buffer]:
         start = window.start
         if start != file.start:
             start = self.likely_start(reader, start, min(file.stop, start + MAX_RECORD_BYTES))

@@ -7,9 +7,9 @@ from cdcnet.net.transports.hub import Hub
 from cdcnet.net.transports.multicast import Multicast
 from cdcnet.net.transports.relay import Relay
 from cdcnet.net.transports.traits import Traits
+from cdcnet.specs.options import DEFAULT_TRANSPORT
 
 TRANSPORTS: list[type[Transport]] = [Fanout, Relay, Multicast, Hub]
-DEFAULT = Fanout.traits
 
 
 def every() -> list[Traits]:
@@ -29,6 +29,9 @@ def transport_class(name: str) -> type[Transport]:
 
 def find(name: str) -> Traits:
     return transport_class(name).traits
+
+
+DEFAULT = find(DEFAULT_TRANSPORT)
 
 
 def carrier(chosen: Traits, receivers: int) -> Traits:

@@ -54,23 +54,23 @@ class Multicast(Transport):
 
     def __init__(self, context: TransportContext, sends: Flags, receives: Flags) -> None:
         super().__init__(context, sends, receives)
-        settings = context.order.multicast
-        assert settings
+        session, settings = context.order.multicast, context.order.job.settings
+        assert session
         self._messages = np.flatnonzero(sends)
         # Groups go out in order of number. In the design's order, all senders would crowd the same
         # receivers at once; steps of the golden ratio spread neighbours as far as can be.
         scattered = np.argsort(np.arange(len(context.members)) * _GOLDEN_STEP % (1 << 32))
         self._groups: list[int] = np.argsort(scattered)[context.outgoing.groups[sends]].tolist()
-        self._addresses = group_addresses(settings.key, [*self._groups, EVERYONE])
+        self._addresses = group_addresses(session.key, [*self._groups, EVERYONE])
         table = context.members[scattered]
         weight = len(self._groups) * context.workers / max(int((table != NOBODY).sum()), 1)
         self._endpoint = Endpoint(
-            settings.key,
+            session.key,
             context.me,
             context.workers,
             {group: table[group][table[group] != NOBODY].tolist() for group in self._groups},
-            settings.mtu - _IP_UDP_BYTES,
-            Pacer(max(weight, 0.1), settings.max_rate and settings.max_rate / 8),
+            session.mtu - _IP_UDP_BYTES,
+            Pacer(max(weight, 0.1), settings.multicast_rate and settings.multicast_rate / 8),
         )
         self._expected = int(np.count_nonzero(receives))
         self._completed: dict[int, list[bytes]] = defaultdict(list)
@@ -78,7 +78,7 @@ class Multicast(Transport):
         self._interface = outward(streams).local_address
         shared_host = any(is_local(link.stream) for link in context.links.values())
         port = context.identity.hosts.nodes[MASTER].port
-        self._socket = GroupSocket(self._interface, port, settings.ttl, shared_host)
+        self._socket = GroupSocket(self._interface, port, settings.multicast_ttl, shared_host)
         self._busy_s = 0.0
 
     @property

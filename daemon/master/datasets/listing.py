@@ -1,4 +1,4 @@
-"""What users are told of the nodes and the datasets. None of it waits in the queue of jobs."""
+"""What users are told of the datasets. None of it waits in the queue of jobs."""
 
 from collections.abc import Iterable, Iterator
 
@@ -8,15 +8,13 @@ from cdcnet import schemes
 from cdcnet.base.text import counted
 from cdcnet.daemon.master.datasets.catalog import Catalog, describe_damage
 from cdcnet.daemon.master.datasets.locations import ReplicaLocations, ReplicaLocator
-from cdcnet.daemon.master.membership import health
-from cdcnet.daemon.master.membership.member import Member, for_each
 from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
 from cdcnet.net.hosts import MASTER
 from cdcnet.proto import messages
 from cdcnet.schemes.zones import zones_spanned
 from cdcnet.specs.dataset import Contents, Manifest
 from cdcnet.specs.design import Labels
-from cdcnet.specs.report import Dataset, NodeStatus
+from cdcnet.specs.report import Dataset
 
 _ANSWER_S = 2.0
 
@@ -69,38 +67,11 @@ def _describe_rival(name: str, rival_of: str) -> str:
     )
 
 
-class Overview:
+class DatasetListing:
     def __init__(self, registry: WorkerRegistry, catalog: Catalog, locator: ReplicaLocator) -> None:
         self._registry = registry
         self._catalog = catalog
         self._locator = locator
-
-    async def workers(self) -> list[NodeStatus]:
-        hosts, links = self._registry.hosts, self._registry.links
-        members = [member for node, member in self._registry.members.items() if node != MASTER]
-
-        async def ask(member: Member) -> messages.Status | None:
-            return await member.ask(messages.GetStatus(), messages.Status, _ANSWER_S)
-
-        answers = await for_each(members, ask)
-        healths = {
-            node: messages.Health(answer.nodes[0].reason, answer.links)
-            for node, answer in answers.items()
-        }
-        sick = health.sick(healths, hosts)
-        down = {node: f"{link.label} does not answer" for node, link in links.items()}
-        down |= self._registry.absent()
-        nodes = []
-        for node in hosts.workers:
-            if node not in answers:
-                why = down.get(node, f"{hosts.label(node)} is joining")
-                nodes.append(NodeStatus(node, hosts.addresses[node], "down", why))
-            elif node in sick:
-                status = answers[node].nodes[0]
-                nodes.append(msgspec.structs.replace(status, state="sick", reason=sick[node]))
-            else:
-                nodes.append(answers[node].nodes[0])
-        return nodes
 
     async def datasets(self) -> messages.Datasets:
         catalog = self._catalog

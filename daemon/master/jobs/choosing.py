@@ -18,8 +18,8 @@ from cdcnet.planner import choice, cost, link
 from cdcnet.proto import messages
 from cdcnet.proto.messages import ProbeResult
 from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.options import Settings
 from cdcnet.specs.profile import DataProfile
-from cdcnet.specs.settings import Settings
 
 Result = TypeVar("Result")
 _LEAST_SAMPLED_BYTES = 256 * 1024  # less is sent before a sample could be taken
@@ -45,7 +45,7 @@ class PlanChooser:
         self._is_sampled = False
         self._holders_disagree = False
         self._zone_goodput: float | None = None
-        self.data = guess
+        self.profile = guess
         self.picks_transport = settings.transport == "auto" or (
             settings.transport is None and settings.scheme == "auto"
         )
@@ -109,7 +109,7 @@ class PlanChooser:
             return False
         await self._sample(workers, sample_site)
         if wish == "auto":
-            if self.data.compression < _LEAST_COMPRESSION:
+            if self.profile.compression < _LEAST_COMPRESSION:
                 return False
             found = await self._measured(workers, self._network_probe.glance)
             if not (await self._best([spec], [transport], found, upload=False)).compressed:
@@ -181,7 +181,7 @@ class PlanChooser:
             found.goodput,
             upload,
             found.map_rate,
-            self.data,
+            self.profile,
             found.hub_goodput,
             self._zone_goodput,
             self._settings.coding,
@@ -196,7 +196,7 @@ class PlanChooser:
             return
         call = workers.links[sample_site.node].call(sample_site.request, messages.JobProfiled)
         try:
-            self.data, self._is_sampled = (await self._timed(call)).data, True
+            self.profile, self._is_sampled = (await self._timed(call)).profile, True
         except (ReplicaError, BadRecordError):
             return  # the attempt will find it too, and knows what to do
 

@@ -1,19 +1,19 @@
-"""The meeting point of one attempt's workers: splitters, barriers, turns and the hub."""
+"""What the workers of one attempt settle through the master: splitters, barriers and turns."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-import numpy as np
 import trio
 
-from cdcnet.base.arrays import starts_of
+from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.forwarding import Forwarding
-from cdcnet.daemon.master.jobs.queue import QueueEntry
-from cdcnet.engine import output_ranges, sampling
+from cdcnet.engine import output_ranges
+from cdcnet.executor.planning import settle_splitters
 from cdcnet.operations.base import Operation
 from cdcnet.proto import messages
 from cdcnet.schemes.model import Design
-from cdcnet.specs.records import OutputRange, Quantile, SortedRange, Splitter
+from cdcnet.sinks import unpack_sink
+from cdcnet.specs.records import OutputRange, SortedRange
 from cdcnet.specs.report import Stage
 
 _PROGRESS_INTERVAL_S = 0.1
@@ -29,61 +29,59 @@ class AttemptCoordinator:
     def __init__(
         self,
         entry: QueueEntry,
-        job: Operation,
+        operation: Operation,
         design: Design,
         order: messages.RunAttempt,
         forwarding: Forwarding,
     ) -> None:
         self.forwarding = forwarding
         self._entry = entry
-        self._job = job
-        self._shares = design.shares
+        self._operation = operation
+        self._design = design
+        self._workers = design.workers
         self._rounds = len(order.rounds)
-        self._pipelined = order.schedule == "pipelined"
-        self._parts = (order.staging and order.staging.parts) or 1
-        self._records = np.zeros(design.files if job.numbers_records else 0, np.int64)  # by file
+        self._pipelined = order.job.settings.schedule == "pipelined"
+        self._parts = unpack_sink(order.job.sink).parts or 1
         self._sorted_ranges: dict[int, SortedRange] = {}
-        self._places: list[OutputRange] = []
+        self._output_ranges: list[OutputRange] = []
         self._all_sorted = trio.Event()
-        self._meeting = _Barrier()
+        self._barrier = _Barrier()
         self._turn = trio.Semaphore(1)
-        self._points: list[Quantile] = []
-        self._splitters: list[Splitter] = []
+        self._samples: list[messages.Sampled] = []
+        self._splitters = messages.Splitters([])
         self._rounds_done: dict[int, int] = {}
         self._stage_began = self._told_at = trio.current_time()
         self.seconds: dict[Stage, float] = defaultdict(float)  # from barrier to barrier
 
     async def sampled(self, request: messages.Sampled) -> messages.Splitters:
-        self._points += request.points
-        for file, records in request.counts:
-            self._records[file] = records
-        if self._meeting.arrived == len(self._shares) - 1:
+        self._samples.append(request)
+        if len(self._samples) == self._workers:
             self._splitters = await trio.to_thread.run_sync(
-                sampling.splitters, self._job, self._points, self._shares
+                settle_splitters, self._operation, self._design, self._samples
             )
-        await self.meet("codegen", "shuffle" if self._pipelined else "map")
-        return messages.Splitters(self._splitters, starts_of(self._records)[:-1].tolist())
+        await self.wait_at_barrier("codegen", "shuffle" if self._pipelined else "map")
+        return self._splitters
 
-    async def place(self, request: messages.Sorted) -> messages.OutputRangeAssigned:
+    async def output_range(self, request: messages.Sorted) -> messages.OutputRangeAssigned:
         self._sorted_ranges[request.worker] = request.sorted_range
-        if len(self._sorted_ranges) == len(self._shares):
-            in_order = [self._sorted_ranges[worker] for worker in range(len(self._shares))]
-            self._places = output_ranges.places(in_order, self._parts)
+        if len(self._sorted_ranges) == self._workers:
+            in_order = [self._sorted_ranges[worker] for worker in range(self._workers)]
+            self._output_ranges = output_ranges.assign(in_order, self._parts)
             self._all_sorted.set()
         await self._all_sorted.wait()
-        return messages.OutputRangeAssigned(self._places[request.worker])
+        return messages.OutputRangeAssigned(self._output_ranges[request.worker])
 
-    async def meet(self, finished: Stage, following: Stage | None) -> None:
-        meeting = self._meeting
-        meeting.arrived += 1
-        if meeting.arrived == len(self._shares):
-            self._meeting = _Barrier()
+    async def wait_at_barrier(self, finished: Stage, following: Stage | None) -> None:
+        barrier = self._barrier
+        barrier.arrived += 1
+        if barrier.arrived == self._workers:
+            self._barrier = _Barrier()
             self.seconds[finished] += trio.current_time() - self._stage_began
             if following:
                 await self._entry.announce(following, self._fraction())
             self._stage_began = trio.current_time()
-            meeting.over.set()
-        await meeting.over.wait()
+            barrier.over.set()
+        await barrier.over.wait()
 
     async def take_turn(self) -> None:
         await self._turn.acquire()
@@ -99,4 +97,4 @@ class AttemptCoordinator:
             self._entry.advance("reduce" if fraction == 1 else "shuffle", fraction)
 
     def _fraction(self) -> float:
-        return sum(self._rounds_done.values()) / (self._rounds * len(self._shares))
+        return sum(self._rounds_done.values()) / (self._rounds * self._workers)

@@ -8,12 +8,12 @@ from typing import Generic, TypeVar
 
 import trio
 
-from cdcnet.base.errors import first_error
+from cdcnet.base.tasks import gather
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.net.speed import sending_rate
 from cdcnet.proto import messages
 from cdcnet.proto.messages import ProbeResult
-from cdcnet.specs.settings import Network
+from cdcnet.specs.options import Network
 
 Result = TypeVar("Result")
 _SEND_S = 0.4
@@ -125,13 +125,5 @@ async def _total_rate(workers: JobWorkers, targets: dict[int, int], seconds: flo
 
 
 async def _masters_rate(workers: JobWorkers, nodes: Sequence[int]) -> float:
-    rates = []
-
-    async def send_to(node: int) -> None:
-        rates.append(await sending_rate(workers.links[node], _SEND_S))
-
-    with first_error():
-        async with trio.open_nursery() as nursery:
-            for node in nodes:
-                nursery.start_soon(send_to, node)
+    rates = await gather(lambda node: sending_rate(workers.links[node], _SEND_S), nodes)
     return max(sum(rates), 1.0)

@@ -2,69 +2,61 @@
 
 import secrets
 
+import msgspec
 import numpy as np
 
 from cdcnet.base.limits import MAX_THREADS
 from cdcnet.daemon.master.jobs.staging import Plan
 from cdcnet.daemon.master.jobs.workers import JobWorkers
+from cdcnet.executor.planning import plan_rounds
 from cdcnet.net.hosts import MASTER
 from cdcnet.operations.base import Operation
 from cdcnet.planner.budget import Budget
-from cdcnet.planner.long_records import LongRecordMemory
 from cdcnet.proto import messages
 from cdcnet.proto.datagrams import KEY_BYTES
 from cdcnet.schemes import tables
-from cdcnet.specs.settings import Settings
+from cdcnet.specs.job import Job
 
 _MAX_DATAGRAM_MTU = 9000
-_EXPANSION_MARGIN = 1.05
 
 
-def _multicast(settings: Settings, facts: list[messages.Opened]) -> messages.Multicast:
+def _multicast_session(facts: list[messages.Opened]) -> messages.MulticastSession:
     mtu = min(_MAX_DATAGRAM_MTU, *(fact.mtu for fact in facts))
-    key = secrets.token_bytes(KEY_BYTES)
-    return messages.Multicast(key, mtu, settings.multicast_ttl, settings.multicast_rate)
+    return messages.MulticastSession(secrets.token_bytes(KEY_BYTES), mtu)
 
 
 def order_attempt(
-    attempt: str, request: messages.Submit, job: Operation, plan: Plan, workers: JobWorkers
+    attempt: str, job: Job, operation: Operation, plan: Plan, workers: JobWorkers
 ) -> messages.RunAttempt:
-    settings, output, placed, design = request.settings, request.output, plan.placed, plan.design
-    survivors: list[int] = placed.survivors(workers).tolist()
-    nodes = [placed.nodes[worker] for worker in survivors]
+    settings, placed, design = job.settings, plan.placed, plan.design
+    nodes = [placed.nodes[worker] for worker in placed.survivors(workers).tolist()]
     facts = [workers.facts[node] for node in nodes]
     threads = min(settings.threads or MAX_THREADS, max(fact.threads for fact in facts))
-    budget = Budget(min(fact.memory_bytes for fact in facts), threads, job.format.library_bytes)
-    data = plan.data
-    if data.most_expansion and job.maps_in_threads:  # a user's job is sampled in one place only
-        expansion = _EXPANSION_MARGIN * data.most_expansion
-    else:
-        expansion = max(data.expansion, job.expansion(int(placed.cuts[-1])))
-    sizes = (np.diff(placed.cuts) * expansion).astype(np.int64)
-    record_bytes = data.record_bytes * expansion / data.expansion
-    pipelined, pads = settings.schedule == "pipelined", plan.transport.sends_padding
-    rounds, window = budget.rounds(design, sizes, record_bytes, pipelined, pads)
-    long_records = LongRecordMemory(
-        design, sizes, placed.long_records, job.format.expansion, plan.compress
+    memory_bytes = min(fact.memory_bytes for fact in facts)
+    rounds, window = plan_rounds(
+        operation,
+        design,
+        placed.division,
+        Budget(memory_bytes, threads, operation.format.library_bytes),
+        plan.profile,
+        pipelined=settings.schedule == "pipelined",
+        sends_padding=plan.transport.sends_padding,
+        compress=plan.compress,
     )
-    window = long_records.window(budget, window)
     return messages.RunAttempt(
         attempt=attempt,
-        job=request.job,
+        job=msgspec.structs.replace(job, source=placed.source.packed()),
         design=placed.spec,
         tables=None if plan.is_as_built else tables.pack(design),
         nodes=nodes,
-        zones=workers.hosts.labels_of([MASTER, *nodes]).zones if workers.labels.zones else None,
-        cuts=placed.cuts.astype("<i8").tobytes(),
-        source=placed.source,
+        file_sizes=np.diff(placed.division.cuts).tolist(),
         rounds=rounds,
         window=window,
+        transport=plan.transport.name,
+        most_threads=threads,
         coding=plan.coding,
         compress=plan.compress,
-        transport=plan.transport.name,
-        schedule=settings.schedule,
-        multicast=_multicast(settings, facts) if plan.transport.needs_ip_multicast else None,
-        keep_output=output is not None,
-        staging=output if isinstance(output, messages.ToFiles) else None,
-        most_threads=threads,
+        hashes_files=bool(placed.files) or int(design.holds.sum()) > design.files,
+        zones=workers.hosts.labels_of([MASTER, *nodes]).zones if workers.labels.zones else None,
+        multicast=_multicast_session(facts) if plan.transport.needs_ip_multicast else None,
     )

@@ -2,29 +2,32 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import trio
 
 from cdcnet import schemes
-from cdcnet.base.arrays import Flags, Ints, proportional_cuts, starts_of
+from cdcnet.base.arrays import Flags, Ints, starts_of
 from cdcnet.base.errors import JobError, ProtocolError
 from cdcnet.base.text import counted
 from cdcnet.base.units import show_size
 from cdcnet.daemon.master.datasets import slots
 from cdcnet.daemon.master.datasets.locations import ReplicaLocations
 from cdcnet.daemon.master.datasets.slots import VACANT
-from cdcnet.daemon.master.jobs.queue import QueueEntry
+from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.workers import JobWorkers
-from cdcnet.formats import open_generator
+from cdcnet.formats.base import Division
 from cdcnet.proto import messages
 from cdcnet.schemes import tables
 from cdcnet.schemes.model import HELD, Design
 from cdcnet.schemes.zones import zones_spanned
+from cdcnet.sources.base import Source
+from cdcnet.sources.replicas import ReplicaSource
 from cdcnet.specs.dataset import Contents, StoredFile
 from cdcnet.specs.design import DesignSpec, Labels
-from cdcnet.specs.records import Extent, LongRecords
+from cdcnet.specs.records import FormatSpec, LongRecords
 
 
 @dataclass(frozen=True)
@@ -32,12 +35,29 @@ class Placement:
     spec: DesignSpec
     design: Design
     nodes: Sequence[int]  # the design's workers
-    cuts: Ints
-    long_records: LongRecords
-    source: list[Extent] | str  # shared files, or a folder in the workers' stores
-    holds: Flags  # by file and worker: the replicas that are believed to be intact
+    division: Division
+    source: Source  # The holders read their files from this.
+    holds: Flags  # By file and worker, it marks the replicas that are believed to be intact.
+    # These two are set if the files are replicas in the workers' data folders.
+    folder: str = ""
     files: Sequence[StoredFile] = ()
     is_dataset: bool = False
+
+    @classmethod
+    def of_replicas(
+        cls,
+        spec: DesignSpec,
+        design: Design,
+        nodes: Sequence[int],
+        holds: Flags,
+        folder: str,
+        files: Sequence[StoredFile],
+        long_records: LongRecords,
+    ) -> Self:
+        sizes = [file.size for file in files]
+        division = Division(starts_of(np.array(sizes)), long_records)
+        source = ReplicaSource(sum(sizes), folder, sizes)
+        return cls(spec, design, nodes, division, source, holds, folder, files)
 
     def survivors(self, workers: JobWorkers) -> Ints:
         return np.flatnonzero([node in workers.links for node in self.nodes])
@@ -65,7 +85,7 @@ def _design_of(contents: Contents) -> Design:
 
 
 async def of_dataset(contents: Contents, found: ReplicaLocations, workers: JobWorkers) -> Placement:
-    """The workers must have a replica of every file."""
+    """Together, the job's workers must have a replica of every file."""
     nodes = slots.assign(
         contents, found, [workers.members[n] for n in workers.nodes], newcomers=False
     )
@@ -83,17 +103,16 @@ async def of_dataset(contents: Contents, found: ReplicaLocations, workers: JobWo
         nodes.append(next(node for node in workers.nodes if found.holds[lacking[0], node]))
 
     design = await trio.to_thread.run_sync(_design_of, contents)
-    return Placement(
-        spec=contents.design,
-        design=_with_more_workers(design, len(nodes) - design.workers),
-        nodes=nodes,
-        cuts=starts_of(np.array([file.size for file in contents.files])),
-        long_records=contents.long_records,
-        source=contents.folder,
-        holds=found.holds[:, nodes] & (np.array(nodes) != VACANT),
-        files=contents.files,
-        is_dataset=True,
+    placed = Placement.of_replicas(
+        contents.design,
+        _with_more_workers(design, len(nodes) - design.workers),
+        nodes,
+        found.holds[:, nodes] & (np.array(nodes) != VACANT),
+        contents.folder,
+        contents.files,
+        contents.long_records,
     )
+    return replace(placed, is_dataset=True)
 
 
 def holds_for(design: Design, copies: int, labels: Labels) -> Flags:
@@ -136,12 +155,16 @@ def stored_files(
     ]
 
 
-async def _cut(entry: QueueEntry, design: Design, size: int) -> tuple[Ints, LongRecords]:
-    reply = await entry.client.call(messages.Cut(design.weights.tolist()), messages.Cuts)
+async def _divide(entry: QueueEntry, design: Design, source: Source) -> Division:
+    """Cut the source into the design's files."""
+    if division := source.divide(design.weights):
+        return division
+    reply = await entry.wait_for(messages.CutInput(design.weights.tolist()), messages.InputCut)
     cuts = np.array(reply.cuts, np.int64)
-    if len(cuts) != design.files + 1 or cuts[0] or cuts[-1] != size or (np.diff(cuts) < 0).any():
+    has_both_ends = len(cuts) == design.files + 1 and cuts[0] == 0 and cuts[-1] == source.size
+    if not has_both_ends or (np.diff(cuts) < 0).any():
         raise ProtocolError("the client cut the input wrongly")
-    return cuts, reply.long_records
+    return Division(cuts, reply.long_records)
 
 
 async def _make_room(workers: JobWorkers, holds: Flags, cuts: Ints, may_share: bool) -> None:
@@ -169,62 +192,56 @@ async def _make_room(workers: JobWorkers, holds: Flags, cuts: Ints, may_share: b
 
 
 async def in_place(
-    entry: QueueEntry, workers: JobWorkers, spec: DesignSpec, source: messages.Files
+    entry: QueueEntry, workers: JobWorkers, spec: DesignSpec, source: Source
 ) -> Placement:
     design = await trio.to_thread.run_sync(schemes.build, spec)
-    cuts, long_records = await _cut(entry, design, source.size)
-    return Placement(spec, design, workers.nodes, cuts, long_records, source.extents, design.holds)
+    division = await _divide(entry, design, source)
+    return Placement(spec, design, workers.nodes, division, source, design.holds)
 
 
 async def by_upload(
     entry: QueueEntry,
     workers: JobWorkers,
     spec: DesignSpec,
-    source: messages.Files,
+    source: Source,
     copies: int = 1,
     may_share: bool = True,
 ) -> Placement:
     """The client sends each file to one holder, and the other holders fetch it from that one."""
     design = await trio.to_thread.run_sync(schemes.build, spec)
     nodes, folder = workers.nodes, entry.new_folder()
-    cuts, long_records = await _cut(entry, design, source.size)
+    cuts, long_records = await _divide(entry, design, source)
     holds = holds_for(design, copies, spec.labels)
     await _make_room(workers, holds, cuts, may_share)
     firsts: list[int] = np.array(nodes)[design.first_holders].tolist()
-    uploaded = await entry.client.call(
-        messages.Upload(folder, cuts.tolist(), firsts), messages.Uploaded
-    )
+    need = messages.UploadFiles(folder, cuts.tolist(), firsts)
+    uploaded = await entry.wait_for(need, messages.FilesWritten)
     if not len(uploaded.sizes) == len(uploaded.hashes) == design.files:
         raise ProtocolError("the client uploaded another number of files")
-    cuts = starts_of(np.array(uploaded.sizes))
     files = stored_files(holds, nodes, uploaded.sizes, uploaded.hashes)
     await copy(workers, folder, folder, files, [(first,) for first in firsts])
-    return Placement(spec, design, nodes, cuts, long_records, folder, holds, files)
+    return Placement.of_replicas(spec, design, nodes, holds, folder, files, long_records)
 
 
-async def by_generation(
-    entry: QueueEntry, workers: JobWorkers, spec: DesignSpec, name: str, source: messages.Generated
+async def by_loading(
+    entry: QueueEntry, workers: JobWorkers, spec: DesignSpec, source: Source, records: FormatSpec
 ) -> Placement:
+    """Each holder copies its files from the source."""
     design = await trio.to_thread.run_sync(schemes.build, spec)
-    nodes, folder, record_bytes = (
-        workers.nodes,
-        entry.new_folder(),
-        open_generator(name).record_bytes,
-    )
-    cuts = proportional_cuts(source.size // record_bytes, design.weights) * record_bytes
+    nodes, folder, packed = workers.nodes, entry.new_folder(), source.packed()
+    cuts, long_records = await _divide(entry, design, source)
     await _make_room(workers, design.holds, cuts, may_share=False)
     held = {node: np.flatnonzero(design.holds[:, worker]) for worker, node in enumerate(nodes)}
 
-    def request(node: int) -> messages.Generate:
+    def request(node: int) -> messages.LoadFiles:
         rows = np.stack([held[node], cuts[held[node]], cuts[held[node] + 1]], axis=1)
-        return messages.Generate(folder, name, source.seed, rows.tolist())
+        return messages.LoadFiles(folder, packed, records, rows.tolist())
 
-    hashes = np.zeros(design.files, np.uint64)
-    for node, reply in (await workers.ask(request, messages.Hashes)).items():
-        hashes[held[node]] = np.array(reply.hashes, np.uint64)
-    files = stored_files(design.holds, nodes, np.diff(cuts).tolist(), hashes.tolist())
-    long_records = LongRecords().plus(record_bytes, source.size // record_bytes)
-    return Placement(spec, design, nodes, cuts, long_records, folder, design.holds, files)
+    sizes, hashes = np.zeros((2, design.files), np.uint64)
+    for node, reply in (await workers.ask(request, messages.FilesWritten)).items():
+        sizes[held[node]], hashes[held[node]] = np.array([reply.sizes, reply.hashes], np.uint64)
+    files = stored_files(design.holds, nodes, sizes.tolist(), hashes.tolist())
+    return Placement.of_replicas(spec, design, nodes, design.holds, folder, files, long_records)
 
 
 async def copy(

@@ -9,7 +9,7 @@ from cdcnet.daemon.master.datasets.catalog import Catalog, describe_damage
 from cdcnet.daemon.master.datasets.locations import ReplicaLocations, ReplicaLocator
 from cdcnet.daemon.master.datasets.slots import VACANT
 from cdcnet.daemon.master.jobs import placement
-from cdcnet.daemon.master.jobs.queue import QueueEntry
+from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.proto import messages
 from cdcnet.specs.dataset import Contents

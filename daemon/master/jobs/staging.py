@@ -1,8 +1,10 @@
 """Before each attempt: get a job's input onto the workers that are left, by a plan that fits."""
 
-from collections.abc import Collection
+from collections.abc import AsyncIterator, Collection
+from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 
+import msgspec
 import numpy as np
 import trio
 
@@ -13,17 +15,19 @@ from cdcnet.daemon.master.datasets.catalog import Catalog
 from cdcnet.daemon.master.datasets.locations import ReplicaLocator
 from cdcnet.daemon.master.jobs import placement
 from cdcnet.daemon.master.jobs.choosing import PlanChooser, SampleSite
+from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.placement import Placement
-from cdcnet.daemon.master.jobs.queue import QueueEntry
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.net.transports.traits import Traits
 from cdcnet.proto import messages
 from cdcnet.schemes.adapt import adapt
 from cdcnet.schemes.model import Design
 from cdcnet.schemes.zones import shares_by_zone, within_zones
+from cdcnet.sources import unpack_source
+from cdcnet.sources.base import Source
 from cdcnet.specs.design import NOBODY, DesignSpec, Labels
+from cdcnet.specs.job import Job
 from cdcnet.specs.profile import DataProfile
-from cdcnet.specs.records import Extent
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Plan:
     transport: Traits
     coding: bool
     compress: bool
-    data: DataProfile
+    profile: DataProfile
 
     @property
     def is_as_built(self) -> bool:
@@ -53,32 +57,35 @@ def _fit(placed: Placement, survivors: Ints, labels: Labels, coding: bool) -> De
 
 
 class InputStaging:
+    """The job's source chooses among the ways of placing that `sources.base.Staging` lists."""
+
     def __init__(
         self,
         catalog: Catalog,
         locator: ReplicaLocator,
-        planner: PlanChooser,
+        chooser: PlanChooser,
         entry: QueueEntry,
         workers: JobWorkers,
-        request: messages.Submit,
+        job: Job,
         wanted: DesignSpec | None,
     ) -> None:
         """`wanted` is the design for the whole cluster, unless the planner or a dataset sets it."""
         self._catalog = catalog
         self._locator = locator
-        self._planner = planner
+        self._chooser = chooser
         self._entry = entry
         self._workers = workers
-        self._request = request
+        self._job = job
+        self._source = unpack_source(job.source)
         self._wanted = wanted
         self._placed: Placement | None = None
-        self.seconds = 0.0  # spent on making replicas
+        self.seconds = 0.0  # Making replicas has taken this long.
 
     async def plan(self) -> Plan:
         placed, transport = await self._place()
         self._placed, survivors = placed, placed.survivors(self._workers)
         labels = self._workers.hosts.labels_of(placed.nodes[worker] for worker in survivors)
-        coding = self._planner.coding
+        coding = self._chooser.coding
         design = await trio.to_thread.run_sync(_fit, placed, survivors, labels, coding)
         if not placed.is_dataset:
             placement.note_unmet_labels(self._workers, placed)
@@ -88,10 +95,10 @@ class InputStaging:
                 f"coding saves no bytes over {transport.name}, and its messages cross zones; "
                 "--no-coding or --transport auto keeps what it can within them"
             )
-        compress = await self._planner.compresses(
+        compress = await self._chooser.compresses(
             self._workers, placed.spec, transport, self._sample_site(placed), is_shared
         )
-        return Plan(placed, design, labels, transport, coding, compress, self._planner.data)
+        return Plan(placed, design, labels, transport, coding, compress, self._chooser.profile)
 
     def is_complete_on(self, nodes: Collection[int]) -> bool:
         """Whether these workers have all the input, where it lies now."""
@@ -101,80 +108,94 @@ class InputStaging:
         return not placed.files or bool(placed.holds[:, kept].any(axis=1).all())
 
     async def find_corrupt_replicas(self) -> bool:
-        """Later plans do without them."""
+        """Returns whether it found any. Later plans do without them."""
         placed = self._placed
-        if not (placed and isinstance(placed.source, str)):
+        if not (placed and placed.files):
             return False
-        (found,) = await self._locator.locate({placed.source: placed.files}, scrub=True)
+        (found,) = await self._locator.locate({placed.folder: placed.files}, scrub=True)
         self._placed = replace(placed, holds=placed.holds & found.holds[:, list(placed.nodes)])
         survivors = placed.survivors(self._workers)
         return bool((self._placed.holds != placed.holds)[:, survivors].any())
 
-    async def _place(self) -> tuple[Placement, Traits]:
-        workers, source = self._workers, self._request.source
-        if isinstance(source, messages.Stored):
-            return await self._keep(await self._open_dataset(source))
-        # Replicas that were paid for are kept. Shared files cost nothing to place again.
-        if self._placed and self._placed.files and self._placed.is_complete(workers):
-            return await self._keep(self._placed)
+    # The ways of placing.
 
-        upload = isinstance(source, messages.Files) and not await self._is_shared(source)
-        fixed = self._wanted and schemes.refit(self._wanted, len(workers.nodes), workers.labels)
-        if upload and self._request.settings.is_plain:
-            # Sending the replicas would take more of the network than they then save.
-            fixed = schemes.choose(len(workers.nodes), r=1, labels=workers.labels)
-        if isinstance(source, messages.Files) and not upload:
-            sample_site = self._shared_sample_site(source.extents, source.size)
-            spec, transport = await self._planner.choose(workers, fixed, upload, sample_site)
-            return await placement.in_place(self._entry, workers, spec, source), transport
-        spec, transport = await self._planner.choose(workers, fixed, upload, sample_site=None)
-        return await self._make_replicas(spec, source), transport
-
-    async def _keep(self, placed: Placement) -> tuple[Placement, Traits]:
-        sample_site = self._sample_site(placed)
-        _, transport = await self._planner.choose(self._workers, placed.spec, False, sample_site)
-        return placed, transport
-
-    def _shared_sample_site(self, extents: list[Extent], size: int) -> SampleSite:
-        return SampleSite(
-            self._workers.nodes[0], messages.ProfileJob(self._request.job, extents, [0, size], [0])
-        )
-
-    def _sample_site(self, placed: Placement) -> SampleSite:
-        """Of the worker that holds most."""
-        if not isinstance(placed.source, str):
-            return self._shared_sample_site(placed.source, int(placed.cuts[-1]))
-        survivors = placed.survivors(self._workers)
-        worker = survivors[(np.diff(placed.cuts) @ placed.holds[:, survivors]).argmax()]
-        files = np.flatnonzero(placed.holds[:, worker]).tolist()
-        request = messages.ProfileJob(self._request.job, placed.source, placed.cuts.tolist(), files)
-        return SampleSite(placed.nodes[worker], request)
-
-    async def _is_shared(self, source: messages.Files) -> bool:
-        answers = await self._workers.ask(lambda _: messages.CheckShared(source), messages.Answer)
+    async def is_readable_by_workers(self) -> bool:
+        request = messages.CheckSource(self._job.source)
+        answers = await self._workers.ask(lambda _: request, messages.Answer)
         return all(answer.yes for answer in answers.values())
 
-    async def _make_replicas(
-        self, spec: DesignSpec, source: messages.Files | messages.Generated
-    ) -> Placement:
+    async def read_in_place(self) -> tuple[Placement, Traits]:
+        site = self._whole_source_site(self._source)
+        spec, transport = await self._chooser.choose(self._workers, self._fixed(), False, site)
+        return await placement.in_place(self._entry, self._workers, spec, self._source), transport
+
+    async def load(self) -> tuple[Placement, Traits]:
+        workers = self._workers
+        spec, transport = await self._chooser.choose(workers, self._fixed(), False, None)
+        async with self._making_replicas():
+            source, records = self._source, self._job.format
+            return await placement.by_loading(
+                self._entry, workers, spec, source, records
+            ), transport
+
+    async def upload(self) -> tuple[Placement, Traits]:
+        workers, fixed = self._workers, self._fixed()
+        if self._job.settings.is_plain:
+            # Sending the replicas would take more of the network than they then save.
+            fixed = schemes.choose(len(workers.nodes), r=1, labels=workers.labels)
+        spec, transport = await self._chooser.choose(workers, fixed, True, None)
+        async with self._making_replicas():
+            return await placement.by_upload(self._entry, workers, spec, self._source), transport
+
+    async def use_dataset(self, name: str, folder: str) -> tuple[Placement, Traits]:
+        workers, contents = self._workers, self._catalog.find(name)
+        if contents.folder != folder:
+            raise JobError(f"dataset {name} was replaced while this job waited; submit it again")
+        found = await self._locator.locate_dataset(contents)
+        workers.drop_disconnected()
+        if len(lacking := found.lacking_on(workers.nodes)):
+            raise self._locator.describe_loss(name, contents, lacking, workers.lost)
+        return await self._keep(await placement.of_dataset(contents, found, workers))
+
+    async def _place(self) -> tuple[Placement, Traits]:
+        # Replicas that this job has paid for are kept. Any other placing costs nothing to repeat.
+        placed = self._placed
+        if placed and placed.files and not placed.is_dataset and placed.is_complete(self._workers):
+            return await self._keep(placed)
+        return await self._source.place(self)
+
+    async def _keep(self, placed: Placement) -> tuple[Placement, Traits]:
+        site = self._sample_site(placed)
+        _, transport = await self._chooser.choose(self._workers, placed.spec, False, site)
+        return placed, transport
+
+    def _fixed(self) -> DesignSpec | None:
+        """The design that was asked for, on the workers that are left."""
+        workers = self._workers
+        return self._wanted and schemes.refit(self._wanted, len(workers.nodes), workers.labels)
+
+    @asynccontextmanager
+    async def _making_replicas(self) -> AsyncIterator[None]:
         began = trio.current_time()
         await self._entry.announce("place")
         try:
-            if isinstance(source, messages.Files):
-                return await placement.by_upload(self._entry, self._workers, spec, source)
-            name = self._request.job.format.name
-            return await placement.by_generation(self._entry, self._workers, spec, name, source)
+            yield
         finally:
             self.seconds += trio.current_time() - began
 
-    async def _open_dataset(self, source: messages.Stored) -> Placement:
-        contents = self._catalog.find(source.name)
-        if contents.folder != source.folder:
-            raise JobError(
-                f"dataset {source.name} was replaced while this job waited; submit it again"
-            )
-        found = await self._locator.locate_dataset(contents)
-        self._workers.drop_disconnected()
-        if len(lacking := found.lacking_on(self._workers.nodes)):
-            raise self._locator.describe_loss(source.name, contents, lacking, self._workers.lost)
-        return await placement.of_dataset(contents, found, self._workers)
+    def _sample_site(self, placed: Placement) -> SampleSite:
+        """Replicas are sampled on the worker that holds most of them."""
+        if not placed.files:
+            return self._whole_source_site(placed.source)
+        survivors, cuts = placed.survivors(self._workers), placed.division.cuts
+        worker = survivors[(np.diff(cuts) @ placed.holds[:, survivors]).argmax()]
+        held = np.flatnonzero(placed.holds[:, worker])
+        files = list(zip(cuts[held].tolist(), cuts[held + 1].tolist(), strict=True))
+        return self._site(placed.nodes[worker], placed.source, files)
+
+    def _whole_source_site(self, source: Source) -> SampleSite:
+        return self._site(self._workers.nodes[0], source, [(0, source.size)])
+
+    def _site(self, node: int, source: Source, files: list[tuple[int, int]]) -> SampleSite:
+        job = msgspec.structs.replace(self._job, source=source.packed())
+        return SampleSite(node, messages.ProfileJob(job, files))

@@ -8,11 +8,12 @@ from cdcnet import schemes
 from cdcnet.base.errors import JobError
 from cdcnet.daemon.master.datasets.catalog import Catalog
 from cdcnet.daemon.master.jobs import placement
+from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.placement import Placement
-from cdcnet.daemon.master.jobs.queue import QueueEntry
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.proto import messages
 from cdcnet.schemes import tables
+from cdcnet.sources.base import Source
 from cdcnet.specs.dataset import Contents, StoredFile
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.records import FormatSpec
@@ -31,14 +32,13 @@ class DatasetRequest:
     is_repair: bool = False
 
 
-def wanted_dataset_of_put(request: messages.Put, design: DesignSpec) -> DatasetRequest:
-    padding = len(request.source.extents[-1].suffix) if request.source.extents else 0
+def request_of_put(request: messages.Put, design: DesignSpec) -> DatasetRequest:
     return DatasetRequest(
-        request.name, request.format, padding, design, design.copies, request.replaces
+        request.name, request.format, request.padding, design, design.copies, request.replaces
     )
 
 
-def wanted_dataset_of_repair(request: messages.Put, catalog: Catalog) -> DatasetRequest:
+def request_of_repair(request: messages.Put, catalog: Catalog) -> DatasetRequest:
     old = catalog.find(request.name)
     return DatasetRequest(
         request.name,
@@ -55,7 +55,7 @@ async def put(
     entry: QueueEntry,
     workers: JobWorkers,
     catalog: Catalog,
-    source: messages.Files,
+    source: Source,
     wanted: DatasetRequest,
 ) -> Contents:
     if wanted.is_repair and min(wanted.copies, len(workers.nodes)) < min(
@@ -74,12 +74,11 @@ async def put(
 async def commit(
     workers: JobWorkers, catalog: Catalog, wanted: DatasetRequest, placed: Placement
 ) -> Contents:
-    assert isinstance(placed.source, str)
     contents = Contents(
-        folder=placed.source,
+        folder=placed.folder,
         format=wanted.format,
         padding=wanted.padding,
-        long_records=placed.long_records,
+        long_records=placed.division.long_records,
         wanted_design=wanted.design,
         wanted_copies=wanted.copies,
         design=placed.spec,

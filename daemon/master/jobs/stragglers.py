@@ -23,11 +23,11 @@ _WITNESSES = 2
 
 class StragglerMonitor:
     def __init__(
-        self, workers: JobWorkers, order: messages.RunAttempt, stages: AttemptCoordinator
+        self, workers: JobWorkers, order: messages.RunAttempt, coordinator: AttemptCoordinator
     ) -> None:
         self._workers = workers
         self._order = order
-        self._stages = stages
+        self._coordinator = coordinator
         self._detector = StragglerDetector(
             workers.hosts.labels_of(order.nodes).weights or [1] * len(order.nodes)
         )
@@ -48,7 +48,7 @@ class StragglerMonitor:
             all_stats = await self._workers.ask(lambda _: request, messages.AttemptStats, nodes)
             detector.take(self._reading(list(all_stats.values())))
             await self._try_cores(detector.still_computing())
-            verdict = detector.verdict(self._slowdowns, self._stages.seconds.get("codegen", 0))
+            verdict = detector.verdict(self._slowdowns, self._coordinator.seconds.get("codegen", 0))
             if verdict and can_spare([nodes[worker] for worker in verdict.slowness]):
                 return {
                     nodes[worker]: f"{self._workers.hosts.label(nodes[worker])} is slow: it {how}, "

@@ -8,7 +8,8 @@ from typing import TypeVar
 
 import trio
 
-from cdcnet.base.errors import CdcError, ClusterError, JobError, NodeLostError, first_error
+from cdcnet.base.errors import CdcError, ClusterError, JobError, NodeLostError
+from cdcnet.base.tasks import gather
 from cdcnet.daemon.master.membership import health
 from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
 from cdcnet.net.link import Link, Reply
@@ -34,7 +35,7 @@ class JobWorkers:
         self.lost = registry.absent()  # the reason for each
         self.facts: dict[int, messages.Opened] = {}
         self.notes: list[str] = []
-        self._accusations: Counter[int] = Counter()
+        self._complaints: Counter[int] = Counter()
 
     @property
     def nodes(self) -> list[int]:
@@ -59,19 +60,11 @@ class JobWorkers:
         nodes: Iterable[int] | None = None,
     ) -> dict[int, Reply]:
         """Call all at once. The first failure cancels the other calls."""
-        replies: dict[int, Reply] = {}
         asked = self.nodes if nodes is None else list(nodes)
+        replies = await gather(lambda node: self.links[node].call(request(node), expected), asked)
+        return dict(zip(asked, replies, strict=True))
 
-        async def ask_one(node: int) -> None:
-            replies[node] = await self.links[node].call(request(node), expected)
-
-        with first_error():
-            async with trio.open_nursery() as nursery:
-                for node in asked:
-                    nursery.start_soon(ask_one, node)
-        return {node: replies[node] for node in asked}
-
-    async def persist(self, step: Callable[[], Awaitable[Result]]) -> Result:
+    async def retrying(self, step: Callable[[], Awaitable[Result]]) -> Result:
         """Run a step again, on the survivors, each time that a worker is lost or falls sick."""
         while True:
             if not self.links:
@@ -81,7 +74,7 @@ class JobWorkers:
             except NodeLostError as error:
                 log.warning("job %s: %s", self.job, error)
                 if not (self.drop_disconnected() or await self._drop_sick(probe=True)):
-                    self._hear_accusation(error)
+                    self._count_complaint(error)
             except JobError:
                 if not await self._drop_sick(probe=False):
                     raise
@@ -116,10 +109,10 @@ class JobWorkers:
         healths = await self._check_health(probe)
         return healths is None or self._drop_by_health(healths)
 
-    def _hear_accusation(self, error: NodeLostError) -> None:
+    def _count_complaint(self, error: NodeLostError) -> None:
         """All seem well, but a link may fail now and then, or only for the client."""
-        self._accusations[error.node] += 1
-        if self._accusations[error.node] > 1:
+        self._complaints[error.node] += 1
+        if self._complaints[error.node] > 1:
             if error.node not in self.links:
                 raise error
             self.drop({error.node: str(error)})
@@ -139,7 +132,7 @@ class JobWorkers:
             pause_s = min(2 * pause_s, _LAST_PAUSE_S)
 
     @asynccontextmanager
-    async def engaged(self) -> AsyncIterator[None]:
+    async def leased(self) -> AsyncIterator[None]:
         """Lease the healthy workers. When this ends, they have removed the job's files."""
 
         async def open_one(node: int) -> None:
@@ -154,14 +147,10 @@ class JobWorkers:
                 await link.call(messages.CloseJob(self.job), messages.Done)
 
         await self._leave_out_the_sick()
-        engaged = list(self.links.values())
+        leased = list(self.links.values())
         try:
-            async with trio.open_nursery() as nursery:
-                for node in self.nodes:
-                    nursery.start_soon(open_one, node)
+            await gather(open_one, self.nodes)
             yield
         finally:
             with trio.move_on_after(_CLOSE_TIMEOUT_S, shield=True):
-                async with trio.open_nursery() as nursery:
-                    for link in engaged:
-                        nursery.start_soon(close_one, link)
+                await gather(close_one, leased)

@@ -8,6 +8,7 @@ from typing import Protocol, TypeVar, cast
 import trio
 
 from cdcnet.base.errors import CdcError
+from cdcnet.base.tasks import gather
 from cdcnet.daemon.store.service import StoreService
 from cdcnet.net.link import Link, Reply
 from cdcnet.proto import messages
@@ -74,13 +75,6 @@ async def for_each(
     members: Iterable[Member], work: Callable[[Member], Awaitable[Result | None]]
 ) -> dict[int, Result]:
     """All at once. Returns the results that there are, in order of node."""
-    results: dict[int, Result] = {}
-
-    async def work_on(member: Member) -> None:
-        if (result := await work(member)) is not None:
-            results[member.node] = result
-
-    async with trio.open_nursery() as nursery:
-        for member in members:
-            nursery.start_soon(work_on, member)
-    return dict(sorted(results.items()))
+    in_order = sorted(members, key=lambda member: member.node)
+    results = zip(in_order, await gather(work, in_order), strict=True)
+    return {member.node: result for member, result in results if result is not None}

@@ -1,25 +1,24 @@
-"""Several files, or parts of them, read as one run of bytes."""
+"""An input as one run of bytes that can be read by range. Its extents lie end to end."""
 
 import io
 import os
+from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
 from threading import get_ident
 from typing import Any, BinaryIO, Self
 
 import xxhash
 
+from cdcnet.base.arrays import Buffer, view_of
 from cdcnet.base.errors import JobError, ReplicaError
-from cdcnet.base.files import read_into
+from cdcnet.base.files import open_for_reading, read_into
+from cdcnet.base.limits import MIB
 from cdcnet.specs.records import Extent
 
 _FINGERPRINT_BYTES = 4096
-
-
-def open_for_reading(path: str) -> int:
-    # Without O_NONBLOCK, a FIFO put in a file's place would block for ever.
-    return os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+_CHUNK_BYTES = 2 * MIB
 
 
 def find_extent(extents: Sequence[Extent], position: int) -> tuple[int, int]:
@@ -31,25 +30,29 @@ def find_extent(extents: Sequence[Extent], position: int) -> tuple[int, int]:
     return len(extents) - 1, position
 
 
-class ExtentReader:
-    """It holds one file open for each thread, and notices a file that changes."""
+class Reader(ABC):
+    """Several threads may read at once."""
 
-    def __init__(
-        self, extents: Sequence[Extent], opener: Callable[[str], int] = open_for_reading
-    ) -> None:
+    def __init__(self, extents: Sequence[Extent]) -> None:
         self.extents = extents
         self.starts = list(accumulate((extent.length for extent in extents), initial=0))
         self.size = self.starts[-1]
-        self._opener = opener
-        self._open_files: dict[int, tuple[int, int]] = {}  # by thread: an index and a descriptor
-        self._versions: dict[int, tuple[int, int, int]] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        for thread in list(self._open_files):
-            self._close(thread)
+        self.close()
+
+    @abstractmethod
+    def read_extent(self, index: int, target: memoryview, offset: int) -> None:
+        """Fill `target` from the file or object of an extent. `offset` counts from its top."""
+
+    def check_unchanged(self) -> None:  # noqa: B027
+        """Raise ReplicaError if what was read has changed since."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release what is open. A later read opens it again."""
 
     def read_into(self, target: memoryview, position: int) -> None:
         while target:
@@ -58,8 +61,7 @@ class ExtentReader:
             offset = extent.offset + position - self.starts[index]
             if offset < extent.end:
                 count = min(len(target), extent.end - offset)
-                if not read_into(self._open(index), target[:count], offset):
-                    raise self._changed(index)
+                self.read_extent(index, target[:count], offset)
             else:
                 suffix = extent.suffix[offset - extent.end :][: len(target)]
                 count = len(suffix)
@@ -75,6 +77,46 @@ class ExtentReader:
     def open(self, index: int) -> BinaryIO:
         """An extent as a file of its own, for a library to read."""
         return io.BufferedReader(_ExtentFile(self, range(*self.starts[index : index + 2])))
+
+    def chunks(self, span: range) -> Iterator[Buffer]:
+        """The bytes of a range, a few megabytes at a time."""
+        for position in span[::_CHUNK_BYTES]:
+            yield self.read(position, min(_CHUNK_BYTES, span.stop - position))
+
+
+class MemoryReader(Reader):
+    def __init__(self, buffers: Sequence[Buffer]) -> None:
+        super().__init__([Extent("memory", len(buffer)) for buffer in buffers])
+        self._views = list(map(view_of, buffers))
+
+    def read_extent(self, index: int, target: memoryview, offset: int) -> None:
+        target[:] = self._views[index][offset : offset + len(target)]
+
+
+class FileReader(Reader):
+    """It holds one file open for each thread, and notices a file that changes."""
+
+    def __init__(
+        self, extents: Sequence[Extent], opener: Callable[[str], int] = open_for_reading
+    ) -> None:
+        super().__init__(extents)
+        self._opener = opener
+        self._open_files: dict[int, tuple[int, int]] = {}  # by thread: an index and a descriptor
+        self._versions: dict[int, tuple[int, int, int]] = {}
+
+    def read_extent(self, index: int, target: memoryview, offset: int) -> None:
+        if not read_into(self._open(index), target, offset):
+            raise self._changed(index)
+
+    def close(self) -> None:
+        for thread in list(self._open_files):
+            self._close(thread)
+
+    def again(self) -> "FileReader":
+        """Another reader, which fails if the files are no longer as this one found them."""
+        other = FileReader(self.extents, self._opener)
+        other._versions = dict(self._versions)
+        return other
 
     def fingerprint(self) -> str:
         """A hash of both ends of every file: enough to tell another file at the same path."""
@@ -121,7 +163,7 @@ class ExtentReader:
 
 
 class _ExtentFile(io.RawIOBase):
-    def __init__(self, reader: ExtentReader, span: range) -> None:
+    def __init__(self, reader: Reader, span: range) -> None:
         self._reader = reader
         self._span = span
         self._offset = 0

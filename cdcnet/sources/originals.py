@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cdcnet.base.errors import JobError
-from cdcnet.client.folders import STDIN
+from cdcnet.sources.folders import STDIN
 
 
 class _State(NamedTuple):

@@ -11,7 +11,7 @@ from pathlib import Path, PurePath
 from cdcnet import formats
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_INPUT_FILES
-from cdcnet.client import output_folders
+from cdcnet.formats import part_folders
 
 STDIN = "-"
 
@@ -91,7 +91,7 @@ def _files_in(name: str) -> Iterator[str]:
     entries = sorted(os.listdir(name))
     if kind := _logged_table(Path(name), entries):
         raise _refusal(name, kind)
-    if output_folders.BEING_REPLACED in entries:
+    if part_folders.BEING_REPLACED in entries:
         raise InputError(f"{name} is an output that was not finished; run its job again")
     for entry in entries:
         if not entry.startswith(("_", ".")):
@@ -154,7 +154,7 @@ def list_input(named: Sequence[str], given_format: str | None) -> Listing:
     empty_folders = [
         name
         for name, its_files in zip(named, found, strict=True)
-        if not (its_files or os.path.exists(os.path.join(name, output_folders.SUCCESS)))
+        if not (its_files or os.path.exists(os.path.join(name, part_folders.SUCCESS)))
     ]
     notes += [f"the folder {name} holds no files" for name in empty_folders]
     return Listing(files, _partitions(named, files), empty_folders, notes)

@@ -6,18 +6,15 @@ from msgspec.structs import replace
 
 import cdcnet
 from cdcnet.executor.verify import verify
-from cdcnet.operations import open_job
+from cdcnet.operations.sort import Sort
 from cdcnet.proto.messages import Outcome
-from cdcnet.specs.dataset import StoredFile
-from cdcnet.specs.records import FormatSpec, JobSpec
+from cdcnet.specs.records import FormatSpec, WrittenPart
 
-GOOD = Outcome(
-    bytes(16), (2, 7, 4), (2, 7, 4), True, b"a", b"a", StoredFile(0, 0, 0), False, *[0] * 7, {}, []
-)
+GOOD = Outcome(bytes(16), (2, 7, 4), (2, 7, 4), True, b"a", b"a", WrittenPart(0, 0, []))
 
 
 def check(second):
-    job = open_job(JobSpec(FormatSpec("lines")))
+    job = Sort(FormatSpec("lines"))
     verify(job, [GOOD, second], ["one", "two"], np.ones((1, 2), bool), [])
 
 

@@ -1,0 +1,40 @@
+"""The files that the process which runs a job lets it use."""
+
+import os
+from pathlib import Path
+
+from cdcnet.base import files
+from cdcnet.base.arrays import Buffer
+from cdcnet.base.errors import InputError
+
+
+class Storage:
+    """A caller's own process may open what its user may, and has no data folder.
+
+    A worker has a subclass, which keeps a job within the --share folders and the data folder.
+    """
+
+    def open_file(self, path: str) -> int:
+        return files.open_for_reading(path)
+
+    def open_folder(self, path: str) -> int:
+        return os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+
+    def write_at(self, descriptor: int, data: Buffer, offset: int, path: Path) -> None:
+        """`path` is only for the message of an error."""
+        files.write_at(descriptor, data, offset, path)
+
+    def replica_paths(self, folder: str, count: int) -> list[str]:
+        """Where the first files of a folder of replicas are, if this process holds them."""
+        raise _no_data_folder()
+
+    def create_replica(self, folder: str, number: int) -> tuple[int, Path]:
+        """Open a new file of the running job in the data folder, for writing."""
+        raise _no_data_folder()
+
+
+def _no_data_folder() -> InputError:
+    return InputError("only a worker has a data folder; run this job on a cluster")
+
+
+OWN_FILES = Storage()

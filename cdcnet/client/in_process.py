@@ -1,0 +1,165 @@
+"""`cdcnet.sort` and `cdcnet.shuffle`: jobs in the caller's process, with no daemon or socket."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Unpack, overload
+
+from numpy.typing import NDArray
+
+from cdcnet.base.errors import InputError
+from cdcnet.base.scratch import Resources
+from cdcnet.client import submission
+from cdcnet.client.defaults import memory_for_each
+from cdcnet.client.keywords import (
+    ArrowStream,
+    PathName,
+    PathOrStream,
+    Paths,
+    ShuffleArguments,
+    SortArguments,
+)
+from cdcnet.client.options import plain
+from cdcnet.executor.in_process import InProcessRun
+from cdcnet.sinks.base import Output
+from cdcnet.sources.base import Input
+from cdcnet.specs.job import Job
+from cdcnet.specs.report import OnProgress, Report
+
+if TYPE_CHECKING:
+    import pyarrow
+
+
+class _InProcessRunner(NamedTuple):
+    memory_bytes: int
+
+    def datasets(self) -> NoReturn:
+        raise InputError(
+            "a dataset lives on a cluster, and none is named; give --peers, or in Python use "
+            "cdcnet.connect()"
+        )
+
+    def run(
+        self,
+        job: Job,
+        job_input: Input,
+        output: Output,
+        resources: Resources,
+        on_progress: OnProgress | None,
+    ) -> Report:
+        with job_input.open() as reader:
+            run = InProcessRun(job, self.memory_bytes, resources, on_progress)
+            return run.run(reader, job_input.format, output)
+
+
+def _run(
+    submitted: submission.Submission, memory: str | int | None, temp_dir: PathName | None
+) -> Any:
+    if not submitted.options.settings.is_plain:
+        raise InputError(
+            "a design, a transport or a schedule needs several workers, and this process is one; "
+            "leave it out, or call this on a cluster from cdcnet.local() or cdcnet.connect()"
+        )
+    if temp_dir is not None and not Path(temp_dir).is_dir():
+        raise InputError(f"temp_dir {str(temp_dir)!r} is no folder; create it, or name another")
+    runner = _InProcessRunner(memory_for_each(1, plain(memory)))
+    return submitted.run(runner, None if temp_dir is None else Path(temp_dir))
+
+
+@overload
+def sort(
+    source: NDArray[Any],
+    *,
+    progress: OnProgress | None = None,
+    memory: str | int | None = None,
+    temp_dir: PathName | None = None,
+    **arguments: Unpack[SortArguments],
+) -> NDArray[Any]: ...
+
+
+@overload
+def sort(
+    source: ArrowStream,
+    *,
+    progress: OnProgress | None = None,
+    memory: str | int | None = None,
+    temp_dir: PathName | None = None,
+    **arguments: Unpack[SortArguments],
+) -> "pyarrow.Table": ...
+
+
+@overload
+def sort(
+    source: Paths | None = None,
+    output: PathOrStream | None = None,
+    *,
+    progress: OnProgress | None = None,
+    memory: str | int | None = None,
+    temp_dir: PathName | None = None,
+    **arguments: Unpack[SortArguments],
+) -> Report: ...
+
+
+def sort(
+    source: object = None,
+    output: PathOrStream | None = None,
+    *,
+    progress: OnProgress | None = None,
+    memory: str | int | None = None,
+    temp_dir: PathName | None = None,
+    **arguments: Unpack[SortArguments],
+) -> Any:
+    """Sort files or folders stably, or return a sorted copy of an array or a table.
+
+    What does not fit in `memory` spills to `temp_dir`. With no output, the result is verified and
+    dropped.
+    """
+    return _run(submission.sorting(source, output, progress, arguments), memory, temp_dir)
+
+
+@overload
+def shuffle(
+    source: NDArray[Any],
+    *,
+    progress: OnProgress | None = None,
+    memory: str | int | None = None,
+    temp_dir: PathName | None = None,
+    **arguments: Unpack[ShuffleArguments],
+) -> NDArray[Any]: ...
+
+
+@overload
+def shuffle(
+    source: ArrowStream,
+    *,
+    progress: OnProgress | None = None,
+    memory: str | int | None = None,
+    temp_dir: PathName | None = None,
+    **arguments: Unpack[ShuffleArguments],
+) -> "pyarrow.Table": ...
+
+
+@overload
+def shuffle(
+    source: Paths,
+    output: PathOrStream | None = None,
+    *,
+    progress: OnProgress | None = None,
+    memory: str | int | None = None,
+    temp_dir: PathName | None = None,
+    **arguments: Unpack[ShuffleArguments],
+) -> Report: ...
+
+
+def shuffle(
+    source: object,
+    output: PathOrStream | None = None,
+    *,
+    progress: OnProgress | None = None,
+    memory: str | int | None = None,
+    temp_dir: PathName | None = None,
+    **arguments: Unpack[ShuffleArguments],
+) -> Any:
+    """As `sort`, but into a random order that depends only on `seed` and the input.
+
+    With no seed, one is drawn. The report has it; for an array or a table, it is logged.
+    """
+    return _run(submission.shuffling(source, output, progress, arguments), memory, temp_dir)

@@ -1,0 +1,77 @@
+"""What each call takes: its source, its output and its options, with their types.
+
+Type checkers read these classes, and so does cdcctl for the flags of its commands. Each option's
+range and help are in specs/options.py.
+"""
+
+import os
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any, BinaryIO, Protocol, TypedDict
+
+PathName = str | os.PathLike[str]
+Paths = PathName | Sequence[PathName]
+PathOrStream = PathName | BinaryIO
+
+
+class ArrowStream(Protocol):
+    """A table of pandas, Polars, pyarrow, DuckDB or the like."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+class FormatArguments(TypedDict, total=False):
+    format: str | None
+    encoding: str | None
+    delimiter: str | None
+    header_row: int | None
+    no_header: bool
+    quote: str | None
+    escape: str | None
+    comment: str | None
+
+
+class OrderArguments(TypedDict, total=False):
+    by: str | int | Sequence[str | int]
+    reverse: bool
+    null: str | Sequence[str]
+    decimal: str | None
+    date_order: str | None
+
+
+class DesignArguments(TypedDict, total=False):
+    scheme: str | None
+    r: float | Fraction | None
+    shares: Sequence[int] | None
+
+
+class ValidateArguments(FormatArguments, OrderArguments, total=False):
+    pass
+
+
+class PutArguments(FormatArguments, DesignArguments, total=False):
+    pass
+
+
+class JobArguments(PutArguments, total=False):
+    coding: bool
+    compress: str
+    transport: str | None
+    schedule: str
+    network: str | None
+    rate: str | int | None
+    max_r: int | None
+    multicast_rate: str | int | None
+    multicast_ttl: int
+    copies: int | None
+    threads: int | None
+
+
+class ShuffleArguments(JobArguments, total=False):
+    seed: int | None
+    parts: int | None
+
+
+class SortArguments(ShuffleArguments, OrderArguments, total=False):
+    unique: bool
+    size: str | int | None

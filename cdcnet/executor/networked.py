@@ -1,0 +1,146 @@
+"""An executor that is one of several: it exchanges messages with its peers and the master."""
+
+from collections.abc import Awaitable, Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import msgspec
+import trio
+
+from cdcnet.base.errors import DecodingError, KernelError, ReplicaError, first_error
+from cdcnet.base.spool import Spool
+from cdcnet.base.storage import Storage
+from cdcnet.executor.executor import Executor, Workspace, needs_output_range, open_workspace
+from cdcnet.executor.pipeline import RoundPipeline
+from cdcnet.formats.readers import Reader
+from cdcnet.net import transports
+from cdcnet.net.connect import Identity
+from cdcnet.net.link import Link
+from cdcnet.net.transports.base import TransportContext
+from cdcnet.net.transports.exchange import Exchange
+from cdcnet.net.transports.inbox import Inbox
+from cdcnet.operations import open_operation
+from cdcnet.operations.base import ProgramPolicy
+from cdcnet.planner.budget import Budget
+from cdcnet.proto import messages
+from cdcnet.sinks import unpack_sink
+from cdcnet.sources import unpack_source
+
+
+@dataclass(frozen=True)
+class WorkerFacilities:
+    """What a daemon lends to its attempts."""
+
+    identity: Identity
+    link_to: Callable[[int], Awaitable[Link]]
+    storage: Storage
+    open_spool: Callable[[int], Spool]
+    policy: ProgramPolicy
+    memory_bytes: int
+    threads: int
+
+
+class NetworkedAttempt:
+    def __init__(
+        self, facilities: WorkerFacilities, master: Link, order: messages.RunAttempt
+    ) -> None:
+        self._facilities = facilities
+        self._master = master
+        self._order = order
+        self._worker = order.nodes.index(facilities.identity.node)
+        self._source = unpack_source(order.job.source)
+        self._operation = open_operation(order.job, facilities.policy)
+        self._sink = unpack_sink(order.job.sink)
+        self.exchange: Exchange | None = None
+        self.pipeline: RoundPipeline | None = None
+
+    async def run(self) -> messages.Outcome:
+        facilities = self._facilities
+        threads = min(facilities.threads, self._order.most_threads)
+        budget = Budget(facilities.memory_bytes, threads, self._operation.format.library_bytes)
+        check_cancelled = trio.from_thread.check_cancelled
+        with ExitStack() as stack, first_error():
+            workspace = stack.enter_context(
+                open_workspace(budget, facilities.open_spool, check_cancelled)
+            )
+            reader = stack.enter_context(
+                await trio.to_thread.run_sync(self._source.open, facilities.storage)
+            )
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._close_operation_at_the_end)
+                outcome = await self._run_stages(nursery, reader, workspace)
+                nursery.cancel_scope.cancel()
+        return outcome
+
+    async def _close_operation_at_the_end(self) -> None:
+        """It runs as a task of its own, which frees a thread that waits for the user's code."""
+        try:
+            await trio.sleep_forever()
+        finally:
+            with trio.CancelScope(shield=True):
+                await trio.to_thread.run_sync(self._operation.close)
+
+    async def _run_stages(
+        self, nursery: trio.Nursery, reader: Reader, workspace: Workspace
+    ) -> messages.Outcome:
+        order, operation = self._order, self._operation
+        trimmed = not transports.find(order.transport).sends_padding
+        executor = await trio.to_thread.run_sync(
+            Executor, order, self._worker, operation, reader, workspace, trimmed
+        )
+        exchange = self.exchange = await self._connect(executor)
+        await exchange.start(nursery)
+
+        sampled = await trio.to_thread.run_sync(executor.sample)
+        executor.start_rounds(await self._master.call(sampled, messages.Splitters))
+        nursery.start_soon(exchange.probe)
+
+        pipeline = self.pipeline = RoundPipeline(exchange, executor, workspace.threads.count)
+        try:
+            with first_error():
+                await pipeline.run()
+        except (ReplicaError, KernelError) as error:
+            await trio.to_thread.run_sync(reader.check_unchanged)
+            raise DecodingError(f"{error}: {operation.mismatch_cause}") from None
+        await trio.to_thread.run_sync(executor.end_rounds)
+
+        await self._reduce(executor, pipeline)
+        # Until all are done, a peer may still need this worker to relay or to repair.
+        await self._master.call(messages.Barrier(order.attempt, "reduce", None), messages.Done)
+        return msgspec.structs.replace(
+            executor.outcome(),
+            seconds=dict(pipeline.seconds),
+            wire_bytes=exchange.wire_bytes,
+            cross_zone_bytes=exchange.cross_zone_bytes,
+            repairs=exchange.repairs,
+            notes=exchange.notes,
+        )
+
+    async def _connect(self, executor: Executor) -> Exchange:
+        order, plan, link_to = self._order, executor.plan, self._facilities.link_to
+        context = TransportContext(
+            identity=self._facilities.identity,
+            order=order,
+            members=executor.design.members,
+            outgoing=plan.outgoing,
+            incoming=plan.incoming,
+            master=self._master,
+            links={peer: await link_to(order.nodes[peer]) for peer in plan.peers},
+            inbox=Inbox(plan.incoming, len(order.rounds)),
+        )
+        return Exchange(context)
+
+    async def _reduce(self, executor: Executor, pipeline: RoundPipeline) -> None:
+        attempt, output_range = self._order.attempt, None
+        sorted_range = await pipeline.compute("reduce", executor.select)
+        if needs_output_range(self._operation, self._sink):
+            request = messages.Sorted(attempt, self._worker, sorted_range)
+            output_range = (
+                await self._master.call(request, messages.OutputRangeAssigned)
+            ).output_range
+
+        def write() -> None:
+            writer = self._sink.open_part(self._facilities.storage, attempt, self._worker)
+            executor.write(writer, output_range)
+
+        await pipeline.compute("reduce", write)

@@ -1,0 +1,42 @@
+"""Where a job's result goes. Each kind of sink is one module."""
+
+from cdcnet.base.errors import InputError
+from cdcnet.base.scratch import Resources
+from cdcnet.sinks.base import Output, Sink
+from cdcnet.sinks.dataset import DatasetSink
+from cdcnet.sinks.discard import DiscardSink
+from cdcnet.sinks.file import FileSink
+from cdcnet.sinks.folder import FolderSink
+from cdcnet.sinks.memory import MemorySink
+from cdcnet.sinks.staged import StagedOutput, StagedSink
+from cdcnet.sinks.stream import StreamSink
+from cdcnet.sources.base import Context
+from cdcnet.sources.names import is_path, name_of
+from cdcnet.specs.job import Packed, unpack
+from cdcnet.specs.options import Options
+
+# The first that claims what the user gave gets it.
+_STAGED: list[type[StagedSink]] = [FolderSink, FileSink, StreamSink]
+SINKS: list[type[Sink]] = [DiscardSink, DatasetSink, MemorySink, *_STAGED]
+
+
+def open_output(given: object, context: Context) -> Output:
+    """A bad output fails here, before the input is read."""
+    options, target = context.options, name_of(given) if is_path(given) else given
+    kind = next(kind for kind in SINKS if kind.claims(target, options))
+    if options.parts and not kind.takes_parts:
+        raise InputError("--parts writes a folder; name one, as in -o DIR/")
+    if options.copies and not kind.takes_copies:
+        raise InputError("--copies is for an output that is stored, as with -o cdc:NAME")
+    return kind.open_output(target, context)
+
+
+def open_staged_output(given: object, resources: Resources) -> StagedOutput:
+    """A file, a folder or a stream, for records that come from no job."""
+    target = name_of(given) if is_path(given) else given
+    kind = next(kind for kind in _STAGED if kind.claims(target, Options()))
+    return kind.open_staged(target, None, resources)
+
+
+def unpack_sink(packed: Packed) -> Sink:
+    return unpack(packed, SINKS, "sink")

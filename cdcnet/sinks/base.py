@@ -1,0 +1,127 @@
+"""What a sink provides, and what it is given.
+
+A `Sink` is a value, which travels in the job to the master and the workers. An `Output` is what
+only the client has: it makes the result appear once the job is verified, or leaves all as it was.
+"""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+from typing import ClassVar, Protocol
+
+from cdcnet.base.arrays import Buffer
+from cdcnet.base.storage import Storage
+from cdcnet.formats.base import Format
+from cdcnet.sources.base import Context, Input
+from cdcnet.specs.job import Packable
+from cdcnet.specs.options import Options, PartCount
+from cdcnet.specs.records import WrittenPart
+
+
+class PartWriter(ABC):
+    """It takes the bytes of one worker's part, in order."""
+
+    is_in_data_folder = False  # The part stays with its worker until it is fetched or stored.
+
+    @abstractmethod
+    def write(self, chunk: Buffer, offset: int) -> None:
+        """No one changes the chunk afterwards, so it may be kept."""
+
+    def close(self) -> None:  # noqa: B027
+        """It is called after a failure too."""
+
+
+class ReplicaWriter(PartWriter):
+    is_in_data_folder = True
+
+    def __init__(self, storage: Storage, attempt: str, number: int) -> None:
+        self._storage = storage
+        self._path: Path
+        self._descriptor, self._path = storage.create_replica(attempt, number)
+
+    def write(self, chunk: Buffer, offset: int) -> None:
+        self._storage.write_at(self._descriptor, chunk, offset, self._path)
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+
+class Catalog(Protocol):
+    """What a sink may ask of the master's datasets."""
+
+    def require_unchanged(self, name: str, folder: str | None) -> None: ...
+
+
+class Delivery(Protocol):
+    """What the master can do with the parts of a verified attempt."""
+
+    async def hand_to_client(self) -> None:
+        """Wait until the client has every part."""
+
+    async def store(self, name: str, replaces: str | None) -> None:
+        """Make the parts a dataset, with as many copies as the sink's `copies_on` says."""
+
+
+class Sink(Packable, frozen=True, kw_only=True):
+    """By default, each worker keeps its part until the client has fetched it."""
+
+    takes_parts: ClassVar = False  # The user may give --parts.
+    takes_copies: ClassVar = False  # The user may give --copies.
+
+    # The result is cut into this many parts of near-equal records, and not one for each worker.
+    parts: PartCount | None = None
+
+    # On the client.
+
+    @classmethod
+    def claims(cls, given: object, options: Options) -> bool:
+        """Whether what the user gave as the output is of this kind. A path comes as a string."""
+        return False
+
+    @classmethod
+    def open_output(cls, given: object, context: Context) -> "Output":
+        """Raises InputError if it cannot be written. What must be undone goes to `resources`."""
+        raise NotImplementedError
+
+    # On the master.
+
+    def copies_on(self, workers: int) -> int:
+        """How many of a cluster's workers must keep each part after the job."""
+        return 1
+
+    def check(self, catalog: Catalog) -> None:
+        """Raise if the job should not even start."""
+
+    async def deliver(self, delivery: Delivery) -> None:
+        await delivery.hand_to_client()
+
+    # On a worker.
+
+    def open_part(self, storage: Storage, attempt: str, number: int) -> PartWriter:
+        """Only the parts of the attempt that is verified count, so keep those of each apart."""
+        return ReplicaWriter(storage, attempt, number)
+
+
+class Output(ABC):
+    """A sink as the client has opened it."""
+
+    name = "the output"  # Messages call it so.
+
+    def holds_data(self) -> bool:
+        """Whether committing would replace anything."""
+        return False
+
+    @abstractmethod
+    def sink_for(self, output_format: Format, job_input: Input) -> Sink:
+        """The value for the job. Raises InputError if the output does not suit these records."""
+
+    def open_part(self, attempt: str, number: int) -> PartWriter:
+        """For a part that this process makes itself, or fetches from a worker."""
+        raise NotImplementedError
+
+    def receive(self, attempt: str, parts: Sequence[WrittenPart]) -> None:  # noqa: B027
+        """All these parts are now written. The job can still fail, and a later attempt follow."""
+
+    def commit(self) -> None:  # noqa: B027
+        """Make the result appear. Without this call, the output must stay as it was."""

@@ -1,0 +1,167 @@
+"""What files, folders and streams share: the parts meet in a staging folder of the client's.
+
+A worker that has that folder under a --share writes its part there itself. The client fetches the
+parts of the others. It then has the format put them together, so the output appears whole.
+"""
+
+import os
+import stat
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, suppress
+from pathlib import Path
+from typing import ClassVar
+
+from cdcnet import formats
+from cdcnet.base import files
+from cdcnet.base.arrays import Buffer
+from cdcnet.base.errors import InputError, JobError, os_errors_as
+from cdcnet.base.scratch import Resources, scratch_folder
+from cdcnet.base.storage import OWN_FILES, Storage
+from cdcnet.formats import compression
+from cdcnet.formats.base import Format
+from cdcnet.formats.parts import Part, bytes_of
+from cdcnet.sinks.base import Output, PartWriter, Sink
+from cdcnet.sources.base import Context, Input
+from cdcnet.specs.fields import Size
+from cdcnet.specs.records import WrittenPart
+
+Files = Sequence[Sequence[Part]]  # These are the pieces of each file that a folder would have.
+
+
+def _part_name(attempt: str, number: int) -> str:
+    """It has the attempt in it, so a worker that was given up on cannot write into the result."""
+    return f"{attempt}-{number}"
+
+
+class StagedSink(Sink, frozen=True):
+    staging: str
+    lead_bytes: Size = 0  # So many are left free before each part, so that a header costs no copy.
+
+    @classmethod
+    def open_output(cls, given: object, context: Context) -> Output:
+        return cls.open_staged(given, context.options.parts, context.resources)
+
+    @classmethod
+    def open_staged(cls, given: object, parts: int | None, resources: Resources) -> "StagedOutput":
+        raise NotImplementedError
+
+    def becomes_output(self, number: int) -> bool:
+        """Whether a part's own file is likely to become the output, and so must reach the disk."""
+        return False
+
+    def open_part(self, storage: Storage, attempt: str, number: int) -> PartWriter:
+        with suppress(OSError):
+            return _StagedPart(self, storage, attempt, number)
+        return super().open_part(storage, attempt, number)
+
+
+class _StagedPart(PartWriter):
+    def __init__(self, sink: StagedSink, storage: Storage, attempt: str, number: int) -> None:
+        self._storage = storage
+        self._lead_bytes = sink.lead_bytes
+        self._syncs = sink.becomes_output(number)
+        self._shown_path = Path(sink.staging).parent
+        folder, flags = storage.open_folder(sink.staging), os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        try:
+            self._descriptor = os.open(_part_name(attempt, number), flags, 0o666, dir_fd=folder)
+        finally:
+            os.close(folder)
+
+    def write(self, chunk: Buffer, offset: int) -> None:
+        offset += self._lead_bytes
+        self._storage.write_at(self._descriptor, chunk, offset, self._shown_path)
+        if self._syncs:
+            files.start_sync(self._descriptor, offset, len(chunk))
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+
+class StagedOutput(Output):
+    sink_kind: ClassVar[type[StagedSink]]
+
+    def __init__(
+        self, name: str, staging: Path, resources: Resources, parts: int | None = None
+    ) -> None:
+        self.name = name
+        self.staging = staging
+        self._threads = resources.threads
+        self._parts = parts
+        self._compression = compression.by_extension(name)
+        self._input: Input | None = None
+        # These are known once the job is.
+        self._format: Format
+        self._sink: StagedSink
+        self._files: Files
+
+    def sink_for(self, output_format: Format, job_input: Input) -> Sink:
+        is_same_format = output_format.spec.name == job_input.format.spec.name
+        formats.check_output_name(
+            self.name, output_format, job_input.names if is_same_format else ()
+        )
+        self._input, self._format = job_input, output_format
+        self._sink = self.sink_kind(str(self.staging), output_format.lead_bytes, parts=self._parts)
+        return self._sink
+
+    def open_part(self, attempt: str, number: int) -> PartWriter:
+        return _StagedPart(self._sink, OWN_FILES, attempt, number)
+
+    def receive(self, attempt: str, parts: Sequence[WrittenPart]) -> None:
+        lead = self._sink.lead_bytes
+        staged = [Part(self.staging / _part_name(attempt, p.number), p.size, lead) for p in parts]
+        for part in staged:
+            if part.path.stat().st_size != (part.size and lead + part.size):
+                raise JobError(
+                    f"{part.path} is not as long as its worker wrote it; check that file system"
+                )
+        count = self._parts
+        self._files = _regrouped(staged, parts, count) if count else [[part] for part in staged]
+
+    def commit(self) -> None:
+        self.write(self._format, self._files)
+
+    def write(self, output_format: Format, pieces: Files) -> None:
+        """Make the output of parts that lie in the staging folder."""
+        with os_errors_as(JobError, f"cannot write {self.name} on {os.uname().nodename}"):
+            self._write(output_format, pieces)
+
+    @abstractmethod
+    def _write(self, output_format: Format, pieces: Files) -> None: ...
+
+    def _require_input_unchanged(self, path: Path) -> None:
+        """The output may be about to replace the input, and with it what was added meanwhile."""
+        if self._input:
+            self._input.require_unchanged(path)
+
+    def _file(self, output_format: Format, parts: Sequence[Part]) -> Iterator[bytes | Part]:
+        packing = self._compression
+        if packing and output_format.may_be_compressed_already:
+            heads = b"".join(part.read(0, compression.MAGIC_BYTES) for part in parts)
+            packing = None if packing.starts(heads) else packing
+        file = output_format.file(parts)
+        return packing.pack(bytes_of(file), self._threads) if packing else file
+
+
+def _regrouped(staged: Sequence[Part], parts: Sequence[WrittenPart], count: int) -> Files:
+    """From each worker's file to the pieces of each of the output's files."""
+    pieces: list[list[Part]] = [[] for _ in range(count)]
+    for file, written in zip(staged, parts, strict=True):
+        start = file.start
+        for number, (part, size) in enumerate(written.pieces, 1):
+            pieces[part].append(Part(file.path, size, start, is_last=number == len(written.pieces)))
+            start += size
+    return pieces
+
+
+def opening_output() -> AbstractContextManager[None]:
+    return os_errors_as(InputError, "cannot write the output")
+
+
+def staging_in(parent: Path, resources: Resources) -> Path:
+    """A hidden folder on the output's file system, from which a rename can put it in place."""
+    mode = parent.stat().st_mode
+    staging = resources.keep(scratch_folder(parent))
+    # Daemons that run as another user write here through the group, as they would in the parent.
+    staging.chmod(stat.S_IRWXU | mode & (stat.S_IRWXG | stat.S_ISGID))
+    return staging

@@ -1,0 +1,67 @@
+"""An open binary stream, a device or a pipe. It gets no byte before the result is verified."""
+
+import io
+import select
+from itertools import chain
+from typing import BinaryIO, cast
+
+from cdcnet.base.errors import InputError, JobError
+from cdcnet.base.scratch import Resources
+from cdcnet.formats.base import Format
+from cdcnet.formats.parts import bytes_of
+from cdcnet.sinks.staged import Files, StagedOutput, StagedSink, opening_output
+from cdcnet.specs.options import Options
+
+
+class StreamSink(StagedSink, frozen=True):
+    kind = "stream"
+
+    @classmethod
+    def claims(cls, given: object, options: Options) -> bool:
+        """It comes last, and refuses what is no stream."""
+        return True
+
+    @classmethod
+    def open_staged(cls, given: object, parts: int | None, resources: Resources) -> StagedOutput:
+        if not isinstance(given, str):
+            return _Stream(StagedOutput.name, _binary_stream(given), resources)
+        with opening_output():
+            stream = resources.keep(open(given, "ab", buffering=0))  # noqa: SIM115
+        return _Stream(given, stream, resources)
+
+
+def _binary_stream(given: object) -> BinaryIO:
+    is_binary = hasattr(given, "write") and not isinstance(given, io.TextIOBase)
+    if not is_binary or getattr(given, "closed", False) is True:
+        raise InputError(
+            f"an output is a path, 'cdc:NAME' or an open binary stream, not {given!r:.60}; open "
+            "a file with 'wb', or use sys.stdout.buffer or io.BytesIO()"
+        )
+    if isinstance(given, io.IOBase) and type(given).__module__ == "_io" and not given.writable():
+        raise InputError("the output is open only for reading; open it with 'wb'")
+    return cast(BinaryIO, given)
+
+
+class _Stream(StagedOutput):
+    sink_kind = StreamSink
+
+    def __init__(self, name: str, stream: BinaryIO, resources: Resources) -> None:
+        super().__init__(name, resources.scratch, resources)
+        self._stream = stream
+
+    def _write(self, output_format: Format, pieces: Files) -> None:
+        for chunk in bytes_of(self._file(output_format, list(chain(*pieces)))):
+            while chunk:
+                chunk = chunk[self._write_some(chunk) :]
+        if hasattr(self._stream, "flush"):
+            self._stream.flush()
+
+    def _write_some(self, chunk: bytes) -> int:
+        """An unbuffered stream may take only some. Many of users' own return nothing."""
+        written: int | None = self._stream.write(chunk)
+        if written is None and isinstance(self._stream, io.FileIO):  # it would block
+            select.select([], [self._stream], [])
+            return 0
+        if written == 0:
+            raise JobError("the output's write() took no bytes; have it return how many it took")
+        return written if type(written) is int else len(chunk)

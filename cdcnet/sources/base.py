@@ -1,0 +1,159 @@
+"""What a source provides, and what it is given.
+
+A `Source` is a value, which travels in the job to the master and the workers. An `Input` is what
+only the client has: how the source was found, and what to tell the user about it.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar, Protocol, TypeVar
+
+from cdcnet.base.arrays import Buffer, Ints
+from cdcnet.base.errors import BadRecordError, InputError
+from cdcnet.base.scratch import Resources
+from cdcnet.base.storage import OWN_FILES, Storage
+from cdcnet.formats.base import Division, Format
+from cdcnet.formats.readers import Reader
+from cdcnet.specs.dataset import Contents
+from cdcnet.specs.fields import Size
+from cdcnet.specs.job import Packable
+from cdcnet.specs.options import Options
+
+Placed = TypeVar("Placed", covariant=True)
+
+
+class Datasets(Protocol):
+    """What the client can ask of a cluster's datasets."""
+
+    def exists(self, name: str) -> bool: ...
+
+    def look_up(self, name: str) -> tuple[Contents, bool, list[str]]:
+        """Returns the dataset, whether the workers can read it where it lies, and notes."""
+
+    def copy(self, name: str, resources: Resources) -> tuple[Path, Contents]:
+        """Fetch a dataset as one file in the scratch folder."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the client knows and may use when it opens a job's source and sink."""
+
+    options: Options
+    resources: Resources
+    datasets: Callable[[], Datasets]  # It raises InputError if the job has no cluster.
+    default_format: str | None = None  # It is for input whose format nothing else gives.
+    only_reorders: bool = False  # The job's output will have the input's own records.
+    may_stay_on_workers: bool = True  # If not, the client has to be able to read the input itself.
+
+
+class Staging(Protocol[Placed]):
+    """The ways in which the master can get a source's records to their holders."""
+
+    async def is_readable_by_workers(self) -> bool: ...
+
+    async def read_in_place(self) -> Placed:
+        """Each holder reads its files from the source, in every attempt."""
+
+    async def load(self) -> Placed:
+        """Each holder first copies its files from the source to its data folder."""
+
+    async def upload(self) -> Placed:
+        """The client sends each file to one holder, and the others fetch it from there."""
+
+    async def use_dataset(self, name: str, folder: str) -> Placed:
+        """The holders have the files already."""
+
+
+class Source(Packable, frozen=True):
+    """Bytes that can be read by range, and the version of them that the job is to read."""
+
+    has_own_design: ClassVar = False  # Its files are placed already, whatever the settings say.
+    takes_size: ClassVar = False  # The user says how large it is, with --size.
+    # A sort of this kind of Python object returns another. This is the noun for it, in messages.
+    returned_as: ClassVar[str | None] = None
+
+    size: Size
+
+    # On the client.
+
+    @classmethod
+    def claims(cls, given: object) -> bool:
+        """Whether what the user gave as the source is of this kind."""
+        return False
+
+    @classmethod
+    def open_input(cls, given: object, context: Context) -> "Input":
+        """Check what the user gave, and find its format. Raises InputError if it is unusable."""
+        raise NotImplementedError
+
+    # On the master.
+
+    async def place(self, staging: Staging[Placed]) -> Placed:
+        if await staging.is_readable_by_workers():
+            return await staging.read_in_place()
+        return await staging.upload()
+
+    def divide(self, weights: Ints) -> Division | None:
+        """Cut it into files of these weights. None leaves that to the client, which reads it."""
+        return None
+
+    # Wherever it is read.
+
+    def is_readable(self, storage: Storage) -> bool:
+        """Whether `open` would give the very bytes that the client saw."""
+        return False
+
+    def open(self, storage: Storage) -> Reader:
+        raise InputError(f"only the client that has this {self.kind} can read it")
+
+
+class Input:
+    """A source as the client has opened it."""
+
+    names: Sequence[str] = ()  # The user gave these, and the job's description repeats them.
+    versions_read: Mapping[str, str] = {}  # This has the folder of each dataset that is read.
+    download_s = 0.0  # Fetching took this long, which the report counts as placement.
+    uses_seed = False
+
+    def __init__(self, source: Source, input_format: Format) -> None:
+        self.source = source
+        self.format = input_format
+
+    @property
+    def read_as(self) -> str:
+        return self.format.read_as
+
+    @property
+    def notes(self) -> list[str]:
+        return self.format.notes
+
+    @property
+    def notes_on_storing(self) -> list[str]:
+        return self.format.notes_on_storing
+
+    @property
+    def padding(self) -> int:
+        """How many bytes were added after the last record, to end it."""
+        return 0
+
+    def open(self) -> Reader:
+        return self.source.open(OWN_FILES)
+
+    def refuse_to_replace(self, output: str, holds_data: Callable[[], bool]) -> None:
+        """Raise InputError if replacing an output with this input is more likely a slip."""
+
+    def require_unchanged(self, output: Path) -> None:
+        """Raise JobError if the input has changed. It is called just before `output` appears."""
+
+    def locate(self, error: BadRecordError) -> InputError:
+        """The same error, with the record's position in the user's terms."""
+        return InputError(f"byte {error.offset}: {error}")
+
+    def retry_after(self, error: BadRecordError) -> "Input":
+        """An input on which the job might succeed or fail more clearly. Usually there is none."""
+        raise self.locate(error) from None
+
+    def result(self, records: Sequence[Buffer]) -> object:
+        """The object to return for the job's output, if the source is `returned_as` one."""
+        raise NotImplementedError

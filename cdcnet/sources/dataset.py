@@ -1,0 +1,104 @@
+"""A stored dataset. A job reads it where it lies if it can, and else by way of a copy."""
+
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import cast
+
+import msgspec
+
+from cdcnet import formats
+from cdcnet.base.errors import BadRecordError
+from cdcnet.base.text import warn
+from cdcnet.formats.base import Format
+from cdcnet.sources.base import Context, Input, Placed, Source, Staging
+from cdcnet.sources.files import FileInput
+from cdcnet.sources.inspection import inspect_files
+from cdcnet.sources.names import is_list, is_path, name_of, names_of
+from cdcnet.specs.dataset import Contents
+from cdcnet.specs.fields import DATASET_PREFIX, Folder, Name, dataset_name
+
+
+class DatasetSource(Source, frozen=True):
+    kind = "dataset"
+    has_own_design = True
+
+    name: Name
+    folder: Folder  # This is the version that the client saw.
+
+    @classmethod
+    def claims(cls, given: object) -> bool:
+        """A list is claimed too if it has a dataset among its files."""
+        paths = cast(Iterable[object], given) if is_list(given) else [given]
+        return any(is_path(path) and name_of(path).startswith(DATASET_PREFIX) for path in paths)
+
+    @classmethod
+    def open_input(cls, given: object, context: Context) -> Input:
+        names = names_of(given)
+        if len(names) > 1 or not context.may_stay_on_workers:
+            return _copied(names, context)
+        name = dataset_name(names[0])
+        contents, is_on_workers, notes = context.datasets().look_up(name)
+        reading = context.options.reading
+        format_name = formats.name_for_dataset(contents, reading, context.default_format)
+        reading = msgspec.structs.replace(reading, format=format_name)
+        context = replace(
+            context, options=msgspec.structs.replace(context.options, reading=reading)
+        )
+        in_place = _format_in_place(format_name, contents, context)
+        if not (in_place and is_on_workers):
+            return _copied(names, context)
+        warn(notes)
+        return _InPlace(cls(contents.size, name, contents.folder), in_place, context)
+
+    async def place(self, staging: Staging[Placed]) -> Placed:
+        return await staging.use_dataset(self.name, self.folder)
+
+
+class _InPlace(Input):
+    def __init__(self, source: DatasetSource, input_format: Format, context: Context) -> None:
+        super().__init__(source, input_format)
+        self._context = context
+        self.names = [DATASET_PREFIX + source.name]
+        self.versions_read = {source.name: source.folder}
+
+    def retry_after(self, error: BadRecordError) -> Input:
+        """Only a copy of the dataset shows the line, or what its whole column means."""
+        return _copied(self.names, self._context)
+
+
+def _format_in_place(name: str, contents: Contents, context: Context) -> Format | None:
+    """The format `name` for the dataset where it lies. None if it has to be placed anew."""
+    design, settings, reading = contents.design, context.options.settings, context.options.reading
+    same_design = (
+        settings.scheme in (None, "auto", design.scheme)
+        and settings.r in (None, design.r)
+        and settings.shares in (None, design.shares)
+    )
+    kind = formats.format_class(name)
+    reading.refuse_all_but(name, kind.options)
+    spec = kind.in_place(name, contents, reading) if same_design else None
+    return kind(spec) if spec else None
+
+
+def _copied(names: Sequence[str], context: Context) -> Input:
+    """Fetch those of the inputs that are datasets, and read them all as files."""
+    began, reading = time.perf_counter(), context.options.reading
+    paths: dict[str, str] = {}
+    versions = {}
+    for name in dict.fromkeys(name for name in names if name.startswith(DATASET_PREFIX)):
+        path, contents = context.datasets().copy(dataset_name(name), context.resources)
+        paths[name], versions[dataset_name(name)] = str(path), contents.folder
+        if reading.format in (None, contents.format.name):
+            reading = formats.open_format(contents.format).options_for_copy(reading)
+    download_s = time.perf_counter() - began
+    files = inspect_files(
+        [paths.get(name, name) for name in names],
+        reading,
+        context.resources,
+        context.default_format,
+        aliases={path: name for name, path in paths.items()},
+    )
+    copies = FileInput(files, names)
+    copies.versions_read, copies.download_s = versions, download_s
+    return copies
