@@ -16,7 +16,7 @@ from pathlib import Path
 import psutil
 
 BIN, HERE = Path(sys.executable).parent, Path(__file__).parent
-SCALE, TURNS = 0.5, 3
+SCALE, TURNS = 0.5, 5
 KEYS, DESCENDING = ["l_shipdate", "l_extendedprice"], [False, True]
 BY = ["--by", "l_shipdate", "--by", "l_extendedprice:number:desc"]
 
@@ -53,10 +53,10 @@ def timed(command):
     return time.perf_counter() - began, cpu_seconds() - cpu
 
 
-def race(entries):
+def race(entries, timed=timed, turns=TURNS):
     """`entries` map a name to its output and its command. Returns each one's seconds."""
     runs = {name: [] for name in entries}
-    for _ in range(TURNS):
+    for _ in range(turns):
         for name, (output, command) in entries.items():
             remove(output)
             runs[name].append(timed(command))
@@ -72,7 +72,7 @@ def against_peers(folder, kind, output):
     source, theirs = lineitem(folder, kind), folder / f"peer.{kind}"
     peers = {name: (theirs, peer(name, source, theirs)) for name in ("duckdb", "polars")}
     seconds = race({"cdcnet": (output, ours(source, output))} | peers)
-    print(f"  {seconds.pop('cdcnet') / min(seconds.values()):.2f} times the faster peer")
+    print(*(f"  {seconds['cdcnet'] / seconds[name]:.2f} times {name}" for name in peers), sep=",")
     subprocess.run(peer("polars", source, theirs, "--stable"), check=True)
     return theirs
 
@@ -98,6 +98,30 @@ def parquet(folder, options):
     frames = (pandas.read_parquet(path, dtype_backend="pyarrow") for path in (output, stable))
     assert all(polars.from_pandas(frame).equals(expected) for frame in frames)
     print("  DuckDB, Polars and pandas read it as the input, sorted")
+
+
+def in_memory(folder, options):
+    """Each is given its own kind of table, and returns one. Reading the file is not timed."""
+    import polars
+    import pyarrow.parquet as pq
+
+    import cdcnet
+
+    table = pq.read_table(lineitem(folder, "parquet"))
+    frame = polars.from_arrow(table)
+    calls = {
+        "cdcnet": lambda: cdcnet.sort(table, by=BY[1::2]),
+        "polars": lambda: frame.sort(KEYS, descending=DESCENDING, maintain_order=True),
+    }
+    assert polars.from_arrow(calls["cdcnet"]()).equals(calls["polars"]())
+
+    def timed_call(call):
+        began, cpu = time.perf_counter(), time.process_time()
+        call()
+        return time.perf_counter() - began, time.process_time() - cpu
+
+    seconds = race({name: (folder / "none", call) for name, call in calls.items()}, timed_call)
+    print(f"  {seconds['cdcnet'] / seconds['polars']:.2f} times Polars' stable sort")
 
 
 def peak_rss(command):
@@ -128,14 +152,24 @@ def tenfold(folder, options):
         remove(output)
 
 
+def in_one_row_group(source):
+    import pyarrow.parquet as pq
+
+    if not (path := source.with_name("one-group.parquet")).exists():
+        table = pq.read_table(source)
+        pq.write_table(table, path, row_group_size=len(table))
+    return path
+
+
 def threads(folder, options):
-    for kind in ("csv", "parquet"):
-        source, output = lineitem(folder, kind), folder / f"out.{kind}"
+    sources = {kind: lineitem(folder, kind) for kind in ("csv", "parquet")}
+    for kind, source in (sources | {"one group": in_one_row_group(sources["parquet"])}).items():
+        output = folder / f"out{source.suffix}"
         one, two = race(
             {
                 f"{kind}, --threads {count}": (
                     output,
-                    ours(source, output, "--local", "1", "--threads", count),
+                    ours(source, output, "--threads", count),
                 )
                 for count in "12"
             }
@@ -148,13 +182,14 @@ def two_rows(folder, options):
     source.write_text("k,v\nb,2\na,1\n")
     entries = {"cdcnet": (output, [BIN / "cdcctl", "sort", source, "-o", output])}
     if options.released:
-        command = [options.released, "sort", source, "-o", output, "--local", "1"]
-        entries["released, --local 1"] = output, command
-    race(entries)
+        entries["released"] = output, [options.released, "sort", source, "-o", output]
+    seconds = race(entries, turns=3 * TURNS)
+    if options.released:
+        print(f"  {seconds['cdcnet'] / seconds['released']:.2f} times the released")
 
 
 if __name__ == "__main__":
-    races = {one.__name__: one for one in (csv, parquet, tenfold, threads, two_rows)}
+    races = {one.__name__: one for one in (csv, parquet, in_memory, tenfold, threads, two_rows)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("races", nargs="*", help=f"Of {', '.join(races)}. Default: all.")

@@ -259,6 +259,7 @@ def kernels(data):
         lambda: _encode.encode(spans(buffer, 5), marks, "number", ",", flag % 2),
         lambda: _rows.pack([(buffer, size, numbers[5:8], marks if flag % 2 else None)], length),
         lambda: _rows.unpack(buffer, [size, offset]),
+        lambda: _rows.unpack_keyed(buffer, [size, offset]),
         partition,
         lambda: partitioner().deal(buffer, numbers[5:7], target),
         lambda: partitioner().deal(buffer, np.diff([0, numbers[5], len(buffer)]), target),

@@ -1,6 +1,7 @@
 """The native kernels against plain Python. long/sanitize.sh runs these with AddressSanitizer."""
 
 import io
+import random
 import struct
 import zlib
 from bisect import bisect_right
@@ -18,7 +19,9 @@ from cdcnet.base._spans import Spans
 from cdcnet.base.errors import KernelError
 from cdcnet.engine import _sort
 from cdcnet.engine._partition import Partitioner
+from cdcnet.formats import keyed
 from cdcnet.formats._records import Layout, Tally
+from cdcnet.formats.parquet import _rows
 
 
 def exact(data):
@@ -159,8 +162,49 @@ def test_dealing_keeps_equal_keys_together_and_in_order(table, workers, pieces, 
     ]
     data = exact(joined(rows))
     target, lengths = np.empty_like(data), np.array([len(joined(part)) for part in parts])
-    sizes = Partitioner(layout, [(mark[1], 0) for mark in marks]).deal(data, lengths, target)
+    partitioner = Partitioner(layout, [(mark[1], 0) for mark in marks])
+    sizes, records = partitioner.deal(data, lengths, target)
+    owners = [[its_owner for its_owner, _ in part] for part in owned]
+    assert records.tolist() == [one.count(k) for k in range(len(marks) + 1) for one in owners]
     assert (target.tobytes(), sizes.tolist()) == (b"".join(expected), list(map(len, expected)))
+
+
+def packed_cell(value, width):
+    """As the top of _rows.pyx describes it."""
+    if value is None:
+        return b"\0"
+    value = value.rstrip(b"\0") if width >= 0 else value
+    header = len(value) + 1
+    return bytes([header] if header < 128 else [header & 127 | 128, header >> 7]) + value
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_rows_unpack_to_their_columns_with_or_without_keys(seed):
+    pick = random.Random(seed)
+    widths = pick.choices([-1, -1, 0, 1, 4, 8, 16, 17, 200], k=pick.randint(1, 6))
+
+    def cell(width):
+        length = pick.choice([0, 3, 16, 17, 300]) if width < 0 else pick.randint(0, width)
+        return None if pick.random() < 0.2 else pick.randbytes(length).ljust(width, b"\0")
+
+    rows = [list(map(cell, widths)) for _ in range(pick.choice([0, 1, 128, 300]))]
+    packed = [b"".join(map(packed_cell, row, widths)) for row in rows]
+    with_keys = keyed.pack((pick.randbytes(pick.randint(0, 9)), row) for row in packed)
+    columns, starts = _rows.unpack(exact(b"".join(packed)), widths)
+    assert np.diff(starts).tolist() == list(map(len, packed))
+    for found in (columns, _rows.unpack_keyed(exact(with_keys), widths)):
+        for number, (values, width, offsets, is_valid) in enumerate(found):
+            cells = [row[number] or bytes(max(width, 0)) for row in rows]
+            assert is_valid.tolist() == [row[number] is not None for row in rows]
+            assert values.tobytes() == b"".join(cells)
+            assert width >= 0 or np.diff(offsets).tolist() == list(map(len, cells))
+        assert _rows.pack(found, len(rows))[0].tobytes() == b"".join(packed)
+
+
+@pytest.mark.parametrize("row", [b"", b"\2a", b"\2a\1\1", b"\4abc\1", b"\1\3a", b"\1\x85"])
+def test_a_row_with_other_cells_than_the_columns_is_refused(row):
+    with pytest.raises(KernelError, match="other cells than the columns"):
+        _rows.unpack_keyed(exact(keyed.pack([(b"key", row), (b"key", b"\1\1")])), [2, -1])
 
 
 def crc32c(data):

@@ -9,9 +9,11 @@ from math import ceil
 from pathlib import Path, PurePath
 
 from cdcnet.base import linux
-from cdcnet.base.limits import MAX_THREADS
+from cdcnet.base.limits import MAX_THREADS, MIB
 
 _CGROUPS = Path("/sys/fs/cgroup")
+_LARGEST_KEPT_BYTES = 32 * MIB  # glibc allows no more.
+_MOST_KEPT_BYTES = 64 * MIB  # It is the size of one of a thread's heaps.
 
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:
@@ -37,9 +39,20 @@ def _cgroup_limits(controller: str, *names: str) -> Iterator[list[int]]:
 
 
 def return_freed_memory() -> None:
-    """To the system. glibc would keep it for the thread that had it."""
+    """Give it to the system. glibc would keep it for the thread that had it."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
+
+
+def keep_freed_memory() -> None:
+    """Have glibc use large buffers again. It would else return each, and fault its pages anew.
+
+    It holds for the whole process, so only a program of our own may ask for it.
+    """
+    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        set_option(linux.M_MMAP_THRESHOLD, _LARGEST_KEPT_BYTES)
+        set_option(linux.M_TRIM_THRESHOLD, _MOST_KEPT_BYTES)
+        set_option(linux.M_TOP_PAD, _MOST_KEPT_BYTES)
 
 
 def memory_bytes() -> int:

@@ -5,6 +5,7 @@ import tempfile
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import IO, Protocol
 
@@ -19,6 +20,8 @@ from cdcnet.base.limits import MIB
 WriteAt = Callable[[int, Bytes, int, Path], None]
 
 _HUGE_PAGE_BYTES = 2 * MIB
+_MOST_REGION_BYTES = 32 * MIB
+_LEAST_RELEASED_PART = 8  # Giving back less than this part of a block is not worth the call.
 
 
 def _round_up(size: int, unit: int) -> int:
@@ -45,11 +48,12 @@ class Spool:
         self._file: IO[bytes] | None = None
         self._counting = threading.Lock()
         self._staging = ThreadBuffer()
+        self._arena = _Arena()
 
     def store(self, size: int, fill: Callable[[Bytes], None]) -> Block:
         """A block that `fill` writes."""
         if self._take_memory(_round_up(size, mmap.PAGESIZE)):
-            block = _MemoryBlock(self, size)
+            block = _MemoryBlock(self, *self._arena.take(size), size)
             fill(block.read(0, size))
             return block
         staging = self._staging.take(size)
@@ -59,6 +63,12 @@ class Spool:
             start, self.spilled_bytes = self.spilled_bytes, self.spilled_bytes + size
         self._write(self._file.fileno(), staging, start, self._folder)
         return _DiskBlock(self._file.fileno(), start, size)
+
+    def keep(self, data: Bytes) -> Block:
+        """A block of an array that no one else will change. In memory, it is not copied."""
+        if self._take_memory(len(data)):
+            return _ArrayBlock(self, data)
+        return self.store(len(data), partial(np.copyto, src=data))
 
     def give_back(self, size: int) -> None:
         with self._counting:
@@ -80,36 +90,86 @@ class Spool:
             self._file.close()
 
 
-class _MemoryBlock:
-    """Mapped directly, so that the part that has been read can be given back."""
+class _Arena:
+    """It cuts blocks from regions of huge pages, as a small page costs far more for each byte."""
 
-    def __init__(self, spool: Spool, size: int) -> None:
+    def __init__(self) -> None:
+        self._region: mmap.mmap | None = None
+        self._used = self._total = 0
+        self._taking = threading.Lock()
+
+    def take(self, size: int) -> tuple[mmap.mmap, int]:
+        """Returns a region, and the offset in it of whole pages that are the caller's own."""
+        size = _round_up(max(size, 1), mmap.PAGESIZE)
+        with self._taking:
+            if self._region is None or self._used + size > len(self._region):
+                self._retire()
+                # Regions grow with the job, so a small one never pays for a huge page.
+                self._region = _new_region(max(size, min(self._total, _MOST_REGION_BYTES)))
+                self._used = 0
+            start, self._used, self._total = self._used, self._used + size, self._total + size
+            return self._region, start
+
+    def _retire(self) -> None:
+        """No block will use the rest of the last huge page, and no budget has paid for it."""
+        if self._region is not None and self._used < len(self._region):
+            with suppress(OSError):
+                self._region.madvise(linux.MADV_NOHUGEPAGE, self._used)
+            self._region.madvise(linux.MADV_DONTNEED, self._used)
+
+
+def _new_region(size: int) -> mmap.mmap:
+    is_large = size >= _HUGE_PAGE_BYTES
+    # The kernel aligns a mapping for huge pages only if its length is a multiple of theirs.
+    region = mmap.mmap(
+        -1, _round_up(size, _HUGE_PAGE_BYTES) if is_large else size, mmap.MAP_PRIVATE
+    )
+    with suppress(OSError):  # The kernel may have no huge pages.
+        region.madvise(linux.MADV_HUGEPAGE if is_large else linux.MADV_NOHUGEPAGE)
+    return region
+
+
+class _MemoryBlock:
+    """It is mapped directly, so that the part that has been read can be given back."""
+
+    def __init__(self, spool: Spool, region: mmap.mmap, start: int, size: int) -> None:
         self.size = size
         self._spool = spool
+        self._region = region
+        self._start = start
         self._released = 0
-        in_huge_pages = size - size % _HUGE_PAGE_BYTES
-        # The kernel aligns a mapping for huge pages only if its length is a multiple of theirs.
-        length = _round_up(size, _HUGE_PAGE_BYTES) if in_huge_pages else max(size, 1)
-        self._pages = mmap.mmap(-1, length, mmap.MAP_PRIVATE)
-        with suppress(OSError):  # a kernel without huge pages
-            # Where they are the default, one would back the block's tail, at many times its charge.
-            self._pages.madvise(linux.MADV_NOHUGEPAGE)
-            if in_huge_pages:
-                self._pages.madvise(linux.MADV_HUGEPAGE, 0, in_huge_pages)
-        self._array = np.frombuffer(self._pages, np.uint8, size)
+        self._array = np.frombuffer(region, np.uint8, size, start)
 
     def read(self, offset: int, length: int) -> Bytes:
         return self._array[offset : offset + length]
 
     def release(self, offset: int) -> None:
-        is_all = offset >= self.size
-        whole_pages = (
-            _round_up(self.size, mmap.PAGESIZE) if is_all else offset - offset % mmap.PAGESIZE
-        )
-        if whole_pages > self._released:
-            self._pages.madvise(linux.MADV_DONTNEED, self._released, whole_pages - self._released)
-            self._spool.give_back(whole_pages - self._released)
-            self._released = whole_pages
+        if offset >= self.size:
+            end = _round_up(self.size, mmap.PAGESIZE)
+        elif (offset - self._released) * _LEAST_RELEASED_PART >= self.size:
+            end = offset - offset % mmap.PAGESIZE
+        else:
+            return
+        if end > self._released:
+            length = end - self._released
+            self._region.madvise(linux.MADV_DONTNEED, self._start + self._released, length)
+            self._spool.give_back(length)
+            self._released = end
+
+
+class _ArrayBlock:
+    def __init__(self, spool: Spool, data: Bytes) -> None:
+        self.size = len(data)
+        self._spool = spool
+        self._array = data
+
+    def read(self, offset: int, length: int) -> Bytes:
+        return self._array[offset : offset + length]
+
+    def release(self, offset: int) -> None:
+        if offset >= self.size:
+            self._spool.give_back(len(self._array))
+            self._array = np.empty(0, np.uint8)
 
 
 class _DiskBlock:

@@ -1,5 +1,6 @@
 """What `sort`, `shuffle` and `run` share: where the job runs, and where its report goes."""
 
+import os
 import sys
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -8,21 +9,33 @@ from typing import Any
 import click
 
 import cdcnet
+from cdcnet.base import machine
 from cdcnet.cli import display
 from cdcnet.cli.clusters import is_plainly_local, open_cluster, without_cluster
 from cdcnet.cli.report import in_full, one_line
+from cdcnet.client.defaults import memory_for_each
 from cdcnet.specs.report import Report
 
 Method = Callable[..., Report]
+_AMPLE_BYTES_FOR_A_CORE = 1_000_000_000  # Beside this, what each thread keeps freed is slight.
 
 
 def reorder(method: str, verb: str, inputs: tuple[str, ...], flags: dict[str, Any]) -> None:
     """Call `sort` or `shuffle`, in this process unless something asks for a cluster."""
     if inputs and is_plainly_local(flags):
         without_cluster(flags)
+        _tune_allocators(memory_for_each(1, flags["memory"]))
         return call(getattr(cdcnet, method), verb, inputs, flags, is_brief=True)
     with open_cluster(flags) as cluster:
         call(getattr(cluster, method), verb, inputs, flags, is_brief=False)
+
+
+def _tune_allocators(memory_bytes: int) -> None:
+    """The process is ours, which it is not where a user's program calls `cdcnet.sort`."""
+    # pyarrow's own allocator would keep 100 MB more, beyond --memory.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    if memory_bytes >= _AMPLE_BYTES_FOR_A_CORE * machine.cores():
+        machine.keep_freed_memory()
 
 
 def call(

@@ -7,8 +7,8 @@ from libc.string cimport memcmp, memcpy, memset
 
 from cdcnet.base._cpu cimport byte_swap, line_ends, load_le64, prefetch, uint128, unlikely
 from cdcnet.formats._records cimport (
-    FIXED, LINES, Key, Layout, Shape, compare, copy_record, count_records, key_of, record_bytes,
-    word_of,
+    FIXED, KEYED, KEYED_PREFIX_BYTES, LINES, Key, Layout, Shape, compare, copy_record,
+    count_records, key_of, record_bytes, word_of,
 )
 from cdcnet.base._spans cimport allocate
 
@@ -235,49 +235,80 @@ cdef class Partitioner:
              uint8_t[::1] target not None):
         """Partition pieces of these `lengths`, which lie end to end, as if all were at position 0.
 
-        The target gets worker 0's part of each piece, then worker 1's. Returns the parts' sizes.
+        The target gets worker 0's part of each piece, then worker 1's. Returns each part's size,
+        and its number of records.
         """
         cdef Shape shape = self.shape
-        cdef int64_t piece, count, first = 0, at = 0, size = data.shape[0]
+        cdef int64_t piece, index, count = 0, first = 0, at = 0, size = data.shape[0]
         cdef Outlet outlets[MAX_WORKERS]
         cdef bint by_slots = has_binary_key(&shape)
         cdef int worker
         check_target(data, target)
         if np.min(lengths, initial=0) < 0 or np.sum(lengths) != size:
             raise KernelError("the pieces of a partition do not make up its data")
-        result = np.zeros((lengths.shape[0], self.workers), np.int64)
-        cdef int64_t[:, ::1] sizes = result
+        result = np.zeros((2, lengths.shape[0], self.workers), np.int64)
+        cdef int64_t[:, ::1] sizes = result[0], records = result[1]
         cdef int64_t[::1] counts = np.empty(lengths.shape[0], np.int64)
-        with nogil:
-            for piece in range(lengths.shape[0]):
-                counts[piece] = count_records(&shape, &data[at], lengths[piece])
-                at += lengths[piece]
-        count = np.sum(counts)
-        cdef uint32_t *starts = <uint32_t *>allocate(count + 4, sizeof(uint32_t) + 1)
-        cdef uint8_t *owners = <uint8_t *>(starts + count + 4)
-        with nogil:
-            if not by_slots:
-                find_starts(&shape, &data[0], size, count, starts)
-            for piece in range(lengths.shape[0]):
-                if by_slots:
-                    self.assign_fixed(&data[first * shape.size], counts[piece], 0, 0,
-                                      owners + first, &sizes[piece, 0])
-                else:
-                    self.assign_any(&data[0], starts + first, counts[piece], 0, 0, owners + first,
-                                    &sizes[piece, 0])
-                first += counts[piece]
-            at = 0
-            for worker in range(self.workers):
-                outlets[worker] = Outlet(&target[at], NULL, -1)
+        # Keyed records can only be counted by walking them, so they get room for the most there
+        # can be, and one walk does both. Only the pages that are written take memory.
+        cdef int64_t room = size // KEYED_PREFIX_BYTES
+        if shape.framing != KEYED:
+            with nogil:
+                room = 0
                 for piece in range(lengths.shape[0]):
-                    at += sizes[piece, worker]
-                outlets[worker].end = &target[at]
-            if by_slots:
-                scatter_fixed(&data[0], shape.size, count, owners, outlets)
-            else:
-                scatter_any(&data[0], starts, count, owners, outlets)
-        free(starts)
-        return result.T.ravel()
+                    counts[piece] = count_records(&shape, &data[at], lengths[piece])
+                    at, room = at + lengths[piece], room + counts[piece]
+        cdef uint32_t *starts = <uint32_t *>allocate(room + 4, sizeof(uint32_t) + 1)
+        cdef uint8_t *owners = <uint8_t *>(starts + room + 4)
+        try:
+            with nogil:
+                if shape.framing == KEYED:
+                    walk_pieces(&shape, &data[0], lengths, starts, counts)
+                elif not by_slots:
+                    find_starts(&shape, &data[0], size, room, starts)
+                for piece in range(lengths.shape[0]):
+                    first, count = count, count + counts[piece]
+                    if by_slots:
+                        self.assign_fixed(&data[first * shape.size], counts[piece], 0, 0,
+                                          owners + first, &sizes[piece, 0])
+                    else:
+                        self.assign_any(&data[0], starts + first, counts[piece], 0, 0,
+                                        owners + first, &sizes[piece, 0])
+                        for index in range(first, count):
+                            records[piece, owners[index]] += 1
+                at = 0
+                for worker in range(self.workers):
+                    outlets[worker] = Outlet(&target[at], NULL, -1)
+                    for piece in range(lengths.shape[0]):
+                        at += sizes[piece, worker]
+                    outlets[worker].end = &target[at]
+                if by_slots:
+                    scatter_fixed(&data[0], shape.size, count, owners, outlets)
+                else:
+                    scatter_any(&data[0], starts, count, owners, outlets)
+        finally:
+            free(starts)
+        if by_slots:
+            result[1] = result[0] // shape.size
+        return result[0].T.ravel(), result[1].T.ravel()
+
+
+cdef int walk_pieces(const Shape *shape, const uint8_t *data, const int64_t[::1] lengths,
+                     uint32_t *starts, int64_t[::1] counts) except -1 nogil:
+    """Fills in where each record starts, then the total, and how many records each piece has."""
+    cdef int64_t piece, size, first, count = 0, at = 0, end = 0
+    starts[0] = 0
+    for piece in range(lengths.shape[0]):
+        first, end = count, end + lengths[piece]
+        while at < end:
+            size = record_bytes(shape, data + at, end - at)
+            if not size:
+                with gil:
+                    raise KernelError("the data ends inside a record")
+            at, count = at + size, count + 1
+            starts[count] = at
+        counts[piece] = count - first
+    return 0
 
 
 cdef inline bint has_binary_key(const Shape *shape) noexcept nogil:

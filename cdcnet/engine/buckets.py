@@ -9,6 +9,7 @@ Each round becomes one or more blocks. A block is a row of pieces, by bucket and
 With a single bucket, the IVs are kept just as they come.
 """
 
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cmp_to_key, partial
@@ -129,29 +130,39 @@ class Buckets:
         self._count = count
         self._piece_bytes = piece_bytes
         self._partitioner: Partitioner | None = None
-        self._rounds: dict[int, list[_Row]] = {}
+        self._choosing_bounds = threading.Lock()
+        self._rows: dict[tuple[int, int], _Row] = {}  # The key is a round, and a number in it.
         self._files = 1
 
     def add(self, round_number: int, lengths: Ints, data: Bytes) -> None:
         """Keep a copy of one round's IVs, which lie end to end in order of file."""
         self._files = len(lengths)
-
-        def keep_as_they_come(target: Bytes) -> Ints:
-            np.copyto(target, data)
-            return lengths
-
         if self._count == 1 or not len(data):
-            self._rounds[round_number] = [self._store(len(data), keep_as_they_come)]
+            rows = [self._row(data, lengths)]
         else:
-            self._rounds[round_number] = self._deal(data, starts_of(lengths))
+            self._bounds(data)  # They are best chosen from the whole round.
+            shares = max(self._threads.count, ceil(len(data) / _MOST_DEALT_BYTES))
+            sizes, _ = self._layout.chunks(data, ceil(len(data) / shares))
+            file_starts = starts_of(lengths)
+
+            def deal_some(ends: tuple[int, int]) -> _Row:
+                return self._row(data[slice(*ends)], np.diff(file_starts.clip(*ends)))
+
+            rows = self._threads.each(deal_some, pairwise(starts_of(sizes).tolist()))
+        self._rows |= {(round_number, number): row for number, row in enumerate(rows)}
+
+    def add_batch(self, round_number: int, number: int, data: Bytes) -> None:
+        """Keep a copy of some records of the only file. Threads may call it in any order."""
+        self._rows[round_number, number] = self._row(data, np.array([len(data)], np.int64))
 
     @property
     def records(self) -> int:
-        return sum(int(row.records.sum()) for rows in self._rounds.values() for row in rows)
+        return sum(int(row.records.sum()) for row in self._rows.values())
 
     def take_all(self) -> Pieces:
         self._spool.drop_buffers()
-        rows = [row for number in sorted(self._rounds) for row in self._rounds.pop(number)]
+        rows = [self._rows.pop(key) for key in sorted(self._rows)]
+        rows = rows or [self._row(np.empty(0, np.uint8), np.zeros(1, np.int64))]
         cell_numbers = np.concatenate([row.cell_numbers for row in rows])
         order = np.argsort(cell_numbers, kind="stable")
         return Pieces(
@@ -165,20 +176,25 @@ class Buckets:
             records=np.concatenate([row.records for row in rows])[order],
         )
 
-    def _deal(self, data: Bytes, file_starts: Ints) -> list[_Row]:
-        partitioner = self._partitioner = self._partitioner or self._dividing_evenly(data)
+    def _row(self, data: Bytes, lengths: Ints) -> _Row:
+        """`lengths` says how much of the data is of each file."""
 
-        def deal_some(bounds: tuple[int, int]) -> _Row:
-            start, end = bounds
-            lengths = np.diff(file_starts.clip(start, end))
-            return self._store(end - start, partial(partitioner.deal, data[start:end], lengths))
+        def keep_as_they_come(target: Bytes) -> tuple[Ints, Ints]:
+            np.copyto(target, data)
+            counted = lengths * (lengths <= self._piece_bytes)  # `_cut` counts the others.
+            return lengths, self._layout.count(Spans([data], starts_of(lengths)[:-1], counted))
 
-        shares = max(self._threads.count, ceil(len(data) / _MOST_DEALT_BYTES))
-        sizes, _ = self._layout.chunks(data, ceil(len(data) / shares))
-        return self._threads.each(deal_some, pairwise(starts_of(sizes).tolist()))
+        if self._count == 1 or not len(data):
+            return self._store(len(data), keep_as_they_come)
+        return self._store(len(data), partial(self._bounds(data).deal, data, lengths))
+
+    def _bounds(self, data: Bytes) -> Partitioner:
+        with self._choosing_bounds:
+            self._partitioner = self._partitioner or self._dividing_evenly(data)
+            return self._partitioner
 
     def _dividing_evenly(self, data: Bytes) -> Partitioner:
-        """By the first round to come. If later ones differ, some buckets are merely too large."""
+        """The first data to come sets them. If the rest differs, some buckets are too large."""
         sizes, _ = self._layout.chunks(data, len(data) // (self._count * _SAMPLES_FOR_A_BUCKET))
         starts = starts_of(sizes)[:-1].tolist()
         keys = [self._layout.key(data[start:])[:MAX_SPLITTER_BYTES] for start in starts]
@@ -187,18 +203,17 @@ class Buckets:
         # At position 0, a splitter has all of its key above it.
         return Partitioner(self._layout, [(key, 0) for key in dict.fromkeys(chosen)])
 
-    def _store(self, size: int, fill: Callable[[Bytes], Ints]) -> _Row:
-        """`fill` returns the bytes that it has written for each cell."""
+    def _store(self, size: int, fill: Callable[[Bytes], tuple[Ints, Ints]]) -> _Row:
+        """`fill` returns the bytes and the records that it has written for each bucket and file."""
         columns: list[Ints] = []
-        block = self._spool.store(size, lambda data: columns.extend(self._cut(data, fill(data))))
+        block = self._spool.store(size, lambda data: columns.extend(self._cut(data, *fill(data))))
         return _Row(block, *columns)
 
-    def _cut(self, data: Bytes, lengths: Ints) -> tuple[Ints, Ints, Ints]:
+    def _cut(self, data: Bytes, lengths: Ints, counts: Ints) -> tuple[Ints, Ints, Ints]:
         """The cell, length and records of each piece."""
         starts = starts_of(lengths)
         small = np.flatnonzero((lengths > 0) & (lengths <= self._piece_bytes))
-        counted = self._layout.count(Spans([data], starts[small], lengths[small]))
-        tables = [np.stack([small, lengths[small], counted])]
+        tables = [np.stack([small, lengths[small], counts[small]])]
         for cell in np.flatnonzero(lengths > self._piece_bytes).tolist():
             whole = data[starts[cell] : starts[cell + 1]]
             sizes, records = self._layout.chunks(whole, self._piece_bytes)

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 import xxhash
@@ -26,6 +27,14 @@ from cdcnet.operations.base import Operation
 from cdcnet.specs.records import Splitter
 
 _MAPPED_BATCH_BYTES = 4 * MIB
+
+
+class Shortcut(NamedTuple):
+    """A worker with no peers hands each batch on as it is mapped, and leaves the round empty."""
+
+    # It gets the round, the batch's number in that, and the records. Threads call it at once.
+    take: Callable[[int, int, Buffer], None]
+    batch_bytes: int  # It asks for batches of this size, where that is more than the usual.
 
 
 class _UnreadableError(BadRecordError):
@@ -101,6 +110,7 @@ class Mapper:
         threads: Threads = ONE_THREAD,
         first_records: Sequence[int] = (),
         hashes_files: bool = True,
+        shortcut: Shortcut | None = None,
     ) -> None:
         """`rounds` has the relative size of each round.
 
@@ -110,6 +120,7 @@ class Mapper:
         self._keeps = shuffle_plan.keeps
         self._piece_reader = piece_reader
         self._hashes_files = hashes_files
+        self._shortcut = shortcut
         self._threads = threads if operation.maps_in_threads else ONE_THREAD
         self._partitioner = Partitioner(operation.layout, splitters)
         self._marks: list[int] = starts_of(np.array(rounds)).tolist()
@@ -122,10 +133,11 @@ class Mapper:
                 strict=True,
             )
         ]
-        self._batch_bytes = ceil(_MAPPED_BATCH_BYTES / operation.expansion(int(cuts[-1])))
+        mapped_bytes = max(_MAPPED_BATCH_BYTES, shortcut.batch_bytes if shortcut else 0)
+        self._batch_bytes = ceil(mapped_bytes / operation.expansion(int(cuts[-1])))
         self._input = ThreadBuffer()
-        held_bytes = sum(len(file.span) for file in self._files)
-        self._room = _RoundBuffer(held_bytes * max(rounds) // self._marks[-1] * 17 // 16)
+        held_bytes = 0 if shortcut else sum(len(file.span) for file in self._files)
+        self._round_buffer = _RoundBuffer(held_bytes * max(rounds) // self._marks[-1] * 17 // 16)
         self.tally = Tally(operation.layout)  # of the files that this holder counts
 
     def map(self, round_number: int, check_cancelled: Callable[[], None]) -> Mapped:
@@ -136,7 +148,7 @@ class Mapper:
             for file in self._files
         ]
         self._piece_reader.prepare(pieces, check_cancelled)
-        self._room.clear()
+        self._round_buffer.clear()
         most_batches = max(1, ceil(max(map(len, pieces), default=0) / self._batch_bytes))
         files, workers = self._keeps.shape
         sizes = np.zeros((files, most_batches, workers), np.int64)
@@ -146,10 +158,14 @@ class Mapper:
             tally = Tally(self._operation.layout)
             try:
                 for batch, mapped in self._mapped(batches):
-                    cell = batch.row, batch.column
-                    buffer_numbers[cell], starts[cell] = self._partition(
-                        batch, mapped, sizes[cell], tally
-                    )
+                    self._account_for(batch, mapped, tally)
+                    if self._shortcut:
+                        self._shortcut.take(round_number, batch.column, mapped)
+                    else:
+                        cell = batch.row, batch.column
+                        buffer_numbers[cell], starts[cell] = self._partition(
+                            batch, mapped, sizes[cell]
+                        )
             finally:
                 for batch in batches:  # after an error too, or the next would wait for ever
                     if batch.handover:
@@ -169,10 +185,12 @@ class Mapper:
             return np.broadcast_to(table, sizes.shape).swapaxes(1, 2).reshape(-1, most_batches)
 
         offsets = starts + sizes.cumsum(axis=2) - sizes
-        return Mapped(self._room.buffers, by_iv(buffer_numbers), by_iv(offsets), by_iv(sizes))
+        return Mapped(
+            self._round_buffer.buffers, by_iv(buffer_numbers), by_iv(offsets), by_iv(sizes)
+        )
 
     def release(self) -> None:
-        self._room, self._input = _RoundBuffer(0), ThreadBuffer()
+        self._round_buffer, self._input = _RoundBuffer(0), ThreadBuffer()
 
     def digests(self) -> bytes:
         """For each held file, a hash of its input and one of what it mapped to."""
@@ -228,17 +246,18 @@ class Mapper:
         except BadRecordError as error:
             raise _UnreadableError(str(error), batch.position + error.offset) from None
 
-    def _partition(
-        self, batch: _Batch, mapped: Buffer, sizes: Ints, tally: Tally
-    ) -> tuple[int, int]:
-        """Fills in the `sizes` of the batch's IVs. Returns the buffer and offset of the first."""
+    def _account_for(self, batch: _Batch, mapped: Buffer, tally: Tally) -> None:
+        """Number its records, and take the hashes and sums that verify the job."""
         if self._operation.numbers_records:
             self._number(batch, mapped)
         if self._hashes_files and len(mapped) and mapped is not batch.raw:
             batch.mapped_digest = xxhash.xxh3_64_intdigest(view_of(mapped))
         if self._files[batch.row].is_counted:
             tally.add(mapped)
-        number, offset, target = self._room.claim(len(mapped))
+
+    def _partition(self, batch: _Batch, mapped: Buffer, sizes: Ints) -> tuple[int, int]:
+        """Fills in the `sizes` of the batch's IVs. Returns the buffer and offset of the first."""
+        number, offset, target = self._round_buffer.claim(len(mapped))
         keeps = self._keeps[batch.row]
         self._partitioner.split(mapped, batch.position, len(batch.raw), keeps, target, sizes)
         return number, offset

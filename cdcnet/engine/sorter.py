@@ -11,7 +11,7 @@ from math import ceil
 
 import numpy as np
 
-from cdcnet.base.arrays import Bytes, Ints, ThreadBuffer
+from cdcnet.base.arrays import Buffer, Bytes, Ints, ThreadBuffer, view_of
 from cdcnet.base.limits import MIB
 from cdcnet.base.spool import Block, Spool
 from cdcnet.base.threads import ONE_THREAD, Threads
@@ -24,6 +24,7 @@ _PIECES_IN_A_RUN = 16  # at the least, so that runs come out near their greatest
 _LEAST_PIECE_BYTES = 4096
 _SMALL_RUN_COST = 36 * MIB
 _FEW_RUNS = 32
+_BATCHES_IN_A_WORKSPACE = 8
 _COPIES_OF_A_SLICE = 6  # as it was read, while it is sorted, sorted, and on its way to the part
 
 _Chunk = tuple[Bytes, Tally]
@@ -51,15 +52,21 @@ class Sorter:
         piece_bytes = max(self._thread_bytes // _PIECES_IN_A_RUN, _LEAST_PIECE_BYTES)
         count = bucket_count(forecast, self._slice_bytes)
         self._buckets = Buckets(layout, spool, threads, count, piece_bytes)
-        self.tally = Tally(layout)  # of the chunks so far
+        # Larger batches leave fewer pieces to gather, and mapping one takes several times its size.
+        self.batch_bytes = self._thread_bytes // _BATCHES_IN_A_WORKSPACE
+        self.tally = Tally(layout)  # It counts the sorted chunks so far.
 
     def add(self, round_number: int, lengths: Ints, data: Bytes) -> None:
         """Keep a copy of one round's IVs, which lie end to end in order of file."""
         self._buckets.add(round_number, lengths, data)
 
+    def add_batch(self, round_number: int, number: int, data: Buffer) -> None:
+        """Keep a copy of one mapped batch, where a single file is the whole input."""
+        self._buckets.add_batch(round_number, number, np.frombuffer(view_of(data), np.uint8))
+
     @property
     def records(self) -> int:
-        """That wait to be sorted."""
+        """How many wait to be sorted."""
         return self._buckets.records
 
     def sorted_chunks(

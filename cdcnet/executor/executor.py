@@ -26,7 +26,7 @@ from cdcnet.engine.coder import Coder, Known
 from cdcnet.engine.compressor import Compressor
 from cdcnet.engine.counting import count_records
 from cdcnet.engine.mapped import Mapped
-from cdcnet.engine.mapper import Mapper
+from cdcnet.engine.mapper import Mapper, Shortcut
 from cdcnet.engine.shuffle_plan import ShufflePlan
 from cdcnet.engine.sorter import Sorter
 from cdcnet.formats._records import Tally
@@ -99,6 +99,8 @@ class Executor:
         held = HeldFiles(self.plan.held_spans(self._cuts), workspace.read_ahead, threads)
         self._pieces = operation.format.piece_reader(reader, held)
         self._sorter = self._new_sorter()
+        # With no one to send to, each batch goes straight from the map to the sorter.
+        self._is_alone = self.design.workers == self.design.files == 1
         self._payload_bytes = self._plain_bytes = self._received_bytes = 0
         # Each of these is set by the stage that first has it.
         self._mapper: Mapper
@@ -137,6 +139,7 @@ class Executor:
             self._workspace.threads,
             settled.first_records,
             self._order.hashes_files,
+            Shortcut(self._sorter.add_batch, self._sorter.batch_bytes) if self._is_alone else None,
         )
 
     def map(self, round_number: int) -> Mapped:
@@ -156,6 +159,8 @@ class Executor:
         return self._coder.keep_known(mapped)
 
     def decode(self, round_number: int, known: Known, arrivals: Arrivals) -> None:
+        if self._is_alone:
+            return
         with self._coder.decode(known, arrivals) as decoded:
             self._received_bytes += decoded.received_bytes
             self._sorter.add(round_number, decoded.lengths, decoded.data)

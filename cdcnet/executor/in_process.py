@@ -27,7 +27,6 @@ from cdcnet.formats.readers import Reader
 from cdcnet.operations import open_operation
 from cdcnet.planner.budget import Budget
 from cdcnet.proto import messages
-from cdcnet.proto.bundles import Arrivals
 from cdcnet.sinks import unpack_sink
 from cdcnet.sinks.base import Output
 from cdcnet.specs.design import DesignSpec
@@ -101,7 +100,10 @@ class InProcessRun:
                 )
             for number in range(len(order.rounds)):
                 self._tell("shuffle", number / len(order.rounds))
-                self._round(executor, number)
+                with self._stage(
+                    "map"
+                ):  # With no other worker, there is nothing to encode or decode.
+                    executor.map(number)
             self._tell("reduce", 1.0)
             with self._stage("reduce"):
                 executor.end_mapping()
@@ -111,13 +113,6 @@ class InProcessRun:
                     (output_range,) = output_ranges.assign([sorted_range], sink.parts or 1)
                 executor.write(output.open_part(order.attempt, 0), output_range)
             return executor.outcome()
-
-    def _round(self, executor: Executor, number: int) -> None:
-        """With no other worker, there is nothing to encode, and nothing arrives."""
-        with self._stage("map"):
-            mapped = executor.map(number)
-        with self._stage("decode"):
-            executor.decode(number, executor.keep_known(mapped), Arrivals(executor.plan.incoming))
 
     @contextmanager
     def _stage(self, stage: Stage) -> Iterator[None]:

@@ -64,3 +64,22 @@ def test_a_spill_that_fails_names_the_folder(spool, tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert caught.value.filename == str(tmp_path)
+
+
+def test_an_array_is_kept_as_it_is_while_there_is_room_and_spilled_when_not(spool):
+    arrays = [np.full(6 * PAGE, number, np.uint8) for number in (1, 2)]
+    kept, spilled = map(spool.keep, arrays)
+    assert np.shares_memory(kept.read(0, 5), arrays[0]) and spool.spilled_bytes == 6 * PAGE
+    assert spilled.read(PAGE, 3).tolist() == [2, 2, 2]
+    for _ in range(2):
+        kept.release(kept.size)
+    assert spool.free_bytes == 10 * PAGE
+
+
+def test_releasing_a_block_leaves_its_neighbours_whole(tmp_path):
+    pick, spool = random.Random(0), Spool(tmp_path, 1 << 30)
+    contents = [pick.randbytes(pick.choice([1, PAGE, 70_001, 900_000])) for _ in range(60)]
+    blocks = [store(spool, data) for data in contents]
+    for block in blocks[::2]:
+        block.release(block.size)
+    assert [bytes(block.read(0, block.size)) for block in blocks[1::2]] == contents[1::2]

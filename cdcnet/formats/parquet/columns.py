@@ -173,5 +173,7 @@ def unpack(data: Buffer, plain: Sequence[pa.Field]) -> tuple[list[Column], Ints]
     return [Column(*column) for column in columns], starts
 
 
-def to_arrays(data: Buffer, plain: Sequence[pa.Field]) -> list[pa.Array]:
-    return list(map(_to_array, unpack(data, plain)[0], plain))
+def to_arrays(keyed: Buffer, plain: Sequence[pa.Field]) -> list[pa.Array]:
+    """The columns of keyed records, each of which has one row for its payload."""
+    unpacked = _rows.unpack_keyed(keyed, [width_of(field.type) for field in plain])
+    return [_to_array(Column(*one), field) for one, field in zip(unpacked, plain, strict=True)]

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from typing import BinaryIO, NamedTuple
+from functools import partial
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from cdcnet.formats.parquet import int96, pandas_metadata, reading
+from cdcnet.base.threads import ONE_THREAD, Threads
+from cdcnet.formats.parquet import columns, int96, pandas_metadata, reading
 from cdcnet.formats.parquet.writer_options import WriterOptions
 
 Batches = Iterator[pa.RecordBatch]
+_READINGS_FOR_A_THREAD = 4  # Columns differ in cost, and so many even that out.
 
 
 class RowGroup(NamedTuple):
@@ -22,34 +25,49 @@ class RowGroup(NamedTuple):
 
 
 def _as_stored(
-    open_with: Callable[[list[int]], pq.ParquetFile], group: int, rows: int, few_valued: list[int]
+    open_with: Callable[[list[int]], pq.ParquetFile],
+    group: int,
+    rows: int,
+    few_valued: list[int],
+    leaves: list[int] | None = None,
 ) -> Batches:
     """`open_with` gets the leaves to read as dictionaries, which is quicker for the few valued."""
     done = 0
     if few_valued:
         # pyarrow refuses that for some encodings, and any page may be the first to have one.
         with suppress(OSError, pa.ArrowNotImplementedError):
-            for batch in reading.batches(open_with(few_valued), group, rows):
+            for batch in reading.batches(open_with(few_valued), group, rows, leaves):
                 yield batch
                 done += len(batch)
             return
-    for batch in reading.batches(open_with([]), group, rows):
+    for batch in reading.batches(open_with([]), group, rows, leaves):
         if len(batch) > done:
             yield batch.slice(done)
         done = max(done - len(batch), 0)
 
 
-def _with_columns_from(others: Batches, positions: Sequence[int], batches: Batches) -> Batches:
-    """Put the columns of another reading of the same rows at these positions."""
-    ahead: list[pa.RecordBatch] = []
-    for batch in batches:
-        while sum(map(len, ahead)) < len(batch):
-            ahead.append(next(others))
-        joined = pa.concat_batches(ahead)
-        for position, field, array in zip(positions, joined.schema, joined.columns, strict=True):
-            batch = batch.set_column(position, field, array[: len(batch)])
-        ahead = [joined.slice(len(batch))]
-        yield batch
+def _side_by_side(readings: Sequence[tuple[Sequence[int], Batches]], threads: Threads) -> Batches:
+    """Join readings of the same rows. Each has some columns, and the later of two has the say."""
+
+    def refill(batch: pa.RecordBatch | None, batches: Batches) -> pa.RecordBatch | None:
+        return batch if batch is not None and len(batch) else next(filter(len, batches), None)
+
+    ahead: list[Any] = [None] * len(readings)
+    while True:
+        pairs = zip(ahead, (batches for _, batches in readings), strict=True)
+        ahead = threads.each(lambda pair: refill(*pair), pairs)
+        if all(batch is None for batch in ahead):
+            return
+        if any(batch is None for batch in ahead):
+            raise pa.ArrowInvalid("the columns of a row group differ in length")
+        rows = min(map(len, ahead))
+        joined: dict[int, tuple[str, pa.Array]] = {}
+        for (numbers, _), batch in zip(readings, ahead, strict=True):
+            named = zip(batch.schema.names, batch[:rows].columns, strict=True)
+            joined |= dict(zip(numbers, named, strict=True))
+        names, arrays = zip(*(joined[number] for number in sorted(joined)), strict=True)
+        yield pa.RecordBatch.from_arrays(list(arrays), list(names))
+        ahead = [batch[rows:] for batch in ahead]
 
 
 def index_values(index: range) -> pa.Array:
@@ -69,22 +87,42 @@ def read_group(
     open_stream: Callable[[], BinaryIO],
     group: RowGroup,
     batch_rows: int,
+    threads: Threads = ONE_THREAD,
 ) -> Batches:
+    """With several threads, each decodes some of the columns."""
+
     def open_with(
         few_valued: list[int], int96_unit: str = writer_options.int96_unit
     ) -> pq.ParquetFile:
         return reading.open_file(open_stream(), int96_unit, group.footer, few_valued)
 
-    leaves = len(writer_options.codecs) - writer_options.adds_index
-    few_valued = writer_options.few_valued if group.footer.num_columns >= leaves else []
-    batches = _as_stored(open_with, group.number, batch_rows, few_valued)
-    if writer_options.microsecond_columns:
-        coarse = open_with([], "us")
-        leaves_of = int96.columns_of(coarse)
-        if positions := sorted(leaves_of.keys() & writer_options.microsecond_columns):
-            wanted = [leaf for column in positions for leaf in leaves_of[column]]
-            times = reading.batches(coarse, group.number, batch_rows, wanted)
-            batches = _with_columns_from(times, positions, batches)
+    has_all_leaves = (
+        group.footer.num_columns >= len(writer_options.codecs) - writer_options.adds_index
+    )
+    few_valued = writer_options.few_valued if has_all_leaves else []
+    read = partial(_as_stored, open_with, group.number, batch_rows, few_valued)
+    if threads.count == 1 and not writer_options.microsecond_columns:
+        batches = read()
+    else:
+        starts = columns.first_leaves(open_with([]).schema_arrow)
+
+        def leaves_of(numbers: Sequence[int]) -> list[int]:
+            return [leaf for n in numbers for leaf in range(starts[n], starts[n + 1])]
+
+        every = range(len(starts) - 1)
+        count = min(len(every), 1 if threads.count == 1 else _READINGS_FOR_A_THREAD * threads.count)
+        # Long strings are often last, and should not be the last to be started.
+        subsets = [every[first::count] for first in reversed(range(count))]
+        readings: list[tuple[Sequence[int], Batches]] = [(s, read(leaves_of(s))) for s in subsets]
+        if writer_options.microsecond_columns:
+            coarse = open_with([], "us")
+            if times := sorted(
+                int96.columns_of(coarse).keys() & writer_options.microsecond_columns
+            ):
+                readings.append(
+                    (times, reading.batches(coarse, group.number, batch_rows, leaves_of(times)))
+                )
+        batches = _side_by_side(readings, threads)
     if writer_options.adds_index and len(stored := open_with([]).schema_arrow) < len(schema):
         index = pandas_metadata.range_index(stored.metadata, group.file_rows).values
         batches = _with_index(batches, schema.field(-1), index[group.first_row :])

@@ -2,15 +2,19 @@
 
 A design may have hundreds of files in one row group. That is therefore decoded once, when its
 first piece is wanted, and all the worker's records in it are kept until they have been read.
+
+Each thread decodes small row groups of its own. All the threads share a large one, and go only as
+far in it as is wanted.
 """
 
+import sys
 import threading
 from bisect import bisect_left, bisect_right, insort
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from itertools import accumulate, islice
+from itertools import accumulate, islice, takewhile
 from math import ceil
 from typing import NamedTuple
 
@@ -22,7 +26,7 @@ from cdcnet.base.arrays import Buffer, Bytes, Ints
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MIB
 from cdcnet.base.spool import Block
-from cdcnet.base.threads import ONE_THREAD
+from cdcnet.base.threads import ONE_THREAD, Threads
 from cdcnet.formats.keyed import LAYOUT
 from cdcnet.formats.parquet import reading
 from cdcnet.formats.parquet.groups import RowGroup
@@ -31,6 +35,7 @@ from cdcnet.formats.pieces import HeldFiles, PieceReader
 from cdcnet.formats.readers import Reader
 
 _BATCH_BYTES = 4 * MIB
+_LARGE_GROUP_BYTES = 32 * MIB
 _EXPORTED_GROUP_BYTES = 16 * MIB
 _ROWS_TO_A_MARK = 32
 _REMEMBERED_FOOTERS = 4
@@ -83,6 +88,8 @@ class _Kept:
             max(rows.start - self.rows.start, 0),
             min(rows.stop, self.rows.stop) - self.rows.start,
         )
+        if stop - start == len(self.rows):
+            return self.block.read(0, self.block.size)
         first_mark, last_mark = start // _ROWS_TO_A_MARK, ceil(stop / _ROWS_TO_A_MARK)
         offset, end = self.marks[[first_mark, last_mark]].tolist()
         data = self.block.read(offset, end - offset)
@@ -94,6 +101,17 @@ class _Kept:
 class _Group(NamedTuple):
     extent: int
     number: int
+
+
+_Found = list[tuple[range, _Kept]]  # Each held file comes with some of its records.
+
+
+class _Decoding(NamedTuple):
+    """A row group that is decoded in part."""
+
+    group: _Group
+    steps: Iterator[tuple[int, _Found]]  # Each gives the row that comes next, and what it decoded.
+    next_row: int
 
 
 class RowGroups(PieceReader):
@@ -109,6 +127,7 @@ class RowGroups(PieceReader):
         self._footer = lru_cache(_REMEMBERED_FOOTERS)(self._read_footer)
         self._scales: dict[int, _Scale] = {}
         self._decoded: set[_Group] = set()
+        self._unfinished: _Decoding | None = None  # There is only one, as its pages take memory.
         # By the start of a held file and an extent, in order of row.
         self._kept: dict[tuple[int, int], list[_Kept]] = defaultdict(list)
 
@@ -119,17 +138,22 @@ class RowGroups(PieceReader):
             for span in spans:
                 self._release(self._file_at(span.start), before=span.start)
             groups = sorted({group for span in spans for group in self._undecoded(span)})
-            if groups:  # with as many of the next as keep every thread busy
+            small = [group for group in groups if not self._is_shared(group, _LARGE_GROUP_BYTES)]
+            if small:  # As many of the next go with them as keep every thread busy.
                 rest = range(spans[-1].stop, self._file_at(spans[-1].start).stop)
                 later = (group for group in self._undecoded(rest) if group > groups[-1])
-                groups += list(islice(later, -len(groups) % threads.count))
-            for group, found in zip(groups, threads.map(self._decode, groups), strict=True):
+                small_later = takewhile(lambda g: not self._is_shared(g, _LARGE_GROUP_BYTES), later)
+                small += list(islice(small_later, -len(small) % threads.count))
+            if len(small) == 1 < threads.count and self._is_shared(small[0], 2 * _BATCH_BYTES):
+                small = []
+            for group, found in zip(small, threads.map(self._decode_whole, small), strict=True):
                 check_cancelled()
+                self._remember(group, found)
                 self._decoded.add(group)
-                for file, kept in found:
-                    insort(
-                        self._kept[file.start, group.extent], kept, key=lambda one: one.rows.start
-                    )
+            for group in groups:
+                if group not in self._decoded:
+                    wanted = max(self._scale(group.extent).rows_in(span).stop for span in spans)
+                    self._decode_up_to(group, wanted, check_cancelled)
 
     def read(self, wanted: range, file: range, buffer: memoryview) -> memoryview:
         self.reader.read_into(buffer, wanted.start)
@@ -198,24 +222,57 @@ class RowGroups(PieceReader):
                 block = kept.pop(0).block
                 block.release(block.size)
 
-    def _decode(self, group: _Group) -> list[tuple[range, _Kept]]:
-        scale, found = self._scale(group.extent), []
+    def _is_shared(self, group: _Group, least_bytes: int) -> bool:
+        """Whether the threads share its decoding, as they do from this size on."""
+        start, stop = self._scale(group.extent).group_starts[group.number : group.number + 2]
+        is_begun = self._unfinished is not None and self._unfinished.group == group
+        return is_begun or (stop - start) * self._table.row_bytes >= least_bytes
+
+    def _remember(self, group: _Group, found: _Found) -> None:
+        for file, kept in found:
+            insort(self._kept[file.start, group.extent], kept, key=lambda one: one.rows.start)
+
+    def _decode_whole(self, group: _Group) -> _Found:
+        return [one for _, found in self._steps(group, ONE_THREAD) for one in found]
+
+    def _decode_up_to(self, group: _Group, row: int, check_cancelled: Callable[[], None]) -> None:
+        """Decode it on all the threads, until it ends or has given the rows before this one."""
+        if self._unfinished and self._unfinished.group != group:
+            self._decode_up_to(self._unfinished.group, sys.maxsize, check_cancelled)
+        stop = self._scale(group.extent).group_starts[group.number + 1]
+        begun, self._unfinished = self._unfinished, None
+        _, steps, next_row = begun or (group, self._steps(group, self._held_files.threads), 0)
+        # At the last row, one more step checks that the group really ends there.
+        while next_row < row or next_row >= stop:
+            if (step := next(steps, None)) is None:
+                self._decoded.add(group)
+                return
+            check_cancelled()
+            next_row, found = step
+            self._remember(group, found)
+        self._unfinished = _Decoding(group, steps, next_row)
+
+    def _steps(self, group: _Group, threads: Threads) -> Iterator[tuple[int, _Found]]:
+        """Each step decodes a batch for every thread, and then each thread adds one's keys."""
+        scale, table = self._scale(group.extent), self._table
         row, stop = scale.group_starts[group.number : group.number + 2]
         with reading.damage_at(scale.position_of(row)):
             footer = self._footer(group.extent)
-            facts, table = footer.row_group(group.number), self._table
-            row_bytes = max(table.row_bytes, facts.total_byte_size // (stop - row))
+            stated_bytes = footer.row_group(group.number).total_byte_size
+            batch_rows = ceil(_BATCH_BYTES / max(table.row_bytes, stated_bytes // (stop - row)))
             wanted = RowGroup(footer, group.number, row, scale.group_starts[-1])
             open_stream = partial(self.reader.open, group.extent)
-            for batch in table.batches(open_stream, wanted, ceil(_BATCH_BYTES / row_bytes)):
+            for batch in table.batches(open_stream, wanted, batch_rows * threads.count, threads):
                 self._held_files.threads.check_wanted()
-                found += self._keep(scale, range(row, row + len(batch)), batch)
-                row += len(batch)
+                rows = range(row, row + len(batch))
+                slices = [(rows[one], batch[one]) for one in threads.shares_of(len(rows))]
+                kept = threads.each(lambda one: self._keep(scale, *one), slices if rows else [])
+                row = rows.stop
+                yield row, [one for found in kept for one in found]
                 if row < stop and not self._files_with(scale, range(row, stop)):
-                    return found
+                    return
             if row != stop:
                 raise pa.ArrowInvalid("a row group has other rows than the footer says")
-        return found
 
     def _files_with(self, scale: _Scale, rows: range) -> Sequence[range]:
         """The held files that may have some of these rows."""
@@ -223,7 +280,7 @@ class RowGroups(PieceReader):
         last = bisect_right(self._files, scale.position_of(rows[-1]), key=lambda file: file.start)
         return self._files[first:last]
 
-    def _keep(self, scale: _Scale, rows: range, batch: pa.RecordBatch) -> list[tuple[range, _Kept]]:
+    def _keep(self, scale: _Scale, rows: range, batch: pa.RecordBatch) -> _Found:
         """What each held file has of a batch."""
         shares = []
         for file in self._files_with(scale, rows):
@@ -251,7 +308,8 @@ class RowGroups(PieceReader):
 
     def _store(self, rows: range, data: Bytes, starts: Ints) -> _Kept:
         records = data[starts[0] : starts[-1]]
-        block = self._held_files.spool.store(
-            len(records), lambda target: np.copyto(target, records)
+        # A slice would keep all of the batch in memory, beyond what the spool counts.
+        block = self._held_files.spool.keep(
+            records if len(records) == len(data) else records.copy()
         )
         return _Kept(rows, block, np.append(starts[:-1:_ROWS_TO_A_MARK], starts[-1]) - starts[0])

@@ -89,9 +89,15 @@ class Table:
         return bool(stated and not stated.is_plain)
 
     def batches(
-        self, open_stream: Callable[[], BinaryIO], group: RowGroup, batch_rows: int
+        self,
+        open_stream: Callable[[], BinaryIO],
+        group: RowGroup,
+        batch_rows: int,
+        threads: Threads,
     ) -> Iterator[pa.RecordBatch]:
-        return read_group(self._schema, self.writer_options, open_stream, group, batch_rows)
+        return read_group(
+            self._schema, self.writer_options, open_stream, group, batch_rows, threads
+        )
 
     def keyed(self, batch: pa.RecordBatch) -> Bytes:
         """A BadRecordError has the number of the row for its offset."""
@@ -119,7 +125,7 @@ class Table:
         return _keyed.join(keys, Spans([packed], starts[:-1], np.diff(starts)))
 
     def records(self, keyed: Buffer) -> list[dict[str, Any]]:
-        arrays = columns.to_arrays(_keyed.payloads(keyed), self._plain)
+        arrays = columns.to_arrays(keyed, self._plain)
         count = len(arrays) - self.writer_options.adds_index  # The files have no such column.
         batch = pa.RecordBatch.from_arrays(arrays[:count], self.names[:count])
         rows: list[dict[str, Any]] = batch.to_pylist()
@@ -187,7 +193,7 @@ class Table:
         )
 
     def _row_group(self, options: dict[str, Any], keyed: Buffer) -> tuple[memoryview, Struct]:
-        arrays, fields = columns.to_arrays(_keyed.payloads(keyed), self._plain), list(self._plain)
+        arrays, fields = columns.to_arrays(keyed, self._plain), list(self._plain)
         for column, known in self.writer_options.categories.items():
             categories = columns.binary_array(known, arrays[column].type)
             arrays[column] = columns.as_categories(arrays[column], categories)
