@@ -145,7 +145,7 @@ def tenfold(folder, options):
     for kind, output in (("csv", f"{folder}/out.csv"), ("parquet", f"{folder}/out/")):
         sources = {f"{kind}, {times}x": lineitem(folder, kind, SCALE * times) for times in (1, 10)}
         commands = {name: ours(path, output, "--memory", "512MB") for name, path in sources.items()}
-        seconds = race({name: (output, command) for name, command in commands.items()})
+        seconds = race({name: (output, command) for name, command in commands.items()}, turns=1)
         small, large = (seconds[name] / path.stat().st_size for name, path in sources.items())
         peaks = " and ".join(f"{peak_rss(command) / 1e6:.0f}" for command in commands.values())
         print(f"  {large / small:.2f} times the time per byte; peak RSS {peaks} MB")

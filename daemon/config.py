@@ -15,7 +15,7 @@ from cdcnet.net.hosts import Host, Hosts
 class Setup:
     """The key and the hosts list under which a cluster runs. An operator may change both."""
 
-    digest: str  # of both
+    digest: str  # The digest covers both fields above.
     key: str  # a digest of the key alone
     hosts: tuple[str, ...]
 
@@ -45,7 +45,7 @@ class Config:
 
 
 def local_addresses(host: Host) -> list[str]:
-    """Those of a host's addresses that belong to this machine."""
+    """Returns those of a host's addresses that belong to this machine."""
     try:
         found = socket.getaddrinfo(host.name, 0, type=socket.SOCK_STREAM)
     except OSError:

@@ -19,7 +19,7 @@ from cdcnet.specs.report import NodeStatus
 class Totals:
     """Since the daemon started."""
 
-    jobs: Counter[str] = field(default_factory=Counter)  # by outcome
+    jobs: Counter[str] = field(default_factory=Counter)  # The jobs are counted by outcome.
     stage_seconds: dict[str, float] = field(default_factory=dict)
     multicast_bytes: int = 0
     datagram_repairs: int = 0

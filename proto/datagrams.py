@@ -27,7 +27,7 @@ class View(msgspec.Struct, gc=False):
     """What a worker tells one peer about the path between them."""
 
     sent: int = 0  # fragments to that peer, modulo 2^16
-    loss: int = 0  # of the peer's fragments, in 255ths
+    loss: int = 0  # This part of the peer's fragments was lost, in 255ths.
     delay_ms: int = 0  # how long they wait in queues
     rounds: int = 0  # received whole from the peer, modulo 256
 
@@ -41,7 +41,7 @@ class Nack(NamedTuple):
     fragments: int
 
 
-class Report(msgspec.Struct, gc=False):
+class ReceiverReport(msgspec.Struct, gc=False):
     """The part of a report that concerns one reader."""
 
     frontier: SendPosition  # all before it has been sent at least once
@@ -53,7 +53,7 @@ class Report(msgspec.Struct, gc=False):
 
 
 def report_bytes(workers: int) -> int:
-    """With no nacks."""
+    """Returns the size of a report that has no nacks."""
     return CLEAR_BYTES + _REPORT.size + workers * _VIEW.size + TAG_BYTES
 
 
@@ -73,7 +73,7 @@ def pack_report(
     return b"".join(parts + [_NACK.pack(*nack) for nack in nacks])
 
 
-def parse_report(plain: bytes, reader: int) -> Report | None:
+def parse_report(plain: bytes, reader: int) -> ReceiverReport | None:
     """None if it is malformed."""
     size = len(plain)
     if size < _REPORT.size or plain[0] != IS_REPORT:
@@ -85,4 +85,6 @@ def parse_report(plain: bytes, reader: int) -> Report | None:
     view = View(*_VIEW.unpack_from(plain, _REPORT.size + reader * _VIEW.size))
     nacks = [Nack(*row) for row in _NACK.iter_unpack(plain[end:]) if row[0] == reader]
     level, delay_ms, interval_cs = pace
-    return Report((round_number, group, fragment), level, delay_ms, interval_cs, view, nacks)
+    return ReceiverReport(
+        (round_number, group, fragment), level, delay_ms, interval_cs, view, nacks
+    )

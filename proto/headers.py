@@ -23,7 +23,7 @@ PREFIX_BYTES = _PREFIX_WORDS * _WORD.itemsize
 
 
 def usual_header_bytes(receivers: int) -> int:
-    """For estimates: a header that lists one IV."""
+    """Returns the size of a header that lists one IV, for estimates."""
     return (_PREFIX_WORDS + _NOTE_WORDS * receivers + 1) * _WORD.itemsize
 
 
@@ -85,7 +85,7 @@ def write_prefixes(bundle: Bytes, starts: Ints, ids: Ints) -> None:
 
 
 def read_prefixes(bundle: Buffer) -> tuple[Ints, Ints]:
-    """Where each message of a bundle starts, followed by its size; and the messages' ids."""
+    """Returns where each message starts, followed by the bundle's size, and the messages' ids."""
     starts = message_starts(bundle, PREFIX_BYTES, _FOLLOWING * _WORD.itemsize)
     words = gather(_prefixes(bundle, starts)).view(_WORD)
     return starts, words[_ID::_PREFIX_WORDS].astype(np.int64)

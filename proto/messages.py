@@ -112,7 +112,7 @@ class GetStatus(Message, frozen=True, tag="get_status"):
 class Status(Message, frozen=True, tag="status"):
     nodes: list[NodeStatus]
     links: list[Node] = []  # a worker's own
-    refused: list[Node] = []  # by the master, which thus knows best why they are down
+    refused: list[Node] = []  # The master refused these, so it knows best why they are down.
 
 
 # From a client to the master. Those that wait in the queue are answered with Accepted, and the
@@ -147,7 +147,7 @@ class DatasetStored(Message, frozen=True, tag="dataset_stored"):
     notes: list[str]
 
 
-class Datasets(Message, frozen=True, tag="datasets"):
+class DatasetListing(Message, frozen=True, tag="datasets"):
     datasets: list[Dataset]
     notes: list[str] = []
 
@@ -206,7 +206,7 @@ class ProbeResult(Message, frozen=True, tag="probe_result"):
     network: Network
     goodput: float  # bytes per second of one link
     map_rate: float  # bytes per second of one worker
-    hub_goodput: float | None = None  # of the master's link, where that may help
+    hub_goodput: float | None = None  # The master's link is measured where a hub may help.
 
 
 class ListJobs(Message, frozen=True, tag="list_jobs"):
@@ -411,7 +411,7 @@ class AttemptStats(Urgent, frozen=True, tag="attempt_stats"):
 
     mapped: float = 0.0  # the fraction of its rounds
     computing_s: float = 0.0
-    planned_bytes: Size = 0  # for its own link, in those rounds
+    planned_bytes: Size = 0  # Those rounds put this much on its own link.
     flows: list[Flow] = []
 
 
@@ -477,7 +477,7 @@ class StoreState(Message, frozen=True, tag="store_state"):
     versions: dict[Name, Version]
     unsaved: list[Name]  # those are in memory only
     damaged: list[str]  # names with no readable manifest
-    folders: dict[Folder, str]  # of replicas, with the name that each was sealed under
+    folders: dict[Folder, str]  # Each folder of replicas has the name that it was sealed under.
     trash: dict[Folder, TrashEntry]
 
 
@@ -542,7 +542,7 @@ class Sampled(Message, frozen=True, tag="sampled"):
 
 class Splitters(Message, frozen=True, tag="splitters"):
     splitters: list[Splitter]
-    first_records: list[Size] = []  # by file
+    first_records: list[Size] = []  # Each file has the number of its first record.
 
 
 class Sorted(Message, frozen=True, tag="sorted"):

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from cdcnet.base.arrays import Buffer
 from cdcnet.proto import datagrams
 from cdcnet.proto._bursts import Opener, Sealer
-from cdcnet.proto.datagrams import CLOCK_MODULUS, Nack, Report, SendPosition, View
+from cdcnet.proto.datagrams import CLOCK_MODULUS, Nack, ReceiverReport, SendPosition, View
 from cdcnet.proto.rate import STEP_S, SURE_OVERFLOW_LOSS, News, Pace, Pacer
 from cdcnet.proto.reassembly import Path, Reassembly
 
@@ -28,7 +28,7 @@ _BURST_DATAGRAMS = 40
 _WHOLE_BURST = 4  # so short a message is not split for the sake of pacing, if the link is fast
 _TICK_OF_TARGET = 0.7
 _REPORTS_AT_ONCE = 4
-_REPORTS_SHARE = 0.015  # of the link
+_REPORTS_SHARE = 0.015  # Reports take this share of the link.
 _REPORT_INTERVAL_PER_WORKER_S = 0.006  # at the least, as everyone reads every report
 _LONGEST_REPORT_INTERVAL_S = 0.6
 _HURRY = 3  # once only repairs are left
@@ -59,7 +59,7 @@ class _Peer:
     heard_at: float | None = None
     last_report: int = 0
     view: View = field(default_factory=View)
-    own_delay_s: float = 0.0  # that of its view, less what was common at the time
+    own_delay_s: float = 0.0  # This is its view's delay, less what was common at the time.
     overdue_at: float = 0.0
     pace: Pace = _UNHEARD
     rounds: int = 0
@@ -202,7 +202,7 @@ class Endpoint:
             peer.last_report = number
             self._take_report(peer, report, now)
 
-    def _take_report(self, peer: _Peer, report: Report, now: float) -> None:
+    def _take_report(self, peer: _Peer, report: ReceiverReport, now: float) -> None:
         if not peer.reassembly.is_waiting:
             peer.reassembly.progress_at = now
         peer.path.count(report.view.sent, now - (peer.heard_at or now))

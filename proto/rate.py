@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 from math import exp, log
 from typing import NamedTuple
 
-STEP_S = 0.05  # of the control
+STEP_S = 0.05  # The control acts once in each step.
 
 _BASE_TRIP_S = 0.3  # above the age of the news in a report, or the rate would oscillate
 _USUAL_TARGET_S = 0.035
@@ -33,10 +33,11 @@ _LEAST_MEASURED_BYTES = 2000
 
 # Cruising: the window follows the delay.
 _GAIN = 0.007
-_NO_QUEUE = 0.4  # of the target
+_NO_QUEUE = 0.4  # A delay under this part of the target counts as no queue.
 _IDLE_GAIN = 0.012  # more for each step in a row in which no sender finds a queue
 _MAX_CHANGE = 0.25
-_ADDED = 0.0018  # of the best share so far: the additive part, which holds its own against TCP
+# Each step adds this part of the best share so far, which holds its own against TCP.
+_ADDED = 0.0018
 _LOSS_GAIN = 0.05
 
 # Overflowing: the window is cut.
@@ -87,7 +88,7 @@ class _Arrivals:
         self.best_bytes_per_s = max(self.best_bytes_per_s, self.bytes_per_s(_MEASURED_STEPS))
 
     def bytes_per_s(self, steps: int) -> float:
-        """In the last steps, or in more if those had too few datagrams to tell."""
+        """Returns the rate in the last steps, or in more if those had too few datagrams."""
         total_s = total_bytes = 0.0
         for count, (step_s, step_bytes) in enumerate(self._steps, 1):
             total_s, total_bytes = total_s + step_s, total_bytes + step_bytes

@@ -79,7 +79,7 @@ class Path:
             self.delay_s = trip_s - self._least_s
 
     def last_delay_s(self) -> float:
-        """Of the very last burst."""
+        """Returns the queueing delay of the very last burst."""
         self.time()
         return self._trip_s(*latest) - self._least_s if (latest := self._inflow.latest) else 0
 

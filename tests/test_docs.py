@@ -195,6 +195,12 @@ def test_the_dask_example(code, dask, tmp_path):
     assert Path("sorted.csv").read_text() == "time\n2 Jan 2024\n1 Feb 2024\n"
 
 
+@with_example("api", "prices.csv")
+def test_the_example_in_one_process(code):
+    exec(code, {})
+    assert Path("sorted.csv").read_text() == "item,price\ngin,3\ntea,12\n"
+
+
 @with_example("api", "values.npy")
 def test_the_api_example(code):
     printed = subprocess.check_output([sys.executable, "-c", code])

@@ -33,7 +33,7 @@ class SpareBuffer:
         self._spare: deque[Bytes] = deque(maxlen=1)
 
     def take(self, size: int) -> Bytes:
-        """For one thread at a time."""
+        """Returns a buffer of this size. Only one thread may call it at a time."""
         spare = self._spare.pop() if self._spare else None
         if spare is None or not size <= len(spare) <= 2 * size:
             spare = np.empty(size * 9 // 8, np.uint8)
@@ -66,6 +66,6 @@ def view_of(buffer: Buffer) -> memoryview:
 
 
 def proportional_cuts(total: int, weights: Ints) -> Ints:
-    """Where to cut `total` into parts of these weights, with both ends."""
+    """Returns the cuts of `total` into parts of these weights, with both ends."""
     marks: list[int] = starts_of(weights).tolist()
     return np.array([total * mark // marks[-1] for mark in marks], np.int64)

@@ -32,7 +32,7 @@ def _cgroup_folders(controller: str) -> Iterator[Path]:
 
 
 def _cgroup_limits(controller: str, *names: str) -> Iterator[list[int]]:
-    """For each cgroup that sets a limit in these files, their numbers."""
+    """Yields the numbers in these files, for each cgroup that sets a limit there."""
     for folder in _cgroup_folders(controller):
         with suppress(OSError, ValueError):  # no such file, or "max"
             yield [int(word) for name in names for word in (folder / name).read_text().split()]

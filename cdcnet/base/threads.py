@@ -56,7 +56,7 @@ class Threads:
         return [slice(start, stop) for start, stop in pairwise(bounds)]
 
     def check_wanted(self) -> None:
-        """For long work: raises once its result no longer matters."""
+        """Raises once the result no longer matters. Long work calls it now and then."""
         if self._has_failed:
             raise CancelledError
 

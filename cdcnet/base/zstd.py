@@ -23,7 +23,7 @@ class BlockError(Exception):
 
 
 def block_compressor() -> Callable[[memoryview], bytes]:
-    """For one thread. Each block becomes a frame that depends on no other."""
+    """Returns a function for one thread. It makes each block a frame that stands alone."""
     parameter = library.CompressionParameter
     options = {parameter.compression_level: _LEVEL, parameter.checksum_flag: 1}
     compressor = library.ZstdCompressor(options=options)

@@ -246,7 +246,7 @@ class Cluster:
             self._runner.datasets().save(name, sinks.open_staged_output(output, resources))
 
     def datasets(self) -> list[Dataset]:
-        reply = call_master(self._identity(), messages.ListDatasets(), messages.Datasets)
+        reply = call_master(self._identity(), messages.ListDatasets(), messages.DatasetListing)
         warn(reply.notes)
         return reply.datasets
 

@@ -37,7 +37,7 @@ class ClusterDatasets:
         self._identity = identity
 
     def exists(self, name: str) -> bool:
-        listed = call_master(self._identity(), messages.ListDatasets(), messages.Datasets)
+        listed = call_master(self._identity(), messages.ListDatasets(), messages.DatasetListing)
         return any(dataset.name == name for dataset in listed.datasets)
 
     def look_up(self, name: str) -> tuple[Contents, bool, list[str]]:

@@ -32,7 +32,7 @@ def check_workers(workers: int) -> None:
 
 
 def threads_for_each(workers: int, given: int | None) -> int:
-    """By default, workers on one machine divide its cores."""
+    """Returns each worker's threads. By default, workers on one machine divide its cores."""
     if given is not None and not (isinstance(given, int) and 1 <= given <= MAX_THREADS):
         raise InputError(f"--threads is a whole number from 1 to {MAX_THREADS}")
     return given or max(machine.cores() // workers, 1)

@@ -34,7 +34,7 @@ _DESCRIBED_INPUTS = 3
 
 
 class Runner(Protocol):
-    """Where jobs run: on a cluster, or in this process."""
+    """Runs jobs, on a cluster or in this process."""
 
     def datasets(self) -> Datasets: ...
 

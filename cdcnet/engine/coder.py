@@ -26,7 +26,7 @@ class Known:
 
     own: Bytes  # this worker's IVs of the files that it holds
     own_lengths: Ints
-    masks: Spans  # for each incoming message, the XOR of its segments for other workers
+    masks: Spans  # Each is the XOR of an incoming message's segments for other workers.
 
 
 class Decoded(NamedTuple):
@@ -34,7 +34,7 @@ class Decoded(NamedTuple):
 
     lengths: Ints
     data: Bytes  # end to end
-    received_bytes: int  # of those that came from others
+    received_bytes: int  # These are the bytes that came from other workers.
 
 
 class Coder:

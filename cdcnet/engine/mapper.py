@@ -44,7 +44,7 @@ class _UnreadableError(BadRecordError):
 @dataclass
 class _HeldFile:
     span: range
-    is_counted: bool  # by this holder, of all that have it
+    is_counted: bool  # Only one of a file's holders counts it.
     cursor: int
     next_record: int  # its number in the whole input, if the operation needs that
     input_digest: xxhash.xxh3_64 = field(default_factory=xxhash.xxh3_64)
@@ -68,7 +68,7 @@ class _Batch:
     stop: int
     size: int  # about
     earlier: _Handover | None
-    handover: _Handover | None  # to the next
+    handover: _Handover | None  # This passes what is left over to the next piece.
     # Once it has been read.
     position: int = 0
     raw: Buffer = b""
@@ -138,7 +138,7 @@ class Mapper:
         self._input = ThreadBuffer()
         held_bytes = 0 if shortcut else sum(len(file.span) for file in self._files)
         self._round_buffer = _RoundBuffer(held_bytes * max(rounds) // self._marks[-1] * 17 // 16)
-        self.tally = Tally(operation.layout)  # of the files that this holder counts
+        self.tally = Tally(operation.layout)  # It covers the files that this holder counts.
 
     def map(self, round_number: int, check_cancelled: Callable[[], None]) -> Mapped:
         """The result is valid until the next round."""

@@ -20,11 +20,11 @@ from cdcnet.specs.profile import DataProfile
 Result = TypeVar("Result")
 _WINDOWS = 8
 _WINDOW_BYTES = 64 * 1024
-_MOST_MAPPED_BYTES = 512 * 1024  # of one window
+_MOST_MAPPED_BYTES = 512 * 1024  # This bounds one window.
 _BLOCK_BYTES = 32 * 1024  # a usual V
 _LEAST_SAMPLE_BYTES = 4096
 _COLD_OVER_WARM = 1.3  # a sample stays in the cache; fitted to TPC-H's lineitem
-_CHANCE_DEVIATIONS = 2  # by which the fullest of a few bins exceeds the mean, with random keys
+_CHANCE_DEVIATIONS = 2  # With random keys, the fullest of a few bins exceeds the mean by this many.
 
 
 def windows_of(

@@ -38,8 +38,8 @@ class _Sample:
     window_offsets: Ints  # where each window's records start in `records`, then the total
     window_starts: Ints  # the input position of each window's first record
     window_stops: Ints
-    covered_bytes: int  # of the input, by all the windows
-    offsets: Ints  # of each record, in order of key
+    covered_bytes: int  # All the windows together cover this much of the input.
+    offsets: Ints  # The records' offsets are in order of key.
     sizes: Ints
 
     def positions(self, offsets: Ints) -> Ints:
@@ -141,7 +141,7 @@ def summarise(
 
 
 def splitters(operation: Operation, quantiles: Sequence[Quantile], shares: Ints) -> list[Splitter]:
-    """Where each worker's range of keys ends, but for the last worker's."""
+    """Returns the end of each worker's range of keys. The last worker's range has none."""
     share_ends, whole = shares.cumsum()[:-1], int(shares.sum())
     if operation.hash_bytes:
         bounds = [256**operation.hash_bytes * end // whole for end in share_ends.tolist()]

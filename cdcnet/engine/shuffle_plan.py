@@ -47,7 +47,7 @@ class SegmentCuts(NamedTuple):
         return np.where(self.part == 0, self.end - self.first, 0)
 
     def table(self) -> Ints:
-        """As the Segments kernel takes them."""
+        """Returns the columns side by side, as the Segments kernel takes them."""
         return np.column_stack(self)
 
 
@@ -96,7 +96,7 @@ class ShufflePlan:
             self.incoming = replace(self.incoming, headers=headers)
 
     def held_spans(self, cuts: Ints) -> list[range]:
-        """Where each held file lies in the input."""
+        """Returns the range of the input that each held file covers."""
         return list(map(range, cuts[self.held_files].tolist(), cuts[self.held_files + 1].tolist()))
 
     def _by_value(self, groups: Ints, receivers: Ints) -> tuple[Ints, Ints]:

@@ -25,7 +25,7 @@ class Slice:
 
     pieces: list[Bytes] = field(default_factory=list)
     size: int = 0
-    ends: dict[Block, int] = field(default_factory=dict)  # of what it takes from each run
+    ends: dict[Block, int] = field(default_factory=dict)  # The slice takes each run up to here.
 
     def read(self) -> Spans:
         return Spans(self.pieces)

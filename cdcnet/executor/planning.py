@@ -54,7 +54,7 @@ def plan_rounds(
 def settle_splitters(
     operation: Operation, design: Design, samples: Iterable[messages.Sampled]
 ) -> messages.Splitters:
-    """From the samples of all the workers."""
+    """Chooses the splitters from the samples of all the workers."""
     quantiles = []
     records = np.zeros(design.files if operation.numbers_records else 0, np.int64)
     for sample in samples:

@@ -33,7 +33,7 @@ def _listed(kinds: Iterable[type[Format]]) -> str:
 
 
 def names() -> str:
-    """For a message."""
+    """Lists the formats' names, for an error message."""
     return _listed(FORMATS)
 
 

@@ -56,11 +56,12 @@ class Format(ABC):
     may_be_compressed_already: ClassVar = False
     can_generate: ClassVar = False
     is_table: ClassVar = False  # Its records have named columns, so no other text is one of them.
-    part_suffix: ClassVar = ""  # of the files in an output folder, where their readers need one
-    chunk_bytes: ClassVar = 4 * MIB  # of keyed records, as `part` likes them best
-    layout: Layout  # of keyed records
+    # The files of an output folder get it, where their readers need one.
+    part_suffix: ClassVar = ""
+    chunk_bytes: ClassVar = 4 * MIB  # `part` works best on this many bytes of keyed records.
+    layout: Layout  # This is the layout of keyed records.
     expansion = 1  # about how many times larger a record gets with its key
-    record_bytes = 0  # of input records, where they have one size
+    record_bytes = 0  # It is 0 unless all input records have one size.
     library_bytes = 0  # the memory that its library takes on each thread
 
     def __init__(self, spec: FormatSpec) -> None:
@@ -68,7 +69,7 @@ class Format(ABC):
 
     @property
     def usual_record_bytes(self) -> int:
-        """For estimates."""
+        """Guesses the size of a record, for estimates."""
         return self.record_bytes or _USUAL_RECORD_BYTES
 
     def expansion_of(self, input_bytes: int) -> float:
@@ -160,7 +161,7 @@ class Format(ABC):
 
     @property
     def sorted_spec(self) -> FormatSpec:
-        """Of the parts."""
+        """Returns the spec with which the sorted parts are read."""
         return self.spec
 
     @abstractmethod

@@ -74,7 +74,7 @@ def _unpack_bzip2(file: BufferedReader) -> Iterator[bytes]:
 
 
 def _blocks(chunks: Iterable[bytes], block_bytes: int) -> Iterator[bytes]:
-    """At least one."""
+    """Regroups the chunks into blocks. Even no data gives one block."""
     block = bytearray()
     for chunk in chunks:
         if len(block) >= block_bytes:

@@ -18,7 +18,7 @@ class Part:
     is_last: bool = True
 
     def read(self, offset: int, length: int) -> bytes:
-        """Up to `length` bytes."""
+        """Reads up to `length` bytes."""
         length = min(length, self.size - offset)
         with self.path.open("rb") as file:
             file.seek(self.start + offset)
@@ -28,7 +28,7 @@ class Part:
         return data
 
     def consume(self) -> Iterator[bytes]:
-        """Its bytes, once."""
+        """Yields the part's bytes, and then discards it."""
         yield from (self.read(offset, MIB) for offset in range(0, self.size, MIB))
         self.discard()
 

@@ -12,7 +12,7 @@ from cdcnet.formats.readers import Reader
 
 class HeldFiles(NamedTuple):
     files: Sequence[range]  # all that will be read, once each, in rising order
-    spool: Spool  # for what is decoded before it is wanted
+    spool: Spool  # It holds what is decoded before it is wanted.
     threads: Threads
 
 

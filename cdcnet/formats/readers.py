@@ -69,7 +69,7 @@ class Reader(ABC):
             target, position = target[count:], position + count
 
     def read(self, position: int, length: int) -> bytearray:
-        """Up to `length` bytes."""
+        """Reads up to `length` bytes."""
         data = bytearray(max(0, min(length, self.size - position)))
         self.read_into(memoryview(data), position)
         return data
@@ -101,7 +101,8 @@ class FileReader(Reader):
     ) -> None:
         super().__init__(extents)
         self._opener = opener
-        self._open_files: dict[int, tuple[int, int]] = {}  # by thread: an index and a descriptor
+        # Each thread has one file's index and descriptor.
+        self._open_files: dict[int, tuple[int, int]] = {}
         self._versions: dict[int, tuple[int, int, int]] = {}
 
     def read_extent(self, index: int, target: memoryview, offset: int) -> None:

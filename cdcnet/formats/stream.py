@@ -24,7 +24,7 @@ class RecordStream(Format):
 
     @abstractmethod
     def sample(self, reader: Reader, window: range, file: range) -> tuple[int, Buffer]:
-        """As `PieceReader.sample`."""
+        """Does what `PieceReader.sample` does."""
 
     def unkeyed(self, data: Buffer) -> Buffer:
         return data

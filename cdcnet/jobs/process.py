@@ -23,7 +23,7 @@ from cdcnet.base.text import printable
 from cdcnet.specs.records import FormatSpec
 
 _ENDING_S = 10
-_LAST_LINES = 20  # of what a job that fails has printed
+_LAST_LINES = 20  # An error shows this much of what the job printed.
 # Every exchange with the process is a tag and then a body.
 MAP, REDUCE, DATA, MORE, END, FAILED, REFUSED, PRINTED = (bytes([tag]) for tag in b"mrd+.!?p")
 

@@ -32,7 +32,7 @@ class _Printed(io.RawIOBase):
         return True
 
     def fileno(self) -> int:
-        return _STDERR  # for children, whose output goes to the daemon's log
+        return _STDERR  # The output of child processes goes to the daemon's log.
 
     def write(self, data: Any) -> int:
         self.data += data

@@ -28,7 +28,7 @@ class _Tree:
         self._first = first
         self._processes: list[psutil.Process] = []
         self._next_search_at = 0.0
-        self.status: int | None = None  # of the first process, once it has ended
+        self.status: int | None = None  # The first process sets it when it ends.
 
     def reap(self) -> bool:
         """Returns whether any process is left."""

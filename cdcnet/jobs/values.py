@@ -8,7 +8,7 @@ from typing import Any, Self
 from cdcnet.base.errors import JobError
 from cdcnet.base.limits import MAX_KEPT_VALUE_BYTES
 
-_OVERHEAD_BYTES = 48  # of a small bytes object in a list
+_OVERHEAD_BYTES = 48  # A small bytes object in a list costs this much more.
 _MOST_PASSES = 1000
 _TOO_MANY = (
     f"this key has over {MAX_KEPT_VALUE_BYTES >> 20} MiB of values, so they can be read only once "

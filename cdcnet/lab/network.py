@@ -25,10 +25,10 @@ class Topology:
     rate: int  # bits per second
     loss: float
     multicast: bool
-    hub_rate: int  # of the master's link
-    rates: Sequence[int] = ()  # of each worker, in place of `rate`
+    hub_rate: int  # The master's link has this rate.
+    rates: Sequence[int] = ()  # If each worker has one, it replaces `rate`.
     weights: Sequence[str] = ()
-    zones: Sequence[int] = ()  # of each worker, from 0. The master is in the first.
+    zones: Sequence[int] = ()  # Each worker has one, from 0. The master is in the first.
     zone_rate: int | None = None
 
     @property

@@ -10,7 +10,7 @@ _LEAST_PING_BYTES = 4096
 _MOST_PING_BYTES = 1 << 20
 _PING_S = 0.01
 _PINGS_IN_FLIGHT = 4
-_WARM_UP = 0.35  # of the time, for slow start and a cap's burst
+_WARM_UP = 0.35  # This part of the time goes to slow start and a cap's burst.
 
 
 async def sending_rate(link: Link, seconds: float) -> float:

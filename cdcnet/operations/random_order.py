@@ -52,7 +52,7 @@ class RandomOrder(Operation):
         return super().expansion(input_bytes) + _KEYED_BYTES / self.format.usual_record_bytes
 
     def map(self, piece: Buffer) -> Buffer:
-        """With empty keys, until `number` fills them in."""
+        """Gives each record an empty key, which `number` fills in."""
         if self._size:
             records = np.frombuffer(view_of(piece), self._item["record"])
             items = np.empty(len(records), self._item)

@@ -9,17 +9,31 @@ from cdcnet.base.arrays import Ints
 from cdcnet.base.limits import MIB, MIN_THREAD_MEMORY_BYTES
 from cdcnet.schemes.model import Design
 
+# Each use of memory may take one part in so many of --memory.
+_SPOOL_PARTS = 2
+_WORKSPACE_PARTS = 5
+# A round in flight exists as IVs, as messages, as bundles going out and as bundles coming in.
+_HELD_IN_FLIGHT_PARTS = 8
+# With sorted input, all that the cluster has in flight may come to one worker.
+_INCOMING_PARTS = 4
+# A thread's share of memory is at least this many times what the format's library takes of it.
+_LIBRARY_HEADROOM = 3
+# With no overlap, only one round is in flight, so it can be this many pieces long.
+_STAGED_PIECES = 4
+# Short first rounds put the link to work sooner, and each lasts while the next is mapped.
+_FIRST_ROUND_WEIGHTS = [2, 4]
+_ROUND_WEIGHT = 7
 _LEAST_WINDOW_ROUNDS = 3
 _MOST_WINDOW_ROUNDS = 8
 _MAX_WINDOW_BYTES = 144 * MIB
 _PIECE_BYTES = 4 * MIB
-_PIECES_FOR_A_THREAD = 10  # threads idle at the end of each round
+_PIECES_FOR_A_THREAD = 10  # With fewer, threads idle at the end of each round.
 _MAX_WORKSPACE_BYTES = 192 * MIB
 _THREAD_WORKSPACE_BYTES = 96 * MIB
 _OVERLAP_ROUNDS = 12
 # Padding falls with the square root of a V's records, to about 4% at this many.
 _RECORDS_PER_VALUE = 900
-_LONG_VALUE_BYTES = 8192  # beside which a few more rounds' headers are slight
+_LONG_VALUE_BYTES = 8192  # Beside this much, a few more rounds' headers are slight.
 _LEAST_ROUND_BYTES = 256 * 1024
 
 
@@ -33,22 +47,22 @@ def overlap_rounds(held_bytes: int, value_records: float, group_size: int) -> in
 class Budget:
     memory_bytes: int
     most_threads: int = 1
-    library_bytes: int = 0  # what the format's library takes on each thread, out of the spool
+    library_bytes: int = 0  # The format's library takes this on each thread, out of the spool.
 
     @property
     def threads(self) -> int:
-        each = max(MIN_THREAD_MEMORY_BYTES, 3 * self.library_bytes)
+        each = max(MIN_THREAD_MEMORY_BYTES, _LIBRARY_HEADROOM * self.library_bytes)
         return max(1, min(self.most_threads, self.memory_bytes // each))
 
     @property
     def spool_bytes(self) -> int:
-        return max(self.memory_bytes // 2 - self.threads * self.library_bytes, 0)
+        return max(self.memory_bytes // _SPOOL_PARTS - self.threads * self.library_bytes, 0)
 
     @property
     def workspace_bytes(self) -> int:
-        """For sorting a run on each thread. Reading them from disk may take as much again."""
+        """Each thread sorts a run in this. Reading the runs from disk may take as much again."""
         most = max(_MAX_WORKSPACE_BYTES, self.threads * _THREAD_WORKSPACE_BYTES)
-        return min(self.memory_bytes // 5, most)
+        return min(self.memory_bytes // _WORKSPACE_PARTS, most)
 
     @property
     def _piece_bytes(self) -> int:
@@ -63,13 +77,13 @@ class Budget:
         Each further round costs headers on the wire, and padding where the transport `pads`.
         """
         total, held = int(sizes.sum()), int((sizes @ design.holds).max())
-        # What is in flight exists as IVs, as messages, as bundles going out and as bundles coming
-        # in. With sorted input, all that the cluster has in flight may come to one worker.
         windows = max(
-            held / min(self.memory_bytes // 8, _MAX_WINDOW_BYTES), total / (self.memory_bytes // 4)
+            held / min(self.memory_bytes // _HELD_IN_FLIGHT_PARTS, _MAX_WINDOW_BYTES),
+            total / (self.memory_bytes // _INCOMING_PARTS),
         )
         if not pipelined:
-            return [1] * max(1, ceil(max(windows, int(sizes.max()) / (4 * self._piece_bytes)))), 1
+            pieces = int(sizes.max()) / (_STAGED_PIECES * self._piece_bytes)
+            return [1] * max(1, ceil(max(windows, pieces))), 1
         lacked = float((sizes @ ~design.holds) @ (design.shares / design.shares.sum()))
         value_records = lacked / max(int(np.count_nonzero(design.members >= 0)), 1) / record_bytes
         rounds_are_cheap = not pads and value_records * record_bytes >= _LONG_VALUE_BYTES
@@ -84,5 +98,4 @@ class Budget:
         window = max(
             _LEAST_WINDOW_ROUNDS, min(int(count / windows), count // 2, _MOST_WINDOW_ROUNDS)
         )
-        # A short first round puts the link to work sooner, and each lasts while the next is mapped.
-        return [2, 4] + [7] * (count - 1), window
+        return _FIRST_ROUND_WEIGHTS + [_ROUND_WEIGHT] * (count - 1), window

@@ -36,7 +36,7 @@ class Conditions:
     upload: bool = False
     map_rate: float = DEFAULT_MAP_RATE  # bytes per second of one worker
     data: DataProfile = field(default_factory=DataProfile)
-    hub_goodput: float | None = None  # of the master's link, where it is not like the others
+    hub_goodput: float | None = None  # It is given where the master's link is not like the others.
     zone_goodput: float | None = None  # between one zone and the others
     coding: bool = True  # whether the user allows it
 
@@ -62,16 +62,16 @@ class Prediction:
 class _Workload:
     """What a design makes of an input, whatever the transport."""
 
-    receivers: int  # of each message
+    receivers: int  # Each message has this many.
     rounds: int
     value_records: float  # in a whole V(S,k)
     compression: float
     # On one worker.
-    held_bytes: float  # of the input; the rest are mapped bytes
+    held_bytes: float  # These are bytes of the input. The other fields count mapped bytes.
     received_bytes: float
     reduced_bytes: float
     files: float
-    segments: float  # that it encodes or decodes in a round
+    segments: float  # The worker encodes or decodes this many in a round.
 
 
 def _workload(spec: DesignSpec, figures: Figures, on: Conditions, compressed: bool) -> _Workload:

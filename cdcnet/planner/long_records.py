@@ -24,9 +24,9 @@ _ADVICE_STEP_BYTES = 16_000_000
 @dataclass(frozen=True)
 class LongRecordMemory:
     design: Design
-    sizes: Ints  # of the mapped files
+    sizes: Ints  # These are the sizes of the mapped files.
     records: LongRecords
-    expansion: int  # of a record, by its key
+    expansion: int  # A record grows by this much when it gets its key.
     compressed: bool = False
 
     def window(self, budget: Budget, wanted: int) -> int:

@@ -18,11 +18,11 @@ _MOST_SLOW = 1 / 3  # where more are slow, that is the pace of this cluster
 _CLEARLY_SOONER = 2.0
 _LEAST_GAIN_S = 0.5
 _LEAST_EVIDENCE_S = 0.5  # or half a new attempt, as TCP can stall for some round trips
-_BUSY, _IDLE = 0.8, 0.3  # of the time
+_BUSY, _IDLE = 0.8, 0.3  # Both are parts of the time.
 _LEAST_BUSY_S = 0.02  # the kernel counts in ticks
 _LEAST_FLOW_BYTES = 2000  # heartbeats are less
 _LEAST_PACED_BYTES = 64_000  # fewer may pass in the burst that a cap allows
-_VERBS = ("sends", "receives")  # by direction
+_VERBS = ("sends", "receives")  # They are indexed by direction.
 
 
 @dataclass(frozen=True)
@@ -32,20 +32,20 @@ class Reading:
     at_s: float
     moved: Floats  # bytes
     busy_s: Floats  # with bytes under way
-    expected: Floats  # by direction and worker: the bytes of the whole attempt
-    computing_s: Floats  # by worker
-    mapped: Floats  # by worker: the fraction of its rounds
+    expected: Floats  # These are the bytes of the whole attempt, by direction and worker.
+    computing_s: Floats  # Each worker has its own.
+    mapped: Floats  # Each worker has mapped this fraction of its rounds.
 
 
 @dataclass(frozen=True)
 class Verdict:
-    slowness: Mapping[int, str]  # of each worker to leave out, in words
+    slowness: Mapping[int, str]  # This describes each worker that is to be left out.
     remaining_s: float
-    fresh_s: float  # of an attempt without them
+    fresh_s: float  # A new attempt without those workers would take this long.
 
 
 def _both_ways(table: Floats) -> Floats:
-    """By direction, worker, and the other end."""
+    """Stacks a table and its transpose, to be indexed by direction, worker and peer."""
     return np.stack([table[:-1], table.T[:-1]])
 
 
@@ -118,7 +118,7 @@ class StragglerDetector:
         return Verdict(slowness, max(remaining), fresh_s)
 
     def _paces(self, now: Reading, without: Collection[int]) -> tuple[Floats, Floats]:
-        """By direction: each worker's bytes per busy second, and the usual number, or else 0."""
+        """Returns, by direction, each worker's bytes per busy second and the usual number, or 0."""
         counted = now.moved > _LEAST_FLOW_BYTES
         counted[list(without), :] = counted[:, list(without)] = False
         busy_s = np.maximum(_both_ways(now.busy_s * counted).max(axis=2), _LEAST_BUSY_S)

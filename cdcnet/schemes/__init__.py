@@ -46,7 +46,7 @@ def valid_r(name: str, workers: int) -> list[int]:
 
 
 def every_spec(workers: int, max_r: int, labels: Labels = NO_LABELS) -> Iterator[DesignSpec]:
-    """With a whole r."""
+    """Yields every design that has a whole r."""
     return specs_at(workers, range(1, min(workers, max_r) + 1), labels)
 
 
@@ -138,7 +138,7 @@ def choose(
 def labels_for(
     workers: int, weights: Sequence[object] | None, zones: Sequence[Hashable] | None
 ) -> Labels:
-    """From what a user gave."""
+    """Checks the weights and zones that a user gave, and makes labels of them."""
     for kind, given in (("weights", weights), ("zones", zones)):
         if given is not None and not len(given) == workers <= limits.MAX_WORKERS:
             raise InputError(

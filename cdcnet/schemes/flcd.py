@@ -34,7 +34,7 @@ def _rows(spec: DesignSpec) -> list[Row]:
 
 
 def _parts(rows: list[Row]) -> list[Fraction]:
-    """By worker."""
+    """Returns each worker's part of the input."""
     parts = {member: part for row in rows for member, part in row.items() if member != NOBODY}
     return [parts[worker] for worker in sorted(parts)]
 

@@ -17,7 +17,7 @@ from cdcnet.specs.design import NO_LABELS, DesignSpec
 
 
 def _sums_of_products(shares: Iterable[int], most: int) -> list[int]:
-    """For each n up to `most`, the sum over all n-subsets of the product of their shares."""
+    """Returns, for each n up to `most`, the sum of the products of all n-subsets of shares."""
     sums = [1] + [0] * most
     for share in shares:
         for n in range(most, 0, -1):

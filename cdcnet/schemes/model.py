@@ -13,7 +13,7 @@ from cdcnet.base.errors import InputError
 from cdcnet.specs.design import NOBODY
 
 HELD = -1
-_MOST_TOTAL = 1 << 53  # of the weights, or the shares
+_MOST_TOTAL = 1 << 53  # This bounds the sum of the weights, and that of the shares.
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -88,7 +88,7 @@ def _home_rows(spec: DesignSpec, fullness: Sequence[float]) -> list[int]:
         for zone in range(max(zones) + 1)
     ]
     alone = sum(len(workers) == 1 for workers in members)
-    count = len(members) - alone + alone // 2  # of the full rows that the zones could each fill
+    count = len(members) - alone + alone // 2  # The zones could each fill this many full rows.
     if count == len(fullness) - 1 and fullness[-1] < 1:
         count += alone % 2
     rows = range(min(count, len(fullness)))
@@ -124,7 +124,7 @@ def _offers(giver: _Row, taker: _Row, at_once: int) -> dict[tuple[int, int], Seq
 
 
 def _exchanges(one: _Row, other: _Row, at_once: int) -> Iterator[_Exchange]:
-    """Those that bring the two rows nearer to the proportion of their fullness."""
+    """Yields the exchanges that bring two rows nearer to the proportion of their fullness."""
     fullness = one.fullness + other.fullness
     excess = one.weight - (one.weight + other.weight) * one.fullness / fullness
     allowed = range(-other.spare_workers, one.spare_workers + 1)

@@ -30,17 +30,17 @@ class Figures:
     load: Fraction
     files: int
     groups: int
-    group_size: int  # of the largest
+    group_size: int  # The largest group has this size.
     shares: tuple[int, ...]
-    held: tuple[Fraction, ...]  # by worker
+    held: tuple[Fraction, ...]  # Each worker has its own.
     plain_load: Fraction  # what all workers lack: the load with no coding, or with fan-out
     # The most of each kind. A worker with twice the least weight counts for half its traffic.
     busiest: Traffic
-    unheld: tuple[Fraction, ...] = ()  # by zone: the part of the input that it has no copy of
+    unheld: tuple[Fraction, ...] = ()  # Each zone has no copy of this part of the input.
 
     @property
     def receivers(self) -> int:
-        """Of one coded message."""
+        """Counts the receivers of one coded message."""
         return self.group_size - 1
 
     @property

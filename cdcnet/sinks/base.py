@@ -47,7 +47,7 @@ class ReplicaWriter(PartWriter):
         os.close(self._descriptor)
 
 
-class Catalog(Protocol):
+class VersionCheck(Protocol):
     """What a sink may ask of the master's datasets."""
 
     def require_unchanged(self, name: str, folder: str | None) -> None: ...
@@ -90,7 +90,7 @@ class Sink(Packable, frozen=True, kw_only=True):
         """How many of a cluster's workers must keep each part after the job."""
         return 1
 
-    def check(self, catalog: Catalog) -> None:
+    def check(self, catalog: VersionCheck) -> None:
         """Raise if the job should not even start."""
 
     async def deliver(self, delivery: Delivery) -> None:
@@ -117,7 +117,7 @@ class Output(ABC):
         """The value for the job. Raises InputError if the output does not suit these records."""
 
     def open_part(self, attempt: str, number: int) -> PartWriter:
-        """For a part that this process makes itself, or fetches from a worker."""
+        """Opens a part that this process makes itself, or fetches from a worker."""
         raise NotImplementedError
 
     def receive(self, attempt: str, parts: Sequence[WrittenPart]) -> None:  # noqa: B027

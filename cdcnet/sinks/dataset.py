@@ -5,7 +5,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from cdcnet.formats.base import Format
-from cdcnet.sinks.base import Catalog, Delivery, Output, Sink
+from cdcnet.sinks.base import Delivery, Output, Sink, VersionCheck
 from cdcnet.sources.base import Context, Input
 from cdcnet.specs.fields import DATASET_PREFIX, Folder, Name, dataset_name
 from cdcnet.specs.options import DEFAULT_COPIES, Options
@@ -30,7 +30,7 @@ class DatasetSink(Sink, frozen=True):
     def copies_on(self, workers: int) -> int:
         return self.copies or min(DEFAULT_COPIES, workers)
 
-    def check(self, catalog: Catalog) -> None:
+    def check(self, catalog: VersionCheck) -> None:
         catalog.require_unchanged(self.name, self.replaces)
 
     async def deliver(self, delivery: Delivery) -> None:

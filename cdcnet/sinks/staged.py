@@ -144,7 +144,7 @@ class StagedOutput(Output):
 
 
 def _regrouped(staged: Sequence[Part], parts: Sequence[WrittenPart], count: int) -> Files:
-    """From each worker's file to the pieces of each of the output's files."""
+    """Regroups the workers' files into the pieces of each of the output's files."""
     pieces: list[list[Part]] = [[] for _ in range(count)]
     for file, written in zip(staged, parts, strict=True):
         start = file.start

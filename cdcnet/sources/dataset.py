@@ -63,7 +63,7 @@ class _InPlace(Input):
         self.versions_read = {source.name: source.folder}
 
     def retry_after(self, error: BadRecordError) -> Input:
-        """Only a copy of the dataset shows the line, or what its whole column means."""
+        """Copies the dataset, as only a copy shows the line, or what its whole column means."""
         return _copied(self.names, self._context)
 
 

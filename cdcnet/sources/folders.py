@@ -34,7 +34,7 @@ def _has_in(subfolder: str, glob: str) -> Test:
 
 
 def _has_several_commits(folder: Path, names: str) -> bool:
-    """With one, all the files count, as in any other output of Spark."""
+    """Tells if there are several commits. With one, all files count, as Spark has it."""
     return len(set(re.findall(r"/_(?:started|committed)_(\d+)(?=/)", names))) > 1
 
 
@@ -55,7 +55,7 @@ _LOGGED_TABLES = {
 @dataclass(frozen=True)
 class Listing:
     files: list[str]
-    partitions: list[tuple[str, ...]]  # for each file
+    partitions: list[tuple[str, ...]]  # Each file has its own.
     empty_folders: list[str]  # These have no files, and are no finished output either.
     notes: list[str]
 

@@ -57,7 +57,7 @@ class _RowOrder(Input):
         from cdcnet.formats.parquet import frames
 
         options, self._threads = context.options.reading, context.resources.threads
-        self._frame = frames.Frame(value)
+        self._frame = frames.MemoryTable(value)
         self._records: Sequence[Buffer]
         if options.wants_order:
             try:

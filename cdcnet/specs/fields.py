@@ -17,7 +17,7 @@ Seed = Annotated[int, Meta(ge=0, le=(1 << 60) - 1)]
 Hash = Annotated[int, Meta(ge=0)]
 Node = Annotated[int, Meta(ge=0, le=MAX_WORKERS)]
 JobId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{12}\Z")]
-StoreId = JobId  # of a data folder, wherever it is mounted
+StoreId = JobId  # It names a data folder, wherever that is mounted.
 
 # Both become file names, so their patterns are what keeps a request inside the data folder.
 Name = Annotated[str, Meta(pattern=_NAME)]

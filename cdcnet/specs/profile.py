@@ -16,8 +16,8 @@ class DataProfile(Struct, frozen=True):
     expansion: _Positive = 1.0  # mapped bytes over those of the input
     most_expansion: _Positive | None = None  # in any part of the sample, if there was one
     record_bytes: _Positive = 20.0  # as mapped
-    map_work: _Positive = 1.0  # for a byte of the input
+    map_work: _Positive = 1.0  # This is the work for one byte of the input.
     compression: _Positive = 1.0
-    compress_work: _Positive = 1.0  # for a mapped byte
+    compress_work: _Positive = 1.0  # This is the work for one mapped byte.
     expand_work: _Positive = 1.0
     clustering: Annotated[float, Meta(ge=0, le=1)] = 0.0  # 1 if a piece has one worker's keys only

@@ -12,7 +12,7 @@ class Extent(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
 
     path: str
     size: Size
-    offset: Size = 0  # of the first record
+    offset: Size = 0  # The first record starts here.
     suffix: bytes = b""
     footer_bytes: Size = 0  # after the last record
 
@@ -73,7 +73,7 @@ class SortedRange(NamedTuple):
 
 
 class OutputRange(NamedTuple):
-    """Where one worker's sorted records go in the output."""
+    """Says where one worker's sorted records go in the output."""
 
     drops_first: bool  # An earlier worker has a record with that key.
     parts: list[tuple[Size, Size]]  # These are the parts that it has records of, and how many.

@@ -59,13 +59,13 @@ class Report(Struct, frozen=True):
     notes: list[str]
     read_as: str = ""  # what was detected in the input and what was dropped, in one line
     compression: float = 1.0  # the bytes of the IVs that were sent, before over after
-    hub_bytes: int = 0  # of the copies that the master sent
-    cross_zone_bytes: int = 0  # of the wire's and the hub's, those that left their sender's zone
+    hub_bytes: int = 0  # These are the copies that the master sent.
+    cross_zone_bytes: int = 0  # These bytes of the wire and the hub left their sender's zone.
     slow_workers: list[int] = []  # those of the lost that were left out for being slow
     survives: int = 0  # the loss of any so many workers leaves a holder of every file
-    seed: int | None = None  # of a shuffle
-    duplicates: int = 0  # of the records, those that --unique dropped
-    printed: list[str] = []  # by a user's job, worker by worker
+    seed: int | None = None  # Only a shuffle has one.
+    duplicates: int = 0  # --unique dropped this many of the records.
+    printed: list[str] = []  # A user's job printed this, worker by worker.
 
     def __repr__(self) -> str:
         return (
@@ -90,11 +90,11 @@ class Dataset(Struct, frozen=True):
     scheme: str
     r: int | float
     workers: int
-    copies: int  # of its scarcest file, on the nodes that are up
+    copies: int  # Its scarcest file has this many on the nodes that are up.
     wanted_copies: int
     problem: str  # with its remedy; empty if it is well
     survives: int = 0  # the loss of any so many workers, as things are now
-    zones: int = 0  # that have a copy of its least spread file; 0 if the hosts have no zones
+    zones: int = 0  # Its least spread file is in this many. It is 0 if the hosts have no zones.
 
 
 class Trashed(Struct, frozen=True):
@@ -104,7 +104,8 @@ class Trashed(Struct, frozen=True):
     version: str  # `restore` takes this to pick one of several.
     format: str
     bytes: int
-    copies: int  # of its scarcest file, on the nodes that are up; it can be restored if not 0
+    # Its scarcest file has this many on the nodes that are up. With 0 it cannot be restored.
+    copies: int
     reason: TrashReason
     seconds_left: float  # until the first of its holders deletes it
 

@@ -21,12 +21,12 @@ class Setting:
     inputs: tuple[str, ...]
     format: str | None
     by: tuple[str, ...]
-    size: str | None  # to generate, where there is no input
+    size: str | None  # This much is generated where there is no input.
     transport: str
     schedule: str
     compress: str  # the baselines' too
     network: Network
-    goodput: float  # of the slowest workers
+    goodput: float  # The slowest workers have this goodput.
     speeds: tuple[int, ...] | None  # the ratio of the workers' rates
     hub_goodput: float | None
     zone_goodput: float | None
@@ -48,7 +48,7 @@ class Row:
     interface_bytes: int  # sent by all hosts, from the kernel's counters
     repairs: int
     seconds: Seconds
-    totals: list[float]  # of every run
+    totals: list[float]  # Each run has its total time.
     limit_seconds: float
     uncoded_seconds: float | None
     no_coding_seconds: float | None

@@ -14,7 +14,7 @@ _MARKERS = "osD^vP"
 
 
 def style_of(scheme: str) -> tuple[str, str]:
-    """Its colour and marker, the same in every plot."""
+    """Returns a scheme's colour and marker, which are the same in every plot."""
     index = list(all_schemes()).index(scheme)
     return f"C{index}", _MARKERS[index % len(_MARKERS)]
 

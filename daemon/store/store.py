@@ -25,7 +25,7 @@ log = logging.getLogger("cdcnet")
 
 
 class Disk(NamedTuple):
-    name: str  # of the file system, unique among all hosts
+    name: str  # It names the file system, and is unique among all hosts.
     free_bytes: int
     trash_bytes: int  # A job can have these too.
 
@@ -43,7 +43,8 @@ class Store:
         self.trash = Trash(self.root, self.manifest_store.named_folders)
         self.replicas = Replicas(self.root, self.trash)
         self._is_admitted = False
-        self._superseded: dict[str, Manifest] = {}  # by folder, until each is saved in that folder
+        # Each waits here until it is saved in its own folder.
+        self._superseded: dict[str, Manifest] = {}
         self._marker = self.root / "store-version"
         self._membership_file = self.root / "membership.json"
         self._changing = threading.Lock()

@@ -27,7 +27,7 @@ _SAMPLE_SPOOL_BYTES = 16 * MIB
 
 
 async def mapping_rate(threads: int, seconds: float) -> float:
-    """Of kv16, on all the threads at once."""
+    """Measures how fast all the threads together map kv16 records."""
 
     def on_all() -> float:
         with Threads(threads) as pool:

@@ -8,7 +8,7 @@ from trio.testing import MockClock
 from cdcnet.daemon.master.datasets import catalog, versions
 from cdcnet.daemon.master.jobs import workers
 from cdcnet.daemon.master.membership import admission
-from cdcnet.daemon.master.membership.admission_rules import Evidence, Verdict
+from cdcnet.daemon.master.membership.admission_rules import Claimants, Ruling
 from cdcnet.daemon.store import store, trash
 from cdcnet.specs.dataset import Manifest
 
@@ -37,7 +37,7 @@ def test_a_seed_replays_exactly():
 
 
 def admit_every_folder(patch):
-    patch.setattr(admission.Admission, "_verdict", lambda *_: Verdict.ADMIT)
+    patch.setattr(admission.Admission, "_verdict", lambda *_: Ruling.ADMIT)
 
 
 def let_the_clock_decide(patch):
@@ -80,7 +80,7 @@ def test_no_slip_loses_a_dataset(slip):
 
 def let_an_empty_cluster_take_any_folder(patch):
     for rule in ("judge_founder", "judge_master", "judge_relative"):
-        patch.setattr(Evidence, rule, lambda *_: Verdict.ADMIT)
+        patch.setattr(Claimants, rule, lambda *_: Ruling.ADMIT)
 
 
 def replace_whatever_is_there(patch):

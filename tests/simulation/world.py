@@ -252,4 +252,4 @@ class World:
         return await self._in_session(lambda session: datasets.repair(session, name, resources))
 
     async def datasets(self):
-        return await self.call(messages.ListDatasets(), messages.Datasets)
+        return await self.call(messages.ListDatasets(), messages.DatasetListing)

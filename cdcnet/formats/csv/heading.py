@@ -33,12 +33,12 @@ _SPELLINGS = (("number", "."), ("number", ","), ("date", "dmy"), ("date", "mdy")
 class Heading:
     dialect: Dialect
     names: Row = field(default_factory=list)  # none where there is no header
-    start: int = 0  # of the header row
+    start: int = 0  # The header row starts here.
     end: int = 0
     body: Sequence[Row] = ()  # the first rows below it that are not blank
     has_title: bool = False
     has_row_names: bool = False  # as R writes them: `names` has an empty one that the file lacks
-    is_named: bool = False  # by all of --by
+    is_named: bool = False  # The header has every name that --by gives.
     doubt: str = ""
 
     @cached_property
@@ -111,7 +111,7 @@ def _first_rows(dialect: Dialect, data: bytes, count: int) -> tuple[list[int], l
 
 
 def _comment_lines(head: bytes, start: int, prefix: bytes) -> list[re.Match[bytes]]:
-    """Those at the top, also between blank lines."""
+    """Finds the comment lines at the top of a file, also between blank lines."""
     lines = []
     while (line := _LINE.match(head, start)) and (line[0].startswith(prefix) or line[0].isspace()):
         if not line[0].isspace():

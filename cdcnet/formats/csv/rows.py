@@ -69,7 +69,7 @@ class CsvRows(TextTable):
         return rows._replace(columns=columns)
 
     def _scan(self, data: Buffer, final: bool, columns: Ints | None) -> tuple[Rows, Ints, Cells]:
-        """Also each kept row's width, and their cells in a row, with a position for each row."""
+        """Returns the rows, each kept row's width, and the kept rows' cells."""
         ends, traits, widths, text, lengths = self.dialect.scanner.scan(
             data, final, self._width, columns
         )

@@ -25,7 +25,7 @@ class By(NamedTuple):
 
     @property
     def position(self) -> int | None:
-        """From 1, if the name could be one."""
+        """Returns the column's position, from 1, if the name could be one."""
         is_number = self.name.isascii() and self.name.isdigit() and len(self.name) < 10
         return int(self.name) if is_number else None
 

@@ -15,8 +15,9 @@ _MOST_COMPARED_VALUES = 100_000
 
 @dataclass
 class Evidence:
-    readings: tuple[str, ...]  # that can read every cell so far
-    refuted: dict[str, BadRecordError] = field(default_factory=dict)  # by the first they cannot
+    readings: tuple[str, ...]  # These can read every cell so far.
+    # Each has the first cell that it cannot read.
+    refuted: dict[str, BadRecordError] = field(default_factory=dict)
     has_mattered: bool = False  # whether any cell means different things under them
     has_values: bool = False
 
@@ -32,7 +33,7 @@ class Evidence:
         self.has_values |= later.has_values
 
     def last_refutation(self) -> BadRecordError:
-        """Of the reading that held longest, and so was most likely meant."""
+        """Returns the error of the reading that held longest, as that was most likely meant."""
         return max(self.refuted.values(), key=lambda error: error.offset)
 
 

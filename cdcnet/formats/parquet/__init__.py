@@ -82,7 +82,7 @@ class Parquet(Format):
 
     @classmethod
     def in_place(cls, name: str, stored: Contents, options: ReadOptions) -> FormatSpec | None:
-        """Before store version 3, an index could stay a range, which only the whole table fits."""
+        """Refuses an index that is a range, as stores before version 3 have: it fits no part."""
         spec = super().in_place(name, stored, options)
         return None if spec is None or cls(spec)._table.has_range_index else spec
 

@@ -18,7 +18,7 @@ from cdcnet.formats.parquet import _rows
 VARIABLE = -1
 _NO_BYTES: Bytes = np.empty(0, np.uint8)
 STRINGS = (pa.string(), pa.large_string(), pa.string_view())
-INTERVAL_STAND_IN = pa.struct([("interval", pa.binary(16))])  # for Arrow's, which Parquet lacks
+INTERVAL_STAND_IN = pa.struct([("interval", pa.binary(16))])  # Parquet lacks Arrow's interval type.
 _BINARIES = (pa.binary(), pa.large_binary(), pa.binary_view())
 
 
@@ -152,7 +152,7 @@ def _to_array(column: Column, field: pa.Field) -> pa.Array:
 
 
 def binary_array(values: Sequence[bytes], plain: pa.DataType) -> pa.Array:
-    """Of strings or of bytes. `pa.array` would import pandas."""
+    """Builds an array of strings or of bytes. `pa.array` would import pandas."""
     offsets = starts_of(np.array(list(map(len, values)), np.int64))
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(values))]
     return pa.Array.from_buffers(plain, len(values), buffers)

@@ -16,15 +16,15 @@ from cdcnet.formats.parts import Part
 MAGIC = b"PAR1"
 _TAIL_BYTES = 8
 # The numbers of fields in parquet.thrift.
-_SCHEMA, _ROWS, _ROW_GROUPS = 2, 3, 4  # of FileMetaData
-_COLUMNS, _GROUP_ROWS, _GROUP_OFFSET, _ORDINAL = 1, 3, 5, 7  # of RowGroup
-_CHUNK_OFFSET, _CHUNK_FACTS = 2, 3  # of ColumnChunk
-_CODEC, _PLAIN_BYTES, _PAGE_OFFSETS = 4, 6, (9, 10, 11)  # of ColumnMetaData
+_SCHEMA, _ROWS, _ROW_GROUPS = 2, 3, 4  # These are fields of FileMetaData.
+_COLUMNS, _GROUP_ROWS, _GROUP_OFFSET, _ORDINAL = 1, 3, 5, 7  # These are fields of RowGroup.
+_CHUNK_OFFSET, _CHUNK_FACTS = 2, 3  # These are fields of ColumnChunk.
+_CODEC, _PLAIN_BYTES, _PAGE_OFFSETS = 4, 6, (9, 10, 11)  # These are fields of ColumnMetaData.
 _CODECS = {0: "none", 2: "gzip", 4: "brotli", 5: "lz4", 6: "zstd", 7: "lz4"}
 USUAL_CODEC = "snappy"
 
 
-class Chunk(NamedTuple):
+class ColumnChunk(NamedTuple):
     """One column of a row group."""
 
     codec: str
@@ -47,7 +47,7 @@ def _footer_bytes(read: Callable[[int, int], bytes], size: int) -> bytes:
 
 
 def split(file: memoryview) -> tuple[memoryview, Struct]:
-    """Its row groups and its footer."""
+    """Splits a Parquet file into its row groups and its footer."""
     start = _footer_start(len(file), bytes(file[-_TAIL_BYTES:]))
     return file[len(MAGIC) : start], thrift.decode(bytes(file[start:-_TAIL_BYTES]))
 
@@ -57,7 +57,7 @@ def schema_of(footer: Struct) -> list[Struct]:
     return elements
 
 
-def read_start(file: BinaryIO, size: int) -> tuple[list[Struct], list[Chunk]]:
+def read_start(file: BinaryIO, size: int) -> tuple[list[Struct], list[ColumnChunk]]:
     """The schema, and the chunks of the first row group with rows.
 
     pyarrow could tell those too, but aborts the process on some damage to them.
@@ -72,7 +72,7 @@ def read_start(file: BinaryIO, size: int) -> tuple[list[Struct], list[Chunk]]:
         if (rows := group[_GROUP_ROWS].content) > 0:
             chunks = [column[_CHUNK_FACTS].content for column in group[_COLUMNS].content.content]
             return schema_of(footer), [
-                Chunk(
+                ColumnChunk(
                     _CODECS.get(one[_CODEC].content, USUAL_CODEC), one[_PLAIN_BYTES].content / rows
                 )
                 for one in chunks

@@ -38,7 +38,7 @@ def save(stream: IO[bytes], value: Any) -> None:
         _write(stream, reader, each)
 
 
-class Frame:
+class MemoryTable:
     """A whole table in memory, whose rows are to be put into another order."""
 
     def __init__(self, value: Any) -> None:

@@ -89,7 +89,7 @@ def read_group(
     batch_rows: int,
     threads: Threads = ONE_THREAD,
 ) -> Batches:
-    """With several threads, each decodes some of the columns."""
+    """Decodes a row group. With several threads, each decodes some of the columns."""
 
     def open_with(
         few_valued: list[int], int96_unit: str = writer_options.int96_unit

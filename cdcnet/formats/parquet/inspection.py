@@ -26,7 +26,7 @@ from cdcnet.formats.parquet import (
 from cdcnet.formats.parquet.writer_options import WriterOptions
 from cdcnet.specs.records import FormatSpec
 
-_FEW_VALUED_BYTES = 2  # for each row
+_FEW_VALUED_BYTES = 2  # A column with few distinct values takes this much for each row.
 _SAMPLED_FILES = 4
 _SAMPLED_ROWS = 128
 _USUAL_PAGE_BYTES = MIB
@@ -40,10 +40,10 @@ class _Facts:
     file: InputFile
     schema: pa.Schema
     footer_metadata: Mapping[bytes, bytes]  # The schema may have some of it too.
-    annotations: Mapping[str, str]  # by the path of each leaf that has one
+    annotations: Mapping[str, str]  # The keys are the paths of the leaves that have one.
     rows: int
-    plain_bytes: int  # of its pages before they were compressed
-    page_bytes: int  # of those that are open at once: one of each column, and its dictionary
+    plain_bytes: int  # This is the size of its pages before they were compressed.
+    page_bytes: int  # One page of each column and its dictionary are open at once.
     categories: dict[int, categories.Categories]
 
 
@@ -146,7 +146,7 @@ def _writer_options(model: InputFile, schema: pa.Schema, adds_index: bool) -> Wr
 
 
 def _packed_row_bytes(file: InputFile) -> float:
-    """From a few rows in its middle, as a dictionary hides their size from the footer."""
+    """Measures a few rows in the file's middle, as a dictionary hides their size."""
     with reading.opened(file) as opened:
         groups = reading.filled_groups(opened)
         for batch in reading.batches(opened, groups[len(groups) // 2], _SAMPLED_ROWS):
@@ -158,7 +158,7 @@ def _packed_row_bytes(file: InputFile) -> float:
 def describe(
     name: str, files: Sequence[InputFile], threads: Threads
 ) -> tuple[FormatSpec, list[str]]:
-    """Also notes on what the output cannot keep."""
+    """Returns the files' format, and notes on what the output cannot keep."""
     if not files:
         raise InputError("the input has no Parquet file; check the path")
     notes: list[str] = []

@@ -44,7 +44,7 @@ def _own_kind(plain: pa.DataType) -> str:
 
 
 def _ordered_bytes(plain: pa.DataType, column: Column, descending: bool) -> Bytes:
-    """For a type of fixed width."""
+    """Encodes a column of a type of fixed width as bytes that sort like its values."""
     if pa.types.is_decimal(plain):
         width = min(column.width, 8) if plain.precision <= _DIGITS_IN_A_WORD else column.width
         key = column.values.reshape(-1, column.width)[:, width - 1 :: -1].copy()

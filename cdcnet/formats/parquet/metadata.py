@@ -15,7 +15,7 @@ from cdcnet.base.errors import InputError
 from cdcnet.formats.parquet import pandas_metadata
 
 Metadata = Mapping[bytes, bytes]
-Values = Mapping[str, bytes | None]  # of one key, by the label of each file
+Values = Mapping[str, bytes | None]  # This maps each file's label to its value for one key.
 
 _SPARK = b"org.apache.spark."
 # These say how other bytes are to be read, so the files must agree on them.

@@ -42,7 +42,7 @@ _REMEMBERED_FOOTERS = 4
 
 
 class _Scale(NamedTuple):
-    """Between the positions and the rows of one extent."""
+    """Converts between the positions and the rows of one extent."""
 
     span: range
     group_starts: Sequence[int]  # in rows, then the total

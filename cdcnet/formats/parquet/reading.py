@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from cdcnet.base.errors import BadRecordError, InputError
 from cdcnet.formats.base import InputFile
 
-_BUFFER_BYTES = 64 * 1024  # for each column. With none, a row group would be read whole.
+_BUFFER_BYTES = 64 * 1024  # Each column has a buffer. With none, a row group would be read whole.
 SCANNED_ROWS = 1 << 16  # in a batch, where the client reads all of one column
 INT128_COMPLAINT = (
     "a column holds integers of 128 bits, which Arrow lacks; cast it to Int64 or to a decimal"
@@ -77,7 +77,7 @@ def open_file(
 def batches(
     file: pq.ParquetFile, group: int, rows: int, leaves: list[int] | None = None
 ) -> Iterator[pa.RecordBatch]:
-    """On the caller's thread alone."""
+    """Decodes a row group in batches, on the caller's thread alone."""
     found: Iterator[pa.RecordBatch] = file.reader.iter_batches(
         rows, [group], leaves, use_threads=False
     )

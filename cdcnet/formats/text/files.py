@@ -42,7 +42,7 @@ class TextFile:
     label: str
     path: Path  # in UTF-8
     size: int
-    encoding: str  # that it had
+    encoding: str  # The original file had this encoding.
 
     def read(self, offset: int, length: int) -> bytes:
         with self.path.open("rb") as file:

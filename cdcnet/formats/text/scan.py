@@ -33,7 +33,7 @@ _LEAST_LANDMARK_STRIDE = 32 * 1024
 @dataclass(frozen=True)
 class _Block(Generic[Seen]):
     start: int
-    stop: int  # of the bytes that were read, which may be inside a record
+    stop: int  # Reading stopped here, which may be inside a record.
     file: range
     rows: Rows | BadRecordError
     seen: Seen | None = None
@@ -85,9 +85,9 @@ def walk(
 
 @dataclass
 class TableScan:
-    evidence: list[Evidence]  # for each key
+    evidence: list[Evidence]  # Each key has its own.
     error: BadRecordError | None = None  # The scan stopped at this error.
-    counts: Counter[int] = field(default_factory=Counter)  # of the rows with each trait
+    counts: Counter[int] = field(default_factory=Counter)  # This counts the rows with each trait.
     firsts: dict[int, int] = field(default_factory=dict)  # the position of the first of them
     widest: int = 0
     landmarks: list[int] = field(default_factory=lambda: [0])  # some starts of records

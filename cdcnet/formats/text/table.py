@@ -33,9 +33,9 @@ class Rows(NamedTuple):
     """The whole records that some bytes start with."""
 
     ends: Ints
-    traits: Bytes  # of each: bits that only its format knows
+    traits: Bytes  # Each row has bits whose meaning only its format knows.
     is_kept: Flags
-    columns: Sequence[Cells]  # for each key, its cells in the records that are kept
+    columns: Sequence[Cells]  # Each key has its cells in the records that are kept.
     widest: int = 0
 
     @property
@@ -60,7 +60,7 @@ class TextTable(RecordStream):
 
     @abstractmethod
     def rows(self, data: Buffer, final: bool) -> Rows:
-        """With the cells of `keys`. `final` data ends a file."""
+        """Finds the rows, with the cells of `keys`. Data that is `final` ends a file."""
 
     def refuse_bad_rows(self, rows: Rows) -> None:
         """Raise BadRecordError for the first whose traits are a fault."""
@@ -86,7 +86,7 @@ class TextTable(RecordStream):
         return self.keyed_rows(piece)[1] if self._has_keys else piece
 
     def keyed_each(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
-        """In one go, as a call costs as much as some hundred rows."""
+        """Keys the pieces in one call, as a call costs as much as some hundred rows."""
         if not self._has_keys:
             yield from pieces
             return

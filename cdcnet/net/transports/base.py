@@ -26,11 +26,11 @@ class TransportContext:
 
     identity: Identity
     order: messages.RunAttempt
-    members: Ints  # of each of the design's groups
+    members: Ints  # Each of the design's groups is a row.
     outgoing: Messages
     incoming: Messages
     master: Link
-    links: Mapping[int, Link]  # to the peers
+    links: Mapping[int, Link]  # Each peer has a link.
     inbox: Inbox
 
     @property
@@ -77,7 +77,7 @@ class Transport(ABC):
 
     @property
     def notes(self) -> list[str]:
-        """For the job's report."""
+        """Returns notes for the job's report."""
         return []
 
     @abstractmethod
@@ -98,7 +98,7 @@ class Transport(ABC):
         """Wait until all that it sent apart from the TCP mesh has arrived."""
 
     async def send_bundles(self, round_number: int, bundles: Mapping[int, Iterable[Bytes]]) -> None:
-        """To all the peers at once."""
+        """Sends each peer its bundle, all at once."""
 
         async def send_to(link: Link, bodies: Iterable[Bytes]) -> None:
             for body in bodies:

@@ -46,7 +46,7 @@ class Exchange:
 
     @property
     def cross_zone_bytes(self) -> int:
-        """Those of the wire's bytes that left the zone. A datagram counts once."""
+        """Counts the wire's bytes that left the zone. A datagram counts once."""
         is_abroad, sizes = self.context.is_abroad, self._message_bytes
         tcp_bytes = sum(size for peer, size in self._tcp_bytes().items() if is_abroad[peer])
         leaving = int(sizes[self._leaves_zone].sum()) / max(int(sizes.sum()), 1)
@@ -71,7 +71,7 @@ class Exchange:
 
     @property
     def planned_bytes(self) -> int:
-        """About what the prepared rounds put on this worker's link."""
+        """Estimates what the prepared rounds put on this worker's link."""
         once = transports.find(self.context.order.transport).crosses_once
         return int((self._message_bytes if once else self._segment_bytes).sum())
 
@@ -126,6 +126,6 @@ class Exchange:
             await transport.flush()
 
     def _tcp_bytes(self) -> dict[int, int]:
-        """By peer."""
+        """Counts the bytes that were sent to each peer over TCP."""
         links = self.context.links.items()
         return {peer: link.stream.sent_bytes - self._sent_before[peer] for peer, link in links}

@@ -25,7 +25,7 @@ class Traits:
     packet_header_bytes: int = 0  # beyond TCP's, which a link's goodput leaves out already
     # Time on a link over bytes/goodput. TCP has acknowledgements, and flows that end apart.
     link_time_factor: float = 1.04
-    ramp_s: float = 0.0  # to find the rate of the link
+    ramp_s: float = 0.0  # It takes this long to find the rate of the link.
     # A receiver's work, as the bytes that it could map meanwhile. From profiles of kv16 jobs.
     work_per_byte: int = 7
     work_per_message: int = 0

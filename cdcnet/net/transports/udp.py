@@ -48,7 +48,7 @@ class GroupSocket:
         self._emptied_at = 0.0
         self._drops = 0
         self.sent_bytes = 0
-        self.is_limited = False  # by buffers that the host keeps small
+        self.is_limited = False  # It is limited if the host keeps socket buffers small.
 
     def __enter__(self) -> Self:
         with ExitStack() as undo:

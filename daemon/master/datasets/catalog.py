@@ -109,7 +109,7 @@ class Catalog:
         }
 
     async def intend(self, folder: str) -> None:
-        """Before a job seals its replicas."""
+        """Records that a job is about to seal its replicas in this folder."""
         await trio.to_thread.run_sync(self._store.intents.add, folder)
 
     async def commit(

@@ -73,7 +73,7 @@ class DatasetListing:
         self._catalog = catalog
         self._locator = locator
 
-    async def datasets(self) -> messages.Datasets:
+    async def datasets(self) -> messages.DatasetListing:
         catalog = self._catalog
         stored = [(one, one.contents) for one in catalog.manifests.values() if one.contents]
         folders = {contents.folder: contents.files for _, contents in stored}
@@ -102,7 +102,7 @@ class DatasetListing:
             for folder, label in catalog.unnamed_folders(member).items()
             if label not in damaged
         ]
-        return messages.Datasets(sorted(datasets, key=lambda one: one.name), notes)
+        return messages.DatasetListing(sorted(datasets, key=lambda one: one.name), notes)
 
     async def lookup(self, name: str) -> messages.Found:
         await self._registry.await_workers(0)

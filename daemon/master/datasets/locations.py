@@ -18,7 +18,8 @@ _NAMED_HOLDERS = 6
 @dataclass(frozen=True)
 class ReplicaLocations:
     files: Sequence[StoredFile]
-    holds: Flags  # by file and node: the replicas that are there, and not known to be corrupt
+    # It marks, by file and node, the replicas that are there and not known to be corrupt.
+    holds: Flags
 
     @property
     def copies(self) -> int:

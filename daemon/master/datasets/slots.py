@@ -13,7 +13,7 @@ VACANT = -1
 
 
 def planned_holds(contents: Contents) -> Flags:
-    """By file and slot."""
+    """Tells, by file and slot, which replicas the design asks for."""
     holds = np.zeros((len(contents.files), len(contents.slots)), bool)
     for file in contents.files:
         holds[file.number, list(file.holders)] = True

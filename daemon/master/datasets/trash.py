@@ -54,7 +54,7 @@ class ClusterTrash:
         return [f"{absence}, and may have more of it"] if absence else []
 
     async def _versions(self) -> list[_Version]:
-        """In order of name, and then with the latest first."""
+        """Lists the trash in order of name, and then with the latest first."""
         members = self._registry.members
         answers = await for_each(
             members.values(), lambda one: one.ask(messages.GetTrash(), messages.TrashEntries)

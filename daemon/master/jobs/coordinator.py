@@ -51,7 +51,8 @@ class AttemptCoordinator:
         self._splitters = messages.Splitters([])
         self._rounds_done: dict[int, int] = {}
         self._stage_began = self._told_at = trio.current_time()
-        self.seconds: dict[Stage, float] = defaultdict(float)  # from barrier to barrier
+        # A stage lasts from one barrier to the next.
+        self.seconds: dict[Stage, float] = defaultdict(float)
 
     async def sampled(self, request: messages.Sampled) -> messages.Splitters:
         self._samples.append(request)

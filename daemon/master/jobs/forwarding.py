@@ -15,7 +15,7 @@ class Forwarding:
         """`links` are to the design's workers."""
         self._members = members
         self._links = links
-        self.sent_bytes = [0] * len(links)  # to each
+        self.sent_bytes = [0] * len(links)  # Each link has its count.
 
     async def forward(self, request: messages.Forward) -> None:
         """Returns once the kernel has every copy."""

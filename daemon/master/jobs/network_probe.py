@@ -20,7 +20,7 @@ _SEND_S = 0.4
 _GLANCE_S = 0.2
 _MAP_S = 0.15
 _SENDERS = 4
-_LEAST_PROBED = 3  # to tell the kinds of network apart
+_LEAST_PROBED = 3  # It takes this many workers to tell the kinds of network apart.
 _MORE_THAN_ONE_LINK = 1.45
 _VALID_S = 600
 

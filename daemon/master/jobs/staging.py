@@ -34,7 +34,7 @@ from cdcnet.specs.profile import DataProfile
 class Plan:
     placed: Placement
     design: Design  # the placement's, for the workers and the replicas that there are
-    labels: Labels  # of those workers
+    labels: Labels  # These are the labels of those workers.
     transport: Traits
     coding: bool
     compress: bool

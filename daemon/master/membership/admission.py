@@ -7,7 +7,7 @@ import msgspec
 import trio
 
 from cdcnet.base.errors import ClusterError, InputError
-from cdcnet.daemon.master.membership.admission_rules import Evidence, Verdict
+from cdcnet.daemon.master.membership.admission_rules import Claimants, Ruling
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.store.store import new_id
 from cdcnet.net.hosts import MASTER
@@ -18,9 +18,9 @@ _RECONSIDER_S = 1.0  # A commit can change a verdict too, and nothing announces 
 
 
 class Decision(NamedTuple):
-    verdict: Verdict
-    order: Admit | None = None  # for a worker that is admitted
-    why: str = ""  # for one that is not
+    verdict: Ruling
+    order: Admit | None = None  # A worker that is admitted gets this order.
+    why: str = ""  # A worker that is refused gets this reason.
 
 
 def _refusal(node: int, label: str, claim: Claim) -> str:
@@ -40,9 +40,9 @@ def _doubt(label: str, claim: Claim) -> str:
     )
 
 
-def _is_adopted(claim: Claim, verdict: Verdict, evidence: Evidence) -> bool:
+def _is_adopted(claim: Claim, verdict: Ruling, evidence: Claimants) -> bool:
     """A folder that can be admitted as it is keeps its history, with or without --adopt."""
-    is_given_up = verdict is Verdict.REFUSE or (verdict is Verdict.WAIT and evidence.is_gathered)
+    is_given_up = verdict is Ruling.REFUSE or (verdict is Ruling.WAIT and evidence.is_gathered)
     return claim.may_adopt and is_given_up
 
 
@@ -77,7 +77,7 @@ class Admission:
             async with self._deciding:
                 evidence = self._evidence()
                 decision = await self._decide(worker, claim, evidence)
-            if decision.verdict is not Verdict.WAIT or evidence.is_gathered:
+            if decision.verdict is not Ruling.WAIT or evidence.is_gathered:
                 return decision
             with trio.move_on_at(self._gathered_at):
                 await changed.wait()
@@ -89,11 +89,11 @@ class Admission:
     async def require_master(self) -> None:
         """Before a change that no worker may be there to see."""
         async with self._deciding:
-            if not await self._admit_master(Evidence(self._setup, self._claims, is_gathered=True)):
+            if not await self._admit_master(Claimants(self._setup, self._claims, is_gathered=True)):
                 raise ClusterError(self._doubt_of_master())
 
-    def _evidence(self) -> Evidence:
-        return Evidence(self._setup, self._claims, trio.current_time() >= self._gathered_at)
+    def _evidence(self) -> Claimants:
+        return Claimants(self._setup, self._claims, trio.current_time() >= self._gathered_at)
 
     def _announce_change(self) -> None:
         self._changed.set()
@@ -102,24 +102,24 @@ class Admission:
     def _doubt_of_master(self) -> str:
         return _doubt(self._hosts.label(MASTER), self._node.store_service.claim())
 
-    async def _decide(self, worker: int, claim: Claim, evidence: Evidence) -> Decision:
+    async def _decide(self, worker: int, claim: Claim, evidence: Claimants) -> Decision:
         if not await self._admit_master(evidence):
-            return Decision(Verdict.WAIT, why=self._doubt_of_master())
+            return Decision(Ruling.WAIT, why=self._doubt_of_master())
         verdict, label = self._verdict(worker, claim, evidence), self._hosts.label(worker)
         is_adopted = _is_adopted(claim, verdict, evidence)
-        if verdict is not Verdict.ADMIT and not is_adopted:
-            is_final = verdict is Verdict.REFUSE
+        if verdict is not Ruling.ADMIT and not is_adopted:
+            is_final = verdict is Ruling.REFUSE
             why = _refusal(worker, label, claim) if is_final else _doubt(label, claim)
             return Decision(verdict, why=why)
         await self._record(worker, None if is_adopted or not claim.ties else claim)
         membership = msgspec.structs.replace(
             self._store.membership, store=claim.membership.store, admitted=()
         )
-        return Decision(Verdict.ADMIT, Admit(membership, changes_cluster=is_adopted))
+        return Decision(Ruling.ADMIT, Admit(membership, changes_cluster=is_adopted))
 
-    def _verdict(self, worker: int, claim: Claim, evidence: Evidence) -> Verdict:
+    def _verdict(self, worker: int, claim: Claim, evidence: Claimants) -> Ruling:
         if not claim.ties:
-            return Verdict.ADMIT
+            return Ruling.ADMIT
         own, admitted = self._node.store_service.claim(), self._admitted.values()
         ties = {*own.ties, *own.membership.clusters}.union(*(one.ties for one in admitted))
         if not ties.isdisjoint(claim.ties):
@@ -129,7 +129,7 @@ class Admission:
             return evidence.judge_latecomer(worker, claim, own.membership, ties)
         return evidence.judge_founder(claim)
 
-    async def _admit_master(self, evidence: Evidence) -> bool:
+    async def _admit_master(self, evidence: Claimants) -> bool:
         """False while that is in doubt."""
         if self._is_master_admitted:
             return True
@@ -137,9 +137,9 @@ class Admission:
         verdict = evidence.judge_master(own)
         if _is_adopted(own, verdict, evidence):
             await trio.to_thread.run_sync(self._store.change_cluster, self._new_cluster())
-        elif verdict is Verdict.REFUSE:
+        elif verdict is Ruling.REFUSE:
             raise InputError(_refusal(MASTER, self._hosts.label(MASTER), own))
-        elif verdict is Verdict.WAIT:
+        elif verdict is Ruling.WAIT:
             return False
         else:
             await trio.to_thread.run_sync(self._store.admit, self._continued(own))

@@ -9,7 +9,7 @@ import trio
 
 from cdcnet.base.errors import CdcError
 from cdcnet.daemon.master.membership.admission import Admission
-from cdcnet.daemon.master.membership.admission_rules import Verdict
+from cdcnet.daemon.master.membership.admission_rules import Ruling
 from cdcnet.daemon.master.membership.member import Callee, Member, OwnStore
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.store.store import new_id
@@ -37,7 +37,7 @@ class WorkerRegistry:
         self._master = self._member(itself, node.store.membership.store)
         self._workers: dict[int, tuple[Link, Member]] = {}
         self.refusals: dict[int, str] = {}
-        self._store_ids: dict[Link, str] = {}  # of all that are admitted, also while they join
+        self._store_ids: dict[Link, str] = {}  # Every admitted worker has one, also while it joins.
         self._joining = 0
         self._changed = trio.Event()
 
@@ -70,7 +70,8 @@ class WorkerRegistry:
         with trio.move_on_at(deadline):
             while self.absent():
                 await self._changed.wait()
-        with trio.move_on_after(self.timeout_s):  # for those that have come to show what they have
+        # Workers that have come get this long to show what they have.
+        with trio.move_on_after(self.timeout_s):
             while self._joining:
                 await self._changed.wait()
 
@@ -84,7 +85,7 @@ class WorkerRegistry:
                 return
             verdict = await self._consider(link, claim, welcome)
         # This may last until an operator acts, so jobs do not wait for it.
-        while verdict is Verdict.WAIT:
+        while verdict is Ruling.WAIT:
             await self.admission.await_change()
             if link.closed.is_set():
                 return
@@ -101,13 +102,13 @@ class WorkerRegistry:
             self._changed.set()
             self._changed = trio.Event()
 
-    async def _consider(self, link: Link, claim: messages.Claim, welcome: Welcome) -> Verdict:
+    async def _consider(self, link: Link, claim: messages.Claim, welcome: Welcome) -> Ruling:
         verdict, order, why = await self.admission.judge(link.node, claim)
         if not order:
             if self.refusals.get(link.node) != why:
                 log.error("%s", why)
             self.refusals[link.node] = why
-            if verdict is Verdict.REFUSE:
+            if verdict is Ruling.REFUSE:
                 link.post(messages.Refuse(why))
         elif member := await self._admit(link, order):
             await welcome(member)
