@@ -15,7 +15,7 @@ from cdcnet.daemon.listening import Listening
 from cdcnet.net import connect
 from cdcnet.net.connect import CLIENT, Identity
 from cdcnet.net.link import Link
-from cdcnet.net.stream import Stream
+from cdcnet.net.stream import Stream, stays_within_host
 from cdcnet.proto import messages
 
 _FIRST_RETRY_S = 0.05
@@ -36,6 +36,8 @@ class Mesh:
         self._strangers: list[trio.CancelScope] = []
         self._complained_at: dict[str, float] = {}
         self._closed_bytes: Counter[tuple[int, str]] = Counter()
+        self._open_links: set[Link] = set()  # These include the clients'.
+        self._closed_network_bytes = 0
 
     def why_down(self, node: int) -> str:
         return self._reasons.get(node, f"{self.me.hosts.label(node)} has not connected")
@@ -69,11 +71,23 @@ class Mesh:
         """Bytes by peer and direction since the daemon started."""
         return sum(map(_traffic_of, list(self.links.values())), self._closed_bytes.copy())
 
+    def network_bytes(self) -> int:
+        """What this node has sent since it started, and what clients have sent to it."""
+        return self._closed_network_bytes + sum(map(_network_bytes_of, self._open_links))
+
     async def run(self, listening: Listening, serve: Callable[[Link], Awaitable[None]]) -> None:
+        async def serve_and_count(link: Link) -> None:
+            self._open_links.add(link)
+            try:
+                await serve(link)
+            finally:
+                self._open_links.remove(link)
+                self._closed_network_bytes += _network_bytes_of(link)
+
         async with trio.open_nursery() as nursery:
             for node in range(self.me.node):
-                nursery.start_soon(self._keep_dialling, node, serve)
-            await listening(partial(self._admit, serve=serve))
+                nursery.start_soon(self._keep_dialling, node, serve_and_count)
+            await listening(partial(self._admit, serve=serve_and_count))
 
     async def _keep_dialling(self, node: int, serve: Callable[[Link], Awaitable[None]]) -> None:
         wait_s = _FIRST_RETRY_S
@@ -132,6 +146,11 @@ class Mesh:
         if text not in self._complained_at and len(self._complained_at) < MAX_STRANGERS:
             self._complained_at[text] = now
             log.warning("%s", text)
+
+
+def _network_bytes_of(link: Link) -> int:
+    sent, received = link.stream.network_bytes()
+    return 0 if stays_within_host(link.stream) else sent + received * (link.node == CLIENT)
 
 
 def _traffic_of(link: Link) -> Counter[tuple[int, str]]:

@@ -22,6 +22,7 @@ class Totals:
     jobs: Counter[str] = field(default_factory=Counter)  # The jobs are counted by outcome.
     stage_seconds: dict[str, float] = field(default_factory=dict)
     multicast_bytes: int = 0
+    datagram_network_bytes: int = 0  # These include the headers of the frames.
     datagram_repairs: int = 0
     replica_repairs: int = 0
 
@@ -36,6 +37,9 @@ class Node:
         self.store = Store(config)
         self.store_service = StoreService(config, self.store)
         self.totals = Totals()
+
+    def network_bytes(self) -> int:
+        return self.mesh.network_bytes() + self.totals.datagram_network_bytes
 
     async def status(self, job: str | None) -> NodeStatus:
         me = self.config.identity

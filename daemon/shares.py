@@ -11,7 +11,12 @@ from cdcnet.base import linux
 
 class Shares:
     def __init__(self, folders: Sequence[Path]) -> None:
+        self.folders = folders
         self._prefixes = tuple(os.path.join(folder, "") for folder in folders)
+
+    def covers(self, path: str) -> bool:
+        """Whether the path leads into a share just now. Only opening it can be relied on."""
+        return os.path.join(os.path.realpath(path), "").startswith(self._prefixes)
 
     def open_file(self, path: str) -> int:
         return self._open(path, stat.S_IFREG)

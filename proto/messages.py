@@ -3,7 +3,7 @@
 Each has a tag of its own for the wire, so that renaming a class does not change the protocol.
 """
 
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 from msgspec import Meta, Struct
 
@@ -20,7 +20,7 @@ from cdcnet.specs.dataset import (
 from cdcnet.specs.design import DesignSpec, DesignTables
 from cdcnet.specs.fields import Folder, Hash, JobId, Name, Node, Size
 from cdcnet.specs.job import Job, Packed
-from cdcnet.specs.options import Network, Settings
+from cdcnet.specs.options import Network, ReadOptions, Settings
 from cdcnet.specs.profile import DataProfile
 from cdcnet.specs.records import (
     FormatSpec,
@@ -34,6 +34,7 @@ from cdcnet.specs.records import (
 from cdcnet.specs.report import (
     Dataset,
     JobStatus,
+    NetworkBytes,
     NodeStatus,
     Progress,
     Repair,
@@ -41,6 +42,7 @@ from cdcnet.specs.report import (
     Stage,
     Trashed,
 )
+from cdcnet.specs.worker_files import Home, ListedFile
 
 Attempt = Folder  # the job's id and a number
 NO_BODY = memoryview(b"")
@@ -138,13 +140,14 @@ class Put(Message, frozen=True, tag="put"):
     padding: Size  # So many bytes were added after the last record, to end it.
     settings: Settings
     replaces: Folder | None = None  # The client read this version of the name, so no other may go.
-    is_repair: bool = False  # These are that version's records, to be placed anew.
 
 
 class DatasetStored(Message, frozen=True, tag="dataset_stored"):
     dataset: Dataset
-    replicas: Size
     notes: list[str]
+    job: str = ""
+    network_bytes: NetworkBytes = NetworkBytes()
+    queued_s: float = 0.0
 
 
 class DatasetListing(Message, frozen=True, tag="datasets"):
@@ -195,7 +198,6 @@ class RepairDataset(Message, frozen=True, tag="repair_dataset"):
 
 class Repaired(Message, frozen=True, tag="repaired"):
     repair: Repair
-    needs_placing: bool  # its files do not suit these hosts, and only a client can cut new ones
 
 
 class Probe(Message, frozen=True, tag="probe"):
@@ -207,6 +209,7 @@ class ProbeResult(Message, frozen=True, tag="probe_result"):
     goodput: float  # bytes per second of one link
     map_rate: float  # bytes per second of one worker
     hub_goodput: float | None = None  # The master's link is measured where a hub may help.
+    multicast_goodput: float | None = None  # It is given where multicast is slower than the link.
 
 
 class ListJobs(Message, frozen=True, tag="list_jobs"):
@@ -238,12 +241,31 @@ class Progressed(Message, frozen=True, tag="progressed"):
 
 class CutInput(Record, frozen=True, tag="cut_input"):
     weights: list[int]
+    samples: bool = False  # The master also wants to know how well the input compresses.
+
+
+class MulticastSession(Record, frozen=True):
+    key: bytes
+    mtu: Size
+    ttl: Annotated[int, Meta(ge=1, le=255)] = 1
+    ceiling: Size | None = None  # No sender may exceed so many bits in a second.
+
+
+class Distribution(Record, frozen=True):
+    """Who sends each file of a folder to whom. Hosts go by their index in `nodes`."""
+
+    folder: Folder
+    transport: str
+    nodes: list[Node]
+    senders: list[Size]  # Each file has one. The index after the last node is the client's.
+    receivers: bytes  # Each file has a row of bits, with one for each node.
+    multicast: MulticastSession | None = None
 
 
 class UploadFiles(Record, frozen=True, tag="upload_files"):
-    folder: Folder
+    distribution: Distribution
     cuts: list[Size]
-    targets: list[Node]  # Each file goes to one worker.
+    compress: bool
 
 
 class CollectParts(Record, frozen=True, tag="collect_parts"):
@@ -272,11 +294,26 @@ class JobNeeds(Message, frozen=True, tag="job_needs"):
 class InputCut(Message, frozen=True, tag="input_cut"):
     cuts: list[Size]
     long_records: LongRecords
+    compression: Annotated[float, Meta(ge=1)] = 1.0  # A sample of the input shrank so many times.
+
+
+class Missed(Record, frozen=True):
+    """A worker that a distribution went on without."""
+
+    node: Node
+    files: list[Size]
+    why: str
+
+
+class FilesSent(Message, frozen=True, tag="files_sent"):
+    missed: list[Missed] = []
+    datagram_bytes: Size = 0
 
 
 class FilesWritten(Message, frozen=True, tag="files_written"):
     hashes: list[Hash]
     sizes: list[Size]  # They differ from the cuts' where a format has to write each file anew.
+    sent: FilesSent = FilesSent()
 
 
 class Supply(Message, frozen=True, tag="supply"):
@@ -301,6 +338,15 @@ class Opened(Message, frozen=True, tag="opened"):
     disk: str  # the same for workers whose data folders share a file system
     disk_free_bytes: Size
     trash_bytes: Size
+    network_bytes: Size = 0  # See `Traffic`.
+
+
+class GetTraffic(Message, frozen=True, tag="get_traffic"):
+    pass
+
+
+class Traffic(Message, frozen=True, tag="traffic"):
+    network_bytes: Size  # The worker and its clients have sent this much since it started.
 
 
 class CheckHealth(Message, frozen=True, tag="check_health"):
@@ -325,13 +371,30 @@ class Answer(Message, frozen=True, tag="answer"):
     yes: bool
 
 
-class LoadFiles(Message, frozen=True, tag="load_files"):
-    """Copy files from the job's source into the data folder."""
+class OpenSource(Message, frozen=True, tag="open_source"):
+    """Keep a source open, to make the files of this folder from it."""
 
     folder: Folder
     source: Packed
     format: FormatSpec
+    # Where the source is scattered, each extent has a home. Those are read under this name.
+    homes: list[Home] = []
+    read_as: Folder | None = None
+
+
+class CutSource(Message, frozen=True, tag="cut_source"):
+    """Find where records start near these positions of the open source."""
+
+    folder: Folder
+    runs: list[tuple[Size, Size, list[Size]]]  # Each has its first extent, its end and positions.
+
+
+class LoadFiles(Message, frozen=True, tag="load_files"):
+    """Copy files from the open source into the data folder."""
+
+    folder: Folder
     files: list[tuple[Size, Size, Size]]  # Each has its number, its start and its end.
+    compress: bool
 
 
 class Pull(Message, frozen=True, tag="pull"):
@@ -340,6 +403,30 @@ class Pull(Message, frozen=True, tag="pull"):
     source: Folder
     target: Folder
     files: list[StoredFile]
+    compress: bool = False  # What its holder has not compressed is compressed on the way.
+
+
+class OpenDistribution(Message, frozen=True, tag="open_distribution"):
+    """It is answered once the worker is ready to receive."""
+
+    distribution: Distribution
+
+
+class SendFiles(Message, frozen=True, tag="send_files"):
+    """Send the replicas of which the open distribution makes this worker the sender."""
+
+    folder: Folder
+
+
+class CloseDistribution(Message, frozen=True, tag="close_distribution"):
+    folder: Folder
+
+
+class DropFiles(Message, frozen=True, tag="drop_files"):
+    """Delete scratch files that the worker made only to pass them on."""
+
+    folder: Folder
+    files: list[Size]
 
 
 class Seal(Message, frozen=True, tag="seal"):
@@ -353,6 +440,14 @@ class Measure(Message, frozen=True, tag="measure"):
 
     target: Node | None
     seconds: Annotated[float, Meta(gt=0, le=5)]
+
+
+class MeasureMulticast(Message, frozen=True, tag="measure_multicast"):
+    """The sender multicasts at this rate for a moment, and the others say how fast that comes."""
+
+    session: MulticastSession
+    sender: Node
+    bytes_per_s: Annotated[float, Meta(gt=0, le=1e9)]
 
 
 class Rate(Message, frozen=True, tag="rate"):
@@ -370,11 +465,6 @@ class JobProfiled(Message, frozen=True, tag="job_profiled"):
     profile: DataProfile
 
 
-class MulticastSession(Record, frozen=True):
-    key: bytes
-    mtu: Size
-
-
 class RunAttempt(Message, frozen=True, tag="run_attempt"):
     """A job with its plan settled. Its source is where the holders have their files by now."""
 
@@ -390,6 +480,8 @@ class RunAttempt(Message, frozen=True, tag="run_attempt"):
     most_threads: Size
     coding: bool = True
     compress: bool = False
+    compress_parts: bool = False  # This is for those that go to the data folder.
+    is_repeat: bool = False  # It makes another copy of a result, so the splitters are settled.
     hashes_files: bool = False  # Holders hash what they read, for comparing it with others' copies.
     zones: tuple[Size, ...] | None = None  # The master's comes first, and then those of the nodes.
     multicast: MulticastSession | None = None
@@ -433,7 +525,8 @@ class Outcome(Message, frozen=True, tag="outcome"):
     part: WrittenPart
     payload_bytes: Size = 0
     plain_bytes: Size = 0
-    received_bytes: Size = 0  # These are of IVs, once they are expanded.
+    received_bytes: Size = 0  # These are of IVs, once they are unpacked.
+    random_key_bytes: Size = 0  # This part of those was made again, and not received.
     spilled_bytes: Size = 0
     dropped_records: Size = 0
     printed: list[str] = []
@@ -576,6 +669,20 @@ class Forward(Bulk, frozen=True, tag="forward"):
     round: Size
 
 
+class ForwardChunk(Bulk, frozen=True, tag="forward_chunk"):
+    """A `Write`, for the master to copy to these workers. A client may send it too."""
+
+    folder: Folder
+    number: Size
+    is_compressed: bool
+    offset: Size
+    nodes: list[Node]
+
+
+class Forwarded(Message, frozen=True, tag="forwarded"):
+    lost: list[Node]
+
+
 class Advanced(Message, frozen=True, tag="advanced"):
     attempt: Attempt
     node: Node
@@ -595,17 +702,61 @@ class Ping(Bulk, frozen=True, tag="ping"):
 
 
 class Write(Bulk, frozen=True, tag="write"):
+    """A range of a replica, as it is to lie on the disk."""
+
     folder: Folder
     number: Size
+    is_compressed: bool
     offset: Size
 
 
+class StopReceiving(Message, frozen=True, tag="stop_receiving"):
+    """A sender of a distribution goes on without this worker."""
+
+    folder: Folder
+    sender: Size
+
+
+ReadCompression = Literal["none", "as_stored", "if_it_pays"]
+
+
 class Read(Message, frozen=True, tag="read"):
+    """The offset and the length count plain bytes."""
+
     folder: Folder
     number: Size
     offset: Size
     length: Annotated[int, Meta(ge=0, le=1 << 24)]
+    compression: ReadCompression = "none"
 
 
 class Chunk(Bulk, frozen=True, tag="chunk"):
-    pass
+    is_compressed: bool = False
+
+
+# From a client to a worker, about files on the worker's own disk.
+
+
+class ListFiles(Message, frozen=True, tag="list_files"):
+    patterns: list[str]
+    format: str | None
+
+
+class FilesListed(Message, frozen=True, tag="files_listed"):
+    files: list[ListedFile]
+    matched: list[bool]  # It says of each pattern whether it found a file.
+    notes: list[str]
+
+
+class InspectFiles(Message, frozen=True, tag="inspect_files"):
+    files: list[ListedFile]
+    options: ReadOptions
+    fallback_format: str | None
+
+
+class FilesInspected(Message, frozen=True, tag="files_inspected"):
+    format: FormatSpec
+    lengths: list[Size]  # Each file has so many bytes of records.
+    padding: Size
+    compressions: list[str]
+    notes: list[str]

@@ -3,13 +3,18 @@
 Each worker multicasts a small report to all, as often as the link's rate allows. It says how far
 its own sending has got, how each peer's traffic arrives, and what it misses. Reports carry state
 and not events, so losing one costs only time.
+
+In a shuffle, every member of a group sends to it. Where files are placed, each group has one
+sender, which may go on without a receiver that holds it back.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice, zip_longest
 from math import ceil
+from statistics import median_low
+from typing import NamedTuple
 
 import numpy as np
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -17,7 +22,7 @@ from numpy.typing import NDArray
 
 from cdcnet.base.arrays import Buffer
 from cdcnet.proto import datagrams
-from cdcnet.proto._bursts import Opener, Sealer
+from cdcnet.proto._bursts import Inflow, Opener, Sealer
 from cdcnet.proto.datagrams import CLOCK_MODULUS, Nack, ReceiverReport, SendPosition, View
 from cdcnet.proto.rate import STEP_S, SURE_OVERFLOW_LOSS, News, Pace, Pacer
 from cdcnet.proto.reassembly import Path, Reassembly
@@ -35,6 +40,7 @@ _HURRY = 3  # once only repairs are left
 _OVERDUE_INTERVALS = 3
 _SILENCE_S = 0.45  # more than that
 _COMPARED_SENDERS = 3
+_EAGER_REPORTS = 15  # While a sender of files finds its rate, it needs news sooner.
 _MAX_DELAY_MS = 255
 _UNHEARD = Pace(level=0, delay_s=0.0)
 
@@ -64,6 +70,15 @@ class _Peer:
     pace: Pace = _UNHEARD
     rounds: int = 0
     sent: int = 0
+    stored_rounds: int | None = None  # If it is set, only these count as received.
+
+
+class Feedback(NamedTuple):
+    """What a receiver has last said of this sender's traffic."""
+
+    rounds: int
+    delay_s: float
+    loss: float
 
 
 class Endpoint:
@@ -75,8 +90,13 @@ class Endpoint:
         members: Mapping[int, Sequence[int]],
         datagram_bytes: int,
         pacer: Pacer,
+        senders: Mapping[int, int] | None = None,
     ) -> None:
-        """`members` are those of each group that this worker is in."""
+        """`members` are those of each group that this worker is in.
+
+        `senders` has the one sender of each group, where files are placed.
+        """
+        self._places_files = senders is not None
         self._sealer = Sealer(AESGCM(key), me)
         self._me = me
         self._workers = workers
@@ -86,16 +106,24 @@ class Endpoint:
         self._nack_room = datagrams.nack_room(datagram_bytes, workers)
         self._peers: dict[int, _Peer] = {}
         for worker in set(range(workers)) - {me}:
-            groups = sorted(group for group in members if worker in members[group])
-            reassembly = Reassembly(worker, groups)
-            self._peers[worker] = _Peer(reassembly, Path(reassembly), bool(groups))
+            shared = sorted(group for group in members if worker in members[group])
+            theirs = [group for group in shared if not senders or senders[group] == worker]
+            is_receiver = any(not senders or senders[group] == me for group in shared)
+            reassembly = Reassembly(worker, theirs)
+            self._peers[worker] = _Peer(reassembly, Path(reassembly), is_receiver)
+            self._peers[worker].stored_rounds = 0 if self._places_files else None
+        self._inflows: dict[int, Inflow] = {
+            worker: peer.reassembly for worker, peer in self._peers.items()
+        }
+        self._ignored: Collection[int] = ()
+        self._eager_reports = _EAGER_REPORTS if self._places_files else 0
         self._receivers = {
             group: [self._peers[worker] for worker in members[group] if worker != me]
             for group in members
         }
         self._opener = Opener(
             AESGCM(key),
-            {worker: peer.reassembly for worker, peer in self._peers.items()},
+            self._inflows,
             {group: len(peers) for group, peers in self._receivers.items()},
             self._on_report,
         )
@@ -124,6 +152,50 @@ class Endpoint:
     def tick_s(self) -> float:
         """The longest pause between calls to `transmit`, whose bursts must fit the queue."""
         return self._pacer.target_s * _TICK_OF_TARGET
+
+    @property
+    def bytes_per_s(self) -> float:
+        return self._pacer.bytes_per_s
+
+    @property
+    def sent_rounds(self) -> int:
+        """How many rounds have been sent at least once."""
+        return self._fresh[0].round if self._fresh else self._next_round
+
+    @property
+    def kept_rounds(self) -> int:
+        """How many rounds have been offered, and have not yet reached all their receivers."""
+        return len(self._kept)
+
+    def feedback(self) -> dict[int, Feedback]:
+        return {
+            worker: Feedback(peer.rounds, peer.view.delay_ms / 1000, peer.view.loss / 255)
+            for worker, peer in self._peers.items()
+            if peer.is_receiver
+        }
+
+    def ignore(self, receivers: Collection[int]) -> None:
+        """Until the next call, these get no repairs, and do not set the pace."""
+        self._ignored = receivers
+
+    def drop_receiver(self, worker: int) -> None:
+        self._peers[worker].is_receiver = False
+        self._release_delivered()
+
+    def drop_sender(self, worker: int) -> None:
+        """Take no more of its messages. Its reports still count."""
+        peer = self._peers[worker]
+        peer.reassembly = self._inflows[worker] = Reassembly(worker, [])
+        peer.path = Path(peer.reassembly)
+
+    def rounds_from(self, sender: int) -> int:
+        """How many of its rounds, from the first, have come whole."""
+        return self._peers[sender].reassembly.rounds
+
+    def acknowledge(self, sender: int, rounds: int) -> None:
+        """So many of its rounds are on the disk. A slow disk thus holds the sender back."""
+        self._peers[sender].stored_rounds = rounds
+        self._report_due = -float("inf")
 
     def unheard(self) -> list[int]:
         return [worker for worker, peer in self._peers.items() if peer.heard_at is None]
@@ -211,14 +283,20 @@ class Endpoint:
         peer.overdue_at = now + _OVERDUE_INTERVALS * report.interval_cs / 100
         peer.pace = Pace(report.level, report.delay_ms / 1000)
         peer.reassembly.advance(report.frontier)
-        for nack in report.nacks:
-            self._queue_repairs(nack)
+        if self._is_heeded(peer):
+            for nack in report.nacks:
+                self._queue_repairs(nack)
         if gained := (peer.view.rounds - peer.rounds) % 256:
             peer.rounds += gained
-            delivered = min((p.rounds for p in self._peers.values() if p.is_receiver), default=0)
-            self._kept = {
-                number: kept for number, kept in self._kept.items() if number >= delivered
-            }
+            self._release_delivered()
+
+    def _is_heeded(self, peer: _Peer) -> bool:
+        return peer.is_receiver and peer.reassembly.sender not in self._ignored
+
+    def _release_delivered(self) -> None:
+        rounds = (peer.rounds for peer in self._peers.values() if peer.is_receiver)
+        delivered = min(rounds, default=self._next_round)
+        self._kept = {number: kept for number, kept in self._kept.items() if number >= delivered}
 
     def _queue_repairs(self, nack: Nack) -> None:
         message = self._kept.get(nack.round, {}).get(nack.group)
@@ -240,9 +318,12 @@ class Endpoint:
         ]
         paths = [self._peers[worker].path for _, worker in sorted(latest)[-_COMPARED_SENDERS:]]
         self._common_delay_s = min((path.last_delay_s() for path in paths), default=0)
-        heard = [p for p in self._peers.values() if p.is_receiver and p.heard_at is not None]
+        heard = [p for p in self._peers.values() if self._is_heeded(p) and p.heard_at is not None]
         # A report that is overdue was held up or dropped by a queue, whatever the last one said.
         overdue_s = max((now - peer.overdue_at for peer in heard), default=0)
+        if self._places_files and heard:  # One that has died must not stop the rest.
+            overdue_s = median_low(now - peer.overdue_at for peer in heard)
+            heard = [peer for peer in heard if now - peer.overdue_at <= max(overdue_s, 0)]
         delay_s = self._common_delay_s + max((peer.own_delay_s for peer in heard), default=0)
         loss = max((peer.view.loss for peer in heard), default=0) / 255
         news = News(
@@ -262,12 +343,22 @@ class Endpoint:
         if not self.is_sending and not self.is_delivered:
             affordable_s /= _HURRY
         least_s = max(STEP_S, self._workers * _REPORT_INTERVAL_PER_WORKER_S)
+        if self._is_eager():
+            return least_s
         return min(max(affordable_s, least_s), _LONGEST_REPORT_INTERVAL_S)
+
+    def _is_eager(self) -> bool:
+        return self._eager_reports > 0 and any(one.received for one in self._inflows.values())
 
     def _reports_if_due(self, time: Callable[[], float]) -> Iterator[bytes]:
         now, interval_s = time(), self._report_interval_s()
         if now + self.tick_s / 2 >= min(self._report_due, self._reported_at + interval_s):
             self._reported_at, self._report_due = now, now + interval_s
+            if self._is_eager():
+                # The receivers take turns, so that the sender always has fresh news.
+                is_first = self._eager_reports == _EAGER_REPORTS
+                self._report_due -= is_first * interval_s * self._me / self._workers
+                self._eager_reports -= 1
             yield from self._reports(time, interval_s)
 
     def _reports(self, time: Callable[[], float], interval_s: float) -> Iterator[bytes]:
@@ -281,7 +372,8 @@ class Endpoint:
                 peer.sent % (1 << 16),
                 min(int(max(path.loss, least_loss) * 255), 255),
                 min(int(path.delay_s * 1000), _MAX_DELAY_MS),
-                peer.reassembly.rounds % 256,
+                (peer.reassembly.rounds if peer.stored_rounds is None else peer.stored_rounds)
+                % 256,
             )
             if peer.reassembly.is_waiting:
                 wishes.append(peer.reassembly.nacks())

@@ -8,6 +8,9 @@ In a shuffle, all senders have about as much to send as they get. So while a lin
 arrives here tells this sender's share of it, whatever the link's rate. And as a shuffle ends with
 its slowest sender, all publish their windows, scaled by how much each has to send, and lean toward
 their common level.
+
+Where files are placed, what arrives at a sender says nothing of its share. It then starts more
+gently, and on the first sign of a queue it goes back to the rate that it had just before.
 """
 
 from collections import deque
@@ -30,6 +33,9 @@ _SETTLING_STEPS = 6
 _DEEPEST_SETTLING = 0.12  # what arrives says little while the peers have nothing to send
 _MEASURED_STEPS = 16
 _LEAST_MEASURED_BYTES = 2000
+_GENTLE_GROWTH = 1.35
+_GENTLE_START_ENDS_AT_DELAY_S = 0.015
+_STEPS_OF_OLD_NEWS = 1.5  # The window has grown for so many steps since the queue began.
 
 # Cruising: the window follows the delay.
 _GAIN = 0.007
@@ -98,12 +104,14 @@ class _Arrivals:
 
 
 class Pacer:
-    def __init__(self, weight: float, ceiling_bytes_per_s: float | None) -> None:
+    def __init__(
+        self, weight: float, ceiling_bytes_per_s: float | None, is_shuffle: bool = True
+    ) -> None:
         """`weight` is this sender's traffic over the average's."""
         self._weight = weight
         self._ceiling = ceiling_bytes_per_s or float("inf")
         self._window = self._start_window = _START_BYTES_PER_S * weight * _BASE_TRIP_S
-        self._state: Callable[[News], None] = self._start
+        self._state: Callable[[News], None] = self._start if is_shuffle else self._start_gently
         self._arrivals = _Arrivals()
         self._steps_in_state = self._steps_without_queue = 0
         self._steps_until_cut = 0.0
@@ -164,6 +172,15 @@ class Pacer:
             self._settle(news)
         elif self._wants_more and self._waiting:
             self._window *= _START_GROWTH
+
+    def _start_gently(self, news: News) -> None:
+        is_full = news.delay_s > _GENTLE_START_ENDS_AT_DELAY_S or self._is_overflowing(news)
+        if is_full and self._wants_more:
+            self._window /= _GENTLE_GROWTH**_STEPS_OF_OLD_NEWS
+            self._state = self._cruise
+            self._hold_cuts(news)
+        elif self._wants_more and self._waiting:
+            self._window *= _GENTLE_GROWTH
 
     def _settle(self, news: News) -> None:
         share = self._arrivals.bytes_per_s(self._steps_in_state + 1)

@@ -68,6 +68,9 @@ class MemoryStream:
     def outflow(self):
         return Outflow(self.sent_bytes)
 
+    def network_bytes(self):
+        return self.sent_bytes, self.received_bytes
+
     def cut(self):
         """From now on nothing gets through, not even the news that an end has closed."""
         self.incoming.is_cut = self.outgoing.is_cut = True

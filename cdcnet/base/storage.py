@@ -1,11 +1,14 @@
 """The files that the process which runs a job lets it use."""
 
 import os
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from cdcnet.base import files
 from cdcnet.base.arrays import Buffer
 from cdcnet.base.errors import InputError
+from cdcnet.base.replica_files import StoredChunk
+from cdcnet.base.scratch import Resources, open_resources
 
 
 class Storage:
@@ -13,6 +16,10 @@ class Storage:
 
     A worker has a subclass, which keeps a job within the --share folders and the data folder.
     """
+
+    node: int | None = None  # Only a worker has a number.
+    label = "this process"
+    compresses_replicas = False  # The job's new replicas are compressed where that pays.
 
     def open_file(self, path: str) -> int:
         return files.open_for_reading(path)
@@ -28,9 +35,13 @@ class Storage:
         """Where the first files of a folder of replicas are, if this process holds them."""
         raise _no_data_folder()
 
-    def create_replica(self, folder: str, number: int) -> tuple[int, Path]:
-        """Open a new file of the running job in the data folder, for writing."""
+    def write_replica(self, folder: str, chunk: StoredChunk) -> None:
+        """Write to a file of the running job in the data folder."""
         raise _no_data_folder()
+
+    def resources(self) -> AbstractContextManager[Resources]:
+        """Threads and a temporary folder, for unpacking an input."""
+        return open_resources()
 
 
 def _no_data_folder() -> InputError:

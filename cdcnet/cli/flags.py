@@ -85,6 +85,10 @@ hub_rate = click.option(
     "--hub-rate", metavar="RATE", help="Of the master's link, for --transport hub. Default: --rate."
 )
 
+multicast_cap = click.option(
+    "--multicast-rate", metavar="RATE", help="The network's cap on all multicast, as Wi-Fi has one."
+)
+
 rates = click.option(
     "--rates", metavar="RATE,...", help="A cap for each worker, in place of --rate."
 )

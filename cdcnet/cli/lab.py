@@ -51,6 +51,8 @@ Examples:
     "--loss", default="0", metavar="PERCENT", help="Drop this share of frames at each receiver."
 )
 @click.option("--no-multicast", is_flag=True, help="Drop multicast, as a default AWS VPC does.")
+@flags.multicast_cap
+@click.option("--no-share", is_flag=True, help="Give the workers no shared folder.")
 @click.option(
     "--memory", metavar="SIZE", help="Of each worker. Default: a share of this machine's."
 )
@@ -75,6 +77,8 @@ def command(
     hub_rate: str | None,
     loss: str,
     no_multicast: bool,
+    multicast_rate: str | None,
+    no_share: bool,
     memory: str | None,
     timeout: float,
     jobs: tuple[str, ...],
@@ -83,7 +87,7 @@ def command(
     """Run a command or a shell on an emulated network.
 
     Each daemon has a network namespace of its own, with no link to the outside, and shares the
-    current folder. Exits with the command's status.
+    current folder unless --no-share is given. Exits with the command's status.
     """
     each_rate, each_weight = labels.rates_of(rates), labels.weights_of(weights)
     workers = labels.count_workers(workers, rates=each_rate, weights=each_weight, default=16)
@@ -93,6 +97,8 @@ def command(
         raise InputError(f"a shared network has one link for all; use {flag} with another")
     if zone_rate and not zones:
         raise InputError("--zone-rate needs --zones, the number of zones")
+    if multicast_rate and no_multicast:
+        raise InputError("--multicast-rate and --no-multicast contradict each other; give one")
     usual_rate = parse_rate(rate) if rate else max(each_rate, default=_DEFAULT_RATE)
     topology = Topology(
         workers,
@@ -105,11 +111,10 @@ def command(
         list(map(str, each_weight)),
         labels.zones_of(workers, zones),
         parse_rate(zone_rate) if zone_rate else None,
+        parse_rate(multicast_rate) if multicast_rate else None,
     )
-    arguments = [
-        f"--share={os.getcwd()}",
-        f"--memory={memory_for_each(workers, memory)}",
-    ]
+    arguments = [] if no_share else [f"--share={os.getcwd()}"]
+    arguments += [f"--memory={memory_for_each(workers, memory)}"]
     arguments += [f"--threads={local_daemons.threads_for_each(workers, None)}"]
     arguments += [f"--timeout={timeout}", *(f"--jobs={folder}" for folder in jobs)]
     if not words:

@@ -12,6 +12,7 @@ import click
 from cdcnet.base.errors import CdcError, ClusterError, InputError, ProgramError, explain
 from cdcnet.base.text import PRINTED_LOGGER, printable
 from cdcnet.base.version import VERSION
+from cdcnet.cli import clock
 
 _COMMANDS = (
     "sort", "shuffle", "run", "gen", "validate", "plan", "bench", "lab",
@@ -95,6 +96,7 @@ def _end_by_sigpipe() -> None:
 
 
 def main() -> None:
+    clock.start()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     logging.getLogger("cdcnet").addHandler(_Notes(logging.WARNING))
     signal.signal(signal.SIGINT, _interrupt)

@@ -9,13 +9,29 @@ from cdcnet.base.units import parse_rate, parse_size
 from cdcnet.cli import display, flags, job_flags
 from cdcnet.cli.help import Command
 from cdcnet.cli.labels import count_workers, weights_of, zones_of
-from cdcnet.cli.plan_tables import describe, print_designs, print_predictions, print_workers
+from cdcnet.cli.plan_tables import (
+    describe,
+    print_designs,
+    print_predictions,
+    print_way_in_and_out,
+    print_workers,
+)
 from cdcnet.client.keywords import DesignArguments
 from cdcnet.net import transports
 from cdcnet.net.hosts import read_hosts
 from cdcnet.planner import choice, cost, link
+from cdcnet.planner.conditions import Conditions
 from cdcnet.specs.design import NO_LABELS, Labels
-from cdcnet.specs.options import Network
+from cdcnet.specs.options import DEFAULT_COPIES, Network
+
+_FOR_PREDICTIONS = (
+    "upload", "jobs", "from_workers", "download", "copies", "no_multicast", "multicast_rate",
+    "hub_rate", "zone_rate", "max_r", "map_rate",
+)  # fmt: skip
+
+
+def _goodput(rate: str | None) -> float | None:
+    return link.goodput_of(parse_rate(rate)) if rate else None
 
 
 def _workers_and_labels(
@@ -39,7 +55,8 @@ def _workers_and_labels(
 Examples:
   cdcctl plan --workers 16
   cdcctl plan --weights 2:1:1:2:1:1 --scheme flcd --r 2.5
-  cdcctl plan --workers 16 --size 1.2GB --network shared --rate 100mbit""",
+  cdcctl plan --workers 16 --size 1.2GB --network shared --rate 100mbit
+  cdcctl plan --workers 16 --size 1.2GB --network shared --rate 10mbit --jobs 10""",
 )
 @click.option("--workers", type=int, metavar="K")
 @flags.weights
@@ -49,8 +66,25 @@ Examples:
 @click.option("--size", metavar="SIZE", help="With --network and --rate: predict, and recommend.")
 @job_flags.named("network", "rate")
 @click.option(
-    "--upload", is_flag=True, help="The input is not on the workers yet, so count its placement."
+    "--upload",
+    is_flag=True,
+    help="Count the way of the input from a client, and of the result back.",
 )
+@click.option(
+    "--jobs",
+    type=click.IntRange(1, 1_000_000),
+    metavar="N",
+    help="Count one put, and N jobs on it whose results stay on the workers.",
+)
+@click.option("--from-workers", is_flag=True, help="The input starts on the workers' own disks.")
+@click.option("--download", is_flag=True, help="Each result goes to a client.")
+@click.option(
+    "--copies",
+    type=job_flags.type_of("copies"),
+    metavar="N",
+    help=f"With --jobs: of each result. Default: {DEFAULT_COPIES}.",
+)
+@flags.multicast_cap
 @click.option("--no-multicast", is_flag=True, help="The network does not carry multicast.")
 @flags.hub_rate
 @job_flags.named("max_r")
@@ -75,6 +109,11 @@ def command(
     network: Network | None,
     rate: str | None,
     upload: bool,
+    jobs: int | None,
+    from_workers: bool,
+    download: bool,
+    copies: int | None,
+    multicast_rate: str | None,
     no_multicast: bool,
     hub_rate: str | None,
     max_r: int | None,
@@ -96,8 +135,7 @@ def command(
         specs = [spec for spec in every if scheme in (None, spec.scheme) and r in (None, spec.r)]
         result = {"workers": workers}
     if not (size or network or rate):
-        for_predictions = ("upload", "no_multicast", "hub_rate", "zone_rate", "max_r", "map_rate")
-        flags.note_unused("it needs --size, --network and --rate", *for_predictions)
+        flags.note_unused("it needs --size, --network and --rate", *_FOR_PREDICTIONS)
         designs = [describe(spec, each_share=workers <= MAX_WORKERS) for spec in specs]
         if as_json:
             return display.print_json(result if single else result | {"designs": designs})
@@ -106,14 +144,18 @@ def command(
     if not (size and network and rate):
         raise InputError("a prediction needs --size, --network and --rate together")
     goodput = link.goodput_of(parse_rate(rate))
-    on = cost.Conditions(
+    on = Conditions(
         parse_size(size),
         network,
         goodput,
-        upload,
+        "workers" if from_workers else "client" if upload or jobs else None,
         max(parse_size(map_rate), 1),
-        hub_goodput=link.goodput_of(parse_rate(hub_rate)) if hub_rate else None,
-        zone_goodput=link.goodput_of(parse_rate(zone_rate)) if zone_rate else None,
+        hub_goodput=_goodput(hub_rate),
+        zone_goodput=_goodput(zone_rate),
+        multicast_goodput=_goodput(multicast_rate),
+        jobs=jobs or 1,
+        copies=min(copies or (DEFAULT_COPIES if jobs else 1), workers),
+        download=download or (upload and not jobs),
     )
     usable = [one for one in transports.every() if not (no_multicast and one.needs_ip_multicast)]
     usable = [one for one in usable if hub_rate or not one.through_master]
@@ -121,8 +163,12 @@ def command(
     predictions = list(choice.predict_all(specs, usable, on))
     allowed = [p for p in predictions if p.r <= (max_r or choice.default_max_r(workers))]
     best = choice.best(allowed or predictions)
+    pays_from = choice.jobs_until_coding_pays(allowed or predictions)
     if as_json:
+        result |= {"jobs": on.jobs, "coding_pays_from_jobs": pays_from}
         return display.print_json(result | {"predictions": predictions, "recommended": best})
     uncoded = schemes.choose(workers, "uncoded", labels=labels)
     baseline = cost.predict(uncoded, schemes.figures(uncoded), transports.DEFAULT, on)
     print_predictions(allowed or predictions, best, baseline, shows_all)
+    if on.origin:
+        print_way_in_and_out(best, on, pays_from)

@@ -6,9 +6,12 @@ from typing import Any
 import click
 
 from cdcnet import schemes
+from cdcnet.base.text import counted
 from cdcnet.base.units import show_r, show_size
 from cdcnet.cli import display
 from cdcnet.planner import link
+from cdcnet.planner.choice import MOST_WEIGHED_JOBS
+from cdcnet.planner.conditions import Conditions
 from cdcnet.planner.cost import Prediction
 from cdcnet.schemes import show_count
 from cdcnet.specs.design import DesignSpec, Labels
@@ -83,31 +86,46 @@ def print_predictions(
     predictions: Sequence[Prediction], best: Prediction, baseline: Prediction, shows_all: bool
 ) -> None:
     """The recommended plan, then the others by their time, and `uncoded` to compare with."""
-
-    def seconds(plan: Prediction) -> float:
-        return plan.seconds + plan.place_seconds
-
-    ranked = sorted(predictions, key=lambda plan: (plan != best, not plan.runnable, seconds(plan)))
+    ranked = sorted(
+        predictions, key=lambda plan: (plan != best, not plan.runnable, plan.total_seconds)
+    )
     shown = ranked if shows_all else ranked[:_BEST_FEW]
     columns: dict[str, Callable[[Prediction], str]] = {
         "scheme": lambda plan: plan.scheme,
         "r": lambda plan: show_r(plan.r),
         "transport": lambda plan: plan.transport,
-        "time": lambda plan: _show_seconds(seconds(plan)),
-        "gain": lambda plan: f"{seconds(baseline) / seconds(plan):.1f}x",
+        "time": lambda plan: _show_seconds(plan.total_seconds),
+        "gain": lambda plan: f"{baseline.total_seconds / plan.total_seconds:.1f}x",
         "limit": lambda plan: _show_seconds(plan.limit_seconds),
-        "wire": lambda plan: show_size(plan.wire_bytes),
+        "sent": lambda plan: show_size(plan.network_bytes.total),
         "storage": lambda plan: show_size(plan.storage_bytes),
         "": lambda plan: "" if plan.runnable else "too large",
     }
     advice = f"--scheme {best.scheme} --r {show_r(best.r)} --transport {best.transport}"
     click.echo(f"Recommended: {advice}{'' if best.coding or best.r == 1 else ' --no-coding'}\n")
     click.echo(display.table_of(columns, shown if baseline in shown else [*shown, baseline]))
-    click.echo("\nThe gain is in time, over uncoded. The limit is the link's.")
-    if best.place_seconds:
-        click.echo(f"Times include the upload: {_show_seconds(best.place_seconds)} for the first.")
+    click.echo("\nThe gain is in time, over uncoded. The limit is the link's, for one shuffle.")
     if len(shown) < len(ranked):
         click.echo(f"These are the best of {len(ranked):,} plans; --all shows the rest.")
+
+
+def print_way_in_and_out(best: Prediction, on: Conditions, pays_from: int | None) -> None:
+    steps = [
+        f"{_show_seconds(best.place_seconds)} to {'upload' if on.origin == 'client' else 'place'}"
+    ]
+    steps.append(f"{_show_seconds(best.seconds)} to run")
+    if best.output_seconds:
+        steps.append(
+            f"{_show_seconds(best.output_seconds)} to {'download' if on.download else 'copy'}"
+        )
+    each = f", the {'last two' if best.output_seconds else 'last'} {on.jobs:,} times" * (
+        on.jobs > 1
+    )
+    click.echo(f"The first takes {', '.join(steps)}{each}.")
+    if pays_from is None:
+        click.echo(f"Coding does not pay here, even with {MOST_WEIGHED_JOBS:,} jobs on one put.")
+    else:
+        click.echo(f"Coding pays from {counted(pays_from, 'job')} on one put.")
 
 
 def _show_seconds(seconds: float) -> str:

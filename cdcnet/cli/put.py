@@ -2,11 +2,13 @@ from typing import Any
 
 import click
 
-from cdcnet.cli import display, flags, job_flags
+from cdcnet.base.units import show_size
+from cdcnet.cli import clock, display, flags, job_flags
 from cdcnet.cli.clusters import open_cluster
 from cdcnet.cli.help import Command
 from cdcnet.cli.ls import dataset_table
 from cdcnet.client.keywords import PutArguments
+from cdcnet.specs.report import waited_for
 
 
 @click.command("put", cls=Command, epilog="Example: cdcctl put sales.csv sales --scheme flcd --r 3")
@@ -19,7 +21,10 @@ def command(inputs: tuple[str, ...], name: str, as_json: bool, **given: Any) -> 
     """Store files as the dataset cdc:NAME."""
     with open_cluster(given, lasting=True) as cluster, display.progress_bar() as progress:
         dataset = cluster.put(inputs, name, progress=progress, **given)
+    dataset = waited_for(dataset, clock.waited_s())
     if as_json:
         display.print_json(dataset)
     else:
+        size, sent = show_size(dataset.bytes), show_size(dataset.network_bytes.total)
+        click.echo(f"Stored {size} in {dataset.seconds.wall:.2f} s; sent {sent}", err=True)
         click.echo(dataset_table([dataset]))

@@ -17,7 +17,7 @@ _NO_BREAK = "\N{NO-BREAK SPACE}"
 
 
 def _summary(verb: str, report: Report) -> str:
-    facts = [f"{verb} {counted(report.records, 'record')} in {report.seconds.total:.2f} s"]
+    facts = [f"{verb} {counted(report.records, 'record')} in {report.seconds.wall:.2f} s"]
     if report.seed is not None:
         facts.append(f"--seed {report.seed}")
     if report.duplicates:
@@ -41,7 +41,7 @@ def _times(report: Report) -> str:
     shown = [
         f"{name}{_NO_BREAK}{seconds:.2f}{_NO_BREAK}s"
         for name, seconds in stages
-        if name != "total" and seconds >= _LEAST_SHOWN_S
+        if name not in ("total", "wall") and seconds >= _LEAST_SHOWN_S
     ]
     return ", ".join(shown) + ("; map to decode overlap" if report.schedule == "pipelined" else "")
 
@@ -54,6 +54,13 @@ def _wire(report: Report) -> str:
     if report.cross_zone_bytes:
         wire += f"; {show_size(report.cross_zone_bytes)} crossed zones"
     return wire
+
+
+def _network(report: Report) -> str:
+    sent = report.network_bytes
+    steps = {"in": sent.input, "shuffled": sent.shuffle, "out": sent.output}
+    shown = [f"{show_size(size)} {step}" for step, size in steps.items() if size]
+    return f"{show_size(sent.total)} in all: {', '.join(shown)}"
 
 
 def _gains(report: Report) -> Iterator[str]:
@@ -86,6 +93,7 @@ def _rows(report: Report) -> Iterator[tuple[str, str]]:
     yield "read", f"{show_size(report.bytes)} of {printable(report.read_as)}"
     yield "time", _times(report)
     if report.workers > 1 and report.bytes >= _LEAST_TELLING_BYTES:
+        yield "sent", _network(report)
         yield "load", f"{report.load.theory:.4f} in theory, {report.load.measured:.4f} measured"
         yield "wire", _wire(report)
         yield from (("" if number else "gain", gain) for number, gain in enumerate(_gains(report)))

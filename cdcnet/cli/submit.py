@@ -10,11 +10,11 @@ import click
 
 import cdcnet
 from cdcnet.base import machine
-from cdcnet.cli import display
+from cdcnet.cli import clock, display
 from cdcnet.cli.clusters import is_plainly_local, open_cluster, without_cluster
 from cdcnet.cli.report import in_full, one_line
 from cdcnet.client.defaults import memory_for_each
-from cdcnet.specs.report import Report
+from cdcnet.specs.report import Report, waited_for
 
 Method = Callable[..., Report]
 _AMPLE_BYTES_FOR_A_CORE = 1_000_000_000  # Beside this, what each thread keeps freed is slight.
@@ -48,6 +48,7 @@ def call(
     with nullcontext() if shares_terminal else display.progress_bar() as progress:
         target = sys.stdout.buffer if to_stdout else output
         report = method(inputs or None, target, progress=progress, **flags)
+    report = waited_for(report, clock.waited_s())
     for note in report.notes:
         display.note(note)
     if as_json:

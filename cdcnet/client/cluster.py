@@ -5,15 +5,14 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, Unpack, overload
 
-import msgspec
 from numpy.typing import NDArray
 
-from cdcnet import formats, sinks, sources
-from cdcnet.base.errors import BadRecordError, ClusterError, InputError
+from cdcnet import sinks
+from cdcnet.base.errors import ClusterError, InputError
 from cdcnet.base.scratch import Resources, open_resources
 from cdcnet.base.text import warn
 from cdcnet.client import submission
-from cdcnet.client.datasets import ClusterDatasets, repair
+from cdcnet.client.datasets import ClusterDatasets
 from cdcnet.client.job_connection import JobConnection
 from cdcnet.client.keywords import (
     ArrowStream,
@@ -25,16 +24,26 @@ from cdcnet.client.keywords import (
     SortArguments,
 )
 from cdcnet.client.options import parse_options
+from cdcnet.client.put import put
 from cdcnet.client.session import Session, call_master, in_session
+from cdcnet.client.worker_disks import ClusterDisks
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Reply
 from cdcnet.proto import messages
 from cdcnet.sinks.base import Output
-from cdcnet.sources.base import Context, Input
-from cdcnet.sources.names import repeatable
+from cdcnet.sources.base import Input
 from cdcnet.specs.fields import dataset_name, is_folder_name
 from cdcnet.specs.job import Job
-from cdcnet.specs.report import Dataset, JobStatus, NodeStatus, OnProgress, Repair, Report, Trashed
+from cdcnet.specs.report import (
+    Dataset,
+    JobStatus,
+    NodeStatus,
+    OnProgress,
+    PutReport,
+    Repair,
+    Report,
+    Trashed,
+)
 
 if TYPE_CHECKING:
     import pyarrow
@@ -45,6 +54,9 @@ class _ClusterRunner(NamedTuple):
 
     def datasets(self) -> ClusterDatasets:
         return ClusterDatasets(self.identity)
+
+    def worker_disks(self) -> ClusterDisks:
+        return ClusterDisks(self.identity)
 
     def run(
         self,
@@ -204,40 +216,10 @@ class Cluster:
         *,
         progress: OnProgress | None = None,
         **arguments: Unpack[PutArguments],
-    ) -> Dataset:
+    ) -> PutReport:
         """Store files or datasets as a dataset, placed by a design. It replaces its namesake."""
         options, name = parse_options(arguments, PutArguments, "put"), dataset_name(name)
-        submission.check_progress(progress)
-        if source is None:
-            raise InputError("put needs a source; name a file, a folder or 'cdc:NAME'")
-        reading = msgspec.structs.replace(options.reading, wants_order=False)
-        options, given = msgspec.structs.replace(options, reading=reading), repeatable(source)
-        stored = self._runner.datasets()
-        with open_resources() as resources:
-            context = Context(
-                options,
-                resources,
-                lambda: stored,
-                formats.STORED_BY_DEFAULT,
-                may_stay_on_workers=False,
-            )
-            job_input = sources.kind_for(given).open_input(given, context)
-            job_input.refuse_to_replace(f"dataset {name}", lambda: stored.exists(name))
-            request = messages.Put(
-                name,
-                job_input.source.packed(),
-                job_input.format.spec,
-                job_input.padding,
-                options.settings,
-                job_input.versions_read.get(name),
-            )
-            connection = JobConnection(job_input, None, resources, progress)
-            try:
-                reply = connection.run_blocking(self._identity(), request, messages.DatasetStored)
-            except BadRecordError as error:
-                raise job_input.locate(error) from None
-        warn([*job_input.notes_on_storing, *reply.notes])
-        return reply.dataset
+        return put(self._identity, source, name, options, progress)
 
     def get(self, name: str, output: PathOrStream) -> None:
         """Write a dataset to a file, a folder or a binary stream."""
@@ -270,9 +252,7 @@ class Cluster:
 
     def repair(self, name: str) -> Repair:
         """Check a dataset's manifests and replicas, and restore its design on the present hosts."""
-        name = dataset_name(name)
-        with open_resources() as resources:
-            return in_session(self._identity(), lambda one: repair(one, name, resources))
+        return self._queue(messages.RepairDataset(dataset_name(name)), messages.Repaired).repair
 
     def status(self) -> list[NodeStatus]:
         return in_session(self._identity(), Session.status)

@@ -1,4 +1,4 @@
-"""What the client does with stored datasets: look them up, fetch them and repair them."""
+"""What the client does with stored datasets: look them up, and fetch them."""
 
 import os
 from collections.abc import Callable
@@ -6,27 +6,19 @@ from dataclasses import replace
 from itertools import accumulate, pairwise
 from pathlib import Path
 
-import msgspec
-
 from cdcnet import formats
-from cdcnet.base.errors import BadRecordError, JobError, first_error, os_errors_as
+from cdcnet.base.errors import JobError, first_error, os_errors_as
 from cdcnet.base.scratch import Resources
 from cdcnet.base.text import warn
 from cdcnet.client import transfer
-from cdcnet.client.job_connection import JobConnection
 from cdcnet.client.session import Session, call_master, in_session
 from cdcnet.formats.parts import Part
 from cdcnet.net.connect import Identity
 from cdcnet.proto import messages
 from cdcnet.sinks.assembly import assemble
 from cdcnet.sinks.staged import StagedOutput
-from cdcnet.sources.files import FileInput
-from cdcnet.sources.inspection import InspectedFiles
 from cdcnet.specs.dataset import Contents
 from cdcnet.specs.fields import DATASET_PREFIX
-from cdcnet.specs.options import Settings
-from cdcnet.specs.records import Extent
-from cdcnet.specs.report import Repair
 
 _MOST_VERSIONS_TRIED = 5
 
@@ -35,6 +27,7 @@ class ClusterDatasets:
     def __init__(self, identity: Callable[[], Identity]) -> None:
         """`identity` starts the cluster, so it is called only when the cluster is first needed."""
         self._identity = identity
+        self.fetched_bytes = 0
 
     def exists(self, name: str) -> bool:
         listed = call_master(self._identity(), messages.ListDatasets(), messages.DatasetListing)
@@ -60,7 +53,12 @@ class ClusterDatasets:
         output.write(formats.open_format(contents.format), [parts])
 
     def _download(self, name: str, path: Path) -> tuple[Contents, list[Part]]:
-        contents, notes = in_session(self._identity(), lambda session: fetch(session, name, path))
+        async def fetch_and_count(session: Session) -> tuple[Contents, list[str]]:
+            fetched = await fetch(session, name, path)
+            self.fetched_bytes += session.network_bytes()
+            return fetched
+
+        contents, notes = in_session(self._identity(), fetch_and_count)
         warn(notes)
         size = contents.size - contents.padding
         os.truncate(path, size)
@@ -90,43 +88,3 @@ async def fetch(session: Session, name: str, path: Path) -> tuple[Contents, list
                 notes.append(f"dataset {name} is short of copies; see `cdcctl status`")
             return found.contents, found.notes + notes
     raise JobError(f"dataset {name} was replaced each time that it was read; get it again later")
-
-
-def _as_input(name: str, contents: Contents, path: Path) -> FileInput:
-    """From its files end to end, with an extent for each, as a format may need them apart."""
-    ends = list(accumulate((file.size for file in contents.files), initial=0))
-    extents = [
-        Extent(str(path), contents.size, start, footer_bytes=contents.size - end)
-        for start, end in pairwise(ends)
-    ]
-    labels = [DATASET_PREFIX + name] * len(extents)
-    return FileInput(InspectedFiles(formats.open_format(contents.format), extents, labels), [])
-
-
-async def repair(session: Session, name: str, resources: Resources) -> Repair:
-    async def repair_in_place() -> messages.Repaired:
-        return await JobConnection().run(session, messages.RepairDataset(name), messages.Repaired)
-
-    first = await repair_in_place()
-    if not first.needs_placing:
-        return first.repair
-    path = resources.scratch / "records"
-    contents, _ = await fetch(session, name, path)
-    copy = _as_input(name, contents, path)
-    put = messages.Put(
-        name,
-        copy.source.packed(),
-        contents.format,
-        contents.padding,
-        Settings(),
-        contents.folder,
-        is_repair=True,
-    )
-    try:
-        placed = await JobConnection(copy, None, resources).run(
-            session, put, messages.DatasetStored
-        )
-    except BadRecordError as error:
-        raise copy.locate(error) from None
-    last = (await repair_in_place()).repair
-    return msgspec.structs.replace(last, restored=placed.replicas + last.restored)

@@ -37,6 +37,12 @@ class _InProcessRunner(NamedTuple):
             "cdcnet.connect()"
         )
 
+    def worker_disks(self) -> NoReturn:
+        raise InputError(
+            "--from-workers reads the disks of a cluster, and none is named; give --peers, or in "
+            "Python use cdcnet.connect()"
+        )
+
     def run(
         self,
         job: Job,

@@ -16,6 +16,7 @@ from cdcnet.base.scratch import Resources
 from cdcnet.client import transfer
 from cdcnet.client.session import Session, in_session
 from cdcnet.formats.pieces import HeldFiles
+from cdcnet.formats.readers import sample_compression
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import MASTER
 from cdcnet.net.link import Link, Reply, expect, reply_of
@@ -117,7 +118,8 @@ class JobConnection:
             with job_input.open() as reader:
                 targets = proportional_cuts(reader.size, np.array(need.weights))
                 cuts, long_records = job_input.format.divide(reader, targets)
-                return messages.InputCut(cuts.tolist(), long_records)
+                compression = sample_compression(reader) if need.samples else 1.0
+                return messages.InputCut(cuts.tolist(), long_records, compression)
 
         with self._reading() as job_input:
             # An interrupt does not wait for a long scan.
@@ -131,7 +133,7 @@ class JobConnection:
             closing(self._resources.spool(CLIENT_SPOOL_BYTES)) as spool,
         ):
             pieces = job_input.format.piece_reader(reader, HeldFiles(files, spool, threads))
-            uploaded = await transfer.upload(self._session, pieces, need, threads.count)
+            uploaded = await transfer.upload(self._session, pieces, need, threads)
             await trio.to_thread.run_sync(reader.check_unchanged)
         return uploaded
 

@@ -50,19 +50,19 @@ class ValidateArguments(FormatArguments, OrderArguments, total=False):
 
 
 class PutArguments(FormatArguments, DesignArguments, total=False):
-    pass
+    from_workers: bool
+    compress: str
+    transport: str | None
+    multicast_rate: str | int | None
+    multicast_ttl: int
 
 
 class JobArguments(PutArguments, total=False):
     coding: bool
-    compress: str
-    transport: str | None
     schedule: str
     network: str | None
     rate: str | int | None
     max_r: int | None
-    multicast_rate: str | int | None
-    multicast_ttl: int
     copies: int | None
     threads: int | None
 

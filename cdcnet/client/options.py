@@ -78,16 +78,16 @@ def unused(options: Options, report: Report, uses_seed: bool) -> list[str]:
         "--network and --rate are for what is left to auto": settings.rate
         and is_cheap
         and not is_planned,
-        **dict.fromkeys(_for_other_transports(settings, report.transport), True),
         "--seed is for generated input": options.seed and not uses_seed,
         "--compress zstd is for what is sent": settings.compress == "zstd" and report.workers == 1,
     }
-    return [f"{reason}, and made no difference" for reason, applies in reasons.items() if applies]
+    notes = [f"{reason}, and made no difference" for reason, applies in reasons.items() if applies]
+    return notes + for_other_transports(settings, report.transport)
 
 
-def _for_other_transports(settings: Settings, used: str) -> list[str]:
+def for_other_transports(settings: Settings, used: str) -> list[str]:
     return [
-        f"--{name.replace('_', '-')} is for {option.flag.transport}"
+        f"--{name.replace('_', '-')} is for {option.flag.transport}, and made no difference"
         for name, option in OPTIONS.items()
         if option.flag.transport not in (None, used) and getattr(settings, name) != option.default
     ]

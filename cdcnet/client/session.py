@@ -13,6 +13,7 @@ from cdcnet.client.blocking import Result, run_blocking
 from cdcnet.net.connect import Identity, dial
 from cdcnet.net.hosts import MASTER
 from cdcnet.net.link import Link, Reply, Service
+from cdcnet.net.stream import stays_within_host
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
 from cdcnet.specs.report import NodeStatus
@@ -33,6 +34,11 @@ class Session:
                 self._links[node] = link = await dial(self.identity, node)
                 self._nursery.start_soon(link.run, Service("the client"))
             return self._links[node]
+
+    def network_bytes(self) -> int:
+        """What its links have carried, both ways."""
+        streams = (link.stream for link in self._links.values())
+        return sum(sum(one.network_bytes()) for one in streams if not stays_within_host(one))
 
     async def call(
         self, request: Message, expected: type[Reply], master: Link | None = None

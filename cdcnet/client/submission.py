@@ -23,11 +23,10 @@ from cdcnet.operations.unique import UniqueSpec
 from cdcnet.operations.user_job import UserJobSpec
 from cdcnet.sinks.base import Output
 from cdcnet.sinks.memory import MemoryOutput
-from cdcnet.sources.base import Context, Datasets, Input
-from cdcnet.sources.names import repeatable
+from cdcnet.sources.base import Context, Datasets, Input, WorkerDisks
 from cdcnet.specs.job import Job
 from cdcnet.specs.options import Options
-from cdcnet.specs.report import OnProgress, Report
+from cdcnet.specs.report import OnProgress, Report, waited_for
 
 _DRAWN_SEED_BITS = 53  # Any reader of JSON keeps such a number exact.
 _DESCRIBED_INPUTS = 3
@@ -37,6 +36,8 @@ class Runner(Protocol):
     """Runs jobs, on a cluster or in this process."""
 
     def datasets(self) -> Datasets: ...
+
+    def worker_disks(self) -> WorkerDisks: ...
 
     def run(
         self,
@@ -62,6 +63,7 @@ def _context(
         msgspec.structs.replace(options, reading=reading),
         resources,
         runner.datasets,
+        runner.worker_disks,
         operation.default_format,
         operation.only_reorders,
     )
@@ -80,7 +82,8 @@ class Submission:
     def run(self, runner: Runner, temp_dir: Path | None = None) -> Any:
         """Returns the report, or the result itself for an array or a table."""
         check_progress(self.on_progress)
-        given, options = repeatable(self.source), self.options
+        began, options = time.perf_counter(), self.options
+        given = sources.as_meant(self.source, options)
         kind = sources.kind_for(given)
         if options.size is not None and not kind.takes_size:
             raise InputError("--size is for generated input; leave out either it or the input")
@@ -94,7 +97,8 @@ class Submission:
             context = _context(options, resources, runner, self.operation)
             if not noun:
                 output = sinks.open_output(self.output, context)
-                return self._run(runner, kind.open_input(given, context), output, resources)
+                report = self._run(runner, kind.open_input(given, context), output, resources)
+                return waited_for(report, time.perf_counter() - began)
             job_input, in_memory = kind.open_input(given, context), MemoryOutput()
             report = self._run(runner, job_input, in_memory, resources)
             is_drawn = report.seed is not None and options.seed is None
@@ -124,7 +128,11 @@ class Submission:
         uses_seed = job_input.uses_seed or report.seed is not None
         notes = job_input.notes + report.notes + unused(self.options, report, uses_seed)
         return msgspec.structs.replace(
-            report, seconds=seconds, read_as=job_input.read_as, notes=notes
+            report,
+            seconds=seconds,
+            read_as=job_input.read_as,
+            notes=notes,
+            network_bytes=report.network_bytes.with_more_input(job_input.download_bytes),
         )
 
     def _job(self, job_input: Input, output: Output) -> Job:

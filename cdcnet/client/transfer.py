@@ -1,18 +1,14 @@
-"""Bulk data between the client and the workers. None of it passes through the master."""
+"""Bulk data between the client and the workers. Only a hub passes it through the master."""
 
 import os
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing
 from itertools import accumulate
 from pathlib import Path
 
-import msgspec
 import trio
-import xxhash
 
 from cdcnet.base import files
-from cdcnet.base.arrays import Buffer, view_of
 from cdcnet.base.errors import (
     CdcError,
     JobError,
@@ -21,11 +17,15 @@ from cdcnet.base.errors import (
     first_error,
     os_errors_as,
 )
+from cdcnet.base.replica_files import ReplicaEncoder, StoredChunk
 from cdcnet.base.tasks import gather
+from cdcnet.base.threads import Threads
 from cdcnet.client.session import Session
 from cdcnet.formats.pieces import PieceReader
-from cdcnet.net.files import CHUNK_BYTES, download, download_from_any
+from cdcnet.net import transports
+from cdcnet.net.files import Fetched, download, from_any_holder
 from cdcnet.net.link import Link
+from cdcnet.net.transports.distribution import DistributionContext
 from cdcnet.proto import messages
 from cdcnet.sinks.base import Output
 from cdcnet.specs.dataset import StoredFile
@@ -35,44 +35,26 @@ _CONCURRENT_DOWNLOADS = 8
 
 
 async def upload(
-    session: Session, pieces: PieceReader, order: messages.UploadFiles, readers: int
+    session: Session, pieces: PieceReader, need: messages.UploadFiles, threads: Threads
 ) -> messages.FilesWritten:
-    """Send each file to its one target."""
-    hashes, sizes = [0] * len(order.targets), [0] * len(order.targets)
-    reading = trio.CapacityLimiter(readers)
-    by_node = defaultdict(list)
-    for number, node in enumerate(order.targets):
-        by_node[node].append(number)
+    """Send each file to its receivers, by the distribution's transport."""
+    order, encoders = need.distribution, {}
 
-    async def send_file(link: Link, number: int) -> None:
-        chunks, digest = (
-            _in_chunks(pieces.export(range(*order.cuts[number : number + 2]))),
-            xxhash.xxh3_64(),
-        )
-        while chunk := await trio.to_thread.run_sync(next, chunks, None, limiter=reading):
-            digest.update(chunk)
-            await link.call(
-                messages.Write(order.folder, number, sizes[number], body=chunk), messages.Done
-            )
-            sizes[number] += len(chunk)
-        if not sizes[number]:
-            await link.call(
-                messages.Write(order.folder, number, 0, body=memoryview(b"")), messages.Done
-            )
-        hashes[number] = digest.intdigest()
+    def read_file(number: int) -> Iterator[StoredChunk]:
+        encoders[number] = ReplicaEncoder(number, need.compress, threads)
+        return encoders[number].encode(pieces.export(range(*need.cuts[number : number + 2])))
 
-    async def send(node: int) -> None:
-        link = await session.link(node)
-        for number in by_node[node]:
-            await send_file(link, number)
-
-    await gather(send, by_node)
-    return messages.FilesWritten(hashes, sizes)
-
-
-def _in_chunks(buffers: Iterator[Buffer]) -> Iterator[memoryview]:
-    for view in map(view_of, buffers):
-        yield from (view[at : at + CHUNK_BYTES] for at in range(0, len(view), CHUNK_BYTES))
+    streams = [(await session.link(order.nodes[0])).stream] if order.multicast else []
+    distributor = transports.open_distributor(
+        DistributionContext(session.identity, order, session.link, streams, threads.count)
+    )
+    async with trio.open_nursery() as nursery:
+        await nursery.start(distributor.run)
+        missed = await distributor.send(read_file)
+        nursery.cancel_scope.cancel()
+    written = [encoders[number] for number in sorted(encoders)]
+    sent = messages.FilesSent(missed, distributor.datagram_network_bytes)
+    return messages.FilesWritten([one.hash for one in written], [one.size for one in written], sent)
 
 
 def _writing_output() -> AbstractContextManager[None]:
@@ -84,17 +66,20 @@ async def collect(session: Session, need: messages.CollectParts, output: Output)
 
     async def fetch(made: tuple[WrittenPart, int]) -> None:
         part, node = made
-        if part.stored_hash is not None:
-            link, file = (
-                await session.link(node),
-                StoredFile(part.number, part.size, part.stored_hash),
-            )
+        if part.stored:
+            link = await session.link(node)
+            file = StoredFile(part.number, part.size, part.stored.hash)
             with (
                 _writing_output(),
                 closing(output.open_part(need.attempt, part.number)) as writer,
                 first_error(),
             ):
-                await download(link, need.attempt, file, writer.write)
+
+                def keep(fetched: Fetched) -> None:
+                    writer.write(fetched.plain, fetched.offset)
+
+                # The worker has compressed its part already, if that was wanted.
+                await download(link, need.attempt, file, keep, may_compress=False)
 
     await gather(fetch, zip(need.parts, need.nodes, strict=True))
 
@@ -103,6 +88,7 @@ async def fetch_dataset(
     session: Session, name: str, found: messages.Found, path: Path
 ) -> list[str]:
     """Write its records to a file, each file from any holder that has it whole. Returns notes."""
+    contents = found.contents
     failures: dict[int, CdcError] = {}
     offsets = accumulate((file.size for file in found.files), initial=0)
     waiting = zip(found.files, offsets, strict=False)
@@ -114,15 +100,18 @@ async def fetch_dataset(
         )
 
     async def fetch(file: StoredFile, offset: int, descriptor: int) -> None:
-        def write(chunk: memoryview, at: int) -> None:
-            files.write_at(descriptor, chunk, offset + at, path.parent.parent)
+        def keep(fetched: Fetched) -> None:
+            files.write_at(descriptor, fetched.plain, offset + fetched.offset, path.parent.parent)
+
+        async def fetch_from(holder: Link) -> None:
+            await download(holder, contents.folder, file, keep, contents.sending.compress)
 
         turn = file.number % len(file.holders)  # The holders share the sending.
-        file = msgspec.structs.replace(file, holders=file.holders[turn:] + file.holders[:turn])
+        holders = file.holders[turn:] + file.holders[:turn]
         try:
-            await download_from_any(session.link, found.contents.folder, file, write, failures)
+            await from_any_holder(session.link, holders, fetch_from, failures)
         except (NodeLostError, ReplicaError):
-            reasons = "; ".join(map(explain, file.holders))
+            reasons = "; ".join(map(explain, holders))
             raise JobError(
                 f"dataset {name} has no intact replica of file {file.number}: {reasons}"
             ) from None

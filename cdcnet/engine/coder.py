@@ -13,8 +13,8 @@ from cdcnet.base._spans import Spans, copy
 from cdcnet.base.arrays import Bytes, Ints, SpareBuffer, first, ranges, starts_of
 from cdcnet.base.errors import ReplicaError
 from cdcnet.base.threads import ONE_THREAD, Result, Threads
-from cdcnet.engine.compressor import Compressor
 from cdcnet.engine.mapped import Mapped
+from cdcnet.engine.packer import Packer
 from cdcnet.engine.shuffle_plan import SegmentCuts, ShufflePlan
 from cdcnet.proto.bundles import Arrivals, Batch
 from cdcnet.proto.headers import Notes
@@ -42,10 +42,10 @@ class Coder:
         self,
         shuffle_plan: ShufflePlan,
         threads: Threads = ONE_THREAD,
-        compressor: Compressor | None = None,
+        packer: Packer | None = None,
     ) -> None:
         self._threads = threads
-        self._compressor = compressor
+        self._packer = packer
         self._own_buffers = SpareBuffer()
         self._round_buffers = SpareBuffer()
         self._shuffle_plan = shuffle_plan
@@ -66,7 +66,7 @@ class Coder:
 
     def as_shuffled(self, mapped: Mapped) -> Mapped:
         """What `encode` and `keep_known` take."""
-        return self._compressor.compress(mapped) if self._compressor else mapped
+        return self._packer.pack(mapped) if self._packer else mapped
 
     def encode(self, mapped: Mapped) -> Batch:
         messages = self._shuffle_plan.outgoing
@@ -109,22 +109,22 @@ class Coder:
             self._own_buffers.give_back(known.own)
 
     def _with_received(self, known: Known, arrivals: Arrivals) -> Decoded:
-        notes, compressor = arrivals.notes(), self._compressor
+        notes, packer = arrivals.notes(), self._packer
         held, wanted = self._shuffle_plan.held_files, self._shuffle_plan.wanted_files
         if notes.iv_lengths.sum() != notes.lengths.sum():
             raise ReplicaError("the holders of a file disagree on the lengths of its IVs")
         lengths = np.empty(self._shuffle_plan.files, np.int64)
         lengths[held], lengths[wanted] = known.own_lengths, notes.iv_lengths
-        if compressor:
+        if packer:
             packed, bounds = np.empty(notes.lengths.sum(), np.uint8), starts_of(notes.iv_lengths)
             self._unmask(known, arrivals, notes, Spans([packed], bounds[:-1], notes.iv_lengths))
-            lengths[wanted] = compressor.iv_lengths(packed, notes.iv_lengths)
+            lengths[wanted] = packer.iv_lengths(packed, notes.iv_lengths)
         starts = starts_of(lengths)
         data = self._round_buffers.take(int(starts[-1]))
         copy(Spans([known.own]), Spans([data], starts[held], lengths[held]))
         targets = starts[wanted], lengths[wanted]
-        if compressor:
-            compressor.expand(packed, notes.iv_lengths, data, *targets)
+        if packer:
+            packer.unpack(packed, notes.iv_lengths, data, *targets)
         else:
             self._unmask(known, arrivals, notes, Spans([data], *targets))
         return Decoded(lengths, data, int(lengths[wanted].sum()))

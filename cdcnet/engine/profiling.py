@@ -92,12 +92,15 @@ def profile(
         map_work=mapped_bytes / input_bytes + map_s * work_per_s / input_bytes,
         clustering=_clustering(operation, mapped),
     )
+    if operation.numbers_records:
+        stripped, _ = operation.without_keys(Spans(mapped), np.array(list(map(len, mapped))))
+        data = msgspec.structs.replace(data, sent_fraction=len(stripped) / mapped_bytes)
     if not zstd.IS_AVAILABLE:
         return data
     compression, compress_s, expand_s = _try_compressing(operation, mapped)
     return msgspec.structs.replace(
         data,
-        compression=compression,
+        compression=compression * data.sent_fraction,
         compress_work=compress_s * work_per_s / mapped_bytes,
         expand_work=expand_s * work_per_s / mapped_bytes,
     )

@@ -12,10 +12,9 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
-import xxhash
 
 from cdcnet import schemes
-from cdcnet.base.arrays import Bytes, starts_of, view_of
+from cdcnet.base.arrays import Bytes, starts_of
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
 from cdcnet.base.machine import return_freed_memory
 from cdcnet.base.spool import Spool
@@ -23,10 +22,10 @@ from cdcnet.base.threads import Threads
 from cdcnet.engine import output_ranges, sampling
 from cdcnet.engine.buckets import Forecast
 from cdcnet.engine.coder import Coder, Known
-from cdcnet.engine.compressor import Compressor
 from cdcnet.engine.counting import count_records
 from cdcnet.engine.mapped import Mapped
 from cdcnet.engine.mapper import Mapper, Shortcut
+from cdcnet.engine.packer import Packer
 from cdcnet.engine.shuffle_plan import ShufflePlan
 from cdcnet.engine.sorter import Sorter
 from cdcnet.formats._records import Tally
@@ -94,8 +93,10 @@ class Executor:
         threads = workspace.threads
         self.design = tables.unpack(order.tables) if order.tables else schemes.build(order.design)
         self.plan = ShufflePlan(self.design, worker, order.coding, trimmed)
-        compressor = Compressor(operation, self.plan, threads) if order.compress else None
-        self._coder = Coder(self.plan, threads, compressor)
+        self._packer = None
+        if order.compress or (operation.numbers_records and self.plan.peers):
+            self._packer = Packer(operation, self.plan, order.compress, threads)
+        self._coder = Coder(self.plan, threads, self._packer)
         held = HeldFiles(self.plan.held_spans(self._cuts), workspace.read_ahead, threads)
         self._pieces = operation.format.piece_reader(reader, held)
         self._sorter = self._new_sorter()
@@ -112,6 +113,8 @@ class Executor:
         """What the splitters are made from, for the files that this holder counts."""
         operation, plan, check = self._operation, self.plan, self._workspace.check_cancelled
         operation.start()
+        if self._order.is_repeat:
+            return messages.Sampled(self._order.attempt, [])
         files = list(compress(plan.held_spans(self._cuts), plan.counts_file))
         quantiles, counts = [], []
         if plan.workers > 1 and not operation.hash_bytes:
@@ -129,6 +132,7 @@ class Executor:
         return messages.Sampled(self._order.attempt, quantiles, counts)
 
     def start_rounds(self, settled: messages.Splitters) -> None:
+        self._operation.start_receiving(self._worker, settled.splitters, settled.first_records)
         self._mapper = Mapper(
             self._operation,
             self.plan,
@@ -159,6 +163,7 @@ class Executor:
         return self._coder.keep_known(mapped)
 
     def decode(self, round_number: int, known: Known, arrivals: Arrivals) -> None:
+        """The rounds must be decoded in their order."""
         if self._is_alone:
             return
         with self._coder.decode(known, arrivals) as decoded:
@@ -189,25 +194,23 @@ class Executor:
         if output_range:
             by_part = output_ranges.by_part(self._operation.layout, self._selected, output_range)
             self._kept_records -= output_range.drops_first
-        digest, size, pieces = xxhash.xxh3_64(), 0, []
+        size, pieces = 0, []
         with closing(writer):
             for part, chunks in by_part:
                 start = size
                 for chunk in self._operation.reduce(chunks, self._workspace.threads):
                     self._workspace.check_cancelled()
                     writer.write(chunk, size)
-                    if writer.is_in_data_folder:
-                        digest.update(view_of(chunk))
                     size += len(chunk)
                 pieces.append(Piece(part, size - start))
-        stored_hash = digest.intdigest() if writer.is_in_data_folder else None
-        self._part = WrittenPart(self._worker, size, pieces, stored_hash)
+            self._part = WrittenPart(self._worker, size, pieces, writer.finish())
 
     def outcome(self) -> messages.Outcome:
         reduced, workspace = self._sorter.tally, self._workspace
         first_key, last_key = (
             key and key[:MAX_SPLITTER_BYTES] for key in (reduced.first_key, reduced.last_key)
         )
+        packer = self._packer if self._operation.numbers_records else None
         return messages.Outcome(
             digests=self._mapper.digests(),
             mapped=_count(self._mapper.tally),
@@ -219,6 +222,7 @@ class Executor:
             payload_bytes=self._payload_bytes,
             plain_bytes=self._plain_bytes,
             received_bytes=self._received_bytes,
+            random_key_bytes=packer.restored_key_bytes if packer else 0,
             spilled_bytes=workspace.spool.spilled_bytes + workspace.read_ahead.spilled_bytes,
             dropped_records=reduced.records - self._kept_records,
             printed=self._operation.printed,

@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
+from copy import copy
 from dataclasses import dataclass
 
 import msgspec
@@ -140,7 +141,9 @@ class NetworkedAttempt:
             ).output_range
 
         def write() -> None:
-            writer = self._sink.open_part(self._facilities.storage, attempt, self._worker)
+            storage = copy(self._facilities.storage)
+            storage.compresses_replicas = self._order.compress_parts
+            writer = self._sink.open_part(storage, attempt, self._worker)
             executor.write(writer, output_range)
 
         await pipeline.compute("reduce", write)

@@ -40,7 +40,7 @@ class RoundPipeline:
         self._schedule = self._order.job.settings.schedule
         self._pipelined = self._schedule == "pipelined"
         self._window = trio.Semaphore(self._order.window)
-        self._decoding = trio.Lock()
+        self._decoded = [trio.Event() for _ in self._order.rounds]
         self._computing = trio.Semaphore(threads)  # With one thread, the stages take turns.
         self._first_sent_at: float | None = None
         self._rounds_mapped = self._rounds_done = 0
@@ -107,8 +107,10 @@ class RoundPipeline:
     async def _finish_round(self, number: int, known: Known, arrived: trio.Event) -> None:
         await arrived.wait()
         arrivals = self._inbox.take(number)
-        async with self._decoding:
-            await self.compute("decode", partial(self._executor.decode, number, known, arrivals))
+        if number:
+            await self._decoded[number - 1].wait()
+        await self.compute("decode", partial(self._executor.decode, number, known, arrivals))
+        self._decoded[number].set()
         self._rounds_done += 1
         me = self._exchange.context.identity.node
         self._master.post(messages.Advanced(self._order.attempt, me, self._rounds_done))

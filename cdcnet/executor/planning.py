@@ -22,6 +22,7 @@ def guess_profile(operation: Operation, input_bytes: int) -> DataProfile:
     return DataProfile(
         expansion=operation.expansion(input_bytes),
         record_bytes=operation.format.usual_record_bytes,
+        sent_fraction=operation.sent_fraction(input_bytes),
     )
 
 
@@ -46,7 +47,11 @@ def plan_rounds(
     record_bytes = profile.record_bytes * expansion / profile.expansion
     rounds, window = budget.rounds(design, sizes, record_bytes, pipelined, sends_padding)
     long_records = LongRecordMemory(
-        design, sizes, division.long_records, operation.format.expansion, compress
+        design,
+        sizes,
+        division.long_records,
+        operation.format.expansion,
+        compress or operation.numbers_records,
     )
     return rounds, long_records.window(budget, window)
 

@@ -1,14 +1,14 @@
 """A job's report, from the attempt that succeeded."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import msgspec
 
 from cdcnet.proto import messages
 from cdcnet.schemes.model import Design
 from cdcnet.schemes.scheme import Figures
-from cdcnet.specs.report import Load, Report, Seconds, Stage
+from cdcnet.specs.report import Load, NetworkBytes, Report, Seconds, Stage
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class History:
     lost_workers: Sequence[int] = ()
     slow_workers: Sequence[int] = ()
     notes: Sequence[str] = ()
+    network_bytes: NetworkBytes = field(default_factory=NetworkBytes)
 
 
 def _stage_seconds(success: Success) -> dict[str, float]:
@@ -58,10 +59,14 @@ def write_report(success: Success, history: History) -> Report:
     payload_bytes = sum(outcome.payload_bytes for outcome in outcomes)
     plain_bytes = sum(outcome.plain_bytes for outcome in outcomes)
     received_bytes = sum(outcome.received_bytes for outcome in outcomes)
-    compression = received_bytes / plain_bytes if plain_bytes else 1.0
+    random_key_bytes = sum(outcome.random_key_bytes for outcome in outcomes)
+    shrinking = received_bytes / plain_bytes if plain_bytes else 1.0
+    is_compressed = order.compress and plain_bytes
     weights = success.weights or [1] * len(outcomes)
     return Report(
         job=history.job,
+        id=history.job,
+        network_bytes=history.network_bytes,
         scheme=order.design.scheme,
         r=order.design.r,
         workers=len(outcomes),
@@ -72,12 +77,13 @@ def write_report(success: Success, history: History) -> Report:
         bytes=history.input_bytes,
         load=Load(
             theory=float(figures.load if order.coding else figures.plain_load),
-            measured=payload_bytes * compression / max(sum(partition_bytes), 1),
+            measured=payload_bytes * shrinking / max(sum(partition_bytes), 1),
             uncoded=1 - sum(weight**2 for weight in weights) / sum(weights) ** 2,
         ),
         wire_bytes=sum(outcome.wire_bytes for outcome in outcomes),
         plain_bytes=plain_bytes,
-        compression=compression,
+        compression=(received_bytes - random_key_bytes) / plain_bytes if is_compressed else 1.0,
+        random_key_bytes=random_key_bytes,
         hub_bytes=sum(success.hub_bytes),
         cross_zone_bytes=_cross_zone_bytes(success),
         survives=int(success.design.holds.sum(axis=1).min()) - 1,

@@ -41,6 +41,14 @@ class Division(NamedTuple):
     long_records: LongRecords = LongRecords()
 
 
+def require_alike(what: str, values: Mapping[str, object], remedy: str = "sort them apart") -> None:
+    """`values` go by the names of the hosts whose files have them."""
+    (model, value), *others = values.items()
+    for host, other in others:
+        if other != value:
+            raise InputError(f"the files on {host} and on {model} differ in {what}; {remedy}")
+
+
 class Format(ABC):
     """From files to pieces, to keyed records, to parts, and to a file again.
 
@@ -149,9 +157,19 @@ class Format(ABC):
 
         Not needed where records have one size: a piece is then its bare records.
         """
-        keyed = self.keyed(piece)
-        lengths = np.diff(self.layout.ends(keyed), prepend=0)
-        return Spans([keyed], lengths.cumsum() - lengths, lengths)
+        return self.split_bare(self.keyed(piece))
+
+    def bare_together(self, pieces: Sequence[bytes]) -> tuple[Spans, Ints] | None:
+        """`bare` for many small pieces in one call, and how many records come before each.
+
+        None means that each has to be done apart.
+        """
+        return None
+
+    def split_bare(self, records: Buffer) -> Spans:
+        """Find each record again, where those that `bare` gave have been laid end to end."""
+        lengths = np.diff(self.layout.ends(records), prepend=0)
+        return Spans([records], lengths.cumsum() - lengths, lengths)
 
     @abstractmethod
     def records(self, piece: bytes) -> Sequence[Any]:
@@ -179,6 +197,18 @@ class Format(ABC):
     @abstractmethod
     def file(self, parts: Sequence[Part]) -> Iterator[bytes | Part]:
         """One file with the records of these parts: bytes, and ranges of parts to be copied."""
+
+    # Files that were inspected before the job's keys were known.
+
+    @classmethod
+    def joined(cls, specs: Mapping[str, FormatSpec], notes: list[str]) -> FormatSpec:
+        """One spec for files that several hosts have inspected. `specs` go by their names."""
+        require_alike("their format", specs)
+        return next(iter(specs.values()))
+
+    def for_keys(self, options: ReadOptions) -> FormatSpec:
+        """Does what `ordered` does, but raises InputError for what was left in doubt."""
+        return self.ordered(options)
 
     # Stored datasets.
 

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import msgspec
@@ -16,7 +16,7 @@ from cdcnet.base.scratch import Resources
 from cdcnet.base.text import BOM, detect_encoding
 from cdcnet.formats._fields import between_blanks
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Division, Format, InputFile
+from cdcnet.formats.base import Division, Format, InputFile, require_alike
 from cdcnet.formats.keys import by
 from cdcnet.formats.keys.cells import ANY_BYTES, CellKey, Cells
 from cdcnet.formats.keys.readings import KEY_OPTIONS, Conventions
@@ -106,6 +106,12 @@ class Lines(TextTable):
             if reader.size and not evidence.has_values:
                 raise self._nowhere(key)
         return type(self)(msgspec.structs.replace(self.spec, settings=settings))
+
+    @classmethod
+    def joined(cls, specs: Mapping[str, FormatSpec], notes: list[str]) -> FormatSpec:
+        encodings = {host: spec.settings.get("encoding") for host, spec in specs.items()}
+        require_alike("their encoding", encodings, "save them in one")
+        return max(specs.values(), key=lambda spec: spec.header)  # Any byte-order mark is kept.
 
     @classmethod
     def in_place(cls, name: str, stored: Contents, options: ReadOptions) -> FormatSpec | None:

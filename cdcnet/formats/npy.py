@@ -2,7 +2,7 @@
 
 import io
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from tokenize import TokenError
 from typing import Any, BinaryIO, ClassVar
@@ -16,7 +16,7 @@ from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.base.scratch import Resources
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Format, InputFile
+from cdcnet.formats.base import Format, InputFile, require_alike
 from cdcnet.formats.fixed import SameSize
 from cdcnet.formats.keys.binary import key_columns
 from cdcnet.specs.options import ReadOptions
@@ -111,6 +111,12 @@ class Npy(SameSize):
         with files[0].path.open("rb") as stream:
             header = stream.read(extents[0].offset)
         return cls(FormatSpec(name, options.reverse, options.by, header)), extents
+
+    @classmethod
+    def joined(cls, specs: Mapping[str, FormatSpec], notes: list[str]) -> FormatSpec:
+        dtypes = {host: cls(spec)._dtype for host, spec in specs.items()}
+        require_alike("the type of their items", dtypes, "convert them to one type")
+        return next(iter(specs.values()))
 
     def keyed(self, piece: Buffer) -> Buffer:
         rows = np.frombuffer(view_of(piece), np.uint8).reshape(-1, self.record_bytes)

@@ -11,6 +11,7 @@ from typing import Any, BinaryIO, Self
 
 import xxhash
 
+from cdcnet.base import blocks
 from cdcnet.base.arrays import Buffer, view_of
 from cdcnet.base.errors import JobError, ReplicaError
 from cdcnet.base.files import open_for_reading, read_into
@@ -19,6 +20,7 @@ from cdcnet.specs.records import Extent
 
 _FINGERPRINT_BYTES = 4096
 _CHUNK_BYTES = 2 * MIB
+_SAMPLED_BLOCKS = 8
 
 
 def find_extent(extents: Sequence[Extent], position: int) -> tuple[int, int]:
@@ -91,6 +93,30 @@ class MemoryReader(Reader):
 
     def read_extent(self, index: int, target: memoryview, offset: int) -> None:
         target[:] = self._views[index][offset : offset + len(target)]
+
+
+class SomeExtents(Reader):
+    """A run of another reader's extents, as an input of its own."""
+
+    def __init__(self, whole: Reader, first: int, end: int) -> None:
+        super().__init__([Extent(one.path, one.length) for one in whole.extents[first:end]])
+        self._whole = whole
+        self.position = whole.starts[min(first, len(whole.extents))]  # It starts here in the whole.
+
+    def read_extent(self, index: int, target: memoryview, offset: int) -> None:
+        self._whole.read_into(target, self.position + self.starts[index] + offset)
+
+
+def sample_compression(reader: Reader) -> float:
+    """Estimates how many times smaller the input's replicas are, from a few blocks of it."""
+    count = min(_SAMPLED_BLOCKS, reader.size // blocks.BLOCK_BYTES)
+    plain_bytes = stored_bytes = 0
+    for turn in range(count):
+        plain = reader.read(reader.size * turn // count, blocks.BLOCK_BYTES)
+        compressed = blocks.compress_if_it_pays(plain)
+        plain_bytes += len(plain)
+        stored_bytes += len(compressed[0].frame if compressed else plain)
+    return plain_bytes / stored_bytes if count else 1.0
 
 
 class FileReader(Reader):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.resources import files
+from math import inf
 from pathlib import Path
 
 from cdcnet.base.errors import ClusterError
@@ -30,6 +31,7 @@ class Topology:
     weights: Sequence[str] = ()
     zones: Sequence[int] = ()  # Each worker has one, from 0. The master is in the first.
     zone_rate: int | None = None
+    multicast_rate: int | None = None  # All the hosts' multicast together has this cap.
 
     @property
     def nodes(self) -> range:
@@ -105,6 +107,24 @@ def build(topology: Topology) -> None:
     for zone in zones if topology.zone_rate else ():
         for end in (zone, f"into-{zone}"):
             _run("sh", TC_SCRIPT, "apply", end, f"{topology.zone_rate}bit", "out")
+    if topology.multicast_rate:
+        _cap_multicast(topology)
+
+
+def _cap_multicast(topology: Topology) -> None:
+    """It goes through one queue of its own, which takes the place of a shared link's."""
+    rate = min(topology.multicast_rate or 0, topology.rate if topology.network == "shared" else inf)
+    _run("ip", "-batch", "-", script=["link add name mcast type ifb", "link set dev mcast up"])
+    _run("sh", TC_SCRIPT, "apply", "mcast", f"{rate}bit", "out")
+    script = []
+    for node in topology.nodes:
+        if topology.network != "shared":
+            script.append(f"qdisc add dev port{node} ingress")
+        script.append(
+            f"filter add dev port{node} ingress prio 1 protocol ip u32 match ip dst 239.0.0.0/8 "
+            "action mirred egress redirect dev mcast"
+        )
+    _run("tc", "-batch", "-", script=script)
 
 
 def _new_bridge(name: str) -> list[str]:

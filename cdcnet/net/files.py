@@ -1,62 +1,111 @@
-"""Read a stored file from a worker, and check it on the way."""
+"""Read a stored file from a worker, compressed where that pays, and check it on the way."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple
 
 import trio
 import xxhash
 
+from cdcnet.base import blocks, zstd
+from cdcnet.base.arrays import Buffer, view_of
+from cdcnet.base.blocks import Block
 from cdcnet.base.errors import CdcError, NodeLostError, ReplicaError, first_error
 from cdcnet.base.limits import MIB
 from cdcnet.net.link import Link
+from cdcnet.net.stream import is_local
 from cdcnet.proto import messages
 from cdcnet.specs.dataset import StoredFile
 
 CHUNK_BYTES = 2 * MIB
 
 
+class Fetched(NamedTuple):
+    offset: int
+    plain: Buffer
+    blocks: Sequence[Block]  # The bytes came as these, if they came compressed.
+
+
+Keep = Callable[[Fetched], None]
+
+
+def chunk_of_blocks(compressed: Sequence[Block]) -> messages.Chunk:
+    return messages.Chunk(is_compressed=True, body=memoryview(blocks.joined(compressed)))
+
+
+def chunk_of(plain: Buffer, request: messages.Read) -> messages.Chunk:
+    """The answer to a request for bytes that are not compressed where they lie."""
+    if request.compression == "if_it_pays" and (compressed := blocks.compress_if_it_pays(plain)):
+        return chunk_of_blocks(compressed)
+    return messages.Chunk(body=view_of(plain))
+
+
+def compression_for(link: Link, may_compress: bool) -> messages.ReadCompression:
+    if not zstd.IS_AVAILABLE:
+        return "none"
+    return "if_it_pays" if may_compress and not is_local(link.stream) else "as_stored"
+
+
+def expanded(chunk: messages.Chunk, request: messages.Read, link: Link) -> Fetched:
+    """It raises ReplicaError unless the chunk has just as many bytes as were asked for."""
+    fetched = Fetched(request.offset, chunk.body, ())
+    try:
+        if chunk.is_compressed:
+            compressed = blocks.split(chunk.body, request.length)
+            plain = b"".join(block.expand() for block in compressed)
+            fetched = Fetched(request.offset, plain, compressed)
+    except zstd.BlockError:
+        raise _corrupt(request.number, link) from None
+    if len(fetched.plain) != request.length:
+        raise _corrupt(request.number, link)
+    return fetched
+
+
+def _corrupt(number: int, link: Link) -> ReplicaError:
+    return ReplicaError(f"the replica of file {number} on {link.label} is corrupt")
+
+
 async def download(
-    link: Link, folder: str, file: StoredFile, write: Callable[[memoryview, int], None]
+    link: Link, folder: str, file: StoredFile, keep: Keep, may_compress: bool
 ) -> None:
-    """Call `write(chunk, offset)` in a thread for each chunk, while the next one travels."""
-    digest = xxhash.xxh3_64()
-    writing = trio.Semaphore(1)
+    """Call `keep` in a thread for each chunk in turn, while the next one travels."""
+    digest, keeping = xxhash.xxh3_64(), trio.Semaphore(1)
+    compression = compression_for(link, may_compress)
 
-    def keep(chunk: memoryview, offset: int) -> None:
-        digest.update(chunk)
-        write(chunk, offset)
+    def check_and_keep(chunk: messages.Chunk, request: messages.Read) -> None:
+        fetched = expanded(chunk, request, link)
+        digest.update(view_of(fetched.plain))
+        keep(fetched)
 
-    async def keep_in_turn(chunk: memoryview, offset: int) -> None:
-        await trio.to_thread.run_sync(keep, chunk, offset)
-        writing.release()
+    async def keep_in_turn(chunk: messages.Chunk, request: messages.Read) -> None:
+        await trio.to_thread.run_sync(check_and_keep, chunk, request)
+        keeping.release()
 
     async with trio.open_nursery() as nursery:
         for offset in range(0, max(file.size, 1), CHUNK_BYTES):
-            request = messages.Read(
-                folder, file.number, offset, min(CHUNK_BYTES, file.size - offset)
-            )
+            length = min(CHUNK_BYTES, file.size - offset)
+            request = messages.Read(folder, file.number, offset, length, compression)
             chunk = await link.call(request, messages.Chunk)
-            await writing.acquire()
-            nursery.start_soon(keep_in_turn, chunk.body, offset)
+            await keeping.acquire()
+            nursery.start_soon(keep_in_turn, chunk, request)
     if digest.intdigest() != file.hash:
-        raise ReplicaError(f"the replica of file {file.number} on {link.label} is corrupt")
+        raise _corrupt(file.number, link)
 
 
-async def download_from_any(
+async def from_any_holder(
     link_to: Callable[[int], Awaitable[Link]],
-    folder: str,
-    file: StoredFile,
-    write: Callable[[memoryview, int], None],
+    holders: Sequence[int],
+    fetch: Callable[[Link], Awaitable[None]],
     failures: dict[int, CdcError],
 ) -> None:
-    """Try the file's holders in their order. If all fail, raise the error of the last.
+    """Try the holders in their order. If all fail, raise the error of the last.
 
     `failures` gets the error of each that fails. A holder that it shows to be lost is passed over.
     """
-    for holder in file.holders:
+    for holder in holders:
         if not isinstance(failures.get(holder), NodeLostError):
             try:
                 with first_error():
-                    return await download(await link_to(holder), folder, file, write)
+                    return await fetch(await link_to(holder))
             except (NodeLostError, ReplicaError) as error:
                 failures[holder] = error
-    raise failures[file.holders[-1]]
+    raise failures[holders[-1]]

@@ -1,5 +1,6 @@
 """What a link needs of a connection."""
 
+import ipaddress
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple, Protocol
 
@@ -37,10 +38,18 @@ class Stream(Protocol):
     def outflow(self) -> Outflow:
         """All that the peer's machine has acknowledged. Nothing, once it is closed."""
 
+    def network_bytes(self) -> tuple[int, int]:
+        """What has been sent and what has come, with the headers of all their packets."""
+
     def close(self) -> None: ...
 
 
 Connector = Callable[[Host], Awaitable[Stream]]
+
+
+def stays_within_host(stream: Stream) -> bool:
+    """Whether it never touches the cluster's network. That may be loopback itself."""
+    return is_local(stream) and not ipaddress.ip_address(stream.peer_address).is_loopback
 
 
 def is_local(stream: Stream) -> bool:

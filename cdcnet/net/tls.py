@@ -19,6 +19,9 @@ from cdcnet.net.keys import ClusterKey
 from cdcnet.net.stream import Connector, Outflow, Stream
 
 _TCP_INFO = struct.Struct("=120xQ40xQ")  # its tcpi_bytes_acked, and tcpi_busy_time in microseconds
+_TCP_SEGMENTS = struct.Struct("=136xII")  # These are its tcpi_segs_out and tcpi_segs_in.
+_TCP_RESENT = struct.Struct("=208xQ")  # This is its tcpi_bytes_retrans.
+_PACKET_HEADER_BYTES = 66  # They are those of Ethernet, IP and TCP with its timestamps.
 _CHUNK_BYTES = 256 * 1024
 _WAKE_BYTES = 96 * 1024
 _RECORD_BYTES = 17 * 1024
@@ -44,6 +47,8 @@ class TlsStream(Stream):
             self._incoming, self._outgoing, server_side=context.protocol == ssl.PROTOCOL_TLS_SERVER
         )
         self._wake_bytes = 1
+        self._segments = (0, 0)
+        self._resent_bytes = 0
         self.local_address = ""
         self.peer_address = ""
         self.mtu = 0
@@ -103,7 +108,20 @@ class TlsStream(Stream):
             return Outflow()
         return Outflow(moved_bytes, busy_us / 1e6)
 
+    def network_bytes(self) -> tuple[int, int]:
+        with suppress(OSError, struct.error):  # Once it is closed, the last counts stand.
+            info = self._socket.getsockopt(socket.IPPROTO_TCP, linux.TCP_INFO, _TCP_RESENT.size)
+            sent, received = (
+                before + (now - before) % (1 << 32)  # The kernel's counts wrap.
+                for before, now in zip(self._segments, _TCP_SEGMENTS.unpack_from(info), strict=True)
+            )
+            self._segments = sent, received
+            (self._resent_bytes,) = _TCP_RESENT.unpack(info)
+        sent, received = (_PACKET_HEADER_BYTES * count for count in self._segments)
+        return self.sent_bytes + self._resent_bytes + sent, self.received_bytes + received
+
     def close(self) -> None:
+        self.network_bytes()
         self._socket.close()
 
     async def _fill(self, wake_bytes: int) -> None:

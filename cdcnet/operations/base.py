@@ -13,7 +13,7 @@ from cdcnet.base.threads import Threads
 from cdcnet.formats import open_format
 from cdcnet.formats._records import Layout
 from cdcnet.specs.job import Packable
-from cdcnet.specs.records import FormatSpec, SortedRange
+from cdcnet.specs.records import FormatSpec, SortedRange, Splitter
 
 DIFFERENT_REPLICAS = "the replicas of the input differ; copy the same input to every host"
 
@@ -51,7 +51,7 @@ class Operation(ABC):
     hash_bytes = 0
     output_format: FormatSpec
     maps_in_threads = True
-    numbers_records = False  # Its keys come from `number`.
+    numbers_records = False  # Its keys come from `number`. They never travel: see `renumber`.
     mismatch_cause: str  # It says why two holders of one file might map it differently.
 
     seed: int | None = None  # The report gives it, so that a random result can be repeated.
@@ -65,6 +65,10 @@ class Operation(ABC):
     def expansion(self, input_bytes: int) -> float:
         """About how many times larger the input gets when it is mapped."""
         return self.format.expansion_of(input_bytes)
+
+    def sent_fraction(self, input_bytes: int) -> float:
+        """About how much of a mapped record travels where nothing is compressed."""
+        return 1.0
 
     def start(self) -> None:  # noqa: B027
         """Get ready on a worker, so that a job that cannot run fails before the shuffle."""
@@ -82,6 +86,14 @@ class Operation(ABC):
 
     def number(self, mapped: Buffer, first: int, count: int) -> None:  # noqa: B027
         """Finish `count` mapped records in place, given how many come before them in the input."""
+
+    def start_receiving(  # noqa: B027
+        self, worker: int, splitters: Sequence[Splitter], first_records: Sequence[int]
+    ) -> None:
+        """Learn what `renumber` needs: this worker's range of keys, and where each file starts."""
+
+    def renumber(self, records: Buffer, files: Ints, lengths: Ints) -> None:  # noqa: B027
+        """Finish what `with_keys` made of this worker's next IVs of these files, in place."""
 
     def mute(self, is_muted: bool) -> None:  # noqa: B027
         """Drop what is printed from now on, as only one holder of a file passes that on."""

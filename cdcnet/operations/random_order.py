@@ -2,23 +2,28 @@
 
 Record n's key is the n-th number of the seed's stream, so every holder makes the same one, and the
 order depends on nothing but the seed and the number of records. Releases must never change it.
+
+The keys are not sent. A receiver walks each file's part of the stream, and the numbers that fall in
+its own range are the keys of the records that it gets from that file, in their order.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from cdcnet.base._spans import Spans
-from cdcnet.base.arrays import Buffer, view_of
+from cdcnet.base._spans import Spans, gather
+from cdcnet.base.arrays import Buffer, Bytes, Ints, starts_of, view_of
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed, keyed
 from cdcnet.formats._records import Layout
+from cdcnet.operations._random_keys import next_in_range
 from cdcnet.operations.base import DIFFERENT_REPLICAS, Operation, OperationSpec, ProgramPolicy
 from cdcnet.specs.fields import Seed
-from cdcnet.specs.records import FormatSpec
+from cdcnet.specs.records import FormatSpec, Splitter
 
 _KEY_BYTES = 8
-_KEYED_BYTES = 16  # with the two lengths
+_KEYED_BYTES = 16  # This includes the two lengths.
+_ALL_KEYS = range(256**_KEY_BYTES)
 
 
 class RandomOrderSpec(OperationSpec, frozen=True):
@@ -38,6 +43,7 @@ class RandomOrder(Operation):
     def __init__(self, input_format: FormatSpec, seed: int) -> None:
         super().__init__(input_format)
         self.seed = seed
+        self._stream = np.random.PCG64(seed).state["state"]
         self.output_format = self.format.sorted_spec
         # Records of one size need no lengths, and sort faster without.
         self._size = self.format.record_bytes
@@ -45,31 +51,79 @@ class RandomOrder(Operation):
         if self._size:
             self.layout = Layout("fixed", _KEY_BYTES + self._size, 0, _KEY_BYTES)
             self._item = np.dtype([("key", f"V{_KEY_BYTES}"), ("record", f"V{self._size}")])
+        # These are known once the splitters are.
+        self._own_keys: range
+        self._positions: Ints  # Each file's stream has been walked up to here.
 
     def expansion(self, input_bytes: int) -> float:
         if self._size:
             return self.layout.size / self._size
         return super().expansion(input_bytes) + _KEYED_BYTES / self.format.usual_record_bytes
 
+    def sent_fraction(self, input_bytes: int) -> float:
+        return (1 if self._size else super().expansion(input_bytes)) / self.expansion(input_bytes)
+
     def map(self, piece: Buffer) -> Buffer:
         """Gives each record an empty key, which `number` fills in."""
+        if not self._size:
+            return _with_empty_keys(self.format.bare(piece))
+        records = np.frombuffer(view_of(piece), self._item["record"])
+        items = np.empty(len(records), self._item)
+        items["record"] = records
+        return items.view(np.uint8)
+
+    def map_each(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
         if self._size:
-            records = np.frombuffer(view_of(piece), self._item["record"])
-            items = np.empty(len(records), self._item)
-            items["record"] = records
-            return items.view(np.uint8)
-        spans = self.format.bare(piece)
-        blanks = Spans([bytes(_KEY_BYTES)], *np.repeat([[0], [_KEY_BYTES]], spans.count, axis=1))
-        return _keyed.join([blanks], spans)
+            yield from self.map_apart(pieces)
+            return
+        copies = [bytes(view_of(piece)) for piece in pieces]
+        if together := self.format.bare_together(copies):
+            yield from keyed.split(_with_empty_keys(together[0]), together[1])
+        else:
+            yield from self.map_apart(copies)
 
     def number(self, mapped: Buffer, first: int, count: int) -> None:
-        keys = np.random.PCG64(self.seed).advance(first).random_raw(count)
-        self.layout.set_keys(mapped, keys.astype(">u8").view(np.uint8))
+        self._set_keys(mapped, np.array([first]), np.array([count]), _ALL_KEYS)
+
+    def without_keys(self, mapped: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
+        if not self._size:
+            return _keyed.payloads_of(mapped)
+        return self._bare(gather(mapped)), lengths // self.layout.size * self._size
+
+    def with_keys(self, stripped: bytes) -> Buffer:
+        """The keys are empty until `renumber` fills them in."""
+        if self._size:
+            return self.map(memoryview(stripped)[: len(stripped) - len(stripped) % self._size])
+        return _with_empty_keys(self.format.split_bare(stripped))
+
+    def start_receiving(
+        self, worker: int, splitters: Sequence[Splitter], first_records: Sequence[int]
+    ) -> None:
+        bounds = [0, *(int.from_bytes(splitter.key) for splitter in splitters), _ALL_KEYS.stop]
+        self._own_keys = range(bounds[worker], bounds[worker + 1])
+        self._positions = np.array(first_records, np.int64)
+
+    def renumber(self, records: Buffer, files: Ints, lengths: Ints) -> None:
+        counts = self.layout.count(Spans([records], starts_of(lengths)[:-1], lengths))
+        positions = self._positions[files]
+        self._set_keys(records, positions, counts, self._own_keys)
+        self._positions[files] = positions
 
     def reduce(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
         return self.format.part_of_bare(threads.map(self._bare, chunks), threads)
 
-    def _bare(self, chunk: Buffer) -> Buffer:
+    def _set_keys(self, records: Buffer, positions: Ints, counts: Ints, within: range) -> None:
+        """Take so many keys from each position of the stream, which then moves on."""
+        state, increment = self._stream["state"], self._stream["inc"]
+        keys = next_in_range(state, increment, positions, counts, within[0], within[-1])
+        self.layout.set_keys(records, keys.astype(">u8").view(np.uint8))
+
+    def _bare(self, chunk: Buffer) -> Bytes:
         if self._size:
             return np.frombuffer(view_of(chunk), self._item)["record"].copy().view(np.uint8)
         return _keyed.payloads(chunk)
+
+
+def _with_empty_keys(records: Spans) -> Bytes:
+    empty = Spans([bytes(_KEY_BYTES)], *np.repeat([[0], [_KEY_BYTES]], records.count, axis=1))
+    return _keyed.join([empty], records)

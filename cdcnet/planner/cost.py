@@ -1,19 +1,18 @@
 """Predict a plan's time, traffic and storage by formula."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import ceil, log, sqrt
 
 from cdcnet.net.transports import carrier
 from cdcnet.net.transports.traits import Traits
-from cdcnet.planner import link
+from cdcnet.planner import link, transfers
 from cdcnet.planner.budget import overlap_rounds
+from cdcnet.planner.conditions import Conditions
 from cdcnet.proto.headers import usual_header_bytes
 from cdcnet.schemes.scheme import Figures
 from cdcnet.specs.design import DesignSpec
-from cdcnet.specs.options import Network
 from cdcnet.specs.profile import DataProfile
-
-DEFAULT_MAP_RATE = 2.5e9
+from cdcnet.specs.report import NetworkBytes
 
 # Work on a worker, as the bytes that it could map meanwhile. From profiles of kv16 jobs.
 _PER_SORTED_BYTE = 2.5
@@ -29,19 +28,6 @@ _HALF_GAIN_BYTES = 1500  # a V this short gains half as much from compression as
 
 
 @dataclass(frozen=True)
-class Conditions:
-    size: int
-    network: Network
-    goodput: float  # bytes per second of one link
-    upload: bool = False
-    map_rate: float = DEFAULT_MAP_RATE  # bytes per second of one worker
-    data: DataProfile = field(default_factory=DataProfile)
-    hub_goodput: float | None = None  # It is given where the master's link is not like the others.
-    zone_goodput: float | None = None  # between one zone and the others
-    coding: bool = True  # whether the user allows it
-
-
-@dataclass(frozen=True)
 class Prediction:
     scheme: str
     r: int | float
@@ -51,11 +37,17 @@ class Prediction:
     storage_bytes: int
     limit_seconds: float
     place_seconds: float
-    seconds: float  # without placement
+    seconds: float  # This is one job's, without getting the data in and out.
     runnable: bool
     compressed: bool
     coding: bool
     cross_zone_bytes: int
+    output_seconds: float  # This is for one result's download, or its further copies.
+    total_seconds: float  # This and the next are for the placement and all the jobs.
+    network_bytes: NetworkBytes
+
+    def seconds_for(self, jobs: int) -> float:
+        return self.place_seconds + jobs * (self.seconds + self.output_seconds)
 
 
 @dataclass(frozen=True)
@@ -89,7 +81,7 @@ def _workload(spec: DesignSpec, figures: Figures, on: Conditions, compressed: bo
         receivers=figures.receivers,
         rounds=max(1, rounds),
         value_records=value_records,
-        compression=1 + gain if compressed else 1,
+        compression=(1 + gain if compressed else 1) / data.sent_fraction,
         held_bytes=held_bytes,
         received_bytes=lacked_bytes / workers,
         reduced_bytes=mapped_bytes / workers,
@@ -139,15 +131,6 @@ def _job_s(
     return codegen_s + shuffle_s + reduce_s
 
 
-def _place_s(spec: DesignSpec, work: _Workload, on: Conditions) -> float:
-    """The client sends one copy, and then the other holders fetch theirs."""
-    if not on.upload:
-        return 0.0
-    if on.network == "shared":
-        return spec.r * on.size / on.goodput
-    return (on.size + work.held_bytes * (1 - 1 / spec.r)) / on.goodput
-
-
 def predict(
     spec: DesignSpec, figures: Figures, chosen: Traits, on: Conditions, compressed: bool = False
 ) -> Prediction:
@@ -159,23 +142,35 @@ def predict(
     # Between zones, a coded message that goes to each receiver anyway only takes the long way.
     coding = on.coding and (transport.sends_padding or not spec.labels.zones)
     limit_s = max(limit_s, link.zone_limit_s(figures, spec, coding, on.zone_goodput, iv_bytes))
+    once_bytes = float(figures.load) * iv_bytes
+    limit_s = max(limit_s, link.multicast_limit_s(transport, on.multicast_goodput, once_bytes))
     crossing = sum(link.zone_imports(figures, spec, coding))
     if transport.needs_ip_multicast:
         crossing = min(crossing, float(figures.load))
     link_s = limit_s * inflation * transport.link_time_factor
     wire_load = figures.load if transport.crosses_once else figures.plain_load
+    wire_bytes = float(wire_load) * iv_bytes * inflation
+    hub_bytes = float(figures.plain_load) * iv_bytes * inflation * transport.through_master
+    shuffle = transfers.Transfer(_job_s(work, transport, link_s, on, compressed), wire_bytes)
+    placing = transfers.placement(spec, figures, chosen, on)
+    output = transfers.output(spec, transport, shuffle, on)
+    sent_in, sent_out = round(placing.size), round(on.jobs * output.size)
+    shuffled = round(on.jobs * (wire_bytes + hub_bytes))
     return Prediction(
         scheme=spec.scheme,
         r=spec.r,
         transport=chosen.name,
         load=float(figures.load if coding else figures.plain_load),
-        wire_bytes=round(float(wire_load) * iv_bytes * inflation),
+        wire_bytes=round(wire_bytes),
         storage_bytes=round(spec.exact_r * on.size),
         limit_seconds=limit_s,
-        place_seconds=_place_s(spec, work, on),
-        seconds=_job_s(work, transport, link_s, on, compressed),
+        place_seconds=placing.seconds,
+        seconds=shuffle.seconds,
         runnable=figures.is_buildable and transport.fits(spec.workers, figures.groups),
         compressed=compressed,
         coding=coding,
         cross_zone_bytes=round(crossing * iv_bytes * inflation),
+        output_seconds=output.seconds,
+        total_seconds=placing.seconds + on.jobs * (shuffle.seconds + output.seconds),
+        network_bytes=NetworkBytes(sent_in, shuffled, sent_out, sent_in + shuffled + sent_out),
     )

@@ -16,7 +16,7 @@ def gains_of(report: Report) -> Gains:
     if not report.plain_bytes:
         return Gains(1, 1, 1)
     uncoded_bytes = sum(report.partition_bytes) * report.load.uncoded
-    lacked_bytes = report.plain_bytes * report.compression
+    lacked_bytes = report.plain_bytes * report.compression + report.random_key_bytes
     saves = report.coding and transports.find(report.transport).crosses_once and report.r > 1
     return Gains(
         uncoded_bytes / lacked_bytes if report.r > 1 else 1,

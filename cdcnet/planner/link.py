@@ -43,6 +43,13 @@ def limit_s(
     return seconds + copying_s if network == "shared" else max(seconds, copying_s)
 
 
+def multicast_limit_s(transport: Traits, multicast_goodput: float | None, size: float) -> float:
+    """A further limit where all multicast shares a lower rate, as on Wi-Fi."""
+    if multicast_goodput is None or not transport.needs_ip_multicast:
+        return 0.0
+    return size / max(multicast_goodput, 1)
+
+
 def serial_limit_s(figures: Figures, transport: Traits, goodput: float, iv_bytes: float) -> float:
     """A further limit where only one origin sends at a time."""
     from_origins = figures.load if transport.origin_sends_once else figures.plain_load

@@ -4,47 +4,49 @@ A `Sink` is a value, which travels in the job to the master and the workers. An 
 only the client has: it makes the result appear once the job is verified, or leaves all as it was.
 """
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from pathlib import Path
 from typing import ClassVar, Protocol
 
 from cdcnet.base.arrays import Buffer
+from cdcnet.base.replica_files import ReplicaEncoder
 from cdcnet.base.storage import Storage
 from cdcnet.formats.base import Format
 from cdcnet.sources.base import Context, Input
 from cdcnet.specs.job import Packable
 from cdcnet.specs.options import Options, PartCount
-from cdcnet.specs.records import WrittenPart
+from cdcnet.specs.records import StoredPart, WrittenPart
 
 
 class PartWriter(ABC):
     """It takes the bytes of one worker's part, in order."""
 
-    is_in_data_folder = False  # The part stays with its worker until it is fetched or stored.
-
     @abstractmethod
     def write(self, chunk: Buffer, offset: int) -> None:
         """No one changes the chunk afterwards, so it may be kept."""
+
+    def finish(self) -> StoredPart | None:
+        """Describes the whole part, if it stays with its worker until it is fetched or stored."""
+        return None
 
     def close(self) -> None:  # noqa: B027
         """It is called after a failure too."""
 
 
 class ReplicaWriter(PartWriter):
-    is_in_data_folder = True
-
     def __init__(self, storage: Storage, attempt: str, number: int) -> None:
         self._storage = storage
-        self._path: Path
-        self._descriptor, self._path = storage.create_replica(attempt, number)
+        self._attempt = attempt
+        self._encoder = ReplicaEncoder(number, storage.compresses_replicas)
 
     def write(self, chunk: Buffer, offset: int) -> None:
-        self._storage.write_at(self._descriptor, chunk, offset, self._path)
+        for stored in self._encoder.add(chunk):
+            self._storage.write_replica(self._attempt, stored)
 
-    def close(self) -> None:
-        os.close(self._descriptor)
+    def finish(self) -> StoredPart:
+        for stored in self._encoder.finish():
+            self._storage.write_replica(self._attempt, stored)
+        return StoredPart(self._encoder.hash, self._encoder.stored_bytes)
 
 
 class VersionCheck(Protocol):
@@ -68,6 +70,7 @@ class Sink(Packable, frozen=True, kw_only=True):
 
     takes_parts: ClassVar = False  # The user may give --parts.
     takes_copies: ClassVar = False  # The user may give --copies.
+    stays_on_workers: ClassVar = False  # So its parts are worth compressing on any network.
 
     # The result is cut into this many parts of near-equal records, and not one for each worker.
     parts: PartCount | None = None

@@ -5,12 +5,16 @@ from cdcnet.sources.base import Source
 from cdcnet.sources.dataset import DatasetSource
 from cdcnet.sources.files import FileSource
 from cdcnet.sources.generated import GeneratedSource
+from cdcnet.sources.names import repeatable
 from cdcnet.sources.replicas import ReplicaSource
 from cdcnet.sources.table import TableSource
+from cdcnet.sources.worker_files import OnWorkers, WorkerFilesSource
 from cdcnet.specs.job import Packed, unpack
+from cdcnet.specs.options import Options
 
 # The first that claims what the user gave gets it. Files claim anything, so they come last.
 SOURCES: list[type[Source]] = [
+    WorkerFilesSource,
     GeneratedSource,
     ArraySource,
     TableSource,
@@ -18,6 +22,11 @@ SOURCES: list[type[Source]] = [
     ReplicaSource,
     FileSource,
 ]
+
+
+def as_meant(given: object, options: Options) -> object:
+    """What the user gave as the source, in a form that each kind can look at."""
+    return OnWorkers.of(given) if options.from_workers else repeatable(given)
 
 
 def kind_for(given: object) -> type[Source]:

@@ -15,16 +15,21 @@ from cdcnet.base.scratch import Resources
 from cdcnet.base.storage import OWN_FILES, Storage
 from cdcnet.formats.base import Division, Format
 from cdcnet.formats.readers import Reader
+from cdcnet.proto.messages import Message
 from cdcnet.specs.dataset import Contents
 from cdcnet.specs.fields import Size
 from cdcnet.specs.job import Packable
 from cdcnet.specs.options import Options
+from cdcnet.specs.worker_files import Home
 
 Placed = TypeVar("Placed", covariant=True)
+Reply = TypeVar("Reply", bound=Message)
 
 
 class Datasets(Protocol):
     """What the client can ask of a cluster's datasets."""
+
+    fetched_bytes: int  # Its copies have put this much on the network.
 
     def exists(self, name: str) -> bool: ...
 
@@ -35,6 +40,17 @@ class Datasets(Protocol):
         """Fetch a dataset as one file in the scratch folder."""
 
 
+class WorkerDisks(Protocol):
+    """How the client asks the workers about their own files."""
+
+    def workers(self) -> Mapping[int, str]:
+        """Returns each worker's number with its name for messages, in the order of the list."""
+
+    def ask(
+        self, requests: Mapping[int, Message], expected: type[Reply]
+    ) -> Mapping[int, Reply]: ...
+
+
 @dataclass(frozen=True)
 class Context:
     """What the client knows and may use when it opens a job's source and sink."""
@@ -42,9 +58,10 @@ class Context:
     options: Options
     resources: Resources
     datasets: Callable[[], Datasets]  # It raises InputError if the job has no cluster.
+    worker_disks: Callable[[], WorkerDisks]  # So does this.
     default_format: str | None = None  # It is for input whose format nothing else gives.
     only_reorders: bool = False  # The job's output will have the input's own records.
-    may_stay_on_workers: bool = True  # If not, the client has to be able to read the input itself.
+    only_stores: bool = False  # It is a put.
 
 
 class Staging(Protocol[Placed]):
@@ -59,16 +76,21 @@ class Staging(Protocol[Placed]):
         """Each holder first copies its files from the source to its data folder."""
 
     async def upload(self) -> Placed:
-        """The client sends each file to one holder, and the others fetch it from there."""
+        """The client sends each file once, and it reaches all its holders."""
+
+    async def gather(self, homes: Sequence[Home]) -> Placed:
+        """Each extent is on certain workers, which pass it on to the holders."""
 
     async def use_dataset(self, name: str, folder: str) -> Placed:
         """The holders have the files already."""
+
+    async def gather_dataset(self, name: str, folder: str) -> Placed:
+        """The dataset's holders pass it on to those of another design."""
 
 
 class Source(Packable, frozen=True):
     """Bytes that can be read by range, and the version of them that the job is to read."""
 
-    has_own_design: ClassVar = False  # Its files are placed already, whatever the settings say.
     takes_size: ClassVar = False  # The user says how large it is, with --size.
     # A sort of this kind of Python object returns another. This is the noun for it, in messages.
     returned_as: ClassVar[str | None] = None
@@ -88,6 +110,11 @@ class Source(Packable, frozen=True):
         raise NotImplementedError
 
     # On the master.
+
+    @property
+    def has_own_design(self) -> bool:
+        """Whether its files are placed already, whatever the settings say."""
+        return False
 
     async def place(self, staging: Staging[Placed]) -> Placed:
         if await staging.is_readable_by_workers():
@@ -114,6 +141,7 @@ class Input:
     names: Sequence[str] = ()  # The user gave these, and the job's description repeats them.
     versions_read: Mapping[str, str] = {}  # This has the folder of each dataset that is read.
     download_s = 0.0  # Fetching took this long, which the report counts as placement.
+    download_bytes = 0
     uses_seed = False
 
     def __init__(self, source: Source, input_format: Format) -> None:

@@ -1,4 +1,7 @@
-"""A stored dataset. A job reads it where it lies if it can, and else by way of a copy."""
+"""A stored dataset. A job reads it where it lies, or has the workers place it by another design.
+
+Only a dataset that has to be inspected anew goes by way of a copy on the client.
+"""
 
 import time
 from collections.abc import Iterable, Sequence
@@ -17,14 +20,15 @@ from cdcnet.sources.inspection import inspect_files
 from cdcnet.sources.names import is_list, is_path, name_of, names_of
 from cdcnet.specs.dataset import Contents
 from cdcnet.specs.fields import DATASET_PREFIX, Folder, Name, dataset_name
+from cdcnet.specs.options import ReadOptions
 
 
 class DatasetSource(Source, frozen=True):
     kind = "dataset"
-    has_own_design = True
 
     name: Name
     folder: Folder  # This is the version that the client saw.
+    keeps_design: bool = True
 
     @classmethod
     def claims(cls, given: object) -> bool:
@@ -35,12 +39,17 @@ class DatasetSource(Source, frozen=True):
     @classmethod
     def open_input(cls, given: object, context: Context) -> Input:
         names = names_of(given)
-        if len(names) > 1 or not context.may_stay_on_workers:
+        if len(names) > 1:
             return _copied(names, context)
         name = dataset_name(names[0])
         contents, is_on_workers, notes = context.datasets().look_up(name)
         reading = context.options.reading
-        format_name = formats.name_for_dataset(contents, reading, context.default_format)
+        if context.only_stores and reading != ReadOptions(wants_order=False):
+            return _copied(names, context)  # It is to be stored as something else than it is.
+        if context.only_stores and contents.format.name == formats.STORED_BY_DEFAULT:
+            format_name = contents.format.name
+        else:
+            format_name = formats.name_for_dataset(contents, reading, context.default_format)
         reading = msgspec.structs.replace(reading, format=format_name)
         context = replace(
             context, options=msgspec.structs.replace(context.options, reading=reading)
@@ -49,45 +58,62 @@ class DatasetSource(Source, frozen=True):
         if not (in_place and is_on_workers):
             return _copied(names, context)
         warn(notes)
-        return _InPlace(cls(contents.size, name, contents.folder), in_place, context)
+        keeps_design = _is_wanted_design(contents, context) and not context.only_stores
+        source = cls(contents.size, name, contents.folder, keeps_design)
+        return _OnWorkers(source, in_place, contents.padding, context)
+
+    @property
+    def has_own_design(self) -> bool:
+        return self.keeps_design
 
     async def place(self, staging: Staging[Placed]) -> Placed:
-        return await staging.use_dataset(self.name, self.folder)
+        way = staging.use_dataset if self.keeps_design else staging.gather_dataset
+        return await way(self.name, self.folder)
 
 
-class _InPlace(Input):
-    def __init__(self, source: DatasetSource, input_format: Format, context: Context) -> None:
+class _OnWorkers(Input):
+    def __init__(
+        self, source: DatasetSource, input_format: Format, padding: int, context: Context
+    ) -> None:
         super().__init__(source, input_format)
         self._context = context
+        self._padding = padding
         self.names = [DATASET_PREFIX + source.name]
         self.versions_read = {source.name: source.folder}
+
+    @property
+    def padding(self) -> int:
+        return self._padding
 
     def retry_after(self, error: BadRecordError) -> Input:
         """Copies the dataset, as only a copy shows the line, or what its whole column means."""
         return _copied(self.names, self._context)
 
 
-def _format_in_place(name: str, contents: Contents, context: Context) -> Format | None:
-    """The format `name` for the dataset where it lies. None if it has to be placed anew."""
-    design, settings, reading = contents.design, context.options.settings, context.options.reading
-    same_design = (
+def _is_wanted_design(contents: Contents, context: Context) -> bool:
+    design, settings = contents.design, context.options.settings
+    return (
         settings.scheme in (None, "auto", design.scheme)
         and settings.r in (None, design.r)
         and settings.shares in (None, design.shares)
     )
-    kind = formats.format_class(name)
+
+
+def _format_in_place(name: str, contents: Contents, context: Context) -> Format | None:
+    """The format `name` for the dataset's files as they are. None if they need inspecting."""
+    reading, kind = context.options.reading, formats.format_class(name)
     reading.refuse_all_but(name, kind.options)
-    spec = kind.in_place(name, contents, reading) if same_design else None
+    spec = kind.in_place(name, contents, reading)
     return kind(spec) if spec else None
 
 
 def _copied(names: Sequence[str], context: Context) -> Input:
     """Fetch those of the inputs that are datasets, and read them all as files."""
-    began, reading = time.perf_counter(), context.options.reading
+    began, reading, stored = time.perf_counter(), context.options.reading, context.datasets()
     paths: dict[str, str] = {}
     versions = {}
     for name in dict.fromkeys(name for name in names if name.startswith(DATASET_PREFIX)):
-        path, contents = context.datasets().copy(dataset_name(name), context.resources)
+        path, contents = stored.copy(dataset_name(name), context.resources)
         paths[name], versions[dataset_name(name)] = str(path), contents.folder
         if reading.format in (None, contents.format.name):
             reading = formats.open_format(contents.format).options_for_copy(reading)
@@ -101,4 +127,5 @@ def _copied(names: Sequence[str], context: Context) -> Input:
     )
     copies = FileInput(files, names)
     copies.versions_read, copies.download_s = versions, download_s
+    copies.download_bytes = stored.fetched_bytes
     return copies

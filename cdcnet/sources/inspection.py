@@ -131,24 +131,39 @@ def inspect_files(
     """
     with os_errors_as(InputError, "cannot read the input"):
         listing = list_input(named, options.format)
-        names = listing.files
-        originals = Originals(named, names)
-        name = _format_name(names, options, fallback)
-        kind = formats.format_class(name)
-        options.refuse_all_but(name, kind.options)
+        originals = Originals(named, listing.files)
+        name = checked_format_name(listing.files, options, fallback)
         known_as = {STDIN: "standard input", **(aliases or {})}
-        labels = [known_as.get(file, file) for file in names]
         # Not in threads, where a pipe that stays open could not be interrupted.
         files = [
-            _regular_file(file, labels[number], number, resources)
-            for number, file in enumerate(names)
+            _regular_file(file, known_as.get(file, file), number, resources)
+            for number, file in enumerate(listing.files)
         ]
-        unpacked = resources.threads.each(
-            lambda number: _unpacked(*files[number], kind, number, resources), range(len(files))
+        return replace(
+            inspect_listed(name, listing, files, options, resources), originals=originals
         )
-        found, extents = kind.inspect(name, [file for file, _ in unpacked], options, resources)
-        notes = listing.notes + _check_partitions(found, listing, extents)
-    compressions = sorted({packed for _, packed in unpacked if packed})
-    return InspectedFiles(
-        found, extents, labels, compressions, notes, listing.empty_folders, originals
+
+
+def checked_format_name(names: Sequence[str], options: ReadOptions, fallback: str | None) -> str:
+    name = _format_name(names, options, fallback)
+    options.refuse_all_but(name, formats.format_class(name).options)
+    return name
+
+
+def inspect_listed(
+    name: str,
+    listing: Listing,
+    files: Sequence[tuple[InputFile, bool]],
+    options: ReadOptions,
+    resources: Resources,
+) -> InspectedFiles:
+    """`name` is the format's. Each file comes with whether it was a pipe."""
+    kind = formats.format_class(name)
+    unpacked = resources.threads.each(
+        lambda number: _unpacked(*files[number], kind, number, resources), range(len(files))
     )
+    found, extents = kind.inspect(name, [file for file, _ in unpacked], options, resources)
+    notes = listing.notes + _check_partitions(found, listing, extents)
+    compressions = sorted({packed for _, packed in unpacked if packed})
+    labels = [file.label for file, _ in files]
+    return InspectedFiles(found, extents, labels, compressions, notes, listing.empty_folders)

@@ -1,11 +1,12 @@
 """A stored dataset: its files, who was given their replicas, and which version it is."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 import msgspec
 
 from cdcnet.specs.design import DesignSpec, DesignTables
 from cdcnet.specs.fields import Folder, Hash, Name, Node, Size, StoreId
+from cdcnet.specs.options import DEFAULT_TRANSPORT
 from cdcnet.specs.records import FormatSpec, LongRecords
 
 # A version vector: how often each run of a master has changed one name. No clock is in it.
@@ -32,6 +33,15 @@ class Slot(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=T
     address: str  # where it was then, for messages
 
 
+class Sending(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """How files travel to their holders. A dataset keeps that of its put, for its jobs."""
+
+    transport: str = DEFAULT_TRANSPORT
+    compress: bool = True  # It applies only to what shrinks.
+    multicast_ttl: Annotated[int, msgspec.Meta(ge=1, le=255)] = 1
+    multicast_rate: Size | None = None
+
+
 class Contents(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     folder: Folder
     format: FormatSpec
@@ -44,6 +54,7 @@ class Contents(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     tables: DesignTables | None  # none from store version 1
     slots: tuple[Slot, ...] = msgspec.field(name="seats")  # Released stores have this key.
     files: tuple[StoredFile, ...]
+    sending: Sending = Sending()
 
     def __post_init__(self) -> None:
         if not self.files or len(self.slots) != self.design.workers:

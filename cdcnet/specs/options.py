@@ -161,14 +161,18 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=Tr
     ] = True
     transport: Annotated[
         str | None,
-        Flag("Sending", None, f"Default: {DEFAULT_TRANSPORT}, or auto with --scheme auto."),
+        Flag(
+            "Sending",
+            None,
+            f"Default: that of the dataset's put, or {DEFAULT_TRANSPORT}; auto with --scheme auto.",
+        ),
     ] = None
     compress: Annotated[
         Compress,
         Flag(
             "Sending",
             None,
-            "Compress what is shuffled. Default: auto, where the data and the link make it pay.",
+            "Compress what is sent and stored. Default: auto, where that pays.",
         ),
     ] = "auto"
     schedule: Annotated[
@@ -222,6 +226,10 @@ class Options(Struct, frozen=True):
     reading: ReadOptions = ReadOptions()
     settings: Settings = Settings()
     no_header: Annotated[bool, Flag("Input", None, "csv: the first row is data.")] = False
+    from_workers: Annotated[
+        bool,
+        Flag("Input", None, "The inputs are paths or globs under each worker's --share folders."),
+    ] = False
     size: Annotated[
         Size | None,
         Flag(

@@ -86,11 +86,17 @@ class Piece(NamedTuple):
     size: Size
 
 
+class StoredPart(NamedTuple):
+    """A part in its worker's data folder."""
+
+    hash: Hash  # Whoever fetches the part checks it by this.
+    stored_bytes: Size  # This is what it takes on the disk, and so on the network.
+
+
 class WrittenPart(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """What one worker has written of a job's result."""
 
     number: Size  # This is the worker's number in the design.
     size: Size
     pieces: list[Piece]
-    # If the part is still in the worker's data folder, it can be fetched and checked by this hash.
-    stored_hash: Hash | None = None
+    stored: StoredPart | None = None  # There is none if the worker wrote it to the output itself.

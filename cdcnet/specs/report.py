@@ -1,12 +1,14 @@
 """What the cluster tells its users. The field names are the keys of cdcctl's --json."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, TypeVar
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from cdcnet.base.units import show_r
 from cdcnet.specs.dataset import TrashReason
+from cdcnet.specs.options import DEFAULT_TRANSPORT
 
 Stage = Literal["place", "codegen", "map", "encode", "shuffle", "decode", "reduce"]
 UNWELL = ("sick", "down")  # the states of a node that jobs leave out
@@ -33,6 +35,19 @@ class Seconds(Struct, frozen=True):
     total: float = 0.0
     queued: float = 0.0
     probe: float = 0.0
+    wall: float = 0.0  # The user waited this long, from the call or the start of the command.
+
+
+class NetworkBytes(Struct, frozen=True):
+    """All that the hosts and the client sent, with headers, probes and failed attempts."""
+
+    input: int = 0
+    shuffle: int = 0
+    output: int = 0
+    total: int = 0
+
+    def with_more_input(self, size: int) -> "NetworkBytes":
+        return NetworkBytes(self.input + size, self.shuffle, self.output, self.total + size)
 
 
 class Report(Struct, frozen=True):
@@ -66,10 +81,13 @@ class Report(Struct, frozen=True):
     seed: int | None = None  # Only a shuffle has one.
     duplicates: int = 0  # --unique dropped this many of the records.
     printed: list[str] = []  # A user's job printed this, worker by worker.
+    random_key_bytes: int = 0  # A shuffle's receivers made these again, so they were not sent.
+    network_bytes: NetworkBytes = NetworkBytes()
+    id: str = ""  # This is the same as `job`, under the name that a put's report has too.
 
     def __repr__(self) -> str:
         return (
-            f"<Report: {self.records:,} records in {self.seconds.total:.3g} s; {self.scheme}, "
+            f"<Report: {self.records:,} records in {self.seconds.wall:.3g} s; {self.scheme}, "
             f"r = {show_r(self.r)}, K = {self.workers}>"
         )
 
@@ -95,6 +113,32 @@ class Dataset(Struct, frozen=True):
     problem: str  # with its remedy; empty if it is well
     survives: int = 0  # the loss of any so many workers, as things are now
     zones: int = 0  # Its least spread file is in this many. It is 0 if the hosts have no zones.
+    transport: str = DEFAULT_TRANSPORT  # Its jobs use this unless they are told otherwise.
+
+
+class PutReport(Dataset, frozen=True, eq=False):
+    """A dataset that has just been stored, with what that cost. It equals that dataset."""
+
+    id: str = ""
+    seconds: Seconds = Seconds()
+    network_bytes: NetworkBytes = NetworkBytes()
+
+    def __eq__(self, other: object) -> bool:
+        return self._dataset() == (other._dataset() if isinstance(other, PutReport) else other)
+
+    def __hash__(self) -> int:
+        return hash(self._dataset())
+
+    def _dataset(self) -> Dataset:
+        return Dataset(*(getattr(self, name) for name in Dataset.__struct_fields__))
+
+
+Timed = TypeVar("Timed", Report, PutReport)
+
+
+def waited_for(report: Timed, wall_s: float) -> Timed:
+    """The same report, with the time that the user has waited."""
+    return replace(report, seconds=replace(report.seconds, wall=wall_s))
 
 
 class Trashed(Struct, frozen=True):

@@ -22,7 +22,7 @@ class Master:
         self._registry = WorkerRegistry(node)
         self._queue = JobQueue(node.totals, node.config.label)
         self._datasets = DatasetService(node, self._registry, lambda: self._queue.running)
-        jobs = JobService(self._queue, self._registry, self._datasets, node.totals)
+        jobs = JobService(self._queue, self._registry, self._datasets, node)
         self._service = Service(
             node.config.label,
             {messages.GetStatus: self._status, **self._datasets.handlers, **jobs.handlers},

@@ -13,8 +13,9 @@ import xxhash
 
 from cdcnet.base import files
 from cdcnet.base.arrays import Buffer
-from cdcnet.base.errors import JobError
+from cdcnet.base.errors import JobError, ReplicaError
 from cdcnet.base.limits import MIB
+from cdcnet.base.replica_files import COMPRESSED_SUFFIX, ReplicaFile, StoredChunk
 from cdcnet.base.spool import Spool
 from cdcnet.daemon.store.trash import Trash
 from cdcnet.proto.manifest import decode_manifest, encode_stored
@@ -23,7 +24,7 @@ from cdcnet.specs.fields import is_folder_name
 
 _LABEL = "dataset"  # says whose replicas a folder has, should every manifest be lost
 _LAST_MANIFEST = "manifest.json"  # `restore` needs it once no other manifest names the folder.
-_FILE_NAME = re.compile(r"file-(\d{5,9})")
+_FILE_NAME = re.compile(r"file-(\d{5,9})(?:\.zst)?")
 
 log = logging.getLogger("cdcnet")
 
@@ -36,24 +37,27 @@ def file_name(number: int) -> str:
     return f"file-{number:05}"
 
 
-def _hash(path: Path, check_cancelled: Callable[[], None]) -> int:
-    """Of what can be read, so that a file with a bad sector counts as corrupt."""
+def _hash(file: ReplicaFile, check_cancelled: Callable[[], None]) -> int:
+    """Hashes what can be read, so that a file with a bad sector or block counts as corrupt."""
     digest = xxhash.xxh3_64()
-    with suppress(OSError), path.open("rb") as stream:
-        while chunk := stream.read(MIB):
+    with suppress(OSError, ReplicaError):
+        for offset in range(0, file.size, MIB):
             check_cancelled()
-            digest.update(chunk)
+            digest.update(file.read(offset, MIB))
     return digest.intdigest()
 
 
 def inventory(folder: Path, scrub: bool, check_cancelled: Callable[[], None]) -> list[StoredFile]:
     """The files that are there. Only `scrub` reads them, for their hashes."""
     found = []
-    for path in folder.glob("file-*"):
-        with suppress(OSError):
-            if match := _FILE_NAME.fullmatch(path.name):
-                digest = _hash(path, check_cancelled) if scrub else 0
-                found.append(StoredFile(int(match[1]), path.stat().st_size, digest))
+    try:
+        matches = list(map(_FILE_NAME.fullmatch, os.listdir(folder)))
+    except OSError:
+        return []
+    for number in sorted({int(match[1]) for match in matches if match}):
+        with suppress(OSError, ReplicaError), ReplicaFile(f"{folder}/{file_name(number)}") as file:
+            digest = _hash(file, check_cancelled) if scrub else 0
+            found.append(StoredFile(number, file.size, digest))
     return found
 
 
@@ -77,10 +81,10 @@ class Replicas:
         """Where a folder that no manifest names is: in the trash, or still on its way there."""
         return self._trash.find(name) or self.datasets / name
 
-    def create(self, folder: str, number: int) -> tuple[int, Path]:
-        """Open a scratch file for writing."""
-        path = self.scratch / folder / file_name(number)
+    def open(self, folder: str, number: int) -> ReplicaFile:
+        return ReplicaFile(str(self.folder(folder) / file_name(number)))
 
+    def _create(self, path: Path) -> int:
         def create() -> int:
             try:
                 return os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
@@ -88,19 +92,27 @@ class Replicas:
                 path.parent.mkdir(exist_ok=True)
                 return os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
 
-        return self._trash.giving_way_to(create, self.scratch), path
+        return self._trash.giving_way_to(create, self.scratch)
 
     def write_at(self, descriptor: int, data: Buffer, offset: int, path: Path) -> None:
         """A job writes through this, so that the trash gives way to it."""
         write = partial(files.write_at, descriptor, data, offset, path)
         self._trash.giving_way_to(write, descriptor)
 
-    def write(self, folder: str, number: int, data: memoryview, offset: int) -> None:
-        descriptor, path = self.create(folder, number)
+    def write(self, folder: str, chunk: StoredChunk) -> None:
+        """Write to a job's scratch file."""
+        name = file_name(chunk.number) + COMPRESSED_SUFFIX * chunk.is_compressed
+        path = self.scratch / folder / name
+        descriptor = self._create(path)
         try:
-            self.write_at(descriptor, data, offset, path)
+            self.write_at(descriptor, chunk.data, chunk.offset, path)
         finally:
             os.close(descriptor)
+
+    def drop(self, folder: str, number: int) -> None:
+        """Delete a job's scratch file, or what there is of it."""
+        for suffix in ("", COMPRESSED_SUFFIX):
+            (self.scratch / folder / f"{file_name(number)}{suffix}").unlink(missing_ok=True)
 
     def spool(self, budget_bytes: int) -> Spool:
         return Spool(self.scratch, budget_bytes, self.write_at)
@@ -139,6 +151,9 @@ class Replicas:
         with_room = partial(self._trash.giving_way_to, target=self.datasets)
         with_room(partial((self.datasets / target).mkdir, exist_ok=True))
         for path in paths:
+            # A corrupt replica that this one replaces may have the other of the two names.
+            other_name = path.stem if path.suffix else path.name + COMPRESSED_SUFFIX
+            (self.datasets / target / other_name).unlink(missing_ok=True)
             path.replace(self.datasets / target / path.name)
         (self.scratch / source).rmdir()
         with_room(partial(self.label, target, dataset))  # which syncs the folder too

@@ -1,7 +1,6 @@
 """What every node answers about its data folder. The master may have been a worker once."""
 
 import logging
-import os
 from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
@@ -10,8 +9,9 @@ import trio
 
 from cdcnet.base.errors import JobError, ReplicaError, explain
 from cdcnet.daemon.config import Config
-from cdcnet.daemon.store.replicas import file_name, inventory
+from cdcnet.daemon.store.replicas import inventory
 from cdcnet.daemon.store.store import Store
+from cdcnet.net.files import chunk_of, chunk_of_blocks
 from cdcnet.net.link import Handler, Link
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
@@ -166,12 +166,15 @@ class StoreService:
         return messages.Present(await self._on_disk(present))
 
     async def _read(self, link: Link, request: messages.Read) -> Message:
-        def read() -> bytes:
-            path = self._store.replicas.folder(request.folder) / file_name(request.number)
-            with path.open("rb") as file:
-                return os.pread(file.fileno(), request.length, request.offset)
+        def read() -> messages.Chunk:
+            with self._store.replicas.open(request.folder, request.number) as file:
+                if file.is_compressed and request.compression != "none":
+                    return chunk_of_blocks(file.read_blocks(request.offset, request.length))
+                return chunk_of(file.read(request.offset, request.length), request)
 
         try:
-            return messages.Chunk(body=memoryview(await self._on_disk(read)))
+            return await self._on_disk(read)
         except OSError as error:
             raise ReplicaError(f"{self._config.label}: {explain(error)}") from None
+        except ReplicaError as error:
+            raise ReplicaError(f"{self._config.label}: {error}") from None

@@ -2,8 +2,8 @@
 
 import gc
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 
 import trio
@@ -21,6 +21,7 @@ log = logging.getLogger("cdcnet")
 class _Lease:
     master: Link
     users: dict[trio.CancelScope, trio.Event] = field(default_factory=dict)
+    kept: ExitStack = field(default_factory=ExitStack)
 
 
 def _give_back_memory() -> None:
@@ -57,6 +58,10 @@ class Leases:
                 left.set()
         raise self._error()
 
+    def at_end(self, folder: str, release: Callable[[], object]) -> None:
+        """Have this called, in a thread, once the job has stopped using this worker."""
+        self._lease(folder).kept.callback(release)
+
     async def close(self, job: str) -> None:
         if lease := self._leases.pop(job, None):
             with trio.CancelScope(shield=True):
@@ -65,6 +70,7 @@ class Leases:
                     scope.cancel()
                 for _, left in users:
                     await left.wait()
+                await trio.to_thread.run_sync(lease.kept.close)
                 await trio.to_thread.run_sync(self._store.replicas.clear_scratch, job)
                 await trio.to_thread.run_sync(_give_back_memory)
 

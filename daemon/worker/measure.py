@@ -1,4 +1,4 @@
-"""A worker's part in the planner's probe: how fast it maps, and what a job costs."""
+"""A worker's part in the planner's probe: how fast it maps and multicasts, and what a job costs."""
 
 import time
 from collections.abc import Callable
@@ -8,13 +8,19 @@ from functools import partial
 import numpy as np
 import trio
 
+from cdcnet.base.errors import MulticastError, os_errors_as
 from cdcnet.base.limits import MIB
 from cdcnet.base.threads import ONE_THREAD, Threads
+from cdcnet.daemon.node import Node
 from cdcnet.engine._partition import Partitioner
 from cdcnet.engine.profiling import profile, windows_of
 from cdcnet.executor.networked import WorkerFacilities
 from cdcnet.formats import GENERATED_BY_DEFAULT, open_generator
 from cdcnet.formats.pieces import HeldFiles
+from cdcnet.net import multicast_speed
+from cdcnet.net.interface import outward
+from cdcnet.net.stream import is_local
+from cdcnet.net.transports.channel import open_socket
 from cdcnet.operations import open_operation
 from cdcnet.proto import messages
 from cdcnet.sources import unpack_source
@@ -34,6 +40,18 @@ async def mapping_rate(threads: int, seconds: float) -> float:
             return sum(pool.map(partial(_kv16_rate, time.perf_counter), [seconds] * threads))
 
     return await trio.to_thread.run_sync(on_all)
+
+
+async def multicast_rate(node: Node, request: messages.MeasureMulticast) -> float:
+    me, streams = node.mesh.me, [link.stream for link in node.mesh.links.values()]
+    interface, shared_host = outward(streams).local_address, any(map(is_local, streams))
+    socket = open_socket(request.session, me.hosts, interface, shared_host)
+    try:
+        with os_errors_as(MulticastError, "cannot multicast"):
+            measure = multicast_speed.send if request.sender == me.node else multicast_speed.receive
+            return await measure(socket, request)
+    finally:
+        node.totals.datagram_network_bytes += socket.network_bytes
 
 
 async def profile_job(facilities: WorkerFacilities, request: messages.ProfileJob) -> DataProfile:

@@ -7,11 +7,13 @@ import trio
 from cdcnet.base import zstd
 from cdcnet.base.errors import BadRecordError, CdcError, InputError, NodeLostError
 from cdcnet.daemon.node import Node
-from cdcnet.daemon.shares import Shares
 from cdcnet.daemon.store.replicas import job_of
 from cdcnet.daemon.store.service import HUNG
 from cdcnet.daemon.worker import measure
+from cdcnet.daemon.worker.distributing import Distributing
 from cdcnet.daemon.worker.leases import Leases
+from cdcnet.daemon.worker.loading import Loading
+from cdcnet.daemon.worker.own_files import OwnFiles
 from cdcnet.daemon.worker.storage import WorkerStorage
 from cdcnet.daemon.worker.writing import Writing
 from cdcnet.executor.networked import NetworkedAttempt, WorkerFacilities
@@ -31,10 +33,11 @@ class Worker:
     def __init__(self, node: Node) -> None:
         self._node = node
         config, replicas = node.config, node.store.replicas
+        storage = WorkerStorage(config, replicas)
         self._facilities = WorkerFacilities(
             identity=config.identity,
             link_to=node.mesh.link_to,
-            storage=WorkerStorage(Shares(config.shares), replicas),
+            storage=storage,
             open_spool=replicas.spool,
             policy=ProgramPolicy(config.job_folders, config.memory_bytes),
             memory_bytes=config.memory_bytes,
@@ -43,6 +46,7 @@ class Worker:
         self._leases = Leases(node.store, node.config.identity.node, node.config.label)
         self._attempts: dict[str, NetworkedAttempt] = {}
         self._refusal = ""
+        self._distributing = Distributing(node, self._leases)
         self._service = Service(
             node.config.label,
             {
@@ -56,8 +60,13 @@ class Worker:
                 messages.Measure: self._measure,
                 messages.ProfileJob: self._profile,
                 messages.Ping: self._ping,
-                **Writing(node, self._leases, self._facilities.storage).handlers,
+                messages.GetTraffic: self._get_traffic,
+                messages.MeasureMulticast: self._measure_multicast,
                 **node.store_service.handlers,
+                **Writing(node, self._leases).handlers,
+                **Loading(node, self._leases, storage).handlers,
+                **self._distributing.handlers,
+                **OwnFiles(storage).handlers,
             },
             {messages.Bundle: self._take_bundle, messages.Refuse: self._refused},
         )
@@ -65,10 +74,12 @@ class Worker:
     async def serve(self, link: Link) -> None:
         try:
             async with trio.open_nursery() as nursery:
+                self._distributing.nurseries[link] = nursery
                 nursery.start_soon(self._leave_if_the_disk_hangs, link)
                 await link.run(self._service)
                 nursery.cancel_scope.cancel()
         finally:
+            del self._distributing.nurseries[link]
             await self._leases.close_all_of(link)
         if self._refusal:
             raise InputError(self._refusal)
@@ -114,8 +125,17 @@ class Worker:
         disk = await trio.to_thread.run_sync(self._node.store.disk)
         config = self._node.config
         return messages.Opened(
-            config.memory_bytes, config.threads, mtu, loopback, zstd.signature(), *disk
+            config.memory_bytes,
+            config.threads,
+            mtu,
+            loopback,
+            zstd.signature(),
+            *disk,
+            self._node.network_bytes(),
         )
+
+    async def _get_traffic(self, link: Link, request: messages.GetTraffic) -> Message:
+        return messages.Traffic(self._node.network_bytes())
 
     async def _close_job(self, link: Link, request: messages.CloseJob) -> None:
         await self._leases.close(request.job)
@@ -144,6 +164,9 @@ class Worker:
                 del self._attempts[order.attempt]
                 if attempt.exchange:
                     self._node.totals.multicast_bytes += attempt.exchange.datagram_bytes
+                    self._node.totals.datagram_network_bytes += (
+                        attempt.exchange.datagram_network_bytes
+                    )
                     self._node.totals.datagram_repairs += attempt.exchange.repairs
         for stage, seconds in outcome.seconds.items():
             self._node.totals.add_seconds(stage, seconds)
@@ -166,6 +189,9 @@ class Worker:
             return messages.Rate(await measure.mapping_rate(threads, request.seconds))
         target = await self._node.mesh.link_to(request.target)
         return messages.Rate(await sending_rate(target, request.seconds))
+
+    async def _measure_multicast(self, link: Link, request: messages.MeasureMulticast) -> Message:
+        return messages.Rate(await measure.multicast_rate(self._node, request))
 
     async def _profile(self, link: Link, request: messages.ProfileJob) -> Message:
         return messages.JobProfiled(await measure.profile_job(self._facilities, request))

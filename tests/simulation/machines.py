@@ -5,10 +5,12 @@ import gc
 import os
 import random
 from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from functools import partial
 from unittest.mock import patch
 
 import trio
+from greenlet import getcurrent, greenlet
 
 from cdcnet.base import files
 
@@ -45,6 +47,25 @@ class Process:
             self.scope.cancel()
 
 
+async def _as_a_thread(function, arguments):
+    """It runs at once, and pauses only where a thread would call `trio.from_thread.run`."""
+    thread = greenlet(function)
+    thread.gr_context = copy_context()
+    result = thread.switch(*arguments)
+    while not thread.dead:
+        try:
+            answer = await result()
+        except BaseException as error:
+            result = thread.throw(error)
+        else:
+            result = thread.switch(answer)
+    return result
+
+
+def _run_from_thread(function, *arguments):
+    return getcurrent().parent.switch(partial(function, *arguments))
+
+
 async def _run_inline(function, *arguments, abandon_on_cancel=False, limiter=None):
     process = CURRENT.get()
     await trio.lowlevel.checkpoint()
@@ -55,7 +76,7 @@ async def _run_inline(function, *arguments, abandon_on_cancel=False, limiter=Non
     try:
         if process and process.is_dead:
             raise Crash
-        return function(*arguments)
+        return await _as_a_thread(function, arguments)
     except Crash:
         await trio.lowlevel.checkpoint()
         raise OSError(errno.EIO, "This process is dead") from None
@@ -93,6 +114,7 @@ def simulated(seed):
     ids = random.Random(seed)
     stand_ins = {
         "trio.to_thread.run_sync": _run_inline,
+        "trio.from_thread.run": _run_from_thread,
         "trio.from_thread.check_cancelled": lambda: None,
         "trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING": True,
         "trio._core._run._r": random.Random(seed),

@@ -246,10 +246,7 @@ class World:
         await self.queue(messages.Restore(name, version), messages.DatasetStored)
 
     async def repair(self, name):
-        scratch = self.new_path()
-        scratch.mkdir()
-        resources = GivenScratch(scratch)
-        return await self._in_session(lambda session: datasets.repair(session, name, resources))
+        return (await self.queue(messages.RepairDataset(name), messages.Repaired)).repair
 
     async def datasets(self):
         return await self.call(messages.ListDatasets(), messages.DatasetListing)

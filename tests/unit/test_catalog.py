@@ -7,6 +7,7 @@ import trio
 from msgspec.structs import replace
 
 from cdcnet import ClusterError, InputError, JobError
+from cdcnet.base.replica_files import StoredChunk
 from cdcnet.daemon.config import Config, Setup
 from cdcnet.daemon.master.datasets.catalog import Catalog
 from cdcnet.daemon.master.membership.member import Member, OwnStore
@@ -47,7 +48,7 @@ class Cluster:
         """What a put does before it commits."""
         await self.catalog.intend(folder)
         for node in WORKERS:
-            self.stores[node].replicas.write(folder, 0, memoryview(b"data"), 0)
+            self.stores[node].replicas.write(folder, StoredChunk(0, False, 0, b"data"))
             self.stores[node].replicas.seal(folder, folder, name)
         design, slots = DesignSpec("lmya", 2, 2), tuple(self.everyone[n].slot for n in WORKERS)
         files = (StoredFile(0, 4, 0, (0, 1)),)

@@ -13,6 +13,7 @@ from cdcnet.daemon.master.jobs.choosing import PlanChooser
 from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.network_probe import NetworkProbe
 from cdcnet.daemon.master.jobs.staging import InputStaging
+from cdcnet.daemon.master.jobs.traffic import TrafficMeter
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.net.hosts import Host, Hosts
 from cdcnet.operations.sort import SortSpec
@@ -41,7 +42,10 @@ class Cluster:
         hosts = Hosts(tuple(Host(f"host{node}", 1) for node in range(5)))
         links = {node: self._link(node) for node in hosts.workers}
         registry = SimpleNamespace(hosts=hosts, members={}, links=links, absent=dict)
-        self.entry, self.workers = QueueEntry("test"), JobWorkers("job", registry)
+        self.entry, self.workers = (
+            QueueEntry("test"),
+            JobWorkers("job", registry, TrafficMeter(lambda: 0)),
+        )
         self.workers.facts = {
             node: messages.Opened(10**9, 1, 1500, True, "", f"disk {node}", free_bytes, 0)
             for node in links
@@ -68,7 +72,7 @@ class Cluster:
                 return messages.FilesWritten([7] * len(sizes), sizes)
             return messages.Done()
 
-        return SimpleNamespace(call=call, label=f"worker {node}")
+        return SimpleNamespace(call=call, label=f"worker {node}", closed=trio.Event())
 
     async def _be_the_client(self):
         seen = 0
@@ -100,7 +104,7 @@ class Cluster:
         (FILES, [], ["CheckSource", "CutInput"], "files"),
         (FILES, [3], ["CheckSource", "CutInput", "UploadFiles", "Pull"], "replicas"),
         (ArraySource(SIZE), [], ["CutInput", "UploadFiles", "Pull"], "replicas"),
-        (GeneratedSource(SIZE, "kv16", 0), [], ["LoadFiles"], "replicas"),
+        (GeneratedSource(SIZE, "kv16", 0), [], ["OpenSource", "LoadFiles"], "replicas"),
     ],
     ids=["shared", "not shared with one", "in the client's memory", "generated"],
 )

@@ -1,14 +1,16 @@
 """CSV and TSV: what the user may say of them, and what the user is told."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import msgspec
 
+from cdcnet.base.errors import InputError
 from cdcnet.base.scratch import Resources
 from cdcnet.base.text import counted, detect_encoding
 from cdcnet.formats.base import Format, InputFile
+from cdcnet.formats.csv import joining
 from cdcnet.formats.csv.detection import Detection
 from cdcnet.formats.csv.heading import names_all
 from cdcnet.formats.csv.rows import CsvRows
@@ -29,6 +31,14 @@ def _without(spec: FormatSpec, *names: str) -> FormatSpec:
     return msgspec.structs.replace(spec, settings=settings)
 
 
+def _with_settled_header(spec: FormatSpec, options: ReadOptions) -> FormatSpec | None:
+    """If the header was in doubt before the keys were known, only their names can settle that."""
+    if "doubt" not in spec.settings or not options.wants_order:
+        return spec
+    is_settled = names_all(json.loads(spec.settings["names"]), options.by)
+    return _without(spec, "doubt") if is_settled else None
+
+
 class Csv(CsvRows):
     names: ClassVar = {"csv": (".csv",), "tsv": (".tsv", ".tab")}
     options = (*KEY_OPTIONS, *_SHAPE_OPTIONS)
@@ -46,11 +56,16 @@ class Csv(CsvRows):
     def in_place(cls, name: str, stored: Contents, options: ReadOptions) -> FormatSpec | None:
         is_reshaped = any(getattr(options, option) is not None for option in _SHAPE_OPTIONS)
         spec = None if is_reshaped else super().in_place(name, stored, options)
-        if spec is None or "doubt" not in spec.settings or not options.wants_order:
+        return spec and _with_settled_header(spec, options)
+
+    @classmethod
+    def joined(cls, specs: Mapping[str, FormatSpec], notes: list[str]) -> FormatSpec:
+        return joining.joined(specs)
+
+    def for_keys(self, options: ReadOptions) -> FormatSpec:
+        if spec := _with_settled_header(self.ordered(options), options):
             return spec
-        # The header was in doubt when the table was stored, and only names can settle that.
-        is_settled = names_all(json.loads(spec.settings["names"]), options.by)
-        return _without(spec, "doubt") if is_settled else None
+        raise InputError(f"line 1: {self.spec.settings['doubt']}")
 
     def options_for_copy(self, options: ReadOptions) -> ReadOptions:
         settings, dialect = self.spec.settings, self.dialect

@@ -5,7 +5,7 @@ A keyed record is one row, packed. A part is a whole Parquet file, with a row gr
 
 import importlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -85,6 +85,13 @@ class Parquet(Format):
         """Refuses an index that is a range, as stores before version 3 have: it fits no part."""
         spec = super().in_place(name, stored, options)
         return None if spec is None or cls(spec)._table.has_range_index else spec
+
+    @classmethod
+    def joined(cls, specs: Mapping[str, FormatSpec], notes: list[str]) -> FormatSpec:
+        require_pyarrow()
+        from cdcnet.formats.parquet.inspection import joined
+
+        return joined(specs, notes)
 
     def ordered(self, options: ReadOptions) -> FormatSpec:
         settings = {name: text for name, text in self.spec.settings.items() if name != "unordered"}

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import ceil
+from pathlib import Path
 
 import msgspec
 import pyarrow as pa
@@ -11,7 +12,7 @@ import pyarrow as pa
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MIB
 from cdcnet.base.threads import Threads
-from cdcnet.formats.base import InputFile
+from cdcnet.formats.base import InputFile, require_alike
 from cdcnet.formats.parquet import (
     annotations,
     categories,
@@ -111,6 +112,11 @@ def _one_schema(
     return pa.schema(fields, in_schema or None), others, known
 
 
+def _for_each_leaf(codecs: list[str], schema: pa.Schema) -> list[str]:
+    count = columns.first_leaves(schema)[-1]
+    return (codecs + codecs[-1:] * count)[:count]
+
+
 def _writer_options(model: InputFile, schema: pa.Schema, adds_index: bool) -> WriterOptions:
     """What the largest file shows."""
     with reading.opened(model) as opened:
@@ -135,7 +141,7 @@ def _writer_options(model: InputFile, schema: pa.Schema, adds_index: bool) -> Wr
         ]
         stored = {(leaf.logical_type.type, leaf.physical_type) for leaf in leaves}
         return WriterOptions(
-            (codecs + codecs[-1:] * count)[:count],
+            _for_each_leaf(codecs, schema),
             decimals_are_integers=bool(stored & {("DECIMAL", "INT32"), ("DECIMAL", "INT64")}),
             timestamps_are_int96=bool(int96.columns_of(opened))
             and ("TIMESTAMP", "INT64") not in stored,
@@ -178,19 +184,60 @@ def describe(
         other_metadata=other_metadata,
         categories=known_categories,
     )
-    rows = sum(facts.rows for facts in found)
     sampled = [facts.file for facts in largest[:_SAMPLED_FILES] if facts.rows]
-    row_bytes = max(
-        [
-            sum(facts.plain_bytes for facts in found) / max(rows, 1),
-            *threads.each(_packed_row_bytes, sampled),
-        ]
-    )
+    spec = _spec(name, schema, writer_options, found, threads.each(_packed_row_bytes, sampled))
+    return spec, list(dict.fromkeys(notes))
+
+
+def _spec(
+    name: str,
+    schema: pa.Schema,
+    writer_options: WriterOptions,
+    found: Sequence[_Facts],
+    sampled_row_bytes: Sequence[float],
+) -> FormatSpec:
+    rows = sum(facts.rows for facts in found)
+    row_bytes = max([sum(facts.plain_bytes for facts in found) / max(rows, 1), *sampled_row_bytes])
     sizes = {
         "rows": rows,
         "row_bytes": max(1, ceil(row_bytes)),
         "page_bytes": max(facts.page_bytes for facts in found),
     }
     settings = {name: str(size) for name, size in sizes.items()} | writer_options.settings()
-    spec = FormatSpec(name, header=schema.serialize().to_pybytes(), settings=settings)
-    return spec, list(dict.fromkeys(notes))
+    return FormatSpec(name, header=schema.serialize().to_pybytes(), settings=settings)
+
+
+def joined(specs: Mapping[str, FormatSpec], notes: list[str]) -> FormatSpec:
+    """What each host has made of its files is merged as if it were one file."""
+    options = {host: WriterOptions.of(spec.settings) for host, spec in specs.items()}
+    require_alike(
+        "whether pandas' index is a plain range",
+        {host: one.adds_index for host, one in options.items()},
+        "write them all with index=False, or all with index=True",
+    )
+    types = {host: (one.microsecond_columns, one.annotations) for host, one in options.items()}
+    require_alike("the Parquet type of a column", types, "convert them to one type")
+    found = [
+        _Facts(
+            InputFile(f"the files on {host}", Path(), 0),
+            pa.ipc.read_schema(pa.py_buffer(spec.header)),
+            dict(options[host].other_metadata),
+            annotations={},
+            rows=int(spec.settings["rows"]),
+            plain_bytes=int(spec.settings["rows"]) * int(spec.settings["row_bytes"]),
+            page_bytes=int(spec.settings["page_bytes"]),
+            categories={at: dict.fromkeys(some) for at, some in options[host].categories.items()},
+        )
+        for host, spec in specs.items()
+    ]
+    largest = max(specs, key=lambda host: int(specs[host].settings["rows"]))
+    each_metadata = {facts.file.label: facts.schema.metadata for facts in found}
+    pandas_metadata.require_one_index(each_metadata, options[largest].adds_index)
+    schema, other_metadata, known_categories = _one_schema(found, notes)
+    writer_options = msgspec.structs.replace(
+        options[largest],
+        codecs=_for_each_leaf(options[largest].codecs, schema),
+        other_metadata=other_metadata,
+        categories=known_categories,
+    )
+    return _spec(specs[largest].name, schema, writer_options, found, [])

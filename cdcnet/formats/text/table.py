@@ -4,7 +4,6 @@ import codecs
 import re
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
 import msgspec
@@ -45,6 +44,18 @@ class Rows(NamedTuple):
     def spans(self, data: Buffer) -> Spans:
         lengths = np.diff(self.ends, prepend=0)
         return Spans([data], starts_of(lengths)[:-1][self.is_kept], lengths[self.is_kept])
+
+    def kept_before(self, pieces: Sequence[bytes]) -> Ints | None:
+        """If these are the rows of those pieces end to end: how many kept ones precede each.
+
+        The total follows. None means that a row does not end where its piece does.
+        """
+        bounds = starts_of(np.array(list(map(len, pieces)), np.int64))
+        row_starts = np.append(0, self.ends)
+        rows_before = np.searchsorted(row_starts, bounds)
+        if not np.array_equal(row_starts.take(rows_before, mode="clip"), bounds):
+            return None
+        return np.asarray(np.append(0, self.is_kept.cumsum())[rows_before])
 
 
 class TextTable(RecordStream):
@@ -95,18 +106,24 @@ class TextTable(RecordStream):
         yield from self._keyed_together(copies) or map(self.keyed, copies)
 
     def _keyed_together(self, pieces: Sequence[bytes]) -> Sequence[Buffer] | None:
-        bounds = starts_of(np.array(list(map(len, pieces)), np.int64))
         try:
             rows, data = self.keyed_rows(b"".join(pieces))
         except BadRecordError:
             return None
-        row_starts = np.append(0, rows.ends)
-        rows_before = np.searchsorted(row_starts, bounds)
-        if not np.array_equal(row_starts.take(rows_before, mode="clip"), bounds):
+        kept_before = rows.kept_before(pieces)
+        return None if kept_before is None else keyed.split(data, kept_before)
+
+    def bare_together(self, pieces: Sequence[bytes]) -> tuple[Spans, Ints] | None:
+        data = b"".join(pieces)
+        try:
+            rows = self.rows(data, final=True)
+            self.refuse_bad_rows(rows)
+            if not self._has_keys:
+                self.keyed(data)  # It may still refuse a line.
+        except BadRecordError:
             return None
-        kept_before = np.append(0, rows.is_kept.cumsum())[rows_before]
-        cuts, view = np.append(0, self.layout.ends(data))[kept_before].tolist(), view_of(data)
-        return [view[start:stop] for start, stop in pairwise(cuts)]
+        kept_before = rows.kept_before(pieces)
+        return None if kept_before is None else (rows.spans(data), kept_before)
 
     def bare(self, piece: Buffer) -> Spans:
         if not self._has_keys:
@@ -114,6 +131,9 @@ class TextTable(RecordStream):
         rows = self.rows(piece, final=True)
         self.refuse_bad_rows(rows)
         return rows.spans(piece)
+
+    def split_bare(self, records: Buffer) -> Spans:
+        return self.bare(records) if self._has_keys else super().split_bare(records)
 
     def part_of_bare(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
         return chunks

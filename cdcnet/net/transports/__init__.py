@@ -2,6 +2,7 @@
 
 from cdcnet.base.errors import InputError
 from cdcnet.net.transports.base import Transport
+from cdcnet.net.transports.distribution import DistributionContext, Distributor
 from cdcnet.net.transports.fanout import Fanout
 from cdcnet.net.transports.hub import Hub
 from cdcnet.net.transports.multicast import Multicast
@@ -29,6 +30,10 @@ def transport_class(name: str) -> type[Transport]:
 
 def find(name: str) -> Traits:
     return transport_class(name).traits
+
+
+def open_distributor(context: DistributionContext) -> Distributor:
+    return transport_class(context.order.transport).distributor(context)
 
 
 DEFAULT = find(DEFAULT_TRANSPORT)

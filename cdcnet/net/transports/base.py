@@ -12,6 +12,7 @@ from cdcnet.base.arrays import Bytes, Flags, Ints
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Link
 from cdcnet.net.stream import Outflow
+from cdcnet.net.transports.distribution import DirectDistributor, Distributor
 from cdcnet.net.transports.inbox import Inbox
 from cdcnet.net.transports.traits import Traits
 from cdcnet.proto import messages
@@ -50,6 +51,7 @@ class TransportContext:
 
 class Transport(ABC):
     traits: ClassVar[Traits]
+    distributor: ClassVar[type[Distributor]] = DirectDistributor  # It brings files to holders.
 
     def __init__(self, context: TransportContext, sends: Flags, receives: Flags) -> None:
         """`sends` and `receives` say which outgoing and incoming messages go this way."""
@@ -59,6 +61,11 @@ class Transport(ABC):
     def datagram_bytes(self) -> int:
         """What it has sent apart from the TCP mesh."""
         return 0
+
+    @property
+    def datagram_network_bytes(self) -> int:
+        """The same, with the headers of the frames."""
+        return self.datagram_bytes
 
     @property
     def bytes_to_master(self) -> int:

@@ -62,6 +62,10 @@ class Exchange:
         return sum(transport.datagram_bytes for transport in self._transports)
 
     @property
+    def datagram_network_bytes(self) -> int:
+        return sum(transport.datagram_network_bytes for transport in self._transports)
+
+    @property
     def repairs(self) -> int:
         return sum(transport.repairs for transport in self._transports)
 

@@ -5,9 +5,12 @@ from functools import partial
 import numpy as np
 import trio
 
-from cdcnet.base.arrays import Bytes, Flags
+from cdcnet.base.arrays import Bytes, Flags, view_of
+from cdcnet.base.replica_files import StoredChunk
+from cdcnet.net.hosts import MASTER
 from cdcnet.net.stream import Outflow
 from cdcnet.net.transports.base import Sending, Transport, TransportContext
+from cdcnet.net.transports.distribution import Distributor, ReadFile, in_pieces
 from cdcnet.net.transports.traits import Traits
 from cdcnet.proto import messages
 from cdcnet.proto.bundles import Batch
@@ -18,6 +21,36 @@ _BUNDLE_BYTES = 128 * 1024
 BUNDLES_IN_FLIGHT = 4
 
 
+class HubDistributor(Distributor):
+    async def send(self, read_file: ReadFile) -> list[messages.Missed]:
+        context, in_flight = self.context, trio.Semaphore(BUNDLES_IN_FLIGHT)
+        master, files = await context.link_to(MASTER), context.own_files
+        lost: set[int] = set()
+
+        async def forward(chunk: StoredChunk) -> None:
+            number, is_compressed, offset, data = chunk
+            nodes = [node for node in context.nodes_for(number) if node not in lost]
+            request = messages.ForwardChunk(
+                context.order.folder, number, is_compressed, offset, nodes, body=view_of(data)
+            )
+            lost.update((await master.call(request, messages.Forwarded)).lost)
+            in_flight.release()
+
+        chunks = in_pieces(
+            (chunk for number in files for chunk in read_file(number)), _BUNDLE_BYTES
+        )
+        async with trio.open_nursery() as nursery:
+            while chunk := await trio.to_thread.run_sync(next, chunks, None):
+                await in_flight.acquire()
+                nursery.start_soon(forward, chunk)
+        return [
+            messages.Missed(
+                node, [one for one in files if node in context.nodes_for(one)], "the hub lost it"
+            )
+            for node in sorted(lost)
+        ]
+
+
 class Hub(Transport):
     traits = Traits(
         name="hub",
@@ -26,8 +59,10 @@ class Hub(Transport):
         through_master=True,
         sends_padding=True,
         link_time_factor=1.12,  # an uplink also acknowledges all that its host receives
+        places_files=True,
         is_automatic=True,
     )
+    distributor = HubDistributor
 
     def __init__(self, context: TransportContext, sends: Flags, receives: Flags) -> None:
         super().__init__(context, sends, receives)

@@ -18,6 +18,7 @@ class Traits:
     origin_sends_once: bool  # and not once for each receiver
     crosses_once: bool = False  # copies are made beyond that link, so coding saves bytes on it
     through_master: bool = False  # which makes the copies
+    places_files: bool = False  # Its distributor sends a file once for all its holders.
     sends_padding: bool  # every receiver gets the whole message, and not one trimmed for it
 
     # Overhead.

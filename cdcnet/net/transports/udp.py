@@ -1,4 +1,4 @@
-"""The sockets of one attempt's IP multicast."""
+"""The sockets of one session of IP multicast."""
 
 import errno
 import hashlib
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from cdcnet.base import linux
 from cdcnet.base.arrays import Bytes
 from cdcnet.net.transports._receive import BURST_BYTES, MOST_BURSTS, receive_bursts
+from cdcnet.proto.datagrams import FRAME_HEADER_BYTES
 
 _DROPS_IN_MEMINFO = struct.Struct("@32xI")
 BUFFER_BYTES = 4 << 20  # the kernel lowers this to what the host allows
@@ -44,10 +45,11 @@ class GroupSocket:
         self._shared_host = shared_host
         self._stack = ExitStack()
         self._segments = True
+        self._memberships: dict[str, socket.socket] = {}
         self._buffer = np.empty(MOST_BURSTS * BURST_BYTES, np.uint8)
         self._emptied_at = 0.0
         self._drops = 0
-        self.sent_bytes = 0
+        self.sent_bytes = self.sent_datagrams = 0
         self.is_limited = False  # It is limited if the host keeps socket buffers small.
 
     def __enter__(self) -> Self:
@@ -74,6 +76,11 @@ class GroupSocket:
         self._stack.close()
 
     @property
+    def network_bytes(self) -> int:
+        """What it has sent, with the headers of the frames."""
+        return self.sent_bytes + FRAME_HEADER_BYTES * self.sent_datagrams
+
+    @property
     def buffer_bytes(self) -> int:
         return self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
 
@@ -91,7 +98,7 @@ class GroupSocket:
         The main socket receives for them all, as IP_MULTICAST_ALL is on by default. One queue keeps
         datagrams in order, which finding losses depends on.
         """
-        request = socket.inet_aton(address) + socket.inet_aton(self._interface)
+        request = self._membership(address)
         try:
             self._member.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
         except OSError as error:
@@ -99,6 +106,12 @@ class GroupSocket:
                 raise
             self._member = self._open()
             self._member.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+        self._memberships[address] = self._member
+
+    def leave(self, address: str) -> None:
+        if member := self._memberships.pop(address, None):
+            request = self._membership(address)
+            member.setsockopt(socket.IPPROTO_IP, socket.IP_DROP_MEMBERSHIP, request)
 
     def send(self, address: str, burst: list[bytes]) -> None:
         """In one system call where the kernel can cut it up. What does not fit counts as lost."""
@@ -107,9 +120,11 @@ class GroupSocket:
             if self._segments and len(burst) > 1:
                 size = [(socket.IPPROTO_UDP, linux.UDP_SEGMENT, struct.pack("@H", len(burst[0])))]
                 self.sent_bytes += self._socket.sendmsg(burst, size, 0, target)
+                self.sent_datagrams += len(burst)
             else:
                 for datagram in burst:
                     self.sent_bytes += self._socket.sendto(datagram, target)
+                    self.sent_datagrams += 1
         except OSError as error:
             if error.errno in (errno.EIO, errno.EINVAL, errno.EMSGSIZE) and self._segments:
                 self._segments = False
@@ -135,6 +150,9 @@ class GroupSocket:
             if len(bursts) < MOST_BURSTS:
                 self._emptied_at = began
                 return
+
+    def _membership(self, address: str) -> bytes:
+        return socket.inet_aton(address) + socket.inet_aton(self._interface)
 
     def _open(self) -> socket.socket:
         return self._stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))

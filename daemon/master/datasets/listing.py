@@ -57,6 +57,7 @@ def summary(
         problem="; ".join(problems),
         survives=max(copies - 1, 0),
         zones=zones,
+        transport=contents.sending.transport,
     )
 
 

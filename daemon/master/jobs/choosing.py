@@ -4,26 +4,31 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+import msgspec
 import trio
 
 from cdcnet import schemes
 from cdcnet.base import zstd
+from cdcnet.base.blocks import LEAST_COMPRESSION
 from cdcnet.base.errors import BadRecordError, InputError, ReplicaError
 from cdcnet.base.units import show_r, show_size
 from cdcnet.daemon.master.jobs.network_probe import NetworkProbe
+from cdcnet.daemon.master.jobs.placement import Placement
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.net import transports
 from cdcnet.net.transports.traits import Traits
 from cdcnet.planner import choice, cost, link
+from cdcnet.planner.conditions import Conditions, Origin
 from cdcnet.proto import messages
 from cdcnet.proto.messages import ProbeResult
+from cdcnet.specs.dataset import Sending
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.options import Settings
 from cdcnet.specs.profile import DataProfile
 
 Result = TypeVar("Result")
 _LEAST_SAMPLED_BYTES = 256 * 1024  # less is sent before a sample could be taken
-_LEAST_COMPRESSION = 1.1
+_FASTEST_COMPRESSED_LINK = 250_000_000  # Above so many bytes a second, zstd cannot keep up.
 
 
 @dataclass(frozen=True)
@@ -36,9 +41,16 @@ class SampleSite:
 
 class PlanChooser:
     def __init__(
-        self, network_probe: NetworkProbe, settings: Settings, size: int, guess: DataProfile
+        self,
+        network_probe: NetworkProbe,
+        settings: Settings,
+        size: int,
+        guess: DataProfile,
+        copies: int = 1,
     ) -> None:
-        """`guess` stands for the data until a worker has some."""
+        """`guess` stands for the data until a worker has some. The result is to have `copies`."""
+        self._copies = copies
+        self._remembered = Sending()
         self._network_probe = network_probe
         self._settings = settings
         self._size = size
@@ -50,18 +62,41 @@ class PlanChooser:
             settings.transport is None and settings.scheme == "auto"
         )
         self.probe_s = 0.0
-        # Of the last choice.
+        # These are of the last choice.
+        self._chosen = transports.DEFAULT
         self.coding = settings.coding
         self.notes: list[str] = []
+
+    @property
+    def may_fall_back(self) -> bool:
+        """Whether the job may do without multicast, as the user has not asked for it."""
+        return self._settings.transport in (None, "auto")
+
+    def remember(self, sending: Sending) -> None:
+        """The input is a dataset that was put this way."""
+        self._remembered = sending
+
+    def sending(self, compress: bool) -> Sending:
+        """Returns how files travel under the last choice."""
+        settings, remembered = self._settings, self._remembered
+        return Sending(
+            self._chosen.name,
+            compress,
+            settings.multicast_ttl if settings.multicast_ttl != 1 else remembered.multicast_ttl,
+            settings.multicast_rate or remembered.multicast_rate,
+        )
 
     async def choose(
         self,
         workers: JobWorkers,
         fixed: DesignSpec | None,
-        upload: bool,
+        origin: Origin | None,
         sample_site: SampleSite | None,
     ) -> tuple[DesignSpec, Traits]:
-        """`fixed` is the design, unless that is to be chosen too."""
+        """`fixed` is the design, unless that is to be chosen too.
+
+        `origin` says where the input comes from, unless it is in place.
+        """
         self.notes = []
         candidates = self._candidates(workers)
         if fixed and len(candidates) == 1 and not (self.picks_transport and workers.labels.zones):
@@ -74,15 +109,29 @@ class PlanChooser:
             candidates = [one for one in candidates if not one.through_master]
         if workers.labels.zones:
             self._zone_goodput = await self._timed(self._network_probe.zone_goodput(workers))
-        best = await self._best(specs, candidates, found, upload)
+        best = await self._best(specs, candidates, found, origin)
+        is_given = self._settings.network and self._settings.rate
+        if transports.find(best.transport).needs_ip_multicast and not is_given:
+            probe = self._network_probe.multicast_goodput(
+                workers, found.goodput, self.sending(False)
+            )
+            found = msgspec.structs.replace(found, multicast_goodput=await self._timed(probe))
+            best = await self._best(specs, candidates, found, origin)
+        self._set_notes(best, found)
         self.coding = best.coding
-        self.notes = [
-            f"auto chose {best.scheme}, r = {show_r(best.r)}, {best.transport}"
-            f"{'' if best.coding or best.r == 1 else ' with no coding'} for the {found.network} "
-            f"network of {show_size(found.goodput)}/s, and predicted {best.seconds:.3g} s"
-        ]
         spec = next(spec for spec in specs if (spec.scheme, spec.r) == (best.scheme, best.r))
         return spec, self._usable(spec, transports.find(best.transport))
+
+    def _set_notes(self, best: cost.Prediction, found: ProbeResult) -> None:
+        network = f"{found.network} network of {show_size(found.goodput)}/s"
+        if found.multicast_goodput is not None:
+            rate = found.multicast_goodput
+            network += f" with multicast at {show_size(rate)}/s" if rate else " with no multicast"
+        self.notes.append(
+            f"auto chose {best.scheme}, r = {show_r(best.r)}, {best.transport}"
+            f"{'' if best.coding or best.r == 1 else ' with no coding'} for the {network}, and "
+            f"predicted {best.total_seconds:.3g} s"
+        )
 
     def _specs(self, workers: JobWorkers) -> list[DesignSpec]:
         """What was asked of the whole cluster, for the workers that are left."""
@@ -95,7 +144,7 @@ class PlanChooser:
     async def compresses(
         self,
         workers: JobWorkers,
-        spec: DesignSpec,
+        placed: Placement,
         transport: Traits,
         sample_site: SampleSite,
         is_shared: bool,
@@ -109,11 +158,13 @@ class PlanChooser:
             return False
         await self._sample(workers, sample_site)
         if wish == "auto":
-            if self.profile.compression < _LEAST_COMPRESSION:
+            if self.profile.compression < LEAST_COMPRESSION:
                 return False
-            found = await self._measured(workers, self._network_probe.glance)
-            if not (await self._best([spec], [transport], found, upload=False)).compressed:
-                return False
+            # An input comes by multicast or a hub where the link is too slow to spare a probe.
+            if not (transport.crosses_once and placed.sending and placed.sending.compress):
+                found = await self._measured(workers, self._network_probe.glance)
+                if not (await self._best([placed.spec], [transport], found, None)).compressed:
+                    return False
         libraries = sorted({workers.facts[node].zstd for node in workers.nodes})
         if zstd.NO_LIBRARY in libraries:
             workers.note(
@@ -129,6 +180,22 @@ class PlanChooser:
             return False
         return True
 
+    def may_compress(self, workers: JobWorkers) -> bool:
+        """Whether files may be stored compressed. Any worker may come to read them."""
+        has_library = all(workers.facts[node].zstd != zstd.NO_LIBRARY for node in workers.nodes)
+        return self._settings.compress != "none" and has_library
+
+    def compresses_transfers(self, workers: JobWorkers) -> bool:
+        """Whether to compress an upload or a download. No probe is spent on that."""
+        settings, known = self._settings, self._network_probe.measured.known(workers)
+        if settings.rate:
+            is_fast = link.goodput_of(settings.rate) > _FASTEST_COMPRESSED_LINK
+        else:
+            is_fast = self._is_on_one_machine(workers) or bool(
+                known and known.goodput > _FASTEST_COMPRESSED_LINK
+            )
+        return self.may_compress(workers) and (settings.compress == "zstd" or not is_fast)
+
     def stop_compressing(self) -> None:
         self._holders_disagree = True
 
@@ -137,7 +204,7 @@ class PlanChooser:
 
     def _candidates(self, workers: JobWorkers) -> list[Traits]:
         if not self.picks_transport:
-            return [transports.find(self._settings.transport or transports.DEFAULT.name)]
+            return [transports.find(self._settings.transport or self._remembered_transport())]
         may_code = self._settings.coding and not self._is_on_one_machine(workers)
         return [
             traits
@@ -147,7 +214,23 @@ class PlanChooser:
             and (self._network_probe.multicast_may_work or not traits.needs_ip_multicast)
         ]
 
+    def _remembered_transport(self) -> str:
+        name = self._remembered.transport
+        if name not in transports.names():
+            why = "is not installed"
+        elif (
+            transports.find(name).needs_ip_multicast and not self._network_probe.multicast_may_work
+        ):
+            why = "no longer gets through"
+        else:
+            return name
+        self.notes.append(
+            f"the dataset was put by {name}, which {why}, so this went by {transports.DEFAULT.name}"
+        )
+        return transports.DEFAULT.name
+
     def _usable(self, spec: DesignSpec, chosen: Traits) -> Traits:
+        self._chosen = chosen
         figures = schemes.figures(spec)
         receivers = figures.receivers if self.coding and figures.groups else 1
         carrier = transports.carrier(chosen, receivers)
@@ -159,7 +242,7 @@ class PlanChooser:
                 f"{carrier.max_workers}; use flcd, a lower r, or --transport "
                 f"{transports.DEFAULT.name}"
             )
-        if carrier != chosen and not self.picks_transport:
+        if carrier != chosen and not self.may_fall_back:
             why = "with r = " + show_r(spec.r) if self.coding else "with no coding"
             self.notes.append(
                 f"{why}, each message has one receiver, so it went by {carrier.name} and not by "
@@ -173,18 +256,20 @@ class PlanChooser:
         specs: Sequence[DesignSpec],
         candidates: Sequence[Traits],
         found: ProbeResult,
-        upload: bool,
+        origin: Origin | None,
     ) -> cost.Prediction:
-        on = cost.Conditions(
+        on = Conditions(
             self._size,
             found.network,
             found.goodput,
-            upload,
+            origin,
             found.map_rate,
             self.profile,
             found.hub_goodput,
             self._zone_goodput,
             self._settings.coding,
+            found.multicast_goodput,
+            copies=self._copies,
         )
         ways = {"none": [False], "zstd": [True], "auto": [False, True]}[self._settings.compress]
         return await trio.to_thread.run_sync(

@@ -33,7 +33,10 @@ class AttemptCoordinator:
         design: Design,
         order: messages.RunAttempt,
         forwarding: Forwarding,
+        splitters: messages.Splitters | None = None,
     ) -> None:
+        """An attempt that repeats another is given the `splitters` of that one."""
+        self._is_repeat = order.is_repeat
         self.forwarding = forwarding
         self._entry = entry
         self._operation = operation
@@ -48,7 +51,7 @@ class AttemptCoordinator:
         self._barrier = _Barrier()
         self._turn = trio.Semaphore(1)
         self._samples: list[messages.Sampled] = []
-        self._splitters = messages.Splitters([])
+        self.splitters = splitters or messages.Splitters([])
         self._rounds_done: dict[int, int] = {}
         self._stage_began = self._told_at = trio.current_time()
         # A stage lasts from one barrier to the next.
@@ -56,12 +59,12 @@ class AttemptCoordinator:
 
     async def sampled(self, request: messages.Sampled) -> messages.Splitters:
         self._samples.append(request)
-        if len(self._samples) == self._workers:
-            self._splitters = await trio.to_thread.run_sync(
+        if len(self._samples) == self._workers and not self._is_repeat:
+            self.splitters = await trio.to_thread.run_sync(
                 settle_splitters, self._operation, self._design, self._samples
             )
         await self.wait_at_barrier("codegen", "shuffle" if self._pipelined else "map")
-        return self._splitters
+        return self.splitters
 
     async def output_range(self, request: messages.Sorted) -> messages.OutputRangeAssigned:
         self._sorted_ranges[request.worker] = request.sorted_range

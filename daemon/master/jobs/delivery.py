@@ -1,21 +1,30 @@
 """From the parts of a verified attempt to the job's sink."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import numpy as np
 import xxhash
 
 from cdcnet import schemes
 from cdcnet.base.errors import ProtocolError
 from cdcnet.daemon.master.datasets.catalog import Catalog
-from cdcnet.daemon.master.jobs import placement, storing
+from cdcnet.daemon.master.jobs import placement, replication, storing
 from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.placement import Placement
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.proto import messages
-from cdcnet.specs.dataset import StoredFile
+from cdcnet.specs.dataset import Sending, StoredFile
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.records import FormatSpec, LongRecords, WrittenPart
+
+
+class Repeat(NamedTuple):
+    """Copies of parts that another shuffle has made."""
+
+    folder: str
+    nodes: Mapping[int, int]  # Each of these parts is on that node.
 
 
 @dataclass(frozen=True)
@@ -30,33 +39,43 @@ class PartDelivery:
     format: FormatSpec
     long_records: LongRecords
     copies: int
+    make_again: Callable[[], Awaitable[Sequence[Repeat]]]  # It does so where that sends less.
 
     async def hand_to_client(self) -> None:
         need = messages.CollectParts(self.order.attempt, list(self.parts), self.order.nodes)
         await self.entry.wait_for(need, messages.Done)
 
     async def store(self, name: str, replaces: str | None) -> None:
-        """Each part stays on its reducer, and is copied to other workers."""
+        """Each part stays on its reducer. Other workers make it again, or fetch a copy."""
         workers, folder, parts = self.workers, self.order.attempt, self._stored_parts()
         # Workers that had no slot in the input's design get an empty part, so they can hold copies.
         for node in sorted(set(workers.nodes) - set(self.order.nodes)):
-            await workers.links[node].call(messages.Write(folder, len(parts), 0), messages.Done)
+            request = messages.Write(folder, len(parts), False, 0)
+            await workers.links[node].call(request, messages.Done)
             parts.append(StoredFile(len(parts), 0, xxhash.xxh3_64_intdigest(b""), (node,)))
         nodes = [part.holders[0] for part in parts]
         spec = DesignSpec("uncoded", len(nodes), 1, labels=workers.hosts.labels_of(nodes))
         design = schemes.build(spec)
-        holds = placement.holds_for(design, self.copies, spec.labels)
+        made, other_folders = design.holds.copy(), {}
+        for repeat in await self.make_again():
+            other_folders[repeat.folder] = list(repeat.nodes.values())
+            for part, node in repeat.nodes.items():
+                made[part, nodes.index(node)] = True
+        holds = placement.topped_up(design, made, np.full(len(parts), self.copies), spec.labels)
         sizes, hashes = [part.size for part in parts], [part.hash for part in parts]
+        lacking = placement.stored_files(holds & ~made, nodes, sizes, hashes)
+        having, compress = [part.holders for part in parts], self.order.compress_parts
+        await replication.copy(workers, folder, folder, lacking, having, compress)
         files = placement.stored_files(holds, nodes, sizes, hashes)
-        await placement.copy(workers, folder, folder, files, [part.holders for part in parts])
         placed = Placement.of_replicas(spec, design, nodes, holds, folder, files, self.long_records)
+        placed = replace(placed, sending=Sending(compress=compress))
         wanted = storing.DatasetRequest(name, self.format, 0, spec, self.copies, replaces)
-        await storing.commit(workers, self.catalog, wanted, placed)
+        await storing.commit(workers, self.catalog, wanted, placed, other_folders)
 
     def _stored_parts(self) -> list[StoredFile]:
         files = []
         for part, node in zip(self.parts, self.order.nodes, strict=True):
-            if part.stored_hash is None:
+            if part.stored is None:
                 raise ProtocolError(f"part {part.number} is not in its worker's data folder")
-            files.append(StoredFile(part.number, part.size, part.stored_hash, (node,)))
+            files.append(StoredFile(part.number, part.size, part.stored.hash, (node,)))
         return files

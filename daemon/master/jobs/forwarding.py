@@ -1,10 +1,13 @@
-"""The master as a hub: a worker's messages go on to the other members of their groups."""
+"""The master as a hub: messages go on to the rest of their groups, and files to their holders."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import trio
 
 from cdcnet.base.arrays import Ints
+from cdcnet.base.errors import NodeLostError
+from cdcnet.base.tasks import gather
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
 from cdcnet.proto.bundles import by_receiver
@@ -24,3 +27,21 @@ class Forwarding:
                 self.sent_bytes[worker] += len(body)
                 bundle = messages.Bundle(request.attempt, request.round, body=body.data)
                 nursery.start_soon(self._links[worker].send, bundle)
+
+
+async def forward_chunk(
+    links: Mapping[int, Link], request: messages.ForwardChunk
+) -> messages.Forwarded:
+    """Returns once the chunk is on the disk of each node that is not lost."""
+    write = messages.Write(
+        request.folder, request.number, request.is_compressed, request.offset, body=request.body
+    )
+    lost = set(request.nodes)
+
+    async def write_to(node: int) -> None:
+        with suppress(NodeLostError):
+            await links[node].call(write, messages.Done)
+            lost.remove(node)
+
+    await gather(write_to, sorted(lost & links.keys()))
+    return messages.Forwarded(sorted(lost))

@@ -4,15 +4,18 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from itertools import chain, cycle
 from statistics import mean
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import trio
 
+from cdcnet.base.errors import MulticastError
 from cdcnet.base.tasks import gather
+from cdcnet.daemon.master.jobs.distribution import new_multicast_session
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.net.speed import sending_rate
 from cdcnet.proto import messages
 from cdcnet.proto.messages import ProbeResult
+from cdcnet.specs.dataset import Sending
 from cdcnet.specs.options import Network
 
 Result = TypeVar("Result")
@@ -23,12 +26,14 @@ _SENDERS = 4
 _LEAST_PROBED = 3  # It takes this many workers to tell the kinds of network apart.
 _MORE_THAN_ONE_LINK = 1.45
 _VALID_S = 600
+_FASTEST_MULTICAST_PROBE = 100_000_000  # A worker sends no more bytes in a second than this.
+_AS_FAST = 0.7  # Multicast that comes at this part of the rate at which it left is not held back.
 
 
 class _Remembered(Generic[Result]):
     """What a probe found of the same workers a short while ago, so only the first job pays."""
 
-    def __init__(self, probe: Callable[[JobWorkers], Awaitable[Result]]) -> None:
+    def __init__(self, probe: Callable[..., Awaitable[Result]]) -> None:
         self._probe = probe
         self._found: dict[tuple[int, ...], tuple[Result, float]] = {}
 
@@ -36,9 +41,9 @@ class _Remembered(Generic[Result]):
         result, found_at = self._found.get(tuple(workers.nodes), (None, -float("inf")))
         return result if trio.current_time() - found_at <= _VALID_S else None
 
-    async def __call__(self, workers: JobWorkers) -> Result:
+    async def __call__(self, workers: JobWorkers, *arguments: Any) -> Result:
         if (result := self.known(workers)) is None:
-            result = await self._probe(workers)
+            result = await self._probe(workers, *arguments)
             self._found = {tuple(workers.nodes): (result, trio.current_time())}
         return result
 
@@ -49,6 +54,7 @@ class NetworkProbe:
         self.measured = _Remembered(self._measure)
         self.zone_goodput = _Remembered(_zone_rate)
         self._ring_rate = _Remembered(_ring_rate)
+        self._multicast_rate = _Remembered(_multicast_rate)
         self._multicast_failed_at = -float("inf")
 
     @property
@@ -57,6 +63,13 @@ class NetworkProbe:
 
     def multicast_failed(self) -> None:
         self._multicast_failed_at = trio.current_time()
+
+    async def multicast_goodput(
+        self, workers: JobWorkers, goodput: float, sending: Sending
+    ) -> float | None:
+        """None if multicast is as fast as the link, and 0 if it does not get through."""
+        rate = await self._multicast_rate(workers, goodput, sending)
+        return None if rate == float("inf") else rate
 
     async def glance(self, workers: JobWorkers) -> ProbeResult:
         """Enough to tell whether compression pays: what a host can send while others do too."""
@@ -122,6 +135,21 @@ async def _total_rate(workers: JobWorkers, targets: dict[int, int], seconds: flo
         lambda node: messages.Measure(targets[node], seconds), messages.Rate, targets
     )
     return max(sum(rate.bytes_per_s for rate in rates.values()), 1.0)
+
+
+async def _multicast_rate(workers: JobWorkers, goodput: float, sending: Sending) -> float:
+    """One worker sends as fast as TCP did. Returns infinity if all the others keep up with it."""
+    nodes = _probed(workers)
+    request = messages.MeasureMulticast(
+        new_multicast_session(workers, sending), nodes[0], min(goodput, _FASTEST_MULTICAST_PROBE)
+    )
+    try:
+        replies = await workers.ask(lambda _: request, messages.Rate, nodes)
+    except MulticastError:
+        return 0.0
+    sent, *received = (reply.bytes_per_s for reply in replies.values())
+    slowest = min(received, default=sent)
+    return float("inf") if slowest >= _AS_FAST * sent else slowest
 
 
 async def _masters_rate(workers: JobWorkers, nodes: Sequence[int]) -> float:

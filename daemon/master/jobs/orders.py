@@ -1,11 +1,10 @@
 """What the workers are told to do in an attempt."""
 
-import secrets
-
 import msgspec
 import numpy as np
 
 from cdcnet.base.limits import MAX_THREADS
+from cdcnet.daemon.master.jobs.distribution import new_multicast_session
 from cdcnet.daemon.master.jobs.staging import Plan
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.executor.planning import plan_rounds
@@ -13,16 +12,9 @@ from cdcnet.net.hosts import MASTER
 from cdcnet.operations.base import Operation
 from cdcnet.planner.budget import Budget
 from cdcnet.proto import messages
-from cdcnet.proto.datagrams import KEY_BYTES
 from cdcnet.schemes import tables
+from cdcnet.schemes.model import Design
 from cdcnet.specs.job import Job
-
-_MAX_DATAGRAM_MTU = 9000
-
-
-def _multicast_session(facts: list[messages.Opened]) -> messages.MulticastSession:
-    mtu = min(_MAX_DATAGRAM_MTU, *(fact.mtu for fact in facts))
-    return messages.MulticastSession(secrets.token_bytes(KEY_BYTES), mtu)
 
 
 def order_attempt(
@@ -56,7 +48,31 @@ def order_attempt(
         most_threads=threads,
         coding=plan.coding,
         compress=plan.compress,
+        compress_parts=plan.sending.compress,
         hashes_files=bool(placed.files) or int(design.holds.sum()) > design.files,
         zones=workers.hosts.labels_of([MASTER, *nodes]).zones if workers.labels.zones else None,
-        multicast=_multicast_session(facts) if plan.transport.needs_ip_multicast else None,
+        multicast=new_multicast_session(workers, plan.sending)
+        if plan.transport.needs_ip_multicast
+        else None,
+    )
+
+
+def order_repeat(
+    attempt: str,
+    first: messages.RunAttempt,
+    design: Design,
+    nodes: list[int],
+    plan: Plan,
+    workers: JobWorkers,
+) -> messages.RunAttempt:
+    """The same attempt once more, by a design in which the nodes have other numbers."""
+    return msgspec.structs.replace(
+        first,
+        attempt=attempt,
+        tables=tables.pack(design),
+        nodes=nodes,
+        is_repeat=True,
+        hashes_files=False,
+        zones=first.zones and workers.hosts.labels_of([MASTER, *nodes]).zones,
+        multicast=first.multicast and new_multicast_session(workers, plan.sending),
     )

@@ -1,6 +1,5 @@
-"""Where the files of a job's input are, and how they get there."""
+"""Where the files of a job's input are. replication.py brings them there."""
 
-from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -12,7 +11,6 @@ from cdcnet import schemes
 from cdcnet.base.arrays import Flags, Ints, starts_of
 from cdcnet.base.errors import JobError, ProtocolError
 from cdcnet.base.text import counted
-from cdcnet.base.units import show_size
 from cdcnet.daemon.master.datasets import slots
 from cdcnet.daemon.master.datasets.locations import ReplicaLocations
 from cdcnet.daemon.master.datasets.slots import VACANT
@@ -25,9 +23,9 @@ from cdcnet.schemes.model import HELD, Design
 from cdcnet.schemes.zones import zones_spanned
 from cdcnet.sources.base import Source
 from cdcnet.sources.replicas import ReplicaSource
-from cdcnet.specs.dataset import Contents, StoredFile
+from cdcnet.specs.dataset import Contents, Sending, StoredFile
 from cdcnet.specs.design import DesignSpec, Labels
-from cdcnet.specs.records import FormatSpec, LongRecords
+from cdcnet.specs.records import LongRecords
 
 
 @dataclass(frozen=True)
@@ -40,8 +38,9 @@ class Placement:
     holds: Flags  # By file and worker, it marks the replicas that are believed to be intact.
     # These two are set if the files are replicas in the workers' data folders.
     folder: str = ""
-    files: Sequence[StoredFile] = ()
+    files: Sequence[StoredFile] = ()  # Each has the nodes that are meant to hold it.
     is_dataset: bool = False
+    sending: Sending | None = None  # It says how the files came, if they came over the network.
 
     @classmethod
     def of_replicas(
@@ -112,24 +111,33 @@ async def of_dataset(contents: Contents, found: ReplicaLocations, workers: JobWo
         contents.files,
         contents.long_records,
     )
-    return replace(placed, is_dataset=True)
+    return replace(placed, is_dataset=True, sending=contents.sending)
 
 
 def holds_for(design: Design, copies: int, labels: Labels) -> Flags:
-    """The design's holders, and more until each file has its copies.
+    """The design's holders, and more until each file has its copies."""
+    return topped_up(design, design.holds, np.full(design.files, copies), labels)
+
+
+def topped_up(
+    design: Design, holds: Flags, copies: Ints, labels: Labels, able: Flags | None = None
+) -> Flags:
+    """These holders, and more of the workers that are `able`, until each file has its `copies`.
 
     A copy goes to a zone that has fewest, and there to the worker that then stores least for its
     weight. Ties go to the worker that follows a holder.
     """
-    holds, workers = design.holds.copy(), design.workers
+    workers = design.workers
+    able = np.ones(workers, bool) if able is None else able
+    holds, copies = holds & able, np.minimum(copies, able.sum())
     zones, weights = np.array(labels.zones or [0] * workers), np.array(labels.weights or 1)
     stored = design.weights @ holds
-    for count in range(1, min(copies, workers)):
-        for file in np.flatnonzero(holds.sum(axis=1) == count):
+    for count in range(copies.max()):
+        for file in np.flatnonzero((holds.sum(axis=1) == count) & (copies > count)):
             in_zone = np.bincount(zones, holds[file])[zones]
             distance = (np.arange(workers) - design.first_holders[file]) % workers
             level = (stored + design.weights[file]) / weights
-            worker = np.lexsort([distance, level, in_zone, holds[file]])[0]
+            worker = np.lexsort([distance, level, in_zone, holds[file] | ~able])[0]
             holds[file, worker] = True
             stored[worker] += design.weights[file]
     return holds
@@ -155,109 +163,24 @@ def stored_files(
     ]
 
 
-async def _divide(entry: QueueEntry, design: Design, source: Source) -> Division:
-    """Cut the source into the design's files."""
+async def divide(
+    entry: QueueEntry, design: Design, source: Source, samples: bool = False
+) -> tuple[Division, float]:
+    """Cut the source into the design's files. If it `samples`, it also finds how they compress."""
     if division := source.divide(design.weights):
-        return division
-    reply = await entry.wait_for(messages.CutInput(design.weights.tolist()), messages.InputCut)
+        return division, 1.0
+    need = messages.CutInput(design.weights.tolist(), samples)
+    reply = await entry.wait_for(need, messages.InputCut)
     cuts = np.array(reply.cuts, np.int64)
     has_both_ends = len(cuts) == design.files + 1 and cuts[0] == 0 and cuts[-1] == source.size
     if not has_both_ends or (np.diff(cuts) < 0).any():
         raise ProtocolError("the client cut the input wrongly")
-    return Division(cuts, reply.long_records)
-
-
-async def _make_room(workers: JobWorkers, holds: Flags, cuts: Ints, may_share: bool) -> None:
-    """Have the trash give way. What would only fill a disk and then fail is refused at once."""
-    needed: Counter[str] = Counter()
-    trashed: Counter[str] = Counter()
-    for node, size in zip(workers.nodes, (np.diff(cuts) @ holds).tolist(), strict=True):
-        needed[workers.facts[node].disk] += size
-        trashed[workers.facts[node].disk] += workers.facts[node].trash_bytes
-    facts = {node: workers.facts[node] for node in workers.nodes}
-    short = {node: fact for node, fact in facts.items() if needed[fact.disk] > fact.disk_free_bytes}
-    for node, fact in short.items():
-        if needed[fact.disk] > (room := fact.disk_free_bytes + trashed[fact.disk]):
-            remedy = (
-                "put the input under a --share folder" if may_share else "`cdcctl rm` a dataset"
-            )
-            raise JobError(
-                f"not enough disk space on {workers.links[node].label}: the replicas need "
-                f"{show_size(needed[fact.disk])} there, and {show_size(room)} is free; free some, "
-                f"lower r, or {remedy}"
-            )
-    await workers.ask(
-        lambda node: messages.MakeRoom(needed[short[node].disk]), messages.Done, short
-    )
+    return Division(cuts, reply.long_records), reply.compression
 
 
 async def in_place(
     entry: QueueEntry, workers: JobWorkers, spec: DesignSpec, source: Source
 ) -> Placement:
     design = await trio.to_thread.run_sync(schemes.build, spec)
-    division = await _divide(entry, design, source)
+    division, _ = await divide(entry, design, source)
     return Placement(spec, design, workers.nodes, division, source, design.holds)
-
-
-async def by_upload(
-    entry: QueueEntry,
-    workers: JobWorkers,
-    spec: DesignSpec,
-    source: Source,
-    copies: int = 1,
-    may_share: bool = True,
-) -> Placement:
-    """The client sends each file to one holder, and the other holders fetch it from that one."""
-    design = await trio.to_thread.run_sync(schemes.build, spec)
-    nodes, folder = workers.nodes, entry.new_folder()
-    cuts, long_records = await _divide(entry, design, source)
-    holds = holds_for(design, copies, spec.labels)
-    await _make_room(workers, holds, cuts, may_share)
-    firsts: list[int] = np.array(nodes)[design.first_holders].tolist()
-    need = messages.UploadFiles(folder, cuts.tolist(), firsts)
-    uploaded = await entry.wait_for(need, messages.FilesWritten)
-    if not len(uploaded.sizes) == len(uploaded.hashes) == design.files:
-        raise ProtocolError("the client uploaded another number of files")
-    files = stored_files(holds, nodes, uploaded.sizes, uploaded.hashes)
-    await copy(workers, folder, folder, files, [(first,) for first in firsts])
-    return Placement.of_replicas(spec, design, nodes, holds, folder, files, long_records)
-
-
-async def by_loading(
-    entry: QueueEntry, workers: JobWorkers, spec: DesignSpec, source: Source, records: FormatSpec
-) -> Placement:
-    """Each holder copies its files from the source."""
-    design = await trio.to_thread.run_sync(schemes.build, spec)
-    nodes, folder, packed = workers.nodes, entry.new_folder(), source.packed()
-    cuts, long_records = await _divide(entry, design, source)
-    await _make_room(workers, design.holds, cuts, may_share=False)
-    held = {node: np.flatnonzero(design.holds[:, worker]) for worker, node in enumerate(nodes)}
-
-    def request(node: int) -> messages.LoadFiles:
-        rows = np.stack([held[node], cuts[held[node]], cuts[held[node] + 1]], axis=1)
-        return messages.LoadFiles(folder, packed, records, rows.tolist())
-
-    sizes, hashes = np.zeros((2, design.files), np.uint64)
-    for node, reply in (await workers.ask(request, messages.FilesWritten)).items():
-        sizes[held[node]], hashes[held[node]] = np.array([reply.sizes, reply.hashes], np.uint64)
-    files = stored_files(design.holds, nodes, sizes.tolist(), hashes.tolist())
-    return Placement.of_replicas(spec, design, nodes, design.holds, folder, files, long_records)
-
-
-async def copy(
-    workers: JobWorkers,
-    source: str,
-    target: str,
-    files: Sequence[StoredFile],
-    having: Sequence[tuple[int, ...]],
-) -> dict[int, list[StoredFile]]:
-    """Each live holder that lacks a file fetches it from those `having` it. Returns what came."""
-    wanted = defaultdict(list)
-    for file, sources in zip(files, having, strict=True):
-        for holder in file.holders:
-            if sources and holder in workers.links and holder not in sources:
-                wanted[holder].append(StoredFile(file.number, file.size, file.hash, sources))
-    await workers.ask(
-        lambda node: messages.Pull(source, target, wanted[node]), messages.Done, wanted
-    )
-    return wanted

@@ -1,18 +1,29 @@
 """Restore a dataset's design on the hosts that there are."""
 
+from functools import partial
+
 import msgspec
 import numpy as np
 
 from cdcnet.base.arrays import Flags
+from cdcnet.base.errors import BadRecordError, InputError, JobError
 from cdcnet.daemon.master.datasets import slots
 from cdcnet.daemon.master.datasets.catalog import Catalog, describe_damage
 from cdcnet.daemon.master.datasets.locations import ReplicaLocations, ReplicaLocator
 from cdcnet.daemon.master.datasets.slots import VACANT
-from cdcnet.daemon.master.jobs import placement
+from cdcnet.daemon.master.jobs import replication
+from cdcnet.daemon.master.jobs.choosing import PlanChooser
 from cdcnet.daemon.master.jobs.entry import QueueEntry
+from cdcnet.daemon.master.jobs.network_probe import NetworkProbe
+from cdcnet.daemon.master.jobs.put import Put
+from cdcnet.daemon.master.jobs.storing import DatasetRequest
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.proto import messages
+from cdcnet.sources.dataset import DatasetSource
 from cdcnet.specs.dataset import Contents
+from cdcnet.specs.fields import DATASET_PREFIX
+from cdcnet.specs.options import Settings
+from cdcnet.specs.profile import DataProfile
 from cdcnet.specs.report import Repair
 
 
@@ -44,7 +55,7 @@ async def _restore(
     workers: JobWorkers,
     locator: ReplicaLocator,
     name: str,
-    folder: str,
+    contents: Contents,
     found: ReplicaLocations,
     goal: Flags,
 ) -> int:
@@ -52,20 +63,23 @@ async def _restore(
     sources = workers.nodes + [node for node in workers.members if node not in workers.links]
     having = [file.holders for file in found.located(sources)]
     files = ReplicaLocations(found.files, goal).located(workers.nodes)
-    scratch = entry.new_folder()
-    copied = await placement.copy(workers, folder, scratch, files, having)
+    folder, scratch = contents.folder, entry.new_folder()
+    copied = await replication.copy(
+        workers, folder, scratch, files, having, contents.sending.compress
+    )
     await workers.ask(lambda _: messages.Seal(scratch, folder, name), messages.Done, copied)
     for node, its_files in copied.items():
         locator.mended(workers.members[node], folder, [file.number for file in its_files])
     return sum(map(len, copied.values()))
 
 
-async def repair(
+async def _repair_in_place(
     entry: QueueEntry, workers: JobWorkers, catalog: Catalog, locator: ReplicaLocator, name: str
-) -> messages.Repaired:
+) -> tuple[Repair, bool]:
+    """It also returns whether the files do not suit these hosts, and have to be cut anew."""
     await catalog.reconcile(reread=True)
     if name in catalog.damaged():
-        return messages.Repaired(Repair(name, 0, 1, [describe_damage(name)]), needs_placing=False)
+        return Repair(name, 0, 1, [describe_damage(name)]), False
     contents = catalog.find(name)
     found = await locator.locate_dataset(contents, scrub=True)
     workers.drop_disconnected()
@@ -78,8 +92,8 @@ async def repair(
     has_surplus = bool((found.holds & ~goal).any())
     needs_placing = not len(lost_files) and _needs_placing(contents, workers, nodes, has_surplus)
 
-    # Also where it is to be placed anew, since that takes longer and needs the client.
-    restored = await _restore(entry, workers, locator, name, contents.folder, found, goal)
+    # This is done also where it is to be placed anew, since that takes longer.
+    restored = await _restore(entry, workers, locator, name, contents, found, goal)
     new_slots = tuple(
         given if node == VACANT else workers.members[node].slot
         for given, node in zip(contents.slots, nodes, strict=True)
@@ -103,4 +117,52 @@ async def repair(
         )
     if len(lost_files):
         notes.append(str(locator.describe_loss(name, contents, lost_files, workers.lost)))
-    return messages.Repaired(Repair(name, restored, missing, notes), needs_placing)
+    return Repair(name, restored, missing, notes), needs_placing
+
+
+async def _place_anew(
+    entry: QueueEntry,
+    workers: JobWorkers,
+    catalog: Catalog,
+    locator: ReplicaLocator,
+    network_probe: NetworkProbe,
+    name: str,
+) -> int:
+    """Returns how many replicas it has made."""
+    old = catalog.find(name)
+    listed = len(workers.nodes) + len(workers.lost)
+    if min(old.wanted_copies, len(workers.nodes)) < min(old.planned_copies, listed):
+        raise JobError(
+            f"placing dataset {name} anew would cost it a copy, so it is left as it was: "
+            + "; ".join(workers.lost.values())
+        )
+    wanted = DatasetRequest(
+        name, old.format, old.padding, old.wanted_design, old.wanted_copies, old.folder, True
+    )
+    settings = Settings(compress="auto" if old.sending.compress else "none")
+    chooser = PlanChooser(network_probe, settings, old.size, DataProfile())
+    source = DatasetSource(old.size, name, old.folder, keeps_design=False)
+    put = Put(catalog, locator, chooser, entry, workers, source, wanted)
+    try:
+        await put.run()
+    except BadRecordError as error:
+        raise InputError(f"{DATASET_PREFIX}{name}, byte {error.offset}: {error}") from None
+    return put.replicas
+
+
+async def repair(
+    entry: QueueEntry,
+    workers: JobWorkers,
+    catalog: Catalog,
+    locator: ReplicaLocator,
+    network_probe: NetworkProbe,
+    name: str,
+) -> Repair:
+    in_place = partial(_repair_in_place, entry, workers, catalog, locator, name)
+    first, needs_placing = await workers.retrying(in_place)
+    if not needs_placing:
+        return first
+    anew = partial(_place_anew, entry, workers, catalog, locator, network_probe, name)
+    made = await workers.retrying(anew)
+    last, _ = await workers.retrying(in_place)
+    return msgspec.structs.replace(last, restored=made + last.restored)

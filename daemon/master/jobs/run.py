@@ -1,8 +1,10 @@
 """One job on the cluster: make attempts until one is verified and delivered."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
+import numpy as np
 import trio
 
 from cdcnet import schemes
@@ -16,27 +18,30 @@ from cdcnet.base.errors import (
 from cdcnet.base.limits import MAX_CALLBACK_S
 from cdcnet.daemon.master.datasets.catalog import Catalog
 from cdcnet.daemon.master.datasets.locations import ReplicaLocator
+from cdcnet.daemon.master.jobs import repeats
 from cdcnet.daemon.master.jobs.choosing import PlanChooser
 from cdcnet.daemon.master.jobs.coordinator import AttemptCoordinator
-from cdcnet.daemon.master.jobs.delivery import PartDelivery
+from cdcnet.daemon.master.jobs.delivery import PartDelivery, Repeat
 from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.forwarding import Forwarding
 from cdcnet.daemon.master.jobs.network_probe import NetworkProbe
-from cdcnet.daemon.master.jobs.orders import order_attempt
-from cdcnet.daemon.master.jobs.staging import InputStaging
+from cdcnet.daemon.master.jobs.orders import order_attempt, order_repeat
+from cdcnet.daemon.master.jobs.staging import InputStaging, Plan
 from cdcnet.daemon.master.jobs.stragglers import StragglerMonitor
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.executor.planning import guess_profile
 from cdcnet.executor.reporting import History, Success, write_report
 from cdcnet.executor.verify import verify
 from cdcnet.operations import open_operation
+from cdcnet.planner.transfers import WORTH_REPEATING
 from cdcnet.proto import messages
+from cdcnet.schemes.model import Design
 from cdcnet.schemes.scheme import counted_figures
 from cdcnet.sinks import unpack_sink
 from cdcnet.sources import unpack_source
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.job import Job
-from cdcnet.specs.report import Report, Seconds
+from cdcnet.specs.report import NetworkBytes, Report, Seconds
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,9 @@ class Run:
         self._copies = self._sink.copies_on(len(workers.hosts.workers))
         self._size = unpack_source(job.source).size
         guess = guess_profile(self._operation, self._size)
-        self._chooser = PlanChooser(services.network_probe, job.settings, self._size, guess)
+        self._chooser = PlanChooser(
+            services.network_probe, job.settings, self._size, guess, self._copies
+        )
         self._staging = InputStaging(
             services.catalog, services.locator, self._chooser, entry, workers, job, wanted
         )
@@ -86,15 +93,17 @@ class Run:
         """Each failure that another plan may avoid leads to another attempt."""
         while True:
             try:
-                return write_report(await self._workers.retrying(self._try), self._history())
+                success = await self._workers.retrying(self._try)
+                return write_report(success, self._history(await self._workers.traffic.totals()))
             except _Straggling as found:
                 self._workers.drop(found.reasons)
                 self._slow += found.reasons
             except MulticastError as error:
-                if not self._chooser.picks_transport:
+                if not self._chooser.may_fall_back:
                     raise
                 self._services.network_probe.multicast_failed()
-                self._workers.note(f"auto does without multicast: {str(error).rpartition(';')[0]}")
+                who = "auto" if self._chooser.picks_transport else "the job"
+                self._workers.note(f"{who} does without multicast: {str(error).rpartition(';')[0]}")
             except (ReplicaError, BadRecordError) as error:
                 if await self._staging.find_corrupt_replicas():
                     continue
@@ -110,12 +119,11 @@ class Run:
         order = order_attempt(entry.new_folder(), self._job, operation, plan, workers)
         self._attempts += 1
         self._compressed = plan.compress
+        await workers.traffic.enter("shuffle")
         await entry.announce("codegen")
-        links = [workers.links[node] for node in order.nodes]
-        forwarding = Forwarding(plan.design.members, links)
-        coordinator = AttemptCoordinator(entry, operation, plan.design, order, forwarding)
+        coordinator = self._coordinator(plan.design, order)
         outcomes = await self._attempt(order, coordinator)
-        labels = [link.label for link in links]
+        labels = [workers.links[node].label for node in order.nodes]
         await trio.to_thread.run_sync(
             verify, operation, outcomes, labels, plan.design.holds, plan.placed.files
         )
@@ -131,7 +139,9 @@ class Run:
             operation.output_format,
             plan.placed.division.long_records,
             self._copies,
+            partial(self._make_again, plan, order, outcomes, coordinator.splitters),
         )
+        await workers.traffic.enter("output")
         await self._sink.deliver(delivery)
         return Success(
             order,
@@ -141,8 +151,51 @@ class Run:
             operation.seed,
             coordinator.seconds,
             plan.labels.weights,
-            forwarding.sent_bytes,
+            coordinator.forwarding.sent_bytes,
         )
+
+    def _coordinator(
+        self,
+        design: Design,
+        order: messages.RunAttempt,
+        splitters: messages.Splitters | None = None,
+    ) -> AttemptCoordinator:
+        forwarding = Forwarding(design.members, [self._workers.links[node] for node in order.nodes])
+        return AttemptCoordinator(
+            self._entry, self._operation, design, order, forwarding, splitters
+        )
+
+    async def _make_again(
+        self,
+        plan: Plan,
+        first: messages.RunAttempt,
+        outcomes: Sequence[messages.Outcome],
+        splitters: messages.Splitters,
+    ) -> list[Repeat]:
+        """A part that comes out with the hash of the verified one is a copy of it."""
+        if not (plan.transport.crosses_once and plan.coding):
+            return []
+        originals = [outcome.part.stored for outcome in outcomes]
+        stored_bytes = np.array([part.stored_bytes if part else 0 for part in originals])
+        wire_bytes = sum(outcome.wire_bytes for outcome in outcomes)
+        zones = np.array(plan.labels.zones or [0] * len(outcomes))
+        found = []
+        for deal in repeats.deals(plan.design.shares, zones, self._copies - 1):
+            if wire_bytes * WORTH_REPEATING >= stored_bytes[deal.is_useful].sum():
+                break
+            design = repeats.renumbered(plan.design, deal.workers)
+            nodes = np.array(first.nodes)[deal.workers].tolist()
+            order = order_repeat(
+                self._entry.new_folder(), first, design, nodes, plan, self._workers
+            )
+            again = await self._attempt(order, self._coordinator(design, order, splitters))
+            copies = {
+                part: nodes[part]
+                for part in np.flatnonzero(deal.is_useful).tolist()
+                if again[part].part.stored == originals[part]
+            }
+            found.append(Repeat(order.attempt, copies))
+        return found
 
     async def _attempt(
         self, order: messages.RunAttempt, coordinator: AttemptCoordinator
@@ -158,7 +211,8 @@ class Run:
         try:
             with first_error():
                 async with trio.open_nursery() as nursery:
-                    nursery.start_soon(watch)
+                    if not order.is_repeat:  # Leaving out a worker now would lose its part.
+                        nursery.start_soon(watch)
                     replies = await self._workers.ask(
                         lambda _: order, messages.Outcome, order.nodes
                     )
@@ -177,7 +231,7 @@ class Run:
         keeps_copies = len(others) >= copies and len(left) >= min(copies, len(zones))
         return keeps_copies and self._staging.is_complete_on(others)
 
-    def _history(self) -> History:
+    def _history(self, network_bytes: NetworkBytes) -> History:
         place_s = self._staging.seconds
         seconds = Seconds(
             place=place_s,
@@ -192,4 +246,6 @@ class Run:
                 "without waiting for it"
             )
         lost, slow = sorted(self._workers.lost), sorted(self._slow)
-        return History(self._entry.id, self._size, seconds, self._attempts, lost, slow, notes)
+        return History(
+            self._entry.id, self._size, seconds, self._attempts, lost, slow, notes, network_bytes
+        )

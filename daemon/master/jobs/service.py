@@ -8,40 +8,43 @@ import trio
 
 from cdcnet import schemes
 from cdcnet.base.errors import InputError
-from cdcnet.daemon.master.datasets import slots
-from cdcnet.daemon.master.datasets.listing import summary
 from cdcnet.daemon.master.datasets.service import DatasetService
-from cdcnet.daemon.master.jobs import storing
 from cdcnet.daemon.master.jobs.attempts import AttemptService
+from cdcnet.daemon.master.jobs.choosing import PlanChooser
 from cdcnet.daemon.master.jobs.entry import QueueEntry
+from cdcnet.daemon.master.jobs.forwarding import forward_chunk
 from cdcnet.daemon.master.jobs.network_probe import NetworkProbe
+from cdcnet.daemon.master.jobs.put import Put
 from cdcnet.daemon.master.jobs.queue import JobQueue
 from cdcnet.daemon.master.jobs.repair import repair
 from cdcnet.daemon.master.jobs.run import Run, Services
+from cdcnet.daemon.master.jobs.storing import DatasetRequest
+from cdcnet.daemon.master.jobs.traffic import TrafficMeter
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
-from cdcnet.daemon.node import Totals
+from cdcnet.daemon.node import Node
 from cdcnet.net.link import Handler, Link
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
-from cdcnet.schemes.zones import zones_spanned
 from cdcnet.sinks import unpack_sink
 from cdcnet.sources import unpack_source
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.options import Settings
+from cdcnet.specs.profile import DataProfile
 
 Work = Callable[[QueueEntry, JobWorkers], Awaitable[Message]]
 
 
 class JobService:
     def __init__(
-        self, queue: JobQueue, registry: WorkerRegistry, datasets: DatasetService, totals: Totals
+        self, queue: JobQueue, registry: WorkerRegistry, datasets: DatasetService, node: Node
     ) -> None:
         self._queue = queue
         self._registry = registry
         self._datasets = datasets
         self._catalog = datasets.catalog
-        self._totals = totals
+        self._totals = node.totals
+        self._count_own_bytes = node.network_bytes
         attempts = AttemptService()
         self._services = Services(self._catalog, datasets.locator, NetworkProbe(), attempts.running)
         self.listeners = attempts.listeners
@@ -57,6 +60,7 @@ class JobService:
             messages.Supply: self._supply,
             messages.ListJobs: self._list_jobs,
             messages.Cancel: self._cancel,
+            messages.ForwardChunk: self._forward_chunk,
             **attempts.handlers,
         }
 
@@ -65,7 +69,7 @@ class JobService:
 
     async def _with_workers(self, work: Work, entry: QueueEntry) -> Message:
         await self._registry.await_workers(REJOIN_S)
-        workers = JobWorkers(entry.id, self._registry)
+        workers = JobWorkers(entry.id, self._registry, TrafficMeter(self._count_own_bytes))
         uncommitted_before = self._catalog.uncommitted
         try:
             async with workers.leased():
@@ -104,23 +108,24 @@ class JobService:
         name, source, catalog = request.name, unpack_source(request.source), self._catalog
         design = await trio.to_thread.run_sync(self._design_for, request.settings)
 
+        wanted = DatasetRequest(
+            name, request.format, request.padding, design, design.copies, request.replaces
+        )
+
         async def work(entry: QueueEntry, workers: JobWorkers) -> Message:
             catalog.require_unchanged(name, request.replaces)
-            if request.is_repair:
-                wanted = storing.request_of_repair(request, catalog)
-            else:
-                wanted = storing.request_of_put(request, design)
-            put = partial(storing.put, entry, workers, catalog, source, wanted)
-            contents = await workers.retrying(put)
-            replicas = sum(len(file.holders) for file in contents.files)
-            if request.is_repair:
-                self._totals.replica_repairs += replicas
-            zones = zones_spanned(slots.planned_holds(contents), contents.design.labels)
-            problems = storing.shortfall(name, contents)
-            dataset = summary(name, contents, contents.planned_copies, zones, problems)
-            return messages.DatasetStored(dataset, replicas, workers.all_notes())
+            queued_s, workers.traffic.phase = trio.current_time() - entry.submitted_at, "input"
+            probe, locator = self._services.network_probe, self._datasets.locator
+            chooser = PlanChooser(probe, request.settings, source.size, DataProfile())
+            put = Put(catalog, locator, chooser, entry, workers, source, wanted)
+            dataset = await workers.retrying(put.run)
+            notes, network_bytes = (
+                workers.all_notes() + chooser.notes,
+                await workers.traffic.totals(),
+            )
+            return messages.DatasetStored(dataset, notes, entry.id, network_bytes, queued_s)
 
-        return self._enqueue(client, f"{'repair' if request.is_repair else 'put'} {name}", work)
+        return self._enqueue(client, f"put {name}", work)
 
     async def _remove(self, client: Link, request: messages.Remove) -> Message:
         async def work(entry: QueueEntry, workers: JobWorkers) -> Message:
@@ -141,17 +146,16 @@ class JobService:
             notes = await self._datasets.trash.restore(request.name, request.version)
             listed = await self._datasets.listing.datasets()
             (dataset,) = (one for one in listed.datasets if one.name == request.name)
-            return messages.DatasetStored(dataset, replicas=0, notes=notes)
+            return messages.DatasetStored(dataset, notes)
 
         return self._enqueue(client, f"restore {request.name}", work)
 
     async def _repair(self, client: Link, request: messages.RepairDataset) -> Message:
         async def work(entry: QueueEntry, workers: JobWorkers) -> Message:
-            repaired = await workers.retrying(
-                partial(repair, entry, workers, self._catalog, self._datasets.locator, request.name)
-            )
-            self._totals.replica_repairs += repaired.repair.restored
-            return repaired
+            locator, probe = self._datasets.locator, self._services.network_probe
+            repaired = await repair(entry, workers, self._catalog, locator, probe, request.name)
+            self._totals.replica_repairs += repaired.restored
+            return messages.Repaired(repaired)
 
         return self._enqueue(client, f"repair {request.name}", work)
 
@@ -160,6 +164,9 @@ class JobService:
             return await workers.retrying(partial(self._services.network_probe.measured, workers))
 
         return self._enqueue(client, "probe", work)
+
+    async def _forward_chunk(self, sender: Link, request: messages.ForwardChunk) -> Message:
+        return await forward_chunk(self._registry.links, request)
 
     async def _await_progress(self, client: Link, request: messages.AwaitProgress) -> Message:
         return await self._queue.find(request.job).next_news(request.seen)

@@ -1,6 +1,6 @@
 """Before each attempt: get a job's input onto the workers that are left, by a plan that fits."""
 
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Collection, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 
@@ -10,24 +10,28 @@ import trio
 
 from cdcnet import schemes
 from cdcnet.base.arrays import Ints
-from cdcnet.base.errors import JobError
 from cdcnet.daemon.master.datasets.catalog import Catalog
 from cdcnet.daemon.master.datasets.locations import ReplicaLocator
-from cdcnet.daemon.master.jobs import placement
+from cdcnet.daemon.master.jobs import origins, placement
 from cdcnet.daemon.master.jobs.choosing import PlanChooser, SampleSite
 from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.placement import Placement
+from cdcnet.daemon.master.jobs.replication import Replication
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.net.transports.traits import Traits
+from cdcnet.planner.conditions import Origin
 from cdcnet.proto import messages
 from cdcnet.schemes.adapt import adapt
 from cdcnet.schemes.model import Design
 from cdcnet.schemes.zones import shares_by_zone, within_zones
+from cdcnet.sinks import unpack_sink
 from cdcnet.sources import unpack_source
 from cdcnet.sources.base import Source
+from cdcnet.specs.dataset import Sending
 from cdcnet.specs.design import NOBODY, DesignSpec, Labels
 from cdcnet.specs.job import Job
 from cdcnet.specs.profile import DataProfile
+from cdcnet.specs.worker_files import Home
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ class Plan:
     coding: bool
     compress: bool
     profile: DataProfile
+    sending: Sending  # It has the settings for multicast, and says whether to compress the parts.
 
     @property
     def is_as_built(self) -> bool:
@@ -96,9 +101,14 @@ class InputStaging:
                 "--no-coding or --transport auto keeps what it can within them"
             )
         compress = await self._chooser.compresses(
-            self._workers, placed.spec, transport, self._sample_site(placed), is_shared
+            self._workers, placed, transport, self._sample_site(placed), is_shared
         )
-        return Plan(placed, design, labels, transport, coding, compress, self._chooser.profile)
+        chooser, workers = self._chooser, self._workers
+        is_stored = unpack_sink(self._job.sink).stays_on_workers
+        sending = chooser.sending(
+            chooser.may_compress(workers) if is_stored else chooser.compresses_transfers(workers)
+        )
+        return Plan(placed, design, labels, transport, coding, compress, chooser.profile, sending)
 
     def is_complete_on(self, nodes: Collection[int]) -> bool:
         """Whether these workers have all the input, where it lies now."""
@@ -120,42 +130,41 @@ class InputStaging:
     # The ways of placing.
 
     async def is_readable_by_workers(self) -> bool:
-        request = messages.CheckSource(self._job.source)
-        answers = await self._workers.ask(lambda _: request, messages.Answer)
-        return all(answer.yes for answer in answers.values())
+        return await self._workers.can_all_read(self._job.source)
 
     async def read_in_place(self) -> tuple[Placement, Traits]:
         site = self._whole_source_site(self._source)
-        spec, transport = await self._chooser.choose(self._workers, self._fixed(), False, site)
+        spec, transport = await self._chooser.choose(self._workers, self._fixed(), None, site)
         return await placement.in_place(self._entry, self._workers, spec, self._source), transport
 
     async def load(self) -> tuple[Placement, Traits]:
-        workers = self._workers
-        spec, transport = await self._chooser.choose(workers, self._fixed(), False, None)
-        async with self._making_replicas():
-            source, records = self._source, self._job.format
-            return await placement.by_loading(
-                self._entry, workers, spec, source, records
-            ), transport
+        async with self._replicating(None) as (replication, transport):
+            return await replication.load(self._source, self._job.format), transport
 
     async def upload(self) -> tuple[Placement, Traits]:
-        workers, fixed = self._workers, self._fixed()
-        if self._job.settings.is_plain:
-            # Sending the replicas would take more of the network than they then save.
-            fixed = schemes.choose(len(workers.nodes), r=1, labels=workers.labels)
-        spec, transport = await self._chooser.choose(workers, fixed, True, None)
-        async with self._making_replicas():
-            return await placement.by_upload(self._entry, workers, spec, self._source), transport
+        async with self._replicating("client") as (replication, transport):
+            return await replication.upload(self._source), transport
+
+    async def gather(self, homes: Sequence[Home]) -> tuple[Placement, Traits]:
+        origins.require_owners(self._workers, homes)
+        async with self._replicating("workers") as (replication, transport):
+            return await replication.gather(self._source, self._job.format, homes), transport
 
     async def use_dataset(self, name: str, folder: str) -> tuple[Placement, Traits]:
-        workers, contents = self._workers, self._catalog.find(name)
-        if contents.folder != folder:
-            raise JobError(f"dataset {name} was replaced while this job waited; submit it again")
+        workers, contents = self._workers, origins.find_version(self._catalog, name, folder)
+        self._chooser.remember(contents.sending)
         found = await self._locator.locate_dataset(contents)
         workers.drop_disconnected()
         if len(lacking := found.lacking_on(workers.nodes)):
             raise self._locator.describe_loss(name, contents, lacking, workers.lost)
         return await self._keep(await placement.of_dataset(contents, found, workers))
+
+    async def gather_dataset(self, name: str, folder: str) -> tuple[Placement, Traits]:
+        contents = origins.find_version(self._catalog, name, folder)
+        self._chooser.remember(contents.sending)
+        source, homes = await origins.of_dataset(self._locator, self._workers, name, contents)
+        async with self._replicating("workers") as (replication, transport):
+            return await replication.gather(source, self._job.format, homes, folder), transport
 
     async def _place(self) -> tuple[Placement, Traits]:
         # Replicas that this job has paid for are kept. Any other placing costs nothing to repeat.
@@ -166,7 +175,7 @@ class InputStaging:
 
     async def _keep(self, placed: Placement) -> tuple[Placement, Traits]:
         site = self._sample_site(placed)
-        _, transport = await self._chooser.choose(self._workers, placed.spec, False, site)
+        _, transport = await self._chooser.choose(self._workers, placed.spec, None, site)
         return placed, transport
 
     def _fixed(self) -> DesignSpec | None:
@@ -175,11 +184,25 @@ class InputStaging:
         return self._wanted and schemes.refit(self._wanted, len(workers.nodes), workers.labels)
 
     @asynccontextmanager
-    async def _making_replicas(self) -> AsyncIterator[None]:
+    async def _replicating(
+        self, origin: Origin | None
+    ) -> AsyncIterator[tuple[Replication, Traits]]:
+        """Chooses the plan for an input that comes from there, and times its placement."""
+        workers, chooser, fixed = self._workers, self._chooser, self._fixed()
+        if origin and self._job.settings.is_plain:
+            # Sending the replicas would take more of the network than they then save.
+            fixed = schemes.choose(len(workers.nodes), r=1, labels=workers.labels)
+        spec, transport = await chooser.choose(workers, fixed, origin, None)
         began = trio.current_time()
         await self._entry.announce("place")
+        await workers.traffic.enter("input")
         try:
-            yield
+            design = await trio.to_thread.run_sync(schemes.build, spec)
+            sending = chooser.sending(bool(origin) and chooser.compresses_transfers(workers))
+            yield (
+                Replication(self._entry, workers, spec, design, sending, is_for_job=True),
+                transport,
+            )
         finally:
             self.seconds += trio.current_time() - began
 

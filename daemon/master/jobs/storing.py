@@ -1,20 +1,18 @@
 """From replicas in the workers' scratch to a dataset."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
-from cdcnet import schemes
-from cdcnet.base.errors import JobError
 from cdcnet.daemon.master.datasets.catalog import Catalog
 from cdcnet.daemon.master.jobs import placement
-from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.placement import Placement
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.proto import messages
 from cdcnet.schemes import tables
-from cdcnet.sources.base import Source
-from cdcnet.specs.dataset import Contents, StoredFile
+from cdcnet.specs.dataset import Contents, Sending
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.records import FormatSpec
 
@@ -32,48 +30,15 @@ class DatasetRequest:
     is_repair: bool = False
 
 
-def request_of_put(request: messages.Put, design: DesignSpec) -> DatasetRequest:
-    return DatasetRequest(
-        request.name, request.format, request.padding, design, design.copies, request.replaces
-    )
-
-
-def request_of_repair(request: messages.Put, catalog: Catalog) -> DatasetRequest:
-    old = catalog.find(request.name)
-    return DatasetRequest(
-        request.name,
-        old.format,
-        old.padding,
-        old.wanted_design,
-        old.wanted_copies,
-        old.folder,
-        True,
-    )
-
-
-async def put(
-    entry: QueueEntry,
+async def commit(
     workers: JobWorkers,
     catalog: Catalog,
-    source: Source,
     wanted: DatasetRequest,
+    placed: Placement,
+    other_folders: Mapping[str, Sequence[int]] | None = None,
 ) -> Contents:
-    if wanted.is_repair and min(wanted.copies, len(workers.nodes)) < min(
-        catalog.find(wanted.name).planned_copies, len(workers.nodes) + len(workers.lost)
-    ):
-        raise JobError(
-            f"placing dataset {wanted.name} anew would cost it a copy, so it is left as it was: "
-            + "; ".join(workers.lost.values())
-        )
-    await entry.announce("place")
-    spec = schemes.refit(wanted.design, len(workers.nodes), workers.labels)
-    placed = await placement.by_upload(entry, workers, spec, source, wanted.copies, may_share=False)
-    return await commit(workers, catalog, wanted, placed)
-
-
-async def commit(
-    workers: JobWorkers, catalog: Catalog, wanted: DatasetRequest, placed: Placement
-) -> Contents:
+    """In each of the `other_folders`, these nodes have further replicas of the dataset."""
+    slot_of = {node: slot for slot, node in enumerate(placed.nodes)}
     contents = Contents(
         folder=placed.folder,
         format=wanted.format,
@@ -85,14 +50,20 @@ async def commit(
         tables=tables.pack(placed.design),
         slots=tuple(workers.members[node].slot for node in placed.nodes),
         files=tuple(
-            StoredFile(file.number, file.size, file.hash, tuple(np.flatnonzero(slots).tolist()))
-            for file, slots in zip(placed.files, placed.holds, strict=True)
+            msgspec.structs.replace(file, holders=tuple(slot_of[node] for node in file.holders))
+            for file in placed.files
         ),
+        sending=placed.sending or Sending(),
     )
+
+    async def seal(folder: str, nodes: Sequence[int]) -> None:
+        request = messages.Seal(folder, contents.folder, wanted.name)
+        await workers.ask(lambda _: request, messages.Done, nodes)
+
     await catalog.intend(contents.folder)
-    seal = messages.Seal(contents.folder, contents.folder, wanted.name)
-    holders = np.array(placed.nodes)[placed.holds.any(axis=0)].tolist()
-    await workers.ask(lambda _: seal, messages.Done, holders)
+    await seal(contents.folder, np.array(placed.nodes)[placed.holds.any(axis=0)].tolist())
+    for folder, nodes in (other_folders or {}).items():
+        await seal(folder, nodes)
     earlier = catalog.manifests.get(wanted.name)
     await catalog.commit(
         wanted.name,
@@ -104,16 +75,16 @@ async def commit(
         workers.note(
             f"dataset {wanted.name} is now empty; `cdcctl restore {wanted.name}` undoes that"
         )
-    for note in shortfall(wanted.name, contents):
+    for note in shortfall(wanted.name, int(placed.holds.sum(axis=1).min()), wanted.copies):
         workers.note(note)
     placement.note_unmet_labels(workers, placed)
     return contents
 
 
-def shortfall(name: str, contents: Contents) -> list[str]:
-    if contents.planned_copies >= contents.wanted_copies:
+def shortfall(name: str, copies: int, wanted_copies: int) -> list[str]:
+    if copies >= wanted_copies:
         return []
     return [
-        f"dataset {name} has {contents.planned_copies} of the {contents.wanted_copies} copies that "
-        "were asked for, as only that many workers took part; run `cdcctl repair` when more are up"
+        f"dataset {name} has {copies} of the {wanted_copies} copies that were asked for, as only "
+        "that many workers took part; run `cdcctl repair` when more are up"
     ]

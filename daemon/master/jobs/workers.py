@@ -10,12 +10,14 @@ import trio
 
 from cdcnet.base.errors import CdcError, ClusterError, JobError, NodeLostError
 from cdcnet.base.tasks import gather
+from cdcnet.daemon.master.jobs.traffic import TrafficMeter
 from cdcnet.daemon.master.membership import health
 from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
 from cdcnet.net.link import Link, Reply
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
 from cdcnet.specs.design import Labels
+from cdcnet.specs.job import Packed
 
 Result = TypeVar("Result")
 
@@ -26,8 +28,9 @@ log = logging.getLogger("cdcnet")
 
 
 class JobWorkers:
-    def __init__(self, job: str, registry: WorkerRegistry) -> None:
+    def __init__(self, job: str, registry: WorkerRegistry, traffic: TrafficMeter) -> None:
         self.job = job
+        self.traffic = traffic
         self._registry = registry
         self.hosts = registry.hosts
         self.members = registry.members
@@ -64,6 +67,10 @@ class JobWorkers:
         replies = await gather(lambda node: self.links[node].call(request(node), expected), asked)
         return dict(zip(asked, replies, strict=True))
 
+    async def can_all_read(self, source: Packed) -> bool:
+        answers = await self.ask(lambda _: messages.CheckSource(source), messages.Answer)
+        return all(answer.yes for answer in answers.values())
+
     async def retrying(self, step: Callable[[], Awaitable[Result]]) -> Result:
         """Run a step again, on the survivors, each time that a worker is lost or falls sick."""
         while True:
@@ -83,6 +90,7 @@ class JobWorkers:
         for node, why in reasons.items():
             self.lost[node] = why
             del self.links[node]
+            self.traffic.forget(node)
         return bool(reasons)
 
     def drop_disconnected(self) -> bool:
@@ -150,6 +158,7 @@ class JobWorkers:
         leased = list(self.links.values())
         try:
             await gather(open_one, self.nodes)
+            self.traffic.watch(self.links, self.facts)
             yield
         finally:
             with trio.move_on_after(_CLOSE_TIMEOUT_S, shield=True):

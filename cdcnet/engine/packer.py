@@ -1,8 +1,9 @@
-"""Each V(S,k) compressed as a whole, before it is cut and XORed, so that the gains multiply.
+"""Each V(S,k) made small as a whole, before it is cut and XORed, so that the gains multiply.
 
-A compressed V is the length of each of its IVs, as 32-bit words, and then one zstd frame of their
-records without the keys that the receiver can make again. To the coder it is the V's first IV,
-and the others are empty. Every member of a group must compress a V to the same bytes.
+A packed V is the length of each of its IVs, as 32-bit words, and then their records without the
+keys that the receiver can make again. Where the job compresses, the records are one zstd frame. To
+the coder, all that is the V's first IV, and the others are empty. Every member of a group must pack
+a V to the same bytes.
 """
 
 from collections.abc import Iterator
@@ -25,7 +26,7 @@ from cdcnet.operations.base import Operation
 
 _LENGTH = np.dtype("<u4")
 _TASK_BYTES = MIB
-_MISMATCH = "the members of a group compressed a V differently"
+_MISMATCH = "the members of a group packed a V differently"
 
 
 def _tasks(value_bytes: Ints) -> Iterator[slice]:
@@ -40,17 +41,24 @@ def _by_value(lengths: Ints, bounds: Ints) -> Ints:
     return np.diff(starts_of(lengths)[bounds])
 
 
-class Compressor:
+class Packer:
     def __init__(
-        self, operation: Operation, shuffle_plan: ShufflePlan, threads: Threads = ONE_THREAD
+        self,
+        operation: Operation,
+        shuffle_plan: ShufflePlan,
+        compresses: bool,
+        threads: Threads = ONE_THREAD,
     ) -> None:
+        self._compresses = compresses
         self._operation = operation
         self._threads = threads
         self._known_ivs = shuffle_plan.known_ivs
         self._known = np.unique(shuffle_plan.known_starts)
         self._wanted = np.unique(shuffle_plan.wanted_starts)
+        self._wanted_files = shuffle_plan.wanted_files
+        self.restored_key_bytes = 0  # The records that came grew by this much with their keys.
 
-    def compress(self, mapped: Mapped) -> Mapped:
+    def pack(self, mapped: Mapped) -> Mapped:
         """This worker's own IVs stay as they are."""
         lengths = mapped.lengths(self._known_ivs)
         tasks = list(_tasks(_by_value(lengths, self._known)))
@@ -59,7 +67,7 @@ class Compressor:
             np.copy, (mapped.buffer_numbers, mapped.offsets, mapped.sizes)
         )
         sizes[self._known_ivs] = 0
-        work = partial(self._compress_some, mapped, lengths.astype(_LENGTH))
+        work = partial(self._pack_some, mapped, lengths.astype(_LENGTH))
         for task, values in zip(tasks, self._threads.map(work, tasks), strict=True):
             firsts = self._known_ivs[self._known[task]], 0
             sizes[firsts] = list(map(len, values))
@@ -68,7 +76,7 @@ class Compressor:
         return Mapped(buffers, numbers, offsets, sizes)
 
     def iv_lengths(self, packed: Bytes, packed_lengths: Ints) -> Ints:
-        """Of the wanted IVs once they are expanded, from the wanted Vs end to end."""
+        """Of the wanted IVs once they are unpacked, from the wanted Vs end to end."""
         counts, sizes = np.diff(self._wanted), _by_value(packed_lengths, self._wanted)
         is_filled = sizes > 0
         if (sizes <= counts * _LENGTH.itemsize)[is_filled].any():
@@ -77,10 +85,10 @@ class Compressor:
         lengths = np.zeros_like(packed_lengths)
         lengths[np.repeat(is_filled, counts)] = packed[words].view(_LENGTH)
         if _by_value(lengths, self._wanted).max(initial=0) > MAX_VALUE_BYTES:
-            raise ReplicaError(f"a compressed V is over the limit of {MAX_VALUE_BYTES >> 20} MiB")
+            raise ReplicaError(f"a packed V is over the limit of {MAX_VALUE_BYTES >> 20} MiB")
         return lengths
 
-    def expand(
+    def unpack(
         self, packed: Bytes, packed_lengths: Ints, target: Bytes, offsets: Ints, lengths: Ints
     ) -> None:
         """Write each wanted IV to its place. No V may grow beyond the `lengths` of its IVs."""
@@ -89,28 +97,34 @@ class Compressor:
         value_bytes = _by_value(lengths, self._wanted)
         frames = np.column_stack([frame_starts, packed_starts[1:], value_bytes])
 
-        def expand_some(task: slice) -> None:
+        def unpack_some(task: slice) -> int:
             ivs = slice(self._wanted[task.start], self._wanted[task.stop])
             try:
                 stripped = b"".join(
-                    zstd.expand_block(packed.data[start:end], most)
+                    self._expanded(packed.data[start:end], most)
                     for start, end, most in frames[task].tolist()
                     if most
                 )
                 records = self._operation.with_keys(stripped) if stripped else stripped
+                if stripped:
+                    self._operation.renumber(records, self._wanted_files[ivs], lengths[ivs])
                 copy(Spans([records]), Spans([target], offsets[ivs], lengths[ivs]))
             except (zstd.BlockError, BadRecordError, KernelError):
                 raise ReplicaError(_MISMATCH) from None
+            return len(records) - len(stripped)
 
-        self._threads.each(expand_some, _tasks(value_bytes))
+        self.restored_key_bytes += sum(self._threads.map(unpack_some, _tasks(value_bytes)))
 
-    def _compress_some(self, mapped: Mapped, words: NDArray[Any], task: slice) -> list[bytes]:
+    def _expanded(self, records: memoryview, most_bytes: int) -> bytes | memoryview:
+        return zstd.expand_block(records, most_bytes) if self._compresses else records
+
+    def _pack_some(self, mapped: Mapped, words: NDArray[Any], task: slice) -> list[bytes]:
         """`words` are the lengths of all the known IVs."""
         bounds = self._known[task.start : task.stop + 1]
         ivs, batches = self._known_ivs[bounds[0] : bounds[-1]], mapped.sizes.shape[1]
         stripped, sizes = self._operation.without_keys(mapped.spans(ivs), mapped.sizes[ivs].ravel())
         cuts = starts_of(sizes)[(bounds - bounds[0]) * batches].tolist()
-        compress = zstd.block_compressor()
+        compress = zstd.block_compressor() if self._compresses else memoryview
         return [
             words[first:end].tobytes() + compress(stripped.data[start:stop])
             if stop > start

@@ -1,0 +1,289 @@
+"""Every byte and every second, from a client and back: door_to_door.py FOLDER [RACE...] [--scale S]
+
+Each race starts a lab of 16 workers with no shared folder. Bytes are the kernel's, of all hosts, in
+units of Z: the size of TPC-H's lineitem under `zstd -1`. It needs the `peers` extra, and the
+commands zstd, udp-sender and udp-receiver.
+"""
+
+import argparse
+import filecmp
+import json
+import os
+import resource
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+from tables import BIN, BY, lineitem
+
+WORKERS, TURNS = 16, 3
+CODED = ["--scheme", "flcd", "--r", "7"]
+MULTICAST = [*CODED, "--transport", "multicast"]
+UNCODED = ["--scheme", "uncoded"]
+VICTIM = 5
+
+
+class Cost(NamedTuple):
+    seconds: float
+    by_host: list[int]  # The master's host comes first, and is the client's too.
+    cpu_s: float
+    report: dict
+
+    @property
+    def sent(self):
+        return sum(self.by_host)
+
+
+def sent_by_host():
+    """What a port of the switch has received is what its host has sent."""
+    rows = (
+        line.replace(":", " ").split() for line in Path("/proc/1/net/dev").read_text().splitlines()
+    )
+    received = {row[0]: row[1] for row in rows}
+    return [int(received[f"port{node}"]) for node in range(WORKERS + 1)]
+
+
+def cpu_seconds():
+    times = psutil.cpu_times()
+    return times.user + times.nice + times.system + times.softirq
+
+
+def measured(work):
+    subprocess.run(["sync"], check=True)
+    before, cpu_s, began = sent_by_host(), cpu_seconds(), time.perf_counter()
+    report = work()
+    seconds, cpu_s = time.perf_counter() - began, cpu_seconds() - cpu_s
+    sent = [now - then for now, then in zip(sent_by_host(), before, strict=True)]
+    return Cost(seconds, sent, cpu_s, report)
+
+
+def cdcctl(*words):
+    command = [BIN / "cdcctl", *map(str, words), "--json"]
+    return measured(lambda: json.loads(subprocess.check_output(command)))
+
+
+def on_host(node, *command):
+    return ["ip", "netns", "exec", f"node{node}", *map(str, command)]
+
+
+class Races:
+    """These run inside the lab."""
+
+    def __init__(self, source):
+        self.source = source
+        self.z = len(subprocess.check_output(["zstd", "-1", "-c", source]))
+
+    def show(self, name, cost):
+        line = f"  {name:26} {cost.seconds:6.2f} s, {cost.cpu_s:5.1f} s of CPU"
+        line += f", {cost.sent / self.z:5.2f} Z"
+        if counted := cost.report.get("network_bytes"):
+            steps = ", ".join(f"{step} {size / self.z:.2f}" for step, size in counted.items())
+            line += f"; reported {steps} ({counted['total'] / cost.sent - 1:+.0%})"
+        print(line, *cost.report.get("notes", []), sep="\n    ", flush=True)
+        return cost
+
+    def in_turns(self, entries):
+        """Returns the median of each."""
+        runs = {name: [] for name in entries}
+        for _ in range(TURNS):
+            for name, run in entries.items():
+                runs[name].append(run())
+        middles = {name: sorted(costs)[len(costs) // 2] for name, costs in runs.items()}
+        return [self.show(name, cost) for name, cost in middles.items()]
+
+    def require_exact(self, name):
+        subprocess.run([BIN / "cdcctl", "get", name, "got.csv"], check=True)
+        assert filecmp.cmp("got.csv", self.source, shallow=False)
+
+    def udpcast(self, *flags):
+        """The receivers only store what comes, as ours do, and are waiting before it starts."""
+        common = ["--interface", "eth0", "--mcast-rdv-address", "239.1.1.1", "--nokbd"]
+        quiet = {"stderr": subprocess.DEVNULL, "stdin": subprocess.DEVNULL}
+        with ExitStack() as stack:
+            for node in range(1, WORKERS + 1):
+                command = on_host(
+                    node, "udp-receiver", *common, "--nosync", "--file", f"cast-{node}"
+                )
+                stack.enter_context(subprocess.Popen(command, **quiet))
+            time.sleep(1)
+            sender = ["udp-sender", *common, *flags, "--min-receivers", str(WORKERS)]
+            sender += ["--pipe", "zstd -1", "--file", self.source]
+            cost = measured(lambda: subprocess.run(sender, check=True, **quiet) and {})
+        assert os.path.getsize(f"cast-{WORKERS}") > 0.99 * self.z
+        return cost
+
+    def put(self):
+        ours, *theirs = self.in_turns(
+            {
+                "put": lambda: cdcctl("put", self.source, "a", *MULTICAST),
+                "udpcast": self.udpcast,
+                "udpcast --full-duplex": lambda: self.udpcast("--full-duplex"),
+            }
+        )
+        print(f"  {ours.seconds / min(one.seconds for one in theirs):.2f} times udpcast's time")
+        self.require_exact("a")
+
+    def put_once(self):
+        self.show("put", cdcctl("put", self.source, "a", *MULTICAST))
+        self.require_exact("a")
+
+    def deaf(self):
+        rule = "add table ip deaf; add chain ip deaf in { type filter hook input priority 0; }; "
+        rule += "add rule ip deaf in ip daddr 239.0.0.0/8 drop"
+        subprocess.run(on_host(VICTIM, "nft", rule), check=True)
+        self.put_once()
+
+    def slow(self):
+        """One holder takes multicast at 1mbit, and the rest of its traffic at the full rate."""
+        script = f"""qdisc add dev port{VICTIM} root handle 1: prio
+            qdisc add dev port{VICTIM} parent 1:3 tbf rate 1mbit burst 16000 latency 100ms
+            filter add dev port{VICTIM} parent 1: u32 match ip dst 239.0.0.0/8 flowid 1:3
+        """
+        on_switch = ["nsenter", "--net=/proc/1/ns/net", "tc", "-batch", "-"]
+        subprocess.run(on_switch, input=script, text=True, check=True)
+        self.put_once()
+
+    def killed(self):
+        status = json.loads(subprocess.check_output([BIN / "cdcctl", "status", "--json"]))
+        start = sent_by_host()[0]
+
+        def kill_halfway():
+            while sent_by_host()[0] - start < self.z / 2:
+                time.sleep(0.02)
+            os.kill(status["nodes"][VICTIM]["pid"], signal.SIGKILL)
+
+        threading.Thread(target=kill_halfway, daemon=True).start()
+        self.put_once()
+
+    def shuffle(self):
+        self.show("put", cdcctl("put", self.source, "a", *MULTICAST))
+        shuffle = ["shuffle", "cdc:a", "-o", "cdc:b", "--seed", 1]
+        self.in_turns(
+            {
+                "shuffle": lambda: cdcctl(*shuffle),
+                "shuffle --copies 1": lambda: cdcctl(*shuffle, "--copies", 1),
+            }
+        )
+
+    def sort(self):
+        sort = ["sort", self.source, *BY, "-o"]
+        coded, uncoded = self.in_turns(
+            {
+                "flcd": lambda: cdcctl(*sort, "coded.csv", *MULTICAST),
+                "uncoded": lambda: cdcctl(*sort, "uncoded.csv", *UNCODED),
+            }
+        )
+        assert filecmp.cmp("coded.csv", "uncoded.csv", shallow=False)
+        print(f"  {uncoded.seconds / coded.seconds:.2f} times as fast")
+
+    def epochs(self):
+        def put_and_shuffle(flags):
+            cdcctl("put", self.source, "a", *flags)
+            for seed in range(10):
+                cdcctl("shuffle", "cdc:a", "-o", "cdc:b", "--seed", seed, "--copies", 1)
+            return {}
+
+        coded = self.show("flcd", measured(lambda: put_and_shuffle(MULTICAST)))
+        uncoded = self.show("uncoded", measured(lambda: put_and_shuffle(UNCODED)))
+        fewer, faster = uncoded.sent / coded.sent, uncoded.seconds / coded.seconds
+        print(f"  {fewer:.2f} times fewer bytes, and {faster:.2f} times as fast")
+
+    def from_workers(self):
+        """The lab's workers share this folder, so each gets a file of its own through a mount."""
+        header, *rows = self.source.read_bytes().splitlines(keepends=True)
+        own_z, status = (
+            [],
+            json.loads(subprocess.check_output([BIN / "cdcctl", "status", "--json"])),
+        )
+        Path("logs").mkdir()
+        for node in range(1, WORKERS + 1):
+            Path(f"logs-{node}").mkdir()
+            own = rows[len(rows) * (node - 1) // WORKERS : len(rows) * node // WORKERS]
+            Path(f"logs-{node}/own.csv").write_bytes(header + b"".join(own))
+            own_z.append(len(subprocess.check_output(["zstd", "-1", "-c", f"logs-{node}/own.csv"])))
+            mounts = f"--mount=/proc/{status['nodes'][node]['pid']}/ns/mnt"
+            bind = ["mount", "--bind", Path(f"logs-{node}").resolve(), Path("logs").resolve()]
+            subprocess.run(["nsenter", mounts, *bind], check=True)
+        cost = cdcctl("put", "logs/*.csv", "a", "--from-workers", *CODED, "--transport", "hub")
+        self.show("put --from-workers", cost)
+        most = max(sent / z for sent, z in zip(cost.by_host[1:], own_z, strict=True))
+        print(f"  the busiest uplink carried {most:.2f} times its own data, compressed")
+        self.require_exact("a")
+
+    def wifi(self):
+        """The input is a shared file, so that the plans differ only in their shuffle."""
+        subprocess.run([BIN / "cdcctl", "gen", "in.kv16", "--size", "40MB"], check=True)
+        sort = ["sort", "in.kv16", "-o", "out.kv16"]
+        first = self.show("auto, with its probes", cdcctl(*sort, "--scheme", "auto"))
+        plans = {
+            "auto": ["--scheme", "auto"],
+            "uncoded": UNCODED,
+            "r = 8, fanout": ["--r", 8],
+            "r = 8, no coding": ["--r", 8, "--no-coding"],
+            "r = 8, multicast": ["--r", 8, "--transport", "multicast"],
+        }
+        auto, *others = self.in_turns(
+            {name: lambda flags=flags: cdcctl(*sort, *flags) for name, flags in plans.items()}
+        )
+        best_s = min(one.seconds for one in others)
+        print(
+            f"  {auto.seconds / best_s:.2f} times the best; {first.seconds / best_s:.2f} at first"
+        )
+
+    def memory(self):
+        self.show("put", cdcctl("put", self.source, "a", *MULTICAST))
+        self.show("shuffle", cdcctl("shuffle", "cdc:a", "-o", "cdc:b", "--seed", 1))
+        status = json.loads(subprocess.check_output([BIN / "cdcctl", "status", "--json"]))
+        texts = (Path(f"/proc/{node['pid']}/status").read_text() for node in status["nodes"])
+        peaks = [int(text.split("VmHWM:")[1].split()[0]) / 1000 for text in texts]
+        client = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1000
+        print(f"  peak RSS: client {client:.0f} MB, master {peaks[0]:.0f}, worker {max(peaks):.0f}")
+
+
+def shared(rate, *flags):
+    return ["--network", "shared", "--rate", rate, "--no-share", *flags]
+
+
+LABS = {  # Each race has its method, and the lab's flags.
+    "put_10mbit": (Races.put, shared("10mbit")),
+    "put_100mbit": (Races.put, shared("100mbit")),
+    "loss": (Races.put_once, shared("100mbit", "--loss", "1%")),
+    "killed": (Races.killed, shared("100mbit")),
+    "deaf": (Races.deaf, shared("100mbit")),
+    "slow": (Races.slow, shared("100mbit")),
+    "shuffle": (Races.shuffle, shared("100mbit")),
+    "sort": (Races.sort, shared("10mbit")),
+    "epochs": (Races.epochs, shared("10mbit")),
+    "from_workers": (
+        Races.from_workers,
+        ["--network", "uplink", "--rate", "2mbit", "--hub-rate", "1gbit"],
+    ),
+    "wifi": (Races.wifi, ["--network", "shared", "--rate", "100mbit", "--multicast-rate", "6mbit"]),
+    "memory": (Races.memory, shared("100mbit", "--memory", "64MB")),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("races", nargs="*", help=f"Of {', '.join(LABS)}. Default: all.")
+    parser.add_argument("--scale", type=float, default=0.1, help="TPC-H's. Default: 0.1, or 75 MB.")
+    options = parser.parse_args()
+    options.folder.mkdir(exist_ok=True)
+    source = lineitem(options.folder.resolve(), "csv", options.scale)
+    for name in options.races or LABS:
+        race, flags = LABS[name]
+        if "CDCNET_LAB_NETWORK" in os.environ:
+            race(Races(source))
+            continue
+        print(name, flush=True)
+        inside = [sys.executable, Path(__file__).resolve(), options.folder.resolve(), name]
+        with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+            lab = [BIN / "cdcctl", "lab", "--workers", str(WORKERS), *flags, "--"]
+            subprocess.run([*lab, *inside, f"--scale={options.scale}"], cwd=folder, check=True)

@@ -1,0 +1,58 @@
+"""How fast multicast goes. Wi-Fi sends it at a far lower rate than it sends anything else."""
+
+import numpy as np
+import trio
+
+from cdcnet.net.transports.channel import IP_UDP_BYTES
+from cdcnet.net.transports.udp import GroupSocket, group_addresses
+from cdcnet.proto import messages
+
+_LEAD_S = 0.05  # The receivers have this long to join.
+_SEND_S = 0.2
+_LISTEN_S = 0.35
+_TICK_S = 0.004
+_WARM_UP = 0.3  # This part of the time goes to a cap's burst.
+_MOST_DATAGRAM_BYTES = 1472
+_MOST_BURST = 8
+_MARK_BYTES = 8
+
+
+def _address_and_mark(session: messages.MulticastSession) -> tuple[str, bytes]:
+    """The datagrams carry no data, so the key only tells them from other traffic."""
+    return group_addresses(session.key, [0])[0], session.key[:_MARK_BYTES]
+
+
+async def send(socket: GroupSocket, request: messages.MeasureMulticast) -> float:
+    """Returns the rate at which it was able to send."""
+    address, mark = _address_and_mark(request.session)
+    datagram = mark.ljust(min(request.session.mtu - IP_UDP_BYTES, _MOST_DATAGRAM_BYTES), b"\0")
+    await trio.sleep(_LEAD_S)
+    began, count = trio.current_time(), 0
+    with socket:
+        while (seconds := trio.current_time() - began) < _SEND_S:
+            due = int(seconds * request.bytes_per_s / len(datagram)) + 1
+            for first in range(count, due, _MOST_BURST):
+                socket.send(address, [datagram] * min(due - first, _MOST_BURST))
+            count = due
+            await trio.sleep(_TICK_S)
+    return count * len(datagram) / seconds
+
+
+async def receive(socket: GroupSocket, request: messages.MeasureMulticast) -> float:
+    """Returns the rate at which the datagrams came, or 0 if too few did."""
+    address, mark = _address_and_mark(request.session)
+    arrivals = []
+    with socket, trio.move_on_after(_LISTEN_S):
+        socket.join(address)
+        while True:
+            await trio.sleep(_TICK_S)
+            for data, bursts, _ in socket.receive():
+                for offset, size, _, arrived_at in bursts.tolist():
+                    if bytes(data[int(offset) : int(offset) + _MARK_BYTES]) == mark:
+                        arrivals.append((arrived_at, size))
+    if not arrivals:
+        return 0.0
+    times, sizes = np.array(arrivals).T
+    first = int(np.searchsorted(times, times[0] + _WARM_UP * (times[-1] - times[0])))
+    seconds = times[-1] - times[first]
+    return float(sizes[first + 1 :].sum() / seconds) if seconds > 0 else 0.0

@@ -1,0 +1,210 @@
+"""Files to their holders by IP multicast: each crosses the network once.
+
+Files that have the same sender and the same receivers share a group. A round has the next chunks
+of a sender's files, as one message for each of its groups; most of those are empty. Round 0 has
+no chunks, and shows whether anything gets through.
+"""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+import trio
+
+from cdcnet.base.errors import CdcError, MulticastError, ProtocolError
+from cdcnet.base.limits import MIB
+from cdcnet.base.replica_files import StoredChunk
+from cdcnet.net.interface import mtu_of, outward
+from cdcnet.net.transports.channel import IP_UDP_BYTES, Channel, open_socket, until
+from cdcnet.net.transports.distribution import (
+    DistributionContext,
+    Distributor,
+    ReadFile,
+    in_pieces,
+)
+from cdcnet.proto import file_chunks, messages
+from cdcnet.proto.laggards import LaggardWatch
+from cdcnet.proto.multicast import Endpoint
+from cdcnet.proto.rate import STEP_S, Pacer
+
+_PIECE_BYTES = 256 * 1024
+_ROUND_BYTES_FOR_A_GROUP = 8 * 1024  # The empty messages then cost under 1%.
+_LEAST_ROUND_BYTES = MIB
+_WINDOW_BYTES = 32 * MIB  # All the senders together keep this much for repairs.
+_LEAST_WINDOW_ROUNDS = 2
+_MOST_ROUNDS = _WINDOW_BYTES // _LEAST_ROUND_BYTES
+
+_Round = dict[int, memoryview]  # It has a message for each of the sender's groups.
+
+
+class MulticastDistributor(Distributor):
+    def __init__(self, context: DistributionContext) -> None:
+        super().__init__(context)
+        order, me, session = context.order, context.me, context.order.multicast
+        assert session
+        rows, self._group_of = np.unique(
+            np.column_stack([order.senders, context.receivers]), axis=0, return_inverse=True
+        )
+        self._senders: dict[int, int] = {}
+        self._receivers: dict[int, list[int]] = {}
+        for group, row in enumerate(rows):
+            sender, receivers = int(row[0]), np.flatnonzero(row[1:]).tolist()
+            if receivers and me in (sender, *receivers):
+                self._senders[group], self._receivers[group] = sender, receivers
+        self._own_groups = self._groups_from(me)
+        hosts, self._sender_count = len(order.nodes) + 1, len(set(order.senders))
+        stream = outward(context.streams)
+        self._endpoint = Endpoint(
+            session.key,
+            me,
+            hosts,
+            {group: [self._senders[group], *some] for group, some in self._receivers.items()},
+            min(session.mtu, mtu_of(stream)) - IP_UDP_BYTES,
+            Pacer(
+                hosts / self._sender_count if self._own_groups else 1,
+                session.ceiling and session.ceiling / 8,
+                is_shuffle=False,
+            ),
+            self._senders,
+        )
+        # A worker cannot tell whether the client is on its host.
+        socket = open_socket(session, context.identity.hosts, stream.local_address, True)
+        self._channel = Channel(self._endpoint, socket, session.key, self._senders)
+        # By sender and round, these wait for the rest of their round, and then for the disk.
+        self._arrived: dict[int, dict[int, list[bytes]]] = {
+            sender: defaultdict(list) for sender in set(self._senders.values()) - {me}
+        }
+        self._has_news = trio.Event()
+        self._last_rounds: dict[int, int] = {}  # Each own file has the round of its last chunk.
+        self._dropped: dict[int, tuple[int, str]] = {}  # Each has the rounds that it got, and why.
+
+    @property
+    def datagram_bytes(self) -> int:
+        return self._channel.socket.sent_bytes
+
+    @property
+    def datagram_network_bytes(self) -> int:
+        return self._channel.socket.network_bytes
+
+    def _groups_from(self, sender: int) -> list[int]:
+        return [group for group, its_sender in self._senders.items() if its_sender == sender]
+
+    # Receiving.
+
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        joined = [group for sender in self._arrived for group in self._groups_from(sender)]
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._keep_storing)
+            await self._channel.run(joined, self._take, task_status)
+
+    def stop_receiving(self, sender: int) -> None:
+        if self._arrived.pop(sender, None) is not None:
+            self._endpoint.drop_sender(sender)
+            self._channel.leave(self._groups_from(sender))
+
+    def _take(self, completed: list[tuple[int, bytes]]) -> None:
+        for round_number, message in completed:
+            if (rounds := self._arrived.get(file_chunks.sender_of(message))) is not None:
+                rounds[round_number].append(message)
+                self._has_news.set()
+        # A sender is never this far ahead, unless it has dropped this worker and cannot say so.
+        for sender in [one for one, rounds in self._arrived.items() if len(rounds) > _MOST_ROUNDS]:
+            self.stop_receiving(sender)
+
+    async def _keep_storing(self) -> None:
+        stored: dict[int, int] = defaultdict(int)
+        while True:
+            await self._has_news.wait()
+            self._has_news = trio.Event()
+            for sender, rounds in list(self._arrived.items()):
+                while stored[sender] < self._endpoint.rounds_from(sender):
+                    await trio.to_thread.run_sync(self._store, rounds.pop(stored[sender]))
+                    stored[sender] += 1
+                    self._endpoint.acknowledge(sender, stored[sender])
+
+    def _store(self, round_messages: list[bytes]) -> None:
+        context = self.context
+        assert context.store
+        for message in round_messages:
+            for chunk in file_chunks.unpack(message):
+                if not context.receivers[chunk.number : chunk.number + 1, context.me].any():
+                    raise ProtocolError("a file came that this worker is not to hold")
+                context.store(chunk)
+
+    # Sending.
+
+    async def send(self, read_file: ReadFile) -> list[messages.Missed]:
+        if not self._own_groups:
+            return []
+        endpoint = self._endpoint
+        round_bytes = max(_LEAST_ROUND_BYTES, _ROUND_BYTES_FOR_A_GROUP * len(self._own_groups))
+        window = max(_WINDOW_BYTES // self._sender_count // round_bytes, _LEAST_WINDOW_ROUNDS)
+        rounds = enumerate(self._rounds(read_file, round_bytes), 1)
+
+        def has_room() -> bool:
+            """With no one listening, nothing would hold the rate back."""
+            receivers = endpoint.feedback().values()
+            return endpoint.kept_rounds < window and any(one.rounds for one in receivers)
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._drop_laggards, nursery)
+            endpoint.offer(0, self._round([]))
+            while numbered := await trio.to_thread.run_sync(next, rounds, None):
+                await until(lambda: has_room() or not endpoint.feedback())
+                if not endpoint.feedback():
+                    break
+                endpoint.offer(*numbered)
+            await until(lambda: endpoint.is_delivered)
+            nursery.cancel_scope.cancel()
+        return [self._missed(worker) for worker in sorted(self._dropped)]
+
+    def _rounds(self, read_file: ReadFile, round_bytes: int) -> Iterator[_Round]:
+        chunks: list[StoredChunk] = []
+        number, size = 1, 0
+        for file in self.context.own_files:
+            for chunk in in_pieces(read_file(file), _PIECE_BYTES):
+                if size >= round_bytes:
+                    yield self._round(chunks)
+                    chunks, number, size = [], number + 1, 0
+                chunks.append(chunk)
+                size += len(chunk.data)
+            self._last_rounds[file] = number
+        yield self._round(chunks)
+
+    def _round(self, chunks: list[StoredChunk]) -> _Round:
+        by_group: dict[int, list[StoredChunk]] = {group: [] for group in self._own_groups}
+        for chunk in chunks:
+            by_group[int(self._group_of[chunk.number])].append(chunk)
+        me = self.context.me
+        return {group: memoryview(file_chunks.pack(me, some)) for group, some in by_group.items()}
+
+    async def _drop_laggards(self, nursery: trio.Nursery) -> None:
+        groups = [set(self._receivers[group]) for group in self._own_groups]
+        watch = LaggardWatch(self._endpoint, min(map(len, groups)), time.monotonic())
+        while True:
+            await trio.sleep(STEP_S)
+            for worker, why in watch.check(time.monotonic()).items():
+                self._dropped[worker] = self._endpoint.feedback()[worker].rounds, why
+                self._endpoint.drop_receiver(worker)
+                nursery.start_soon(self._tell_dropped, worker)
+                # The others can fetch what they miss from a worker, but not from the client.
+                if not self.context.store and any(one <= self._dropped.keys() for one in groups):
+                    raise MulticastError("multicast does not get through from this client")
+
+    async def _tell_dropped(self, worker: int) -> None:
+        """It leaves the groups, so that they no longer crowd its link."""
+        context = self.context
+        with suppress(CdcError):
+            link = await context.link_to(context.order.nodes[worker])
+            await link.call(messages.StopReceiving(context.order.folder, context.me), messages.Done)
+
+    def _missed(self, worker: int) -> messages.Missed:
+        context, (rounds, why) = self.context, self._dropped[worker]
+        files = [
+            file
+            for file in context.own_files
+            if context.receivers[file, worker] and self._last_rounds.get(file, rounds) >= rounds
+        ]
+        return messages.Missed(context.order.nodes[worker], files, why)

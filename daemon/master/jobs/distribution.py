@@ -1,0 +1,66 @@
+"""Have files sent once to several workers, by a transport that can do that."""
+
+import secrets
+from collections.abc import AsyncIterator, Iterable, Sequence
+from contextlib import asynccontextmanager, suppress
+
+import numpy as np
+
+from cdcnet.base.arrays import Flags, Ints
+from cdcnet.base.errors import CdcError
+from cdcnet.base.tasks import gather
+from cdcnet.daemon.master.jobs.workers import JobWorkers
+from cdcnet.net import transports
+from cdcnet.net.transports.distribution import pack_receivers
+from cdcnet.proto import messages
+from cdcnet.proto.datagrams import KEY_BYTES
+from cdcnet.specs.dataset import Sending
+
+_MAX_DATAGRAM_MTU = 9000
+
+
+def new_multicast_session(workers: JobWorkers, sending: Sending) -> messages.MulticastSession:
+    """Its key is new, so no nonce is ever used twice."""
+    mtu = min(_MAX_DATAGRAM_MTU, *(workers.facts[node].mtu for node in workers.nodes))
+    key = secrets.token_bytes(KEY_BYTES)
+    return messages.MulticastSession(key, mtu, sending.multicast_ttl, sending.multicast_rate)
+
+
+def new_distribution(
+    workers: JobWorkers,
+    sending: Sending,
+    folder: str,
+    nodes: Sequence[int],
+    senders: Ints,
+    receivers: Flags,
+) -> messages.Distribution:
+    needs_session = transports.find(sending.transport).needs_ip_multicast
+    session = new_multicast_session(workers, sending) if needs_session else None
+    return messages.Distribution(
+        folder, sending.transport, list(nodes), senders.tolist(), pack_receivers(receivers), session
+    )
+
+
+@asynccontextmanager
+async def receiving(workers: JobWorkers, order: messages.Distribution) -> AsyncIterator[None]:
+    """The workers take the distribution's files within this block."""
+
+    async def close(node: int) -> None:
+        with suppress(CdcError):  # The next step finds a lost worker too.
+            await workers.links[node].call(messages.CloseDistribution(order.folder), messages.Done)
+
+    try:
+        await workers.ask(lambda _: messages.OpenDistribution(order), messages.Done, order.nodes)
+        yield
+    except CdcError:
+        await gather(close, order.nodes)
+        raise
+    await gather(close, order.nodes)
+
+
+def arrived(nodes: Sequence[int], receivers: Flags, missed: Iterable[messages.Missed]) -> Flags:
+    """By file and node, it marks the copies that were made."""
+    made = receivers.copy()
+    for one in missed:
+        made[np.array(one.files, np.int64), nodes.index(one.node)] = False
+    return made

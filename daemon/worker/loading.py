@@ -1,0 +1,176 @@
+"""A worker makes replicas from a source: shared files, generated records, or scattered ones."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import trio
+
+from cdcnet.base.arrays import view_of
+from cdcnet.base.errors import BadRecordError, CdcError, JobError
+from cdcnet.base.limits import MIB
+from cdcnet.base.replica_files import ReplicaEncoder
+from cdcnet.base.storage import Storage
+from cdcnet.base.threads import ONE_THREAD, Threads
+from cdcnet.daemon.node import Node
+from cdcnet.daemon.worker.leases import Leases
+from cdcnet.formats import open_format
+from cdcnet.formats.base import Format
+from cdcnet.formats.pieces import HeldFiles
+from cdcnet.formats.readers import Reader, SomeExtents, sample_compression
+from cdcnet.net import files
+from cdcnet.net.link import Handler, Link
+from cdcnet.proto import messages
+from cdcnet.proto.messages import Message
+from cdcnet.sources import unpack_source
+from cdcnet.specs.records import Extent, LongRecords
+from cdcnet.specs.worker_files import Home
+
+_SPOOL_BYTES = 16 * MIB
+
+
+class _ScatteredReader(Reader):
+    """It reads this worker's extents from its disk, and the others from their holders."""
+
+    def __init__(self, local: Reader, node: Node, homes: Sequence[Home], folder: str) -> None:
+        super().__init__([Extent(folder, home.size) for home in homes])
+        self._local = local
+        self._mesh = node.mesh
+        self._homes = homes
+        self._folder = folder
+        self._failures: dict[int, CdcError] = {}
+        self.may_compress = True
+
+    def read_extent(self, index: int, target: memoryview, offset: int) -> None:
+        """It must be called in one of trio's threads."""
+        holders = self._homes[index].holders
+        if self._mesh.me.node in holders:
+            return self._local.read_into(target, self.starts[index] + offset)
+        for at in range(0, len(target), files.CHUNK_BYTES):
+            fetch = partial(self._fetch, index, target[at : at + files.CHUNK_BYTES], offset + at)
+            trio.from_thread.run(
+                files.from_any_holder, self._mesh.link_to, holders, fetch, self._failures
+            )
+
+    def check_unchanged(self) -> None:
+        self._local.check_unchanged()
+
+    def close(self) -> None:
+        self._local.close()
+
+    async def _fetch(self, index: int, target: memoryview, offset: int, holder: Link) -> None:
+        compression = files.compression_for(holder, self.may_compress)
+        request = messages.Read(self._folder, index, offset, len(target), compression)
+        chunk = await holder.call(request, messages.Chunk)
+        target[:] = view_of(files.expanded(chunk, request, holder).plain)
+
+
+@dataclass(frozen=True)
+class _OpenSource:
+    local: Reader  # It can read only what is on this worker.
+    whole: Reader
+    format: Format
+
+
+class Loading:
+    def __init__(self, node: Node, leases: Leases, storage: Storage) -> None:
+        self._node = node
+        self._replicas = node.store.replicas
+        self._leases = leases
+        self._storage = storage
+        self._sources: dict[str, _OpenSource] = {}  # Each is for the files of one folder.
+        self._served: dict[str, Reader] = {}  # Peers read these, which are no replicas.
+        self.handlers: dict[type[Message], Handler] = {
+            messages.OpenSource: self._open,
+            messages.CutSource: self._cut,
+            messages.LoadFiles: self._load,
+            messages.Read: self._read,
+        }
+
+    async def _open(self, link: Link, request: messages.OpenSource) -> None:
+        folder = request.folder
+
+        def release() -> None:
+            self._served.pop(folder, None)
+            if source := self._sources.pop(folder, None):
+                source.local.close()
+
+        def open_source() -> None:
+            records = open_format(request.format)
+            whole = local = unpack_source(request.source).open(self._storage)
+            if request.homes:
+                whole = _ScatteredReader(
+                    local, self._node, request.homes, request.read_as or folder
+                )
+                if not request.read_as:
+                    self._served[folder] = local
+            self._sources[folder] = _OpenSource(local, whole, records)
+
+        with self._leases.use(folder):
+            self._leases.at_end(folder, release)
+            await trio.to_thread.run_sync(open_source)
+
+    def _source(self, folder: str) -> _OpenSource:
+        if folder not in self._sources:
+            raise JobError(f"{self._node.config.label} has no open source for {folder}")
+        return self._sources[folder]
+
+    async def _cut(self, link: Link, request: messages.CutSource) -> Message:
+        def cut() -> messages.InputCut:
+            source, cuts, longest, total = self._source(request.folder), [], 0, 0
+            runs = [SomeExtents(source.whole, first, end) for first, end, _ in request.runs]
+            for run, (_, _, positions) in zip(runs, request.runs, strict=True):
+                targets = np.array([run.position, *positions, run.position + run.size], np.int64)
+                try:
+                    found, long_records = source.format.divide(run, targets - run.position)
+                except BadRecordError as error:
+                    raise BadRecordError(str(error), run.position + error.offset) from None
+                cuts += (run.position + found[1:-1]).tolist()
+                longest = max(longest, long_records.longest_bytes)
+                total += long_records.total_bytes
+                trio.from_thread.check_cancelled()
+            compression = sample_compression(max(runs, key=lambda run: run.size))
+            return messages.InputCut(cuts, LongRecords(longest, total), compression)
+
+        with self._leases.use(request.folder):
+            return await trio.to_thread.run_sync(cut)
+
+    async def _load(self, link: Link, request: messages.LoadFiles) -> Message:
+        def load() -> messages.FilesWritten:
+            source, encoders = self._source(request.folder), []
+            if isinstance(source.whole, _ScatteredReader):
+                source.whole.may_compress = request.compress
+            spans = [range(start, end) for _, start, end in request.files]
+            with (
+                closing(self._replicas.spool(_SPOOL_BYTES)) as spool,
+                Threads(self._node.config.threads) as threads,
+            ):
+                held = HeldFiles(spans, spool, ONE_THREAD)
+                pieces = source.format.piece_reader(source.whole, held)
+                for span, (number, _, _) in zip(spans, request.files, strict=True):
+                    encoders.append(ReplicaEncoder(number, request.compress, threads))
+                    for chunk in encoders[-1].encode(pieces.export(span)):
+                        trio.from_thread.check_cancelled()
+                        self._replicas.write(request.folder, chunk)
+            source.whole.check_unchanged()
+            return messages.FilesWritten(
+                [one.hash for one in encoders], [one.size for one in encoders]
+            )
+
+        with self._leases.use(request.folder):
+            return await trio.to_thread.run_sync(load)
+
+    async def _read(self, link: Link, request: messages.Read) -> Message | None:
+        if (reader := self._served.get(request.folder)) is None:
+            return await self._node.store_service.handlers[messages.Read](link, request)
+
+        def read() -> messages.Chunk:
+            extent = SomeExtents(reader, request.number, request.number + 1)
+            plain = extent.read(request.offset, request.length)
+            reader.check_unchanged()
+            return files.chunk_of(plain, request)
+
+        with self._leases.use(request.folder):
+            return await trio.to_thread.run_sync(read)

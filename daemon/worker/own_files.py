@@ -1,0 +1,87 @@
+"""What a worker tells a client about the files under its --share folders, for --from-workers."""
+
+import glob
+import os
+from collections.abc import Sequence
+from itertools import takewhile
+from pathlib import PurePath
+
+import trio
+
+from cdcnet.base.errors import InputError, os_errors_as
+from cdcnet.daemon.shares import Shares
+from cdcnet.daemon.worker.storage import WorkerStorage
+from cdcnet.net.link import Handler, Link
+from cdcnet.proto import messages
+from cdcnet.proto.messages import Message
+from cdcnet.sources.folders import list_input
+from cdcnet.sources.worker_files import inspect_own
+from cdcnet.specs.worker_files import ListedFile
+
+
+def _matches(shares: Shares, pattern: str) -> list[str]:
+    """A relative pattern counts from each share. What lies outside the shares does not match."""
+    if os.path.isabs(pattern):
+        paths = {pattern: pattern}
+    else:
+        paths = {
+            os.path.join(folder, pattern): os.path.join(glob.escape(str(folder)), pattern)
+            for folder in shares.folders
+        }
+    found = []
+    for literal, whole_pattern in paths.items():
+        fixed = PurePath(*takewhile(lambda part: "*" not in part, PurePath(literal).parts))
+        if os.path.lexists(literal):
+            found.append(literal)
+        elif "**" not in pattern or shares.covers(str(fixed)):  # It must not walk the whole disk.
+            found += sorted(glob.glob(whole_pattern, recursive=True))
+    return [path for path in dict.fromkeys(found) if shares.covers(path)]
+
+
+class OwnFiles:
+    def __init__(self, storage: WorkerStorage) -> None:
+        self._storage = storage
+        self.handlers: dict[type[Message], Handler] = {
+            messages.ListFiles: self._list,
+            messages.InspectFiles: self._inspect,
+        }
+
+    async def _list(self, client: Link, request: messages.ListFiles) -> Message:
+        def list_files() -> messages.FilesListed:
+            with os_errors_as(InputError, f"cannot read the input on {self._storage.label}"):
+                matches = [_matches(self._storage.shares, pattern) for pattern in request.patterns]
+                listing = list_input([path for some in matches for path in some], request.format)
+                files = list(map(self._listed, listing.files, listing.partitions))
+            matched = [
+                any(not os.path.isdir(path) or path not in listing.empty_folders for path in some)
+                for some in matches
+            ]
+            notes = [f"on {self._storage.label}, {note}" for note in listing.notes]
+            return messages.FilesListed(files, matched, notes)
+
+        return await trio.to_thread.run_sync(list_files, abandon_on_cancel=True)
+
+    def _listed(self, path: str, partitions: Sequence[str]) -> ListedFile:
+        descriptor = self._storage.open_file(path)
+        try:
+            status = os.fstat(descriptor)
+        finally:
+            os.close(descriptor)
+        return ListedFile(
+            path, status.st_size, status.st_mtime_ns, status.st_ino, tuple(partitions)
+        )
+
+    async def _inspect(self, client: Link, request: messages.InspectFiles) -> Message:
+        def inspect() -> messages.FilesInspected:
+            with inspect_own(
+                self._storage, request.files, request.options, request.fallback_format
+            ) as found:
+                return messages.FilesInspected(
+                    found.format.spec,
+                    [extent.length for extent in found.extents],
+                    len(found.extents[-1].suffix),
+                    list(found.compressions),
+                    [*found.layout_notes, *found.format.notes_on_storing],
+                )
+
+        return await trio.to_thread.run_sync(inspect, abandon_on_cancel=True)

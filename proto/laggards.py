@@ -1,0 +1,80 @@
+"""Which receivers a sender of files should go on without: the deaf, the dead and the slow.
+
+A receiver with a long queue or much loss may be slow itself, or merely the one that gets most. So
+the sender tries ignoring it for a moment. Only if the others then take far more is it dropped.
+"""
+
+from collections import defaultdict
+from statistics import median_low
+
+from cdcnet.proto.multicast import Endpoint, Feedback
+
+PATIENCE_S = 4.0  # A receiver has this long to store a round that has been sent.
+_LONGER_DELAY_S = 0.015
+_GREATER_LOSS = 0.08
+_SUSPECT_AFTER_S = 0.6
+_FORGIVING = 0.25  # While a receiver keeps up, its time as the worst falls at this rate.
+_TRIAL_S = 2.0
+_TELLING_GAIN = 2.5
+
+
+class LaggardWatch:
+    def __init__(self, endpoint: Endpoint, group_receivers: int, now: float) -> None:
+        """`group_receivers` counts those of the smallest group."""
+        self._endpoint = endpoint
+        # Enough of each group must be left to set the pace.
+        self._most_suspects = max(1, (group_receivers - 1) // 2)
+        self._checked_at = now
+        self._waiting: dict[int, tuple[int, float]] = {}  # Each lacks this round since this time.
+        self._worst_s: dict[int, float] = defaultdict(float)
+        self._cleared: set[int] = set()
+        self._suspects: list[int] = []
+        self._trial_began_at = self._rate_before_trial = 0.0
+
+    def check(self, now: float) -> dict[int, str]:
+        """Call it several times a second. It returns those to drop, each with the reason."""
+        feedback = self._endpoint.feedback()
+        seconds, self._checked_at = now - self._checked_at, now
+        found = dict.fromkeys(self._stalled(feedback, now), "multicast does not get through to it")
+        if self._suspects:
+            slow = [worker for worker in self._judged(now) if worker in feedback]
+            found |= dict.fromkeys(slow, "it takes multicast far more slowly than the others")
+        elif feedback and self._endpoint.is_sending:
+            self._suspect(feedback, seconds, now)
+        return found
+
+    def _stalled(self, feedback: dict[int, Feedback], now: float) -> list[int]:
+        stalled = []
+        for worker, (rounds, _, _) in feedback.items():
+            lacked, since = self._waiting.get(worker, (-1, now))
+            if rounds >= self._endpoint.sent_rounds or worker in self._suspects:
+                self._waiting.pop(worker, None)
+            elif rounds != lacked:
+                self._waiting[worker] = rounds, now
+            elif now - since > PATIENCE_S:
+                stalled.append(worker)
+        return stalled
+
+    def _suspect(self, feedback: dict[int, Feedback], seconds: float, now: float) -> None:
+        usual_delay_s = median_low(one.delay_s for one in feedback.values())
+        usual_loss = median_low(one.loss for one in feedback.values())
+        for worker, (_, delay_s, loss) in feedback.items():
+            lags = delay_s - usual_delay_s > _LONGER_DELAY_S or loss - usual_loss > _GREATER_LOSS
+            change_s = seconds if lags else -seconds * _FORGIVING
+            self._worst_s[worker] = max(self._worst_s[worker] + change_s, 0)
+        worst = sorted(feedback.keys() - self._cleared, key=lambda worker: -self._worst_s[worker])
+        if worst and self._worst_s[worst[0]] > _SUSPECT_AFTER_S:
+            lagging = [one for one in worst if self._worst_s[one] > _SUSPECT_AFTER_S / 2]
+            self._suspects = lagging[: self._most_suspects]
+            self._trial_began_at, self._rate_before_trial = now, self._endpoint.bytes_per_s
+            self._endpoint.ignore(self._suspects)
+
+    def _judged(self, now: float) -> list[int]:
+        """Ends the trial if it has shown enough. Returns those that it has found slow."""
+        has_gained = self._endpoint.bytes_per_s > _TELLING_GAIN * self._rate_before_trial
+        if not has_gained and now - self._trial_began_at < _TRIAL_S:
+            return []
+        suspects, self._suspects = self._suspects, []
+        self._cleared.update(suspects)
+        self._endpoint.ignore(())
+        return suspects if has_gained else []
