@@ -327,6 +327,7 @@ class Supply(Message, frozen=True, tag="supply"):
 
 class OpenJob(Message, frozen=True, tag="open_job"):
     job: JobId
+    is_put: bool = False  # All that it writes is going to be synced.
 
 
 class Opened(Message, frozen=True, tag="opened"):

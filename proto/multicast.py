@@ -27,7 +27,8 @@ from cdcnet.proto.datagrams import CLOCK_MODULUS, Nack, ReceiverReport, SendPosi
 from cdcnet.proto.rate import STEP_S, SURE_OVERFLOW_LOSS, News, Pace, Pacer
 from cdcnet.proto.reassembly import Path, Reassembly
 
-EVERYONE = -1  # the group of the reports
+EVERYONE = -1  # This is the group of the reports.
+SENDERS = -2  # A worker that only receives files reports to this group, so its like are spared.
 _BURST_BYTES = 60_000  # what one system call can carry
 _BURST_DATAGRAMS = 40
 _WHOLE_BURST = 4  # so short a message is not split for the sake of pacing, if the link is fast
@@ -97,6 +98,7 @@ class Endpoint:
         `senders` has the one sender of each group, where files are placed.
         """
         self._places_files = senders is not None
+        self._only_receives = senders is not None and me not in senders.values()
         self._sealer = Sealer(AESGCM(key), me)
         self._me = me
         self._workers = workers
@@ -109,6 +111,8 @@ class Endpoint:
             shared = sorted(group for group in members if worker in members[group])
             theirs = [group for group in shared if not senders or senders[group] == worker]
             is_receiver = any(not senders or senders[group] == me for group in shared)
+            if self._places_files and not (theirs or is_receiver):
+                continue
             reassembly = Reassembly(worker, theirs)
             self._peers[worker] = _Peer(reassembly, Path(reassembly), is_receiver)
             self._peers[worker].stored_rounds = 0 if self._places_files else None
@@ -120,11 +124,12 @@ class Endpoint:
         self._receivers = {
             group: [self._peers[worker] for worker in members[group] if worker != me]
             for group in members
+            if not senders or senders[group] == me
         }
         self._opener = Opener(
             AESGCM(key),
             self._inflows,
-            {group: len(peers) for group, peers in self._receivers.items()},
+            {group: len(its_members) - 1 for group, its_members in members.items()},
             self._on_report,
         )
         self._headers_share = 1 + datagrams.FRAME_HEADER_BYTES / datagram_bytes
@@ -151,7 +156,10 @@ class Endpoint:
     @property
     def tick_s(self) -> float:
         """The longest pause between calls to `transmit`, whose bursts must fit the queue."""
-        return self._pacer.target_s * _TICK_OF_TARGET
+        if self._only_receives:
+            return STEP_S
+        # A lone sender's bursts are as large as those of a whole shuffle together.
+        return self._pacer.target_s * _TICK_OF_TARGET / (2 if self._places_files else 1)
 
     @property
     def bytes_per_s(self) -> float:
@@ -188,14 +196,14 @@ class Endpoint:
         peer.reassembly = self._inflows[worker] = Reassembly(worker, [])
         peer.path = Path(peer.reassembly)
 
-    def rounds_from(self, sender: int) -> int:
-        """How many of its rounds, from the first, have come whole."""
-        return self._peers[sender].reassembly.rounds
+    def reassembly_from(self, sender: int) -> Reassembly:
+        return self._peers[sender].reassembly
 
-    def acknowledge(self, sender: int, rounds: int) -> None:
+    def acknowledge(self, sender: int, rounds: int, at_once: bool) -> None:
         """So many of its rounds are on the disk. A slow disk thus holds the sender back."""
         self._peers[sender].stored_rounds = rounds
-        self._report_due = -float("inf")
+        if at_once:
+            self._report_due = -float("inf")
 
     def unheard(self) -> list[int]:
         return [worker for worker, peer in self._peers.items() if peer.heard_at is None]
@@ -234,7 +242,7 @@ class Endpoint:
         self._adapt(now)
         # Reports go first, as a full queue drops the end of a burst.
         for report in self._reports_if_due(time):
-            yield EVERYONE, [self._sealer.seal(report)]
+            yield SENDERS if self._only_receives else EVERYONE, [self._sealer.seal(report)]
         allowance, spent = self._pacer.allowance(now), 0
         whole = min(self._pacer.bytes_per_s * self.tick_s / self._payload_bytes, _WHOLE_BURST)
         while spent < allowance and self.is_sending:

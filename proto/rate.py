@@ -35,7 +35,7 @@ _MEASURED_STEPS = 16
 _LEAST_MEASURED_BYTES = 2000
 _GENTLE_GROWTH = 1.35
 _GENTLE_START_ENDS_AT_DELAY_S = 0.015
-_STEPS_OF_OLD_NEWS = 1.5  # The window has grown for so many steps since the queue began.
+_STEPS_OF_OLD_NEWS = 1  # The window has grown for so many steps since the queue began.
 
 # Cruising: the window follows the delay.
 _GAIN = 0.007

@@ -1,7 +1,7 @@
 """What one receiver knows of one sender's multicast: what has come, what is missing, how late."""
 
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import groupby
 from math import exp
 
@@ -20,6 +20,7 @@ class Reassembly(Inflow):
         super().__init__(groups)
         self.sender = sender
         self._groups = groups
+        self._skipped: set[int] = set()  # These messages will not be sent, and are not yet due.
 
     @property
     def rounds(self) -> int:
@@ -36,6 +37,20 @@ class Reassembly(Inflow):
         if frontier > self.frontier:
             position = bisect_left(self._groups, group + (fragment > 0))
             self.begin(round_number * len(self._groups) + position, frontier)
+
+    def expect_only(self, round_number: int, groups: Collection[int]) -> None:
+        """The sender has no message for the other groups in this round."""
+        first = round_number * len(self._groups)
+        self._skipped.update(
+            message for message, group in enumerate(self._groups, first) if group not in groups
+        )
+
+    def pass_over_skipped(self) -> None:
+        while self.unbegun in self._skipped:
+            self.begin(self.unbegun + 1, self.frontier)
+        for message in self._skipped & self.open.keys():
+            self._skipped.remove(message)
+            del self.open[message]
 
     def nacks(self) -> Iterator[Nack]:
         newest = self.newest

@@ -72,6 +72,7 @@ class Replicas:
         self._trash = trash
         self.scratch = root / "scratch"
         self.datasets = root / "datasets"
+        self.puts: set[str] = set()  # The files of these jobs start for the disk as they come.
 
     def folder(self, name: str) -> Path:
         """Where a folder's files are: sealed into a dataset, or still a job's scratch."""
@@ -106,6 +107,8 @@ class Replicas:
         descriptor = self._create(path)
         try:
             self.write_at(descriptor, chunk.data, chunk.offset, path)
+            if job_of(folder) in self.puts:
+                files.start_sync(descriptor, chunk.offset, len(chunk.data))
         finally:
             os.close(descriptor)
 
@@ -160,6 +163,7 @@ class Replicas:
         files.sync(self.datasets)
 
     def clear_scratch(self, job: str = "*") -> None:
+        self.puts.discard(job)
         for folder in sorted(self.scratch.glob(f"{job}-*")):
             if is_folder_name(folder.name):
                 log.info("deleting %s: its job is over, and did not commit it", folder)

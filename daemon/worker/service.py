@@ -120,6 +120,8 @@ class Worker:
 
     async def _open_job(self, link: Link, request: messages.OpenJob) -> Message:
         self._leases.open(request.job, link)
+        if request.is_put:
+            self._node.store.replicas.puts.add(request.job)
         stream = interface.outward([one.stream for one in (link, *self._node.mesh.links.values())])
         mtu, loopback = interface.mtu_of(stream), interface.is_loopback(stream.local_address)
         disk = await trio.to_thread.run_sync(self._node.store.disk)

@@ -11,7 +11,7 @@ from cdcnet.net.hosts import MASTER, Hosts
 from cdcnet.net.stream import Outflow
 from cdcnet.net.transports.udp import BUFFER_BYTES, GroupSocket, group_addresses
 from cdcnet.proto import messages
-from cdcnet.proto.multicast import EVERYONE, Endpoint
+from cdcnet.proto.multicast import EVERYONE, SENDERS, Endpoint
 from cdcnet.proto.rate import STEP_S
 
 IP_UDP_BYTES = 28
@@ -45,7 +45,7 @@ class Channel:
         """`groups` are all to which this host sends or listens."""
         self.socket = socket
         self._endpoint = endpoint
-        self._addresses = group_addresses(key, [*groups, EVERYONE])
+        self._addresses = group_addresses(key, [*groups, EVERYONE, SENDERS])
         self._busy_s = 0.0
 
     @property

@@ -1,14 +1,15 @@
 """Files to their holders by IP multicast: each crosses the network once.
 
 Files that have the same sender and the same receivers share a group. A round has the next chunks
-of a sender's files, as one message for each of its groups; most of those are empty. Round 0 has
-no chunks, and shows whether anything gets through.
+of a sender's files. Its first message goes to all the sender's receivers, and says which groups get
+another. Round 0 has no chunks, and shows whether anything gets through.
 """
 
 import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
 import trio
@@ -25,18 +26,25 @@ from cdcnet.net.transports.distribution import (
     in_pieces,
 )
 from cdcnet.proto import file_chunks, messages
+from cdcnet.proto.file_chunks import RoundContents
 from cdcnet.proto.laggards import LaggardWatch
-from cdcnet.proto.multicast import Endpoint
+from cdcnet.proto.multicast import SENDERS, Endpoint
 from cdcnet.proto.rate import STEP_S, Pacer
 
 _PIECE_BYTES = 256 * 1024
-_ROUND_BYTES_FOR_A_GROUP = 8 * 1024  # The empty messages then cost under 1%.
-_LEAST_ROUND_BYTES = MIB
-_WINDOW_BYTES = 32 * MIB  # All the senders together keep this much for repairs.
-_LEAST_WINDOW_ROUNDS = 2
-_MOST_ROUNDS = _WINDOW_BYTES // _LEAST_ROUND_BYTES
+_ROUND_BYTES = 2 * MIB
+_WINDOW_ROUNDS = 16  # All the senders together keep so many for repairs.
+_LEAST_WINDOW_ROUNDS = 2  # Each may keep so many, however many senders there are.
 
-_Round = dict[int, memoryview]  # It has a message for each of the sender's groups.
+_Round = dict[int, memoryview]  # It has a message for some of the sender's groups.
+
+
+@dataclass
+class _Arrived:
+    """What has come of one round. It waits for the rest, and then for the disk."""
+
+    is_awaited: bool = False
+    chunks: list[StoredChunk] = field(default_factory=list)
 
 
 class MulticastDistributor(Distributor):
@@ -44,17 +52,23 @@ class MulticastDistributor(Distributor):
         super().__init__(context)
         order, me, session = context.order, context.me, context.order.multicast
         assert session
-        rows, self._group_of = np.unique(
-            np.column_stack([order.senders, context.receivers]), axis=0, return_inverse=True
+        # A sender's first group has all its receivers, and has the sender's own number.
+        hosts, senders = len(order.nodes) + 1, np.array(order.senders)
+        everyone = [
+            [host, *context.receivers[senders == host].any(axis=0)] for host in range(hosts)
+        ]
+        rows, group_of = np.unique(
+            np.column_stack([senders, context.receivers]), axis=0, return_inverse=True
         )
+        self._group_of: list[int] = (hosts + group_of.ravel()).tolist()
         self._senders: dict[int, int] = {}
         self._receivers: dict[int, list[int]] = {}
-        for group, row in enumerate(rows):
-            sender, receivers = int(row[0]), np.flatnonzero(row[1:]).tolist()
-            if receivers and me in (sender, *receivers):
+        for group, (sender, *flags) in enumerate(everyone + rows.tolist()):
+            receivers = [worker for worker, flag in enumerate(flags) if flag]
+            if receivers and (me == sender or me in receivers):
                 self._senders[group], self._receivers[group] = sender, receivers
         self._own_groups = self._groups_from(me)
-        hosts, self._sender_count = len(order.nodes) + 1, len(set(order.senders))
+        self._sender_count = len(set(order.senders))
         stream = outward(context.streams)
         self._endpoint = Endpoint(
             session.key,
@@ -72,9 +86,9 @@ class MulticastDistributor(Distributor):
         # A worker cannot tell whether the client is on its host.
         socket = open_socket(session, context.identity.hosts, stream.local_address, True)
         self._channel = Channel(self._endpoint, socket, session.key, self._senders)
-        # By sender and round, these wait for the rest of their round, and then for the disk.
-        self._arrived: dict[int, dict[int, list[bytes]]] = {
-            sender: defaultdict(list) for sender in set(self._senders.values()) - {me}
+        # It goes by sender, and then by round.
+        self._arrived: dict[int, dict[int, _Arrived]] = {
+            sender: defaultdict(_Arrived) for sender in set(self._senders.values()) - {me}
         }
         self._has_news = trio.Event()
         self._last_rounds: dict[int, int] = {}  # Each own file has the round of its last chunk.
@@ -97,7 +111,9 @@ class MulticastDistributor(Distributor):
         joined = [group for sender in self._arrived for group in self._groups_from(sender)]
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._keep_storing)
-            await self._channel.run(joined, self._take, task_status)
+            await self._channel.run(
+                joined + [SENDERS] * bool(self._own_groups), self._take, task_status
+            )
 
     def stop_receiving(self, sender: int) -> None:
         if self._arrived.pop(sender, None) is not None:
@@ -105,33 +121,41 @@ class MulticastDistributor(Distributor):
             self._channel.leave(self._groups_from(sender))
 
     def _take(self, completed: list[tuple[int, bytes]]) -> None:
-        for round_number, message in completed:
-            if (rounds := self._arrived.get(file_chunks.sender_of(message))) is not None:
-                rounds[round_number].append(message)
+        for number, message in completed:
+            if (sender := file_chunks.sender_of(message)) not in self._arrived:
+                continue
+            arrived, found = self._arrived[sender][number], file_chunks.unpack(message)
+            if isinstance(found, RoundContents):
+                arrived.is_awaited = found.is_awaited
+                self._endpoint.reassembly_from(sender).expect_only(number, {sender, *found.groups})
+            else:
+                arrived.chunks += found
+        for sender, rounds in list(self._arrived.items()):
+            reassembly = self._endpoint.reassembly_from(sender)
+            reassembly.pass_over_skipped()
+            if reassembly.rounds > min(rounds, default=reassembly.rounds):
                 self._has_news.set()
-        # A sender is never this far ahead, unless it has dropped this worker and cannot say so.
-        for sender in [one for one, rounds in self._arrived.items() if len(rounds) > _MOST_ROUNDS]:
-            self.stop_receiving(sender)
+            # A sender is never this far ahead, unless it has dropped this worker and cannot say so.
+            if len(rounds) > _WINDOW_ROUNDS:
+                self.stop_receiving(sender)
 
     async def _keep_storing(self) -> None:
-        stored: dict[int, int] = defaultdict(int)
         while True:
             await self._has_news.wait()
             self._has_news = trio.Event()
             for sender, rounds in list(self._arrived.items()):
-                while stored[sender] < self._endpoint.rounds_from(sender):
-                    await trio.to_thread.run_sync(self._store, rounds.pop(stored[sender]))
-                    stored[sender] += 1
-                    self._endpoint.acknowledge(sender, stored[sender])
+                whole = self._endpoint.reassembly_from(sender).rounds
+                if ready := [rounds.pop(number) for number in sorted(rounds) if number < whole]:
+                    await trio.to_thread.run_sync(self._store, ready)
+                    self._endpoint.acknowledge(sender, whole, ready[-1].is_awaited)
 
-    def _store(self, round_messages: list[bytes]) -> None:
+    def _store(self, rounds: list[_Arrived]) -> None:
         context = self.context
         assert context.store
-        for message in round_messages:
-            for chunk in file_chunks.unpack(message):
-                if not context.receivers[chunk.number : chunk.number + 1, context.me].any():
-                    raise ProtocolError("a file came that this worker is not to hold")
-                context.store(chunk)
+        for chunk in (chunk for arrived in rounds for chunk in arrived.chunks):
+            if not context.receivers[chunk.number : chunk.number + 1, context.me].any():
+                raise ProtocolError("a file came that this worker is not to hold")
+            context.store(chunk)
 
     # Sending.
 
@@ -139,9 +163,8 @@ class MulticastDistributor(Distributor):
         if not self._own_groups:
             return []
         endpoint = self._endpoint
-        round_bytes = max(_LEAST_ROUND_BYTES, _ROUND_BYTES_FOR_A_GROUP * len(self._own_groups))
-        window = max(_WINDOW_BYTES // self._sender_count // round_bytes, _LEAST_WINDOW_ROUNDS)
-        rounds = enumerate(self._rounds(read_file, round_bytes), 1)
+        window = max(_WINDOW_ROUNDS // self._sender_count, _LEAST_WINDOW_ROUNDS)
+        rounds = enumerate(self._rounds(read_file), 1)
 
         def has_room() -> bool:
             """With no one listening, nothing would hold the rate back."""
@@ -150,7 +173,7 @@ class MulticastDistributor(Distributor):
 
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._drop_laggards, nursery)
-            endpoint.offer(0, self._round([]))
+            endpoint.offer(0, self._round([], is_awaited=True))
             while numbered := await trio.to_thread.run_sync(next, rounds, None):
                 await until(lambda: has_room() or not endpoint.feedback())
                 if not endpoint.feedback():
@@ -160,25 +183,27 @@ class MulticastDistributor(Distributor):
             nursery.cancel_scope.cancel()
         return [self._missed(worker) for worker in sorted(self._dropped)]
 
-    def _rounds(self, read_file: ReadFile, round_bytes: int) -> Iterator[_Round]:
+    def _rounds(self, read_file: ReadFile) -> Iterator[_Round]:
         chunks: list[StoredChunk] = []
         number, size = 1, 0
         for file in self.context.own_files:
             for chunk in in_pieces(read_file(file), _PIECE_BYTES):
-                if size >= round_bytes:
-                    yield self._round(chunks)
+                if size >= _ROUND_BYTES:
+                    yield self._round(chunks, is_awaited=False)
                     chunks, number, size = [], number + 1, 0
                 chunks.append(chunk)
                 size += len(chunk.data)
             self._last_rounds[file] = number
-        yield self._round(chunks)
+        yield self._round(chunks, is_awaited=True)
 
-    def _round(self, chunks: list[StoredChunk]) -> _Round:
-        by_group: dict[int, list[StoredChunk]] = {group: [] for group in self._own_groups}
+    def _round(self, chunks: list[StoredChunk], is_awaited: bool) -> _Round:
+        by_group: dict[int, list[StoredChunk]] = defaultdict(list)
         for chunk in chunks:
-            by_group[int(self._group_of[chunk.number])].append(chunk)
+            by_group[self._group_of[chunk.number]].append(chunk)
         me = self.context.me
-        return {group: memoryview(file_chunks.pack(me, some)) for group, some in by_group.items()}
+        packed = {group: file_chunks.pack_chunks(me, some) for group, some in by_group.items()}
+        packed[me] = file_chunks.pack_contents(me, RoundContents(is_awaited, list(by_group)))
+        return {group: memoryview(message) for group, message in packed.items()}
 
     async def _drop_laggards(self, nursery: trio.Nursery) -> None:
         groups = [set(self._receivers[group]) for group in self._own_groups]

@@ -64,15 +64,21 @@ class JobService:
             **attempts.handlers,
         }
 
-    def _enqueue(self, client: Link, description: str, work: Work) -> messages.Accepted:
-        return self._queue.submit(client, description, partial(self._with_workers, work))
+    def _enqueue(
+        self, client: Link, description: str, work: Work, is_put: bool = False
+    ) -> messages.Accepted:
+        return self._queue.submit(client, description, partial(self._with_workers, work, is_put))
 
-    async def _with_workers(self, work: Work, entry: QueueEntry) -> Message:
+    async def _with_workers(self, work: Work, is_put: bool, entry: QueueEntry) -> Message:
         await self._registry.await_workers(REJOIN_S)
-        workers = JobWorkers(entry.id, self._registry, TrafficMeter(self._count_own_bytes))
+        workers = JobWorkers(
+            entry.id,
+            self._registry,
+            TrafficMeter(self._count_own_bytes, "input" if is_put else "shuffle"),
+        )
         uncommitted_before = self._catalog.uncommitted
         try:
-            async with workers.leased():
+            async with workers.leased(is_put):
                 return await work(entry, workers)
         finally:
             entry.is_over = True
@@ -114,7 +120,7 @@ class JobService:
 
         async def work(entry: QueueEntry, workers: JobWorkers) -> Message:
             catalog.require_unchanged(name, request.replaces)
-            queued_s, workers.traffic.phase = trio.current_time() - entry.submitted_at, "input"
+            queued_s = trio.current_time() - entry.submitted_at
             probe, locator = self._services.network_probe, self._datasets.locator
             chooser = PlanChooser(probe, request.settings, source.size, DataProfile())
             put = Put(catalog, locator, chooser, entry, workers, source, wanted)
@@ -125,7 +131,7 @@ class JobService:
             )
             return messages.DatasetStored(dataset, notes, entry.id, network_bytes, queued_s)
 
-        return self._enqueue(client, f"put {name}", work)
+        return self._enqueue(client, f"put {name}", work, is_put=True)
 
     async def _remove(self, client: Link, request: messages.Remove) -> Message:
         async def work(entry: QueueEntry, workers: JobWorkers) -> Message:

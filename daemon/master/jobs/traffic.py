@@ -18,13 +18,13 @@ Phase = Literal["input", "shuffle", "output"]
 class TrafficMeter:
     """A worker that is lost takes with it the count of what it sent in its last phase."""
 
-    def __init__(self, count_own: Callable[[], int]) -> None:
+    def __init__(self, count_own: Callable[[], int], phase: Phase = "shuffle") -> None:
         """`count_own` reads the master's counter."""
         self._count_own = count_own
         self._links: dict[int, Link] = {}
         self._counts = {MASTER: count_own()}
         self._bytes: Counter[Phase] = Counter()
-        self.phase: Phase = "shuffle"
+        self._phase = phase
 
     def watch(self, links: Mapping[int, Link], facts: Mapping[int, messages.Opened]) -> None:
         self._links = dict(links)
@@ -32,12 +32,12 @@ class TrafficMeter:
 
     def add(self, sent_bytes: int) -> None:
         """Count what no node's counter has: a client's datagrams."""
-        self._bytes[self.phase] += sent_bytes
+        self._bytes[self._phase] += sent_bytes
 
     async def enter(self, phase: Phase) -> None:
-        if phase != self.phase:
+        if phase != self._phase:
             await self._read_counters()
-            self.phase = phase
+            self._phase = phase
 
     async def totals(self) -> NetworkBytes:
         await self._read_counters()

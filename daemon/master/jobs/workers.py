@@ -140,12 +140,12 @@ class JobWorkers:
             pause_s = min(2 * pause_s, _LAST_PAUSE_S)
 
     @asynccontextmanager
-    async def leased(self) -> AsyncIterator[None]:
+    async def leased(self, is_put: bool = False) -> AsyncIterator[None]:
         """Lease the healthy workers. When this ends, they have removed the job's files."""
 
         async def open_one(node: int) -> None:
             try:
-                request = messages.OpenJob(self.job)
+                request = messages.OpenJob(self.job, is_put)
                 self.facts[node] = await self.links[node].call(request, messages.Opened)
             except CdcError as error:
                 self.drop({node: str(error)})
