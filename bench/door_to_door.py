@@ -142,12 +142,12 @@ class Races:
 
     def slow(self):
         """One holder takes multicast at 1mbit, and the rest of its traffic at the full rate."""
-        script = f"""qdisc add dev port{VICTIM} root handle 1: prio
-            qdisc add dev port{VICTIM} parent 1:3 tbf rate 1mbit burst 16000 latency 100ms
-            filter add dev port{VICTIM} parent 1: u32 match ip dst 239.0.0.0/8 flowid 1:3
-        """
-        on_switch = ["nsenter", "--net=/proc/1/ns/net", "tc", "-batch", "-"]
-        subprocess.run(on_switch, input=script, text=True, check=True)
+        script = """ip link add name slow type ifb; ip link set dev slow up
+            tc qdisc add dev slow root tbf rate 1mbit burst 64000 latency 100ms
+            tc qdisc add dev eth0 ingress
+            tc filter add dev eth0 ingress protocol ip u32 match ip dst 239.0.0.0/8 \
+                action mirred egress redirect dev slow"""
+        subprocess.run(on_host(VICTIM, "sh", "-ec", script), check=True)
         self.put_once()
 
     def killed(self):
