@@ -1,10 +1,12 @@
 """Which receivers a sender of files should go on without: the deaf, the dead and the slow.
 
-A receiver with a long queue or much loss may be slow itself, or merely the one that gets most. So
-the sender tries ignoring it for a moment. Only if the others then take far more is it dropped.
+A receiver with a long queue or some loss may be slow itself, or merely the one that gets most. So
+the sender tries ignoring it for a moment. Only if the others then take far more is it dropped. One
+that keeps losing much, although the sender slows down for it, needs no such trial.
 """
 
 from collections import defaultdict
+from math import inf
 from statistics import median_low
 
 from cdcnet.proto.multicast import Endpoint, Feedback
@@ -13,6 +15,8 @@ PATIENCE_S = 4.0  # A receiver has this long to store a round that has been sent
 _LONGER_DELAY_S = 0.015
 _GREATER_LOSS = 0.08
 _SUSPECT_AFTER_S = 0.6
+_HEAVY_LOSS = 0.25
+_LOSSY_AFTER_S = 1.2
 _FORGIVING = 0.25  # While a receiver keeps up, its time as the worst falls at this rate.
 _TRIAL_S = 2.0
 _TELLING_GAIN = 2.5
@@ -27,7 +31,9 @@ class LaggardWatch:
         self._checked_at = now
         self._waiting: dict[int, tuple[int, float]] = {}  # Each lacks this round since this time.
         self._worst_s: dict[int, float] = defaultdict(float)
-        self._cleared: set[int] = set()
+        self._lossy_s: dict[int, float] = defaultdict(float)
+        # Each was tried, and is tried again only if the rate falls far below what it was then.
+        self._cleared_at_rate: dict[int, float] = {}
         self._suspects: list[int] = []
         self._trial_began_at = self._rate_before_trial = 0.0
 
@@ -39,8 +45,12 @@ class LaggardWatch:
         if self._suspects:
             slow = [worker for worker in self._judged(now) if worker in feedback]
             found |= dict.fromkeys(slow, "it takes multicast far more slowly than the others")
-        elif feedback and self._endpoint.is_sending:
-            self._suspect(feedback, seconds, now)
+        elif feedback and not self._endpoint.is_delivered:
+            self._score(feedback, seconds)
+            lossy = [one for one in feedback if self._lossy_s[one] > _LOSSY_AFTER_S]
+            if len(lossy) <= self._most_suspects:
+                found |= dict.fromkeys(lossy, "it loses far more multicast than the others")
+            self._suspect(feedback.keys() - found.keys(), now)
         return found
 
     def _stalled(self, feedback: dict[int, Feedback], now: float) -> list[int]:
@@ -55,14 +65,24 @@ class LaggardWatch:
                 stalled.append(worker)
         return stalled
 
-    def _suspect(self, feedback: dict[int, Feedback], seconds: float, now: float) -> None:
+    def _score(self, feedback: dict[int, Feedback], seconds: float) -> None:
+        def add(times: dict[int, float], worker: int, is_so: bool) -> None:
+            times[worker] = max(times[worker] + seconds * (1 if is_so else -_FORGIVING), 0)
+
         usual_delay_s = median_low(one.delay_s for one in feedback.values())
         usual_loss = median_low(one.loss for one in feedback.values())
         for worker, (_, delay_s, loss) in feedback.items():
+            is_lossy = loss - usual_loss > _HEAVY_LOSS
             lags = delay_s - usual_delay_s > _LONGER_DELAY_S or loss - usual_loss > _GREATER_LOSS
-            change_s = seconds if lags else -seconds * _FORGIVING
-            self._worst_s[worker] = max(self._worst_s[worker] + change_s, 0)
-        worst = sorted(feedback.keys() - self._cleared, key=lambda worker: -self._worst_s[worker])
+            add(self._lossy_s, worker, is_lossy)
+            add(self._worst_s, worker, lags and not is_lossy and self._endpoint.is_sending)
+
+    def _suspect(self, workers: set[int], now: float) -> None:
+        wanted_rate = _TELLING_GAIN * self._endpoint.bytes_per_s
+        untried = (
+            one for one in sorted(workers) if wanted_rate < self._cleared_at_rate.get(one, inf)
+        )
+        worst = sorted(untried, key=lambda worker: -self._worst_s[worker])
         if worst and self._worst_s[worst[0]] > _SUSPECT_AFTER_S:
             lagging = [one for one in worst if self._worst_s[one] > _SUSPECT_AFTER_S / 2]
             self._suspects = lagging[: self._most_suspects]
@@ -75,6 +95,6 @@ class LaggardWatch:
         if not has_gained and now - self._trial_began_at < _TRIAL_S:
             return []
         suspects, self._suspects = self._suspects, []
-        self._cleared.update(suspects)
+        self._cleared_at_rate |= dict.fromkeys(suspects, self._endpoint.bytes_per_s)
         self._endpoint.ignore(())
         return suspects if has_gained else []

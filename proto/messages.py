@@ -381,6 +381,7 @@ class OpenSource(Message, frozen=True, tag="open_source"):
     # Where the source is scattered, each extent has a home. Those are read under this name.
     homes: list[Home] = []
     read_as: Folder | None = None
+    serves_peers: bool = False  # They are no replicas, so peers can read them only through this.
 
 
 class CutSource(Message, frozen=True, tag="cut_source"):

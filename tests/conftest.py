@@ -9,7 +9,17 @@ import cdcnet
 
 from harness import Daemons
 
-SHARED_CLUSTERS = ("six", "two", "four", "stored", "programmable", "extended", "dask", "zoned")
+SHARED_CLUSTERS = (
+    "six",
+    "two",
+    "four",
+    "stored",
+    "programmable",
+    "extended",
+    "dask",
+    "zoned",
+    "owners",
+)
 
 settings.register_profile(
     "seeded",

@@ -19,8 +19,10 @@ import xxhash
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from cdcnet import _xor
+from cdcnet.base import blocks, zstd
 from cdcnet.base._spans import Spans, copy
-from cdcnet.base.errors import CdcError
+from cdcnet.base.errors import CdcError, ProtocolError
+from cdcnet.base.replica_files import StoredChunk
 from cdcnet.base.spool import Spool
 from cdcnet.base.threads import ONE_THREAD
 from cdcnet.engine import _sort
@@ -34,7 +36,7 @@ from cdcnet.formats.pieces import HeldFiles
 from cdcnet.formats.readers import FileReader
 from cdcnet.net.hosts import parse_hosts
 from cdcnet.operations.random_order import RandomOrderSpec
-from cdcnet.proto import datagrams, messages
+from cdcnet.proto import datagrams, file_chunks, messages
 from cdcnet.proto._bursts import Sealer
 from cdcnet.proto._walk import message_starts
 from cdcnet.proto.framing import PROTOCOL_VERSION, Frame, FrameDecoder, encode_frame
@@ -185,6 +187,18 @@ def compressed(data):
             )
 
 
+def replica_blocks(data):
+    with suppress(zstd.BlockError):
+        for block in blocks.split(memoryview(data), blocks.BLOCK_BYTES):
+            assert len(block.expand()) == block.plain_bytes
+        return
+    raise ProtocolError("it is refused")
+
+
+def chunk_message(data):
+    file_chunks.unpack(data)
+
+
 def parquet(data):
     _file(data, ReadOptions("parquet"))
 
@@ -302,6 +316,8 @@ TARGETS = {
     fields: b"x10 -1.5e3 [02/Feb/2024:10:00:00 +0100] 9:30\nx9\t$2 2024-01 25:00:01.5\n",
     jsonl: b'{"a": {"b": "\\ud83d\\ude00\\n"}, "c": [null, -1e2], "d": "2024-01-02T03:04Z"}\n',
     compressed: b"\x28\xb5\x2f\xfd\x20\x04\x21\0\0b\na\n",
+    replica_blocks: blocks.joined(blocks.compress(b"some words " * 30)),
+    chunk_message: file_chunks.pack_chunks(3, [StoredChunk(1, True, 9, b"bytes")] * 2),
     parquet: _parquet_file(),
     npy: b"\x93NUMPY\1\0" + struct.pack("<H", len(_NPY)) + _NPY + bytes(4),
     kernels: bytes([5, 1, 3, 1, 1] + [1, 2, 3, 4, 1, 3, 1, 2] * 5)[:40]

@@ -142,6 +142,13 @@ def test_the_dataset_example(code, four):
     assert Path("sorted.csv").read_text() == "item,price\ngin,3\ntea,12\n"
 
 
+@with_example("placement", "cdcctl put")
+def test_the_placement_example(code, four):
+    Path("train.txt").write_text("a\nb\nc\n")
+    assert "lmya, r = 2, 4 workers, hub" in shell(code, CDCNET_PEERS=str(four.peers))
+    assert sorted(cdcctl("get", "epoch", "--peers", four.peers).out.split()) == ["a", "b", "c"]
+
+
 @with_example("keeping", "cdcctl restore")
 def test_the_trash_example(code, three):
     for month in ("january", "february"):

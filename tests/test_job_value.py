@@ -29,6 +29,7 @@ class Storing:
 
     def __init__(self, cluster):
         self.datasets = cluster._runner.datasets
+        self.worker_disks = cluster._runner.worker_disks
 
     def run(self, job, *_):
         Path("job.json").write_bytes(msgspec.json.encode(job))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -61,6 +62,11 @@ def test_multicast():
     assert " passed" in run_inside(["--network", "shared", "--timeout", 3], "test_multicast.py")
 
 
+@pytest.mark.long
+def test_placement():
+    assert " passed" in run_inside(["--network", "shared", "--timeout", 3], "test_placement.py")
+
+
 def test_multicast_is_exact_under_loss():
     data = oracle.random_kv16(300_000)
     Path("in.kv16").write_bytes(data)
@@ -76,9 +82,9 @@ def test_multicast_is_exact_under_loss():
         "multicast",
         "--json",
     ]
-    report = json.loads(
-        cdcctl("lab", "--workers", 6, "--network", "uplink", "--loss", "5%", "--", *sort).out
-    )
+    lab = ["--workers", 6, "--network", "shared", "--loss", "5%", "--no-share"]
+    report = json.loads(cdcctl("lab", *lab, "--", *sort).out)
+    assert len(data) < report["network_bytes"]["input"] < 1.5 * len(data)
     assert Path("out").read_bytes() == oracle.sorted_kv16(data) and report["repairs"] > 0
 
 
@@ -92,6 +98,14 @@ def test_where_multicast_is_dropped_explicit_fails_and_auto_falls_back():
     assert "multicast does not get through" in done.err.splitlines()[0]
     report = json.loads(done.out)
     assert (report["transport"], report["attempts"]) == ("fanout", 2)
+
+
+def test_auto_sees_that_multicast_is_slow_as_on_wifi():
+    lab = ["--workers", 6, "--network", "shared", "--rate", "20mbit", "--multicast-rate", "1mbit"]
+    sort = ["cdcctl", "sort", "--size", "6MB", "--scheme", "auto", "--json"]
+    report = json.loads(cdcctl("lab", *lab, "--", *sort).out)
+    measured = re.search(r"with multicast at (\d+) kB/s", report["notes"][0])
+    assert report["transport"] == "fanout" and 60 < int(measured[1]) < 190
 
 
 def test_multicast_works_on_loopback():

@@ -173,7 +173,7 @@ def test_an_input_that_is_really_empty_is_stored_with_a_note(four):
 
 
 def test_repair_goes_on_after_a_dataset_that_has_no_room(three, tmp_path):
-    put(three, "a-large", bytes(3_000_000), r=2)
+    put(three, "a-large", oracle.random_kv16(150_000), r=2)
     put(three, "b", OLD, r=2)
     Path("small").mkdir()
     three.kill(2)

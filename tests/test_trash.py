@@ -1,5 +1,6 @@
 """What a node drops on hearsay, and the last version that was replaced, can be had back."""
 
+import random
 import shutil
 from pathlib import Path
 
@@ -100,7 +101,7 @@ def small(tmp_path):
     with Daemons(tmp_path, 1) as daemons:
         prefix = with_mount("-ttmpfs", "-osize=8000k", "none", "small")
         daemons.start(1, "--data-dir", tmp_path / "small", prefix=prefix)
-        put(daemons.start_all(), "x", bytes(4_000_000))
+        put(daemons.start_all(), "x", random.Random(0).randbytes(4_000_000))
         put(daemons, "x", oracle.random_kv16(100_000, 3)[:2_000_000])
         assert trash(daemons) == [("x", "replaced", 1)]
         yield daemons
@@ -108,11 +109,11 @@ def small(tmp_path):
 
 def test_the_trash_gives_way_to_a_put_that_then_fits(small):
     with pytest.raises(cdcnet.JobError, match="not enough disk space") as failure:
-        put(small, "y", bytes(7_000_000))
+        put(small, "y", random.Random(0).randbytes(7_000_000))
     assert "--share" not in str(failure.value) and "cdcctl rm" in str(failure.value)
-    put(small, "y", bytes(1_000_000))
+    put(small, "y", random.Random(0).randbytes(1_000_000))
     assert trash(small), "neither job needed the room"
-    put(small, "z", bytes(4_000_000))
+    put(small, "z", random.Random(0).randbytes(4_000_000))
     assert not trash(small) and copies(small) == {"x": 1, "y": 1, "z": 1}
 
 

@@ -56,7 +56,7 @@ Examples:
   cdcctl plan --workers 16
   cdcctl plan --weights 2:1:1:2:1:1 --scheme flcd --r 2.5
   cdcctl plan --workers 16 --size 1.2GB --network shared --rate 100mbit
-  cdcctl plan --workers 16 --size 1.2GB --network shared --rate 10mbit --jobs 10""",
+  cdcctl plan --workers 16 --size 1GB --network shared --rate 10mbit --jobs 9""",
 )
 @click.option("--workers", type=int, metavar="K")
 @flags.weights

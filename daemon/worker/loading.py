@@ -93,19 +93,18 @@ class Loading:
         folder = request.folder
 
         def release() -> None:
-            self._served.pop(folder, None)
+            if request.read_as and request.serves_peers:
+                self._served.pop(request.read_as, None)
             if source := self._sources.pop(folder, None):
                 source.local.close()
 
         def open_source() -> None:
             records = open_format(request.format)
             whole = local = unpack_source(request.source).open(self._storage)
-            if request.homes:
-                whole = _ScatteredReader(
-                    local, self._node, request.homes, request.read_as or folder
-                )
-                if not request.read_as:
-                    self._served[folder] = local
+            if request.read_as:
+                whole = _ScatteredReader(local, self._node, request.homes, request.read_as)
+                if request.serves_peers:
+                    self._served[request.read_as] = local
             self._sources[folder] = _OpenSource(local, whole, records)
 
         with self._leases.use(folder):

@@ -4,6 +4,7 @@ import random
 from collections import Counter
 from functools import partial
 
+import msgspec
 import trio
 
 from cdcnet import CdcError
@@ -74,12 +75,17 @@ class Scenario:
     def some_records(self):
         return self.random.randbytes(4 * self.random.choice([0, 1, 12, 12, 12, 40]))
 
+    def _aside(self):
+        """A stream of its own, so that the seeds that once failed still meet their faults."""
+        return random.Random(hash(self.random.getstate()[1]))
+
     async def put(self, name, r=None, victim=None):
         data, r = self.some_records(), r or self.random.randint(1, min(3, len(self.workers)))
         self.model.ask(name, {data})
         lost_before = self.counts["lost disks"]
+        transport = self._aside().choice([None, "hub"])
         if stored := await self.attempt(
-            f"put {name} r={r}", partial(self.world.put, name, data, r)
+            f"put {name} r={r} {transport or ''}", partial(self.world.put, name, data, r, transport)
         ):
             self.model.acknowledge(
                 name, {data}, stored.copies, self.counts["lost disks"] - lost_before
@@ -90,8 +96,7 @@ class Scenario:
         source = self.random.choice([name, name, self.some_records()])
         inputs = self.model.possible(name) - {REMOVED} if source == name else {source}
         expected = {in_order(data) for data in inputs}
-        # A stream of its own, so that the seeds that once failed still meet their faults.
-        aside = random.Random(hash(self.random.getstate()[1]))
+        aside = self._aside()
         settings = Settings(
             scheme=None if source == name else "lmya",
             r=None if source == name else self.random.randint(1, 2),
@@ -99,6 +104,8 @@ class Scenario:
             compress=aside.choice(["auto", "zstd"]),
             schedule=self.random.choice(["pipelined", "pipelined", "staged", "serial"]),
         )
+        if source == name and aside.random() < 0.25:
+            settings = msgspec.structs.replace(settings, scheme="lmya", r=aside.randint(1, 2))
         dataset, listed = None, len(self.workers)
         if self.random.random() < 0.3:
             dataset = DatasetSink(self.random.choice(NAMES), self.random.randint(1, 2))

@@ -61,7 +61,7 @@ def believe_accusations(patch):
     [
         (admit_every_folder, "the stranger was let in"),
         (let_the_clock_decide, "is lost"),
-        (believe_accusations, "a healthy worker was dropped|no intact replica"),
+        (believe_accusations, "a healthy worker was dropped|no intact replica|no link to its peer"),
     ],
 )
 def test_it_finds_the_causes_of_known_faults(monkeypatch, cause, message):

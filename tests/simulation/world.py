@@ -193,10 +193,14 @@ class World:
         resources = GivenScratch(self.folder)
         return FileInput(inspect_files([str(path)], ReadOptions(FORMAT), resources), [])
 
-    async def put(self, name, data, r):
+    async def put(self, name, data, r, transport=None):
         files = self._input(data)
         request = messages.Put(
-            name, files.source.packed(), FormatSpec(FORMAT), 0, Settings("lmya", r)
+            name,
+            files.source.packed(),
+            FormatSpec(FORMAT),
+            0,
+            Settings("lmya", r, transport=transport),
         )
         return (await self.queue(request, messages.DatasetStored, files)).dataset
 
@@ -207,7 +211,7 @@ class World:
             source = files.source
         else:
             contents = (await self.call(messages.Lookup(source), messages.Found)).contents
-            source = DatasetSource(contents.size, source, contents.folder)
+            source = DatasetSource(contents.size, source, contents.folder, not settings.r)
         sink = dataset or MemorySink()
         job = Job(
             "sort",
@@ -225,7 +229,7 @@ class World:
         await self.sort(name, Settings(), DatasetSink(name, 2, folder))
 
     async def sort_by_way_of_a_copy(self, name):
-        """As the client does when the job asks for another design than the dataset has."""
+        """As the client does when the dataset has to be inspected anew."""
         path = self.new_path()
         contents, _ = await self._in_session(lambda session: datasets.fetch(session, name, path))
         output = DatasetSink(name, 2, contents.folder)

@@ -47,9 +47,11 @@ class PlanChooser:
         size: int,
         guess: DataProfile,
         copies: int = 1,
+        only_places: bool = False,
     ) -> None:
         """`guess` stands for the data until a worker has some. The result is to have `copies`."""
         self._copies = copies
+        self._only_places = only_places
         self._remembered = Sending()
         self._network_probe = network_probe
         self._settings = settings
@@ -224,17 +226,25 @@ class PlanChooser:
             why = "no longer gets through"
         else:
             return name
+        self._note_fallback(name, why)
+        return transports.DEFAULT.name
+
+    def _note_fallback(self, name: str, why: str) -> None:
         self.notes.append(
             f"the dataset was put by {name}, which {why}, so this went by {transports.DEFAULT.name}"
         )
-        return transports.DEFAULT.name
 
     def _usable(self, spec: DesignSpec, chosen: Traits) -> Traits:
         self._chosen = chosen
         figures = schemes.figures(spec)
         receivers = figures.receivers if self.coding and figures.groups else 1
         carrier = transports.carrier(chosen, receivers)
-        if not carrier.fits(spec.workers, figures.groups):
+        fits = carrier.fits(spec.workers, figures.groups)
+        is_remembered = self.may_fall_back and not self.picks_transport
+        if not fits and is_remembered and chosen != transports.DEFAULT:
+            self._note_fallback(chosen.name, "cannot carry this design")
+            return self._usable(spec, transports.DEFAULT)
+        if not fits:
             most_groups = f"{carrier.max_groups:,}" if carrier.max_groups else "any number"
             raise InputError(
                 f"{spec.scheme} at r = {show_r(spec.r)} has {figures.groups:,} groups of "
@@ -242,7 +252,7 @@ class PlanChooser:
                 f"{carrier.max_workers}; use flcd, a lower r, or --transport "
                 f"{transports.DEFAULT.name}"
             )
-        if carrier != chosen and not self.may_fall_back:
+        if carrier != chosen and not (self.may_fall_back or self._only_places):
             why = "with r = " + show_r(spec.r) if self.coding else "with no coding"
             self.notes.append(
                 f"{why}, each message has one receiver, so it went by {carrier.name} and not by "

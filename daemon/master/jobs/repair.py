@@ -140,7 +140,7 @@ async def _place_anew(
         name, old.format, old.padding, old.wanted_design, old.wanted_copies, old.folder, True
     )
     settings = Settings(compress="auto" if old.sending.compress else "none")
-    chooser = PlanChooser(network_probe, settings, old.size, DataProfile())
+    chooser = PlanChooser(network_probe, settings, old.size, DataProfile(), only_places=True)
     source = DatasetSource(old.size, name, old.folder, keeps_design=False)
     put = Put(catalog, locator, chooser, entry, workers, source, wanted)
     try:

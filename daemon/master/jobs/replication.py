@@ -125,7 +125,14 @@ class Replication:
         `read_as` is the folder of the replicas, if the source consists of those.
         """
         folder = self._folder
-        request = messages.OpenSource(folder, source.packed(), records, list(homes), read_as)
+        request = messages.OpenSource(
+            folder,
+            source.packed(),
+            records,
+            list(homes),
+            read_as or self._entry.new_folder(),
+            not read_as,
+        )
         await self._workers.ask(lambda _: request, messages.Done)
         most_bytes = int(source.size * formats.open_format(records).expansion_of(source.size))
         division, compression = await scattered.divide(

@@ -122,7 +122,9 @@ class JobService:
             catalog.require_unchanged(name, request.replaces)
             queued_s = trio.current_time() - entry.submitted_at
             probe, locator = self._services.network_probe, self._datasets.locator
-            chooser = PlanChooser(probe, request.settings, source.size, DataProfile())
+            chooser = PlanChooser(
+                probe, request.settings, source.size, DataProfile(), only_places=True
+            )
             put = Put(catalog, locator, chooser, entry, workers, source, wanted)
             dataset = await workers.retrying(put.run)
             notes, network_bytes = (

@@ -1,0 +1,92 @@
+"""Files to their holders by multicast. The tests' own folders are shared with no worker."""
+
+import logging
+import random
+from pathlib import Path
+
+import pytest
+
+from cdcnet.net.transports import multicast_files
+
+from harness import get, sort_bytes
+
+DATA = random.Random(0).randbytes(12_000_000)  # It does not compress, so its size is Z.
+DESIGN = {"format": "kv16", "r": 3, "transport": "multicast"}
+DEAF = ("ip daddr 239.0.0.0/8", "ip daddr 0.0.0.1")
+
+
+def sent_bytes():
+    rows = (
+        line.replace(":", " ").split() for line in Path("/proc/1/net/dev").read_text().splitlines()
+    )
+    return sum(int(row[1]) for row in rows if row[0].startswith("port"))
+
+
+@pytest.fixture
+def put(cluster, caplog):
+    """It returns the report, the kernel's bytes over Z, and the notes."""
+
+    def put_data(data=DATA):
+        Path("in").write_bytes(data)
+        before = sent_bytes()
+        with caplog.at_level(logging.WARNING, "cdcnet"):
+            report = cluster.put("in", "a", **DESIGN)
+        sent = sent_bytes() - before
+        assert get(cluster, "a") == data and report.copies == 3
+        return report, sent / max(len(data), 1), caplog.text
+
+    return put_data
+
+
+def test_each_file_crosses_once_and_the_report_knows(cluster, put):
+    report, sent, notes = put()
+    assert 1 < sent < 1.25 and not notes and cluster.repair("a").restored == 0
+    assert report.network_bytes.total == pytest.approx(sent * len(DATA), rel=0.12)
+
+    before = sent_bytes()
+    shuffle = cluster.shuffle("cdc:a", "cdc:b", seed=1)
+    sent = sent_bytes() - before
+    assert shuffle.transport == "multicast" and sent < 2 * 0.25 * 1.25 * len(DATA)
+    assert shuffle.network_bytes.total == pytest.approx(sent, rel=0.12)
+    assert [one.copies for one in cluster.datasets() if one.name == "b"] == [2]
+
+    before = sent_bytes()
+    cluster.put("cdc:b", "c", r=3, transport="multicast")
+    assert sent_bytes() - before < 1.3 * len(DATA) and get(cluster, "c") == get(cluster, "b")
+
+
+def test_no_records(put):
+    assert put(b"")[0].bytes == 0
+
+
+def test_a_deaf_holder_fetches_its_copies_and_jobs_then_fall_back(cluster, put, faults):
+    faults.partition(2, DEAF)
+    report, sent, notes = put()
+    assert sent < 1.3 + 0.5 and "worker 2" in notes and "fetched its copies over TCP" in notes
+    assert report.transport == "multicast" and cluster.repair("a").restored == 0
+    _, sort = sort_bytes(cluster, "cdc:a")
+    assert sort.transport == "fanout" and "no longer gets through" in sort.notes[-1]
+
+
+def test_a_holder_that_loses_most_of_it_does_not_hold_the_rest_back(put, faults):
+    faults.partition(4, ("ip daddr 239.0.0.0/8 numgen random mod 10 < 6", DEAF[1]))
+    _, sent, notes = put()
+    assert sent < 1.5 + 0.5 and "worker 4" in notes
+
+
+def test_a_holder_that_dies_is_stood_in_for(put, faults, monkeypatch):
+    def kill_at_the_second(chunks, most_bytes, in_pieces=multicast_files.in_pieces):
+        for chunk in in_pieces(chunks, most_bytes):
+            if (chunk.number, chunk.offset) == (2, 0):
+                faults.kill(5)
+            yield chunk
+
+    monkeypatch.setattr(multicast_files, "in_pieces", kill_at_the_second)
+    report, sent, notes = put()
+    assert sent < 1.3 + 0.6 and report.workers == 6 and "others hold the copies" in notes
+
+
+def test_a_client_that_cannot_multicast_leaves_that_to_the_workers(put, faults):
+    faults.partition(0, DEAF[::-1])
+    report, sent, notes = put()
+    assert sent < 2.4 and report.transport == "multicast" and "from this client" in notes
