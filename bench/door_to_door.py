@@ -120,11 +120,16 @@ class Races:
         return cost
 
     def put(self):
+        # Left to itself, udpcast overflows the queue of a slow link.
+        ceiling = [
+            "--max-bitrate",
+            str(int(os.environ["CDCNET_LAB_RATE"].removesuffix("bit")) * 99 // 100),
+        ]
         ours, *theirs = self.in_turns(
             {
                 "put": lambda: cdcctl("put", self.source, "a", *MULTICAST),
-                "udpcast": self.udpcast,
                 "udpcast --full-duplex": lambda: self.udpcast("--full-duplex"),
+                "the same, at a ceiling": lambda: self.udpcast("--full-duplex", *ceiling),
             }
         )
         print(f"  {ours.seconds / min(one.seconds for one in theirs):.2f} times udpcast's time")

@@ -73,6 +73,10 @@ class _Peer:
     sent: int = 0
     stored_rounds: int | None = None  # If it is set, only these count as received.
 
+    @property
+    def received_rounds(self) -> int:
+        return self.reassembly.rounds if self.stored_rounds is None else self.stored_rounds
+
 
 class Feedback(NamedTuple):
     """What a receiver has last said of this sender's traffic."""
@@ -160,6 +164,16 @@ class Endpoint:
             return STEP_S
         # A lone sender's bursts are as large as those of a whole shuffle together.
         return self._pacer.target_s * _TICK_OF_TARGET / (2 if self._places_files else 1)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether it has heard from all, and no one's data has begun, as while all still map."""
+        has_begun = (
+            self._next_round
+            or self._kept
+            or any(p.reassembly.unbegun for p in self._peers.values())
+        )
+        return not (has_begun or self.unheard())
 
     @property
     def bytes_per_s(self) -> float:
@@ -380,8 +394,7 @@ class Endpoint:
                 peer.sent % (1 << 16),
                 min(int(max(path.loss, least_loss) * 255), 255),
                 min(int(path.delay_s * 1000), _MAX_DELAY_MS),
-                (peer.reassembly.rounds if peer.stored_rounds is None else peer.stored_rounds)
-                % 256,
+                peer.received_rounds % 256,
             )
             if peer.reassembly.is_waiting:
                 wishes.append(peer.reassembly.nacks())

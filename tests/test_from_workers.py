@@ -70,6 +70,13 @@ def test_the_order_is_by_worker_then_by_pattern_then_by_name(owners, settings):
     assert "no input was found on worker 2" in report.notes[0] and owners.scratch_is_empty()
 
 
+def test_a_glob_that_matches_a_folder_and_its_files_reads_each_once(owners):
+    owners.write(1, "a.log", b"b\n")
+    owners.write(1, "old/a.log", b"a\n")
+    for pattern in ("logs/**", "logs/**/*", "logs/*"):
+        assert sort_bytes(owners.cluster, pattern, from_workers=True)[0] == b"a\nb\n"
+
+
 def test_an_uncoded_job_moves_nothing_before_its_shuffle(owners):
     for node in WORKERS:
         owners.write(node, "a.log", lines_of(node, 40_000 + 500 * node))

@@ -110,18 +110,12 @@ def print_predictions(
 
 
 def print_way_in_and_out(best: Prediction, on: Conditions, pays_from: int | None) -> None:
-    steps = [
-        f"{_show_seconds(best.place_seconds)} to {'upload' if on.origin == 'client' else 'place'}"
-    ]
-    steps.append(f"{_show_seconds(best.seconds)} to run")
-    if best.output_seconds:
-        steps.append(
-            f"{_show_seconds(best.output_seconds)} to {'download' if on.download else 'copy'}"
-        )
-    each = f", the {'last two' if best.output_seconds else 'last'} {on.jobs:,} times" * (
-        on.jobs > 1
+    placing = "upload" if on.origin == "client" else "place"
+    each_job = _show_seconds(best.seconds + best.output_seconds)
+    click.echo(
+        f"The best takes {_show_seconds(best.place_seconds)} to {placing} the input, and then "
+        f"{each_job} for {'each of ' if on.jobs > 1 else ''}{counted(on.jobs, 'job')}."
     )
-    click.echo(f"The first takes {', '.join(steps)}{each}.")
     if pays_from is None:
         click.echo(f"Coding does not pay here, even with {MOST_WEIGHED_JOBS:,} jobs on one put.")
     else:

@@ -35,7 +35,9 @@ def _matches(shares: Shares, pattern: str) -> list[str]:
             found.append(literal)
         elif "**" not in pattern or shares.covers(str(fixed)):  # It must not walk the whole disk.
             found += sorted(glob.glob(whole_pattern, recursive=True))
-    return [path for path in dict.fromkeys(found) if shares.covers(path)]
+    # A folder stands for its files, which `**` matches once more.
+    inside = dict.fromkeys(PurePath(path) for path in found if shares.covers(path))
+    return [str(path) for path in inside if inside.keys().isdisjoint(path.parents)]
 
 
 class OwnFiles:
@@ -52,10 +54,7 @@ class OwnFiles:
                 matches = [_matches(self._storage.shares, pattern) for pattern in request.patterns]
                 listing = list_input([path for some in matches for path in some], request.format)
                 files = list(map(self._listed, listing.files, listing.partitions))
-            matched = [
-                any(not os.path.isdir(path) or path not in listing.empty_folders for path in some)
-                for some in matches
-            ]
+            matched = [not set(some) <= set(listing.empty_folders) for some in matches]
             notes = [f"on {self._storage.label}, {note}" for note in listing.notes]
             return messages.FilesListed(files, matched, notes)
 

@@ -1,7 +1,7 @@
 """A multicast endpoint on real sockets: reliable messages to groups, for a shuffle or for files."""
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NoReturn
 
 import trio
@@ -19,6 +19,7 @@ REMEDY = "use --transport fanout, or auto"
 # Polling reads many datagrams for each wake-up. It quickens before the buffer could fill.
 _LONGEST_TICK_S = STEP_S / 2
 _SHORTEST_TICK_S = 0.0005
+_IDLE_TICK_S = 0.1
 _TICKS_PER_BUFFER = 6
 
 OnTick = Callable[[list[tuple[int, bytes]]], None]  # It gets each new message with its round.
@@ -47,6 +48,7 @@ class Channel:
         self._endpoint = endpoint
         self._addresses = group_addresses(key, [*groups, EVERYONE, SENDERS])
         self._busy_s = 0.0
+        self._has_offered = trio.Event()
 
     @property
     def outflow(self) -> Outflow:
@@ -80,11 +82,19 @@ class Channel:
                     tick_s = tick_s * min(tick_bytes / max(moved, 1), 2)
                     tick_s = max(min(tick_s, self._endpoint.tick_s), _SHORTEST_TICK_S)
                     slept_at, is_sending = trio.current_time(), self._endpoint.is_sending
-                    await trio.sleep(tick_s)
+                    if self._endpoint.is_idle:
+                        with trio.move_on_after(_IDLE_TICK_S):
+                            await self._has_offered.wait()
+                    else:
+                        await trio.sleep(tick_s)
                     if is_sending:
                         self._busy_s += trio.current_time() - slept_at
         except OSError as error:
             raise MulticastError(f"cannot multicast: {explain(error)}; {REMEDY}") from None
+
+    def offer(self, round_number: int, by_group: Mapping[int, memoryview]) -> None:
+        self._endpoint.offer(round_number, by_group)
+        self._has_offered.set()
 
     def leave(self, groups: Iterable[int]) -> None:
         for group in groups:

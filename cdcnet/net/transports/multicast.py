@@ -116,7 +116,7 @@ class Multicast(Transport):
 
         async def send() -> None:
             if by_group:
-                self._endpoint.offer(round_number, by_group)
+                self._channel.offer(round_number, by_group)
 
         return send
 

@@ -173,12 +173,12 @@ class MulticastDistributor(Distributor):
 
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._drop_laggards, nursery)
-            endpoint.offer(0, self._round([], is_awaited=True))
+            self._channel.offer(0, self._round([], is_awaited=True))
             while numbered := await trio.to_thread.run_sync(next, rounds, None):
                 await until(lambda: has_room() or not endpoint.feedback())
                 if not endpoint.feedback():
                     break
-                endpoint.offer(*numbered)
+                self._channel.offer(*numbered)
             await until(lambda: endpoint.is_delivered)
             nursery.cancel_scope.cancel()
         return [self._missed(worker) for worker in sorted(self._dropped)]

@@ -100,10 +100,8 @@ class InputStaging:
                 f"coding saves no bytes over {transport.name}, and its messages cross zones; "
                 "--no-coding or --transport auto keeps what it can within them"
             )
-        compress = await self._chooser.compresses(
-            self._workers, placed, transport, self._sample_site(placed), is_shared
-        )
-        chooser, workers = self._chooser, self._workers
+        chooser, workers, site = self._chooser, self._workers, self._sample_site(placed)
+        compress = await chooser.compresses(workers, placed, transport, site, is_shared)
         is_stored = unpack_sink(self._job.sink).stays_on_workers
         sending = chooser.sending(
             chooser.may_compress(workers) if is_stored else chooser.compresses_transfers(workers)
