@@ -70,7 +70,6 @@ class Sink(Packable, frozen=True, kw_only=True):
 
     takes_parts: ClassVar = False  # The user may give --parts.
     takes_copies: ClassVar = False  # The user may give --copies.
-    stays_on_workers: ClassVar = False  # So its parts are worth compressing on any network.
 
     # The result is cut into this many parts of near-equal records, and not one for each worker.
     parts: PartCount | None = None

@@ -14,7 +14,6 @@ from cdcnet.specs.options import DEFAULT_COPIES, Options
 class DatasetSink(Sink, frozen=True):
     kind = "dataset"
     takes_copies = True
-    stays_on_workers = True
 
     name: Name
     copies: Annotated[int, Meta(ge=1)] | None = None

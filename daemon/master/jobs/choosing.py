@@ -188,7 +188,7 @@ class PlanChooser:
         return self._settings.compress != "none" and has_library
 
     def compresses_transfers(self, workers: JobWorkers) -> bool:
-        """Whether to compress an upload or a download. No probe is spent on that."""
+        """Whether to compress a job's upload and its result. No probe is spent on that."""
         settings, known = self._settings, self._network_probe.measured.known(workers)
         if settings.rate:
             is_fast = link.goodput_of(settings.rate) > _FASTEST_COMPRESSED_LINK

@@ -68,7 +68,9 @@ class PartDelivery:
         await replication.copy(workers, folder, folder, lacking, having, compress)
         files = placement.stored_files(holds, nodes, sizes, hashes)
         placed = Placement.of_replicas(spec, design, nodes, holds, folder, files, self.long_records)
-        placed = replace(placed, sending=Sending(compress=compress))
+        placed = replace(
+            placed, sending=Sending(compress=self.order.job.settings.compress != "none")
+        )
         wanted = storing.DatasetRequest(name, self.format, 0, spec, self.copies, replaces)
         await storing.commit(workers, self.catalog, wanted, placed, other_folders)
 

@@ -24,7 +24,6 @@ from cdcnet.proto import messages
 from cdcnet.schemes.adapt import adapt
 from cdcnet.schemes.model import Design
 from cdcnet.schemes.zones import shares_by_zone, within_zones
-from cdcnet.sinks import unpack_sink
 from cdcnet.sources import unpack_source
 from cdcnet.sources.base import Source
 from cdcnet.specs.dataset import Sending
@@ -102,10 +101,7 @@ class InputStaging:
             )
         chooser, workers, site = self._chooser, self._workers, self._sample_site(placed)
         compress = await chooser.compresses(workers, placed, transport, site, is_shared)
-        is_stored = unpack_sink(self._job.sink).stays_on_workers
-        sending = chooser.sending(
-            chooser.may_compress(workers) if is_stored else chooser.compresses_transfers(workers)
-        )
+        sending = chooser.sending(chooser.compresses_transfers(workers))
         return Plan(placed, design, labels, transport, coding, compress, chooser.profile, sending)
 
     def is_complete_on(self, nodes: Collection[int]) -> bool:
