@@ -12,14 +12,17 @@ from statistics import median_low
 from cdcnet.proto.multicast import Endpoint, Feedback
 
 PATIENCE_S = 4.0  # A receiver has this long to store a round that has been sent.
+_PATIENCE_WITH_REPAIRS_S = 30.0  # On a slow link with loss, each try at a repair takes a second.
+_MOST_REPAIRABLE_LOSS = 0.5
 _LONGER_DELAY_S = 0.015
 _GREATER_LOSS = 0.08
-_SUSPECT_AFTER_S = 0.6
+_SUSPECT_AFTER_S = 1.0
 _HEAVY_LOSS = 0.25
 _LOSSY_AFTER_S = 1.2
 _FORGIVING = 0.25  # While a receiver keeps up, its time as the worst falls at this rate.
-_TRIAL_S = 2.0
+_TRIAL_S = 4.0
 _TELLING_GAIN = 2.5
+_GAIN_HOLDS_S = 0.8  # A sender that has merely overshot learns of that sooner.
 
 
 class LaggardWatch:
@@ -30,12 +33,13 @@ class LaggardWatch:
         self._most_suspects = max(1, (group_receivers - 1) // 2)
         self._checked_at = now
         self._waiting: dict[int, tuple[int, float]] = {}  # Each lacks this round since this time.
+        self._repaired_at: dict[int, float] = {}
         self._worst_s: dict[int, float] = defaultdict(float)
         self._lossy_s: dict[int, float] = defaultdict(float)
         # Each was tried, and is tried again only if the rate falls far below what it was then.
         self._cleared_at_rate: dict[int, float] = {}
         self._suspects: list[int] = []
-        self._trial_began_at = self._rate_before_trial = 0.0
+        self._trial_began_at = self._rate_before_trial = self._gain_lacked_at = 0.0
 
     def check(self, now: float) -> dict[int, str]:
         """Call it several times a second. It returns those to drop, each with the reason."""
@@ -55,13 +59,17 @@ class LaggardWatch:
 
     def _stalled(self, feedback: dict[int, Feedback], now: float) -> list[int]:
         stalled = []
-        for worker, (rounds, _, _) in feedback.items():
+        for worker, (rounds, _, loss, wants_repairs) in feedback.items():
+            if wants_repairs and loss < _MOST_REPAIRABLE_LOSS:
+                self._repaired_at[worker] = now
             lacked, since = self._waiting.get(worker, (-1, now))
             if rounds >= self._endpoint.sent_rounds or worker in self._suspects:
                 self._waiting.pop(worker, None)
             elif rounds != lacked:
                 self._waiting[worker] = rounds, now
-            elif now - since > PATIENCE_S:
+            elif now - since > _PATIENCE_WITH_REPAIRS_S or (
+                now - max(since, self._repaired_at.get(worker, since)) > PATIENCE_S
+            ):
                 stalled.append(worker)
         return stalled
 
@@ -71,7 +79,7 @@ class LaggardWatch:
 
         usual_delay_s = median_low(one.delay_s for one in feedback.values())
         usual_loss = median_low(one.loss for one in feedback.values())
-        for worker, (_, delay_s, loss) in feedback.items():
+        for worker, (_, delay_s, loss, _) in feedback.items():
             is_lossy = loss - usual_loss > _HEAVY_LOSS
             lags = delay_s - usual_delay_s > _LONGER_DELAY_S or loss - usual_loss > _GREATER_LOSS
             add(self._lossy_s, worker, is_lossy)
@@ -87,11 +95,14 @@ class LaggardWatch:
             lagging = [one for one in worst if self._worst_s[one] > _SUSPECT_AFTER_S / 2]
             self._suspects = lagging[: self._most_suspects]
             self._trial_began_at, self._rate_before_trial = now, self._endpoint.bytes_per_s
+            self._gain_lacked_at = now
             self._endpoint.ignore(self._suspects)
 
     def _judged(self, now: float) -> list[int]:
         """Ends the trial if it has shown enough. Returns those that it has found slow."""
-        has_gained = self._endpoint.bytes_per_s > _TELLING_GAIN * self._rate_before_trial
+        if self._endpoint.bytes_per_s <= _TELLING_GAIN * self._rate_before_trial:
+            self._gain_lacked_at = now
+        has_gained = now - self._gain_lacked_at > _GAIN_HOLDS_S
         if not has_gained and now - self._trial_began_at < _TRIAL_S:
             return []
         suspects, self._suspects = self._suspects, []

@@ -71,10 +71,11 @@ class _Peer:
     pace: Pace = _UNHEARD
     rounds: int = 0
     sent: int = 0
+    has_nacked: bool = False  # This is since `feedback` was last called.
     stored_rounds: int | None = None  # If it is set, only these count as received.
 
     @property
-    def received_rounds(self) -> int:
+    def reported_rounds(self) -> int:
         return self.reassembly.rounds if self.stored_rounds is None else self.stored_rounds
 
 
@@ -84,6 +85,7 @@ class Feedback(NamedTuple):
     rounds: int
     delay_s: float
     loss: float
+    wants_repairs: bool
 
 
 class Endpoint:
@@ -189,12 +191,21 @@ class Endpoint:
         """How many rounds have been offered, and have not yet reached all their receivers."""
         return len(self._kept)
 
+    @property
+    def received_rounds(self) -> dict[int, int]:
+        """How many of this sender's rounds each of its receivers has."""
+        return {worker: peer.rounds for worker, peer in self._peers.items() if peer.is_receiver}
+
     def feedback(self) -> dict[int, Feedback]:
-        return {
-            worker: Feedback(peer.rounds, peer.view.delay_ms / 1000, peer.view.loss / 255)
-            for worker, peer in self._peers.items()
-            if peer.is_receiver
-        }
+        """Returns what each receiver has last said."""
+        found = {}
+        for worker, rounds in self.received_rounds.items():
+            peer = self._peers[worker]
+            found[worker] = Feedback(
+                rounds, peer.view.delay_ms / 1000, peer.view.loss / 255, peer.has_nacked
+            )
+            peer.has_nacked = False
+        return found
 
     def ignore(self, receivers: Collection[int]) -> None:
         """Until the next call, these get no repairs, and do not set the pace."""
@@ -305,6 +316,7 @@ class Endpoint:
         peer.overdue_at = now + _OVERDUE_INTERVALS * report.interval_cs / 100
         peer.pace = Pace(report.level, report.delay_ms / 1000)
         peer.reassembly.advance(report.frontier)
+        peer.has_nacked |= bool(report.nacks)
         if self._is_heeded(peer):
             for nack in report.nacks:
                 self._queue_repairs(nack)
@@ -394,7 +406,7 @@ class Endpoint:
                 peer.sent % (1 << 16),
                 min(int(max(path.loss, least_loss) * 255), 255),
                 min(int(path.delay_s * 1000), _MAX_DELAY_MS),
-                peer.received_rounds % 256,
+                peer.reported_rounds % 256,
             )
             if peer.reassembly.is_waiting:
                 wishes.append(peer.reassembly.nacks())

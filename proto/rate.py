@@ -36,6 +36,7 @@ _LEAST_MEASURED_BYTES = 2000
 _GENTLE_GROWTH = 1.35
 _GENTLE_START_ENDS_AT_DELAY_S = 0.015
 _STEPS_OF_OLD_NEWS = 1  # The window has grown for so many steps since the queue began.
+_MOST_GROWTH_BETWEEN_REPORTS = 0.3  # Nothing else tells a sender of files of a queue.
 
 # Cruising: the window follows the delay.
 _GAIN = 0.007
@@ -109,6 +110,7 @@ class Pacer:
     ) -> None:
         """`weight` is this sender's traffic over the average's."""
         self._weight = weight
+        self._is_shuffle = is_shuffle
         self._ceiling = ceiling_bytes_per_s or float("inf")
         self._window = self._start_window = _START_BYTES_PER_S * weight * _BASE_TRIP_S
         self._state: Callable[[News], None] = self._start if is_shuffle else self._start_gently
@@ -211,6 +213,8 @@ class Pacer:
             + _IDLE_GAIN * self._steps_without_queue
             - _LOSS_GAIN * min(news.loss, _OVERFLOW_LOSS)
         )
+        if not self._is_shuffle:
+            change = min(change, _MOST_GROWTH_BETWEEN_REPORTS * STEP_S / news.report_interval_s)
         return max(-_MAX_CHANGE, min(change, _MAX_CHANGE if self._wants_more else 0))
 
     def _lean_toward_others(self, news: News) -> None:

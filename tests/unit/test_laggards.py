@@ -11,9 +11,9 @@ class Sender:
 
     is_sending, is_delivered = True, False
 
-    def __init__(self, rates, deaf=(), symptom=(0.035, 0.0)):
+    def __init__(self, rates, deaf=(), asking=(), symptom=(0.035, 0.0)):
         self.rates, self.deaf, self.symptom = dict(enumerate(rates)), deaf, symptom
-        self.ignored, self.sent_rounds = (), 0
+        self.asking, self.ignored, self.sent_rounds = asking, (), 0
 
     @property
     def bytes_per_s(self):
@@ -24,6 +24,7 @@ class Sender:
             worker: Feedback(
                 0 if worker in self.deaf else self.sent_rounds - 1,
                 *(self.symptom if rate <= self.bytes_per_s else (0.0, 0.0)),
+                worker in self.asking,
             )
             for worker, rate in self.rates.items()
         }
@@ -34,7 +35,7 @@ class Sender:
     def run(self):
         """Returns when each was dropped."""
         watch, dropped = LaggardWatch(self, len(self.rates), 0), {}
-        for step in range(1, 400):
+        for step in range(1, 700):
             self.sent_rounds = 1 + step // 20
             for worker in watch.check(step / 20):
                 dropped[worker] = step / 20
@@ -65,3 +66,7 @@ def test_one_that_keeps_losing_much_is_dropped_whatever_the_others_could_take():
 
 def test_one_that_stores_nothing_is_dropped_once_the_patience_is_over():
     assert Sender([100] * 4, deaf=[2]).run() == {2: pytest.approx(PATIENCE_S, abs=0.2)}
+
+
+def test_one_that_is_still_being_repaired_gets_longer():
+    assert Sender([100] * 4, deaf=[2], asking=[2]).run() == {2: pytest.approx(30, abs=0.2)}

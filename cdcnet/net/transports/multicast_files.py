@@ -168,15 +168,14 @@ class MulticastDistributor(Distributor):
 
         def has_room() -> bool:
             """With no one listening, nothing would hold the rate back."""
-            receivers = endpoint.feedback().values()
-            return endpoint.kept_rounds < window and any(one.rounds for one in receivers)
+            return endpoint.kept_rounds < window and any(endpoint.received_rounds.values())
 
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._drop_laggards, nursery)
             self._channel.offer(0, self._round([], is_awaited=True))
             while numbered := await trio.to_thread.run_sync(next, rounds, None):
-                await until(lambda: has_room() or not endpoint.feedback())
-                if not endpoint.feedback():
+                await until(lambda: has_room() or not endpoint.received_rounds)
+                if not endpoint.received_rounds:
                     break
                 self._channel.offer(*numbered)
             await until(lambda: endpoint.is_delivered)
@@ -211,7 +210,7 @@ class MulticastDistributor(Distributor):
         while True:
             await trio.sleep(STEP_S)
             for worker, why in watch.check(time.monotonic()).items():
-                self._dropped[worker] = self._endpoint.feedback()[worker].rounds, why
+                self._dropped[worker] = self._endpoint.received_rounds[worker], why
                 self._endpoint.drop_receiver(worker)
                 nursery.start_soon(self._tell_dropped, worker)
                 # The others can fetch what they miss from a worker, but not from the client.
