@@ -27,12 +27,12 @@ def test_every_message_arrives_once_under_loss_duplication_and_reordering(seed):
     (16, 7, "shared", 10, 0.02, 0, 1.35),
     (16, 7, "shared", 10, 0.5, 0, 1.25),
     (16, 7, "shared", 10, 0.1, 0.01, 1.3),
-    (16, 4, "shared", 40, 0.01, 0, 1.3),
-    (16, 7, "uplink", 1, 0.1, 0, 1.3),
-    (32, 4, "shared", 5, 0.1, 0, 1.3),
+    pytest.param(16, 4, "shared", 40, 0.01, 0, 1.3, marks=pytest.mark.exhaustive),
+    pytest.param(16, 7, "uplink", 1, 0.1, 0, 1.3, marks=pytest.mark.exhaustive),
+    pytest.param(32, 4, "shared", 5, 0.1, 0, 1.3, marks=pytest.mark.exhaustive),
     (4, 3, "shared", 1, 0.1, 0, 1.25),
     (4, 3, "shared", 16, 0.1, 0.05, 1.5),
-    (4, 3, "shared", 100, 0.1, 0, 1.25),
+    pytest.param(4, 3, "shared", 100, 0.1, 0, 1.25, marks=pytest.mark.exhaustive),
 ])  # fmt: skip
 def test_senders_find_the_rate_of_the_link(workers, group, network, mbit, queue_s, loss, slack):
     """Headers alone are 6% of the bytes."""
