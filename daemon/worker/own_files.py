@@ -34,7 +34,8 @@ def _matches(shares: Shares, pattern: str) -> list[str]:
         if os.path.lexists(literal):
             found.append(literal)
         elif "**" not in pattern or shares.covers(str(fixed)):  # It must not walk the whole disk.
-            found += sorted(glob.glob(whole_pattern, recursive=True))
+            # For `logs/**`, glob yields `logs/` even where there is no such folder.
+            found += sorted(filter(os.path.lexists, glob.glob(whole_pattern, recursive=True)))
     # A folder stands for its files, which `**` matches once more.
     inside = dict.fromkeys(PurePath(path) for path in found if shares.covers(path))
     return [str(path) for path in inside if inside.keys().isdisjoint(path.parents)]

@@ -71,7 +71,9 @@ def test_a_deaf_holder_fetches_its_copies_and_jobs_then_fall_back(cluster, put, 
 def test_a_holder_that_loses_most_of_it_does_not_hold_the_rest_back(put, faults):
     faults.partition(4, ("ip daddr 239.0.0.0/8 numgen random mod 10 < 6", DEAF[1]))
     _, sent, notes = put()
-    assert sent < 1.5 + 0.5 and "worker 4" in notes
+    # It holds half the files. How many repairs it gets before it is dropped depends on the
+    # machine's speed, but they cannot pass 0.5 * 0.6 / 0.4.
+    assert sent < 1.3 + 0.75 + 0.5 and "worker 4" in notes and "over TCP" in notes
 
 
 def test_a_holder_that_dies_is_stood_in_for(put, faults, monkeypatch):
