@@ -9,7 +9,6 @@ import argparse
 import filecmp
 import json
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -18,9 +17,8 @@ import threading
 import time
 from contextlib import ExitStack
 from pathlib import Path
-from typing import NamedTuple
 
-import psutil
+from meter import measured, run, sent_by_host
 from tables import BIN, BY, lineitem
 
 WORKERS, TURNS = 16, 3
@@ -30,43 +28,8 @@ UNCODED = ["--scheme", "uncoded"]
 VICTIM = 5
 
 
-class Cost(NamedTuple):
-    seconds: float
-    by_host: list[int]  # The master's host comes first, and is the client's too.
-    cpu_s: float
-    report: dict
-
-    @property
-    def sent(self):
-        return sum(self.by_host)
-
-
-def sent_by_host():
-    """What a port of the switch has received is what its host has sent."""
-    rows = (
-        line.replace(":", " ").split() for line in Path("/proc/1/net/dev").read_text().splitlines()
-    )
-    received = {row[0]: row[1] for row in rows}
-    return [int(received[f"port{node}"]) for node in range(WORKERS + 1)]
-
-
-def cpu_seconds():
-    times = psutil.cpu_times()
-    return times.user + times.nice + times.system + times.softirq
-
-
-def measured(work):
-    subprocess.run(["sync"], check=True)
-    before, cpu_s, began = sent_by_host(), cpu_seconds(), time.perf_counter()
-    report = work()
-    seconds, cpu_s = time.perf_counter() - began, cpu_seconds() - cpu_s
-    sent = [now - then for now, then in zip(sent_by_host(), before, strict=True)]
-    return Cost(seconds, sent, cpu_s, report)
-
-
 def cdcctl(*words):
-    command = [BIN / "cdcctl", *map(str, words), "--json"]
-    return measured(lambda: json.loads(subprocess.check_output(command)))
+    return measured(lambda: run([BIN / "cdcctl", *words, "--json"]))
 
 
 def on_host(node, *command):
@@ -93,8 +56,8 @@ class Races:
         """Returns the median of each."""
         runs = {name: [] for name in entries}
         for _ in range(TURNS):
-            for name, run in entries.items():
-                runs[name].append(run())
+            for name, entry in entries.items():
+                runs[name].append(entry())
         middles = {name: sorted(costs)[len(costs) // 2] for name, costs in runs.items()}
         return [self.show(name, cost) for name, cost in middles.items()]
 
@@ -115,7 +78,7 @@ class Races:
             time.sleep(1)
             sender = ["udp-sender", *common, *flags, "--min-receivers", str(WORKERS)]
             sender += ["--pipe", "zstd -1", "--file", self.source]
-            cost = measured(lambda: subprocess.run(sender, check=True, **quiet) and {})
+            cost = measured(lambda: run(sender, **quiet))
         assert os.path.getsize(f"cast-{WORKERS}") > 0.99 * self.z
         return cost
 
@@ -193,7 +156,7 @@ class Races:
             cdcctl("put", self.source, "a", *flags)
             for seed in range(10):
                 cdcctl("shuffle", "cdc:a", "-o", "cdc:b", "--seed", seed, "--copies", 1)
-            return {}
+            return {}, 0
 
         coded = self.show("flcd", measured(lambda: put_and_shuffle(MULTICAST)))
         uncoded = self.show("uncoded", measured(lambda: put_and_shuffle(UNCODED)))
@@ -243,13 +206,9 @@ class Races:
         )
 
     def memory(self):
-        self.show("put", cdcctl("put", self.source, "a", *MULTICAST))
-        self.show("shuffle", cdcctl("shuffle", "cdc:a", "-o", "cdc:b", "--seed", 1))
-        status = json.loads(subprocess.check_output([BIN / "cdcctl", "status", "--json"]))
-        texts = (Path(f"/proc/{node['pid']}/status").read_text() for node in status["nodes"])
-        peaks = [int(text.split("VmHWM:")[1].split()[0]) / 1000 for text in texts]
-        client = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1000
-        print(f"  peak RSS: client {client:.0f} MB, master {peaks[0]:.0f}, worker {max(peaks):.0f}")
+        put = self.show("put", cdcctl("put", self.source, "a", *MULTICAST))
+        shuffle = self.show("shuffle", cdcctl("shuffle", "cdc:a", "-o", "cdc:b", "--seed", 1))
+        print(f"  peak RSS: {put.peak_bytes / 1e6:.0f} MB, and {shuffle.peak_bytes / 1e6:.0f} MB")
 
 
 def shared(rate, *flags):
