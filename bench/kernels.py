@@ -74,9 +74,9 @@ def records():
     data = np.concatenate(list(open_generator("kv16").generate(0, 0, 75_000_000)))
     target, some = np.empty_like(data), data[:1_000_000]
     partitioner = Partitioner(kv16, [((n << 12).to_bytes(2, "little"), 0) for n in range(1, 16)])
-    split = partial(
-        partitioner.split, some, 0, len(some), np.ones(16, np.uint8), target, np.empty(16, np.int64)
-    )
+
+    def split():
+        partitioner.assign(some, np.array([len(some)])).scatter(target)
 
     def numpy_order(records, keys_of, size):
         return (

@@ -20,7 +20,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from cdcnet import _xor
 from cdcnet.base import blocks, zstd
-from cdcnet.base._spans import Spans, copy
+from cdcnet.base._spans import Spans, copy, gather
 from cdcnet.base.errors import CdcError, ProtocolError
 from cdcnet.base.replica_files import StoredChunk
 from cdcnet.base.spool import Spool
@@ -238,8 +238,10 @@ def kernels(data):
         return Partitioner(layout(), splitters)
 
     def partition():
-        keep, lengths = (numbers[5:8] % 2).astype(np.uint8), np.empty(3, np.int64)
-        partitioner().split(buffer, *numbers[8:10], keep, target, lengths)
+        keep = (numbers[5:11] % 2).astype(np.uint8).reshape(2, 3)
+        lengths = np.diff([0, numbers[5], len(buffer)])
+        assignment = partitioner().assign(buffer, lengths, numbers[8:10], numbers[10:12])
+        assignment.scatter(target[: max(numbers[12], 0)] if flag % 2 else target, keep)
 
     for call in (
         lambda: copy(spans(buffer, 5), spans(target, 9)),
@@ -275,8 +277,9 @@ def kernels(data):
         lambda: _rows.unpack(buffer, [size, offset]),
         lambda: _rows.unpack_keyed(buffer, [size, offset]),
         partition,
-        lambda: partitioner().deal(buffer, numbers[5:7], target),
-        lambda: partitioner().deal(buffer, np.diff([0, numbers[5], len(buffer)]), target),
+        lambda: partitioner().assign(buffer, numbers[5:7]).scatter(target),
+        lambda: partitioner().assign(buffer, np.array([len(buffer)])).scatter(buffer),
+        lambda: gather(Spans([buffer], lengths=numbers[5:8])),
     ):
         with suppress(CdcError):
             call()

@@ -119,37 +119,53 @@ def test_runs_are_cut_so_that_ties_go_to_the_earlier(table, count, head_bytes):
     assert merged == joined(in_order(rows, descending))
 
 
-@given(tables(), st.lists(st.booleans(), min_size=1, max_size=6), st.randoms())
-def test_partition_breaks_ties_by_position_and_keeps_order(table, keep, random):
-    layout, rows, descending = table
-    positions = list(accumulate((len(row[2]) for row in rows), initial=1000))
-    ranked = sorted(range(len(rows)), key=lambda index: rows[index][0], reverse=descending)
-    marks = sorted(random.randrange(len(rows)) for _ in keep[1:]) if rows else []
-    keep = keep[: len(marks) + 1]
-    owner = {index: bisect_right(marks, rank) for rank, index in enumerate(ranked)}
-    expected = [
-        joined(row for index, row in enumerate(rows) if owner[index] == worker) * kept
-        for worker, kept in enumerate(keep)
-    ]
+def in_pieces(rows, count, random):
+    cuts = [0, *sorted(random.randint(0, len(rows)) for _ in range(count - 1)), len(rows)]
+    return [range(start, end) for start, end in pairwise(cuts)]
 
-    data = exact(joined(rows))
-    target, lengths = np.empty_like(data), np.empty(len(keep), np.int64)
+
+@given(tables(), st.integers(1, 6), st.integers(1, 4), st.randoms())
+def test_partition_breaks_ties_by_position_and_keeps_order(table, workers, count, random):
+    layout, rows, descending = table
+    pieces = in_pieces(rows, count, random)
+    # The pieces lie apart in the input.
+    offsets = list(accumulate((len(row[2]) for row in rows), initial=0))
+    starts = [offsets[piece.start] + 1000 * number for number, piece in enumerate(pieces, 1)]
+    positions = [
+        start + offsets[index] - offsets[piece.start]
+        for start, piece in zip(starts, pieces, strict=True)
+        for index in piece
+    ]
+    ranked = sorted(range(len(rows)), key=lambda index: rows[index][0], reverse=descending)
+    marks = sorted(random.randrange(len(rows)) for _ in range(workers - 1)) if rows else []
+    keep = np.array([random.choices([0, 1], k=len(marks) + 1) for _ in pieces], np.uint8)
+    owner = {index: bisect_right(marks, rank) for rank, index in enumerate(ranked)}
+    expected = {
+        (number, worker): joined(rows[index] for index in piece if owner[index] == worker)
+        for worker in range(len(marks) + 1)
+        for number, piece in enumerate(pieces)
+    }
+    kept = {cell: records for cell, records in expected.items() if keep[cell]}
+
     partitioner = Partitioner(
         layout, [(rows[ranked[mark]][1], positions[ranked[mark]]) for mark in marks]
     )
-    used = partitioner.split(data, 1000, len(data), np.array(keep, np.uint8), target, lengths)
-    assert (target[:used].tobytes(), lengths.tolist()) == (
-        b"".join(expected),
-        list(map(len, expected)),
-    )
+    lengths = np.array([offsets[piece.stop] - offsets[piece.start] for piece in pieces])
+    assignment = partitioner.assign(exact(joined(rows)), lengths, np.array(starts), lengths)
+    target = np.empty(sum(map(len, kept.values())), np.uint8)
+    found = assignment.scatter(target, keep)
+    assert dict(np.ndenumerate(assignment.sizes)) == {
+        cell: len(records) for cell, records in expected.items()
+    }
+    assert target.tobytes() == b"".join(kept.values())
+    assert all(target[found[cell] :].tobytes().startswith(kept[cell]) for cell in kept)
 
 
 @given(tables(), st.integers(1, 9), st.integers(1, 4), st.randoms())
 def test_dealing_keeps_equal_keys_together_and_in_order(table, workers, pieces, random):
     layout, rows, descending = table
     marks = in_order([random.choice(rows) for _ in range(workers - 1)] if rows else [], descending)
-    cuts = [0, *sorted(random.randint(0, len(rows)) for _ in range(pieces - 1)), len(rows)]
-    parts = [rows[start:end] for start, end in pairwise(cuts)]
+    parts = [rows[piece.start : piece.stop] for piece in in_pieces(rows, pieces, random)]
 
     def owner(row):
         return sum(row[0] <= mark[0] if descending else row[0] >= mark[0] for mark in marks)
@@ -163,7 +179,9 @@ def test_dealing_keeps_equal_keys_together_and_in_order(table, workers, pieces, 
     data = exact(joined(rows))
     target, lengths = np.empty_like(data), np.array([len(joined(part)) for part in parts])
     partitioner = Partitioner(layout, [(mark[1], 0) for mark in marks])
-    sizes, records = partitioner.deal(data, lengths, target)
+    assignment = partitioner.assign(data, lengths)
+    assignment.scatter(target)
+    sizes, records = assignment.sizes.T.ravel(), assignment.records.T.ravel()
     owners = [[its_owner for its_owner, _ in part] for part in owned]
     assert records.tolist() == [one.count(k) for k in range(len(marks) + 1) for one in owners]
     assert (target.tobytes(), sizes.tolist()) == (b"".join(expected), list(map(len, expected)))

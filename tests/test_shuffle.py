@@ -157,7 +157,7 @@ def test_all_orders_of_four_records_are_equally_likely():
 
     def order(seed):
         job = RandomOrder(FormatSpec("fixed:1:0:1"), seed)
-        job.number(mapped := job.map(bytes(range(4))), 0, 4)
+        job.number(mapped := job.map(bytes(range(4))), np.array([0]), np.array([4]))
         return [record[-1] for record in sorted(map(bytes, mapped.reshape(4, -1)))]
 
     assert orders_are_equally_likely(map(order, range(4800)))

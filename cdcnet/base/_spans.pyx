@@ -18,7 +18,10 @@ cdef void *allocate(int64_t count, int64_t item_bytes) except NULL:
 
 
 cdef class Spans:
-    """Span i is `buffers[which[i]][offsets[i]:][:lengths[i]]`. By default, the whole buffers."""
+    """Span i is `buffers[which[i]][offsets[i]:][:lengths[i]]`. By default, the whole buffers.
+
+    With `lengths` alone, the spans lie end to end from the start of the first buffer.
+    """
 
     def __cinit__(self, buffers, offsets=None, lengths=None, which=None):
         cdef Py_buffer *view
@@ -35,7 +38,7 @@ cdef class Spans:
             self.writable &= not view.readonly
             whole[index] = Span(<uint8_t *>view.buf, view.len)
             self.total_bytes += view.len
-        if offsets is not None:
+        if offsets is not None or lengths is not None:
             self.items, self.count, self.total_bytes = NULL, 0, 0
             try:
                 select(self, whole, buffer_count, offsets, lengths, which)
@@ -56,14 +59,14 @@ cdef class Spans:
 
 cdef int select(Spans spans, Span *whole, int64_t buffer_count, const int64_t[:] offsets,
                 const int64_t[:] lengths, const int64_t[:] which) except -1:
-    cdef int64_t index, buffer = 0, offset, length, count = offsets.shape[0]
-    cdef bint several = which is not None
-    if lengths is None or lengths.shape[0] != count or (several and which.shape[0] != count):
+    cdef int64_t index, buffer = 0, offset, length, count = -1 if lengths is None else len(lengths)
+    cdef bint several = which is not None, end_to_end = offsets is None
+    if count < 0 or (several and len(which) != count) or not (end_to_end or len(offsets) == count):
         raise KernelError("the columns of a span table differ in length")
     spans.items = <Span *>allocate(count, sizeof(Span))
     with nogil:
         for index in range(count):
-            offset, length = offsets[index], lengths[index]
+            offset, length = spans.total_bytes if end_to_end else offsets[index], lengths[index]
             if several:
                 buffer = which[index]
             if not (0 <= buffer < buffer_count and 0 <= offset <= whole[buffer].length

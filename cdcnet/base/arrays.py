@@ -2,6 +2,8 @@
 
 import threading
 from collections import deque
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -46,8 +48,24 @@ class SpareBuffer:
 def starts_of(lengths: Ints) -> Ints:
     """Where each item starts when they are laid end to end, followed by the total."""
     starts = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=starts[1:])
+    np.add.accumulate(lengths, dtype=np.int64, out=starts[1:])
     return starts
+
+
+def sums_between(values: Ints, bounds: Ints) -> Ints:
+    """The sum of the values from each bound up to the next."""
+    totals: Ints = starts_of(values)[bounds]
+    return totals[1:] - totals[:-1]
+
+
+def cut(data: Buffer, lengths: Ints) -> list[memoryview]:
+    """The pieces of these lengths that lie end to end in the data."""
+    view = view_of(data)
+    return [view[start:stop] for start, stop in pairwise(accumulate(lengths.tolist(), initial=0))]
+
+
+def lengths_of(buffers: Sequence[Buffer]) -> Ints:
+    return np.array(list(map(len, buffers)), np.int64)
 
 
 def ranges(starts: Ints, lengths: Ints) -> Ints:

@@ -5,13 +5,15 @@ from cdcnet.formats._records import Layout
 
 class Partitioner:
     def __init__(self, layout: Layout, splitters: Sequence[tuple[bytes, int]]) -> None: ...
-    def split(
+    def assign(
         self,
         data: Buffer,
-        position: int,
-        input_bytes: int,
-        keep: Bytes,
-        target: Bytes,
         lengths: Ints,
-    ) -> int: ...
-    def deal(self, data: Buffer, lengths: Ints, target: Bytes) -> tuple[Ints, Ints]: ...
+        positions: Ints | None = None,
+        input_lengths: Ints | None = None,
+    ) -> Assignment: ...
+
+class Assignment:
+    sizes: Ints
+    records: Ints
+    def scatter(self, target: Bytes, keep: Bytes | None = None) -> Ints: ...

@@ -61,7 +61,7 @@ cdef inline int is_below(const Prefix *left, const Prefix *right) noexcept nogil
 
 
 cdef struct Outlet:
-    # Where one worker's records go. Unwanted ones overwrite each other past the wanted ones, which
+    # Where one worker's records go. Unwanted ones overwrite each other in a place apart, which
     # is cheaper than a branch: their `moving` is 0 instead of all ones.
     uint8_t *cursor
     uint8_t *end
@@ -163,6 +163,7 @@ cdef class Partitioner:
         cdef int64_t index, used, size, middle, step, first_step = 1
         cdef Prefix prefixes[BLOCK_RECORDS]
         cdef const uint8_t *end = data + starts[count]
+        cdef int64_t origin = starts[0]
         while 2 * first_step < self.workers:
             first_step *= 2
         memset(owners, 0, count)
@@ -182,115 +183,138 @@ cdef class Partitioner:
             for index in range(used):
                 size = starts[index + 1] - starts[index]
                 if not memcmp(self.prefixes + owners[index], prefixes + index, sizeof(Prefix)):
-                    owners[index] = self.search(key_of(&shape, data + starts[index], size),
-                                                position + <int64_t>(starts[index] * stretch))
+                    owners[index] = self.search(
+                        key_of(&shape, data + starts[index], size),
+                        position + <int64_t>((starts[index] - origin) * stretch),
+                    )
                 totals[owners[index]] += size
             starts, owners, count = starts + used, owners + used, count - used
 
-    def split(self, const uint8_t[::1] data not None, int64_t position, int64_t input_bytes,
-              const uint8_t[::1] keep not None, uint8_t[::1] target not None,
-              int64_t[::1] lengths not None):
-        """Write the IVs that `keep` asks for, end to end, and return their bytes.
+    def assign(self, const uint8_t[::1] data not None, const int64_t[::1] lengths not None,
+               const int64_t[::1] positions=None, const int64_t[::1] input_lengths=None):
+        """Find the worker of each record. The data is pieces of these `lengths`, end to end.
 
-        `data` was mapped from `input_bytes` of input at `position`. The target needs room for all
-        of it. `lengths` gets the size of each IV, 0 for those not kept.
+        Each piece was mapped from `input_lengths` bytes of input at one of the `positions`. Without
+        those, every record counts as being at position 0.
         """
         cdef Shape shape = self.shape
-        cdef int64_t count, kept = 0, size = data.shape[0]
-        cdef int64_t totals[MAX_WORKERS]
-        cdef Outlet outlets[MAX_WORKERS]
-        cdef uint8_t *first = &target[0]
-        cdef double stretch = <double>input_bytes / max(size, 1)
-        cdef bint by_slots = has_binary_key(&shape)
-        cdef int worker
-        if not keep.shape[0] == lengths.shape[0] == self.workers:
+        cdef int64_t piece, index, first, count = 0, position = 0, pieces = lengths.shape[0]
+        cdef double stretch = 0
+        cdef bint has_positions = positions is not None
+        if has_positions and (input_lengths is None
+                              or not positions.shape[0] == input_lengths.shape[0] == pieces):
             raise KernelError("the tables of a partition are of another size")
-        check_target(data, target)
+        cdef Assignment found = Assignment.__new__(Assignment)
+        found.find_records(&shape, data, lengths, self.workers)
+        cdef int64_t[:, ::1] sizes = found.sizes, records = found.records
         with nogil:
-            count = count_records(&shape, &data[0], size)
-        cdef uint32_t *starts = <uint32_t *>allocate(count + 4, sizeof(uint32_t) + 1)
-        cdef uint8_t *owners = <uint8_t *>(starts + count + 4)
-        with nogil:
-            memset(totals, 0, self.workers * sizeof(int64_t))
-            if by_slots:
-                self.assign_fixed(&data[0], count, position, stretch, owners, totals)
-            else:
-                find_starts(&shape, &data[0], size, count, starts)
-                self.assign_any(&data[0], starts, count, position, stretch, owners, totals)
-            for worker in range(self.workers):
-                lengths[worker] = totals[worker] if keep[worker] else 0
-                outlets[worker] = Outlet(first + kept, first + kept + lengths[worker], -1)
-                kept += lengths[worker]
-            for worker in range(self.workers):
-                if not keep[worker]:
-                    outlets[worker] = Outlet(first + kept, first + size, 0)
-            if by_slots:
-                scatter_fixed(&data[0], shape.size, count, owners, outlets)
-            else:
-                scatter_any(&data[0], starts, count, owners, outlets)
-        free(starts)
-        return kept
+            for piece in range(pieces):
+                first, count = count, count + found.counts[piece]
+                if has_positions:
+                    position = positions[piece]
+                    stretch = <double>input_lengths[piece] / max(lengths[piece], 1)
+                if has_binary_key(&shape):
+                    self.assign_fixed(&data[first * shape.size], count - first, position, stretch,
+                                      found.owners + first, &sizes[piece, 0])
+                    for index in range(self.workers):
+                        records[piece, index] = sizes[piece, index] // shape.size
+                else:
+                    self.assign_any(&data[0], found.starts + first, count - first, position,
+                                    stretch, found.owners + first, &sizes[piece, 0])
+                    for index in range(first, count):
+                        records[piece, found.owners[index]] += 1
+        found.sizes.flags.writeable = False  # `scatter` trusts them.
+        return found
 
-    def deal(self, const uint8_t[::1] data not None, const int64_t[::1] lengths not None,
-             uint8_t[::1] target not None):
-        """Partition pieces of these `lengths`, which lie end to end, as if all were at position 0.
 
-        The target gets worker 0's part of each piece, then worker 1's. Returns each part's size,
-        and its number of records.
-        """
-        cdef Shape shape = self.shape
-        cdef int64_t piece, index, count = 0, first = 0, at = 0, size = data.shape[0]
-        cdef Outlet outlets[MAX_WORKERS]
-        cdef bint by_slots = has_binary_key(&shape)
-        cdef int worker
-        check_target(data, target)
-        if np.min(lengths, initial=0) < 0 or np.sum(lengths) != size:
-            raise KernelError("the pieces of a partition do not make up its data")
-        result = np.zeros((2, lengths.shape[0], self.workers), np.int64)
-        cdef int64_t[:, ::1] sizes = result[0], records = result[1]
-        cdef int64_t[::1] counts = np.empty(lengths.shape[0], np.int64)
+@cython.final
+cdef class Assignment:
+    """The worker of each record in some pieces. Its tables go by piece, and then by worker."""
+
+    cdef readonly object sizes, records
+    cdef const uint8_t[::1] data
+    cdef int64_t[::1] counts  # These are the records of each piece.
+    cdef int64_t record_size  # It is 0 where the records have `starts`.
+    cdef uint32_t *starts
+    cdef uint8_t *owners
+
+    def __init__(self):
+        raise TypeError("only a Partitioner makes an Assignment")
+
+    def __dealloc__(self):
+        free(self.starts)
+
+    cdef int find_records(self, const Shape *shape, const uint8_t[::1] data,
+                          const int64_t[::1] lengths, int workers) except -1:
+        cdef int64_t piece, at = 0, size = data.shape[0], pieces = lengths.shape[0]
+        for piece in range(pieces):
+            at = at + lengths[piece] if at >= 0 and 0 <= lengths[piece] <= size else -1
+        if at != size or size >> 32:
+            raise KernelError("the pieces of a partition do not make up its data, or it is 4 GiB")
+        self.data, self.counts = data, np.empty(pieces, np.int64)
+        self.sizes = np.zeros((pieces, workers), np.int64)
+        self.records = np.zeros((pieces, workers), np.int64)
+        self.record_size = shape.size if has_binary_key(shape) else 0
         # Keyed records can only be counted by walking them, so they get room for the most there
         # can be, and one walk does both. Only the pages that are written take memory.
         cdef int64_t room = size // KEYED_PREFIX_BYTES
         if shape.framing != KEYED:
             with nogil:
-                room = 0
-                for piece in range(lengths.shape[0]):
-                    counts[piece] = count_records(&shape, &data[at], lengths[piece])
-                    at, room = at + lengths[piece], room + counts[piece]
-        cdef uint32_t *starts = <uint32_t *>allocate(room + 4, sizeof(uint32_t) + 1)
-        cdef uint8_t *owners = <uint8_t *>(starts + room + 4)
-        try:
-            with nogil:
-                if shape.framing == KEYED:
-                    walk_pieces(&shape, &data[0], lengths, starts, counts)
-                elif not by_slots:
-                    find_starts(&shape, &data[0], size, room, starts)
-                for piece in range(lengths.shape[0]):
-                    first, count = count, count + counts[piece]
-                    if by_slots:
-                        self.assign_fixed(&data[first * shape.size], counts[piece], 0, 0,
-                                          owners + first, &sizes[piece, 0])
-                    else:
-                        self.assign_any(&data[0], starts + first, counts[piece], 0, 0,
-                                        owners + first, &sizes[piece, 0])
-                        for index in range(first, count):
-                            records[piece, owners[index]] += 1
-                at = 0
-                for worker in range(self.workers):
-                    outlets[worker] = Outlet(&target[at], NULL, -1)
-                    for piece in range(lengths.shape[0]):
-                        at += sizes[piece, worker]
-                    outlets[worker].end = &target[at]
-                if by_slots:
-                    scatter_fixed(&data[0], shape.size, count, owners, outlets)
+                at = room = 0
+                for piece in range(pieces):
+                    self.counts[piece] = count_records(shape, &data[at], lengths[piece])
+                    at, room = at + lengths[piece], room + self.counts[piece]
+        cdef int64_t start_room = 0 if self.record_size else room + 4
+        self.starts = <uint32_t *>allocate(start_room * sizeof(uint32_t) + room, 1)
+        self.owners = <uint8_t *>(self.starts + start_room)
+        with nogil:
+            if shape.framing == KEYED:
+                walk_pieces(shape, &data[0], lengths, self.starts, self.counts)
+            elif not self.record_size:
+                find_starts(shape, &data[0], size, room, self.starts)
+        return 0
+
+    def scatter(self, uint8_t[::1] target not None, const uint8_t[:, ::1] keep=None):
+        """Write worker 0's records of each piece, then worker 1's, and so on, end to end.
+
+        Those that `keep` has a zero for are left out. Returns a table of where the others start.
+        """
+        cdef const int64_t[:, ::1] sizes = self.sizes
+        cdef int64_t piece, first = 0, at = 0, most_dropped = 0, pieces = sizes.shape[0]
+        cdef int worker, workers = sizes.shape[1]
+        cdef bint keeps_all = keep is None
+        cdef int64_t ends[MAX_WORKERS]
+        cdef Outlet outlets[MAX_WORKERS]
+        if not (keeps_all or (keep.shape[0] == pieces and keep.shape[1] == workers)):
+            raise KernelError("the tables of a partition are of another size")
+        result = np.empty((pieces, workers), np.int64)
+        cdef int64_t[:, ::1] offsets = result
+        for worker in range(workers):
+            for piece in range(pieces):
+                offsets[piece, worker] = at
+                if keeps_all or keep[piece, worker]:
+                    at += sizes[piece, worker]
                 else:
-                    scatter_any(&data[0], starts, count, owners, outlets)
-        finally:
-            free(starts)
-        if by_slots:
-            result[1] = result[0] // shape.size
-        return result[0].T.ravel(), result[1].T.ravel()
+                    most_dropped = max(most_dropped, sizes[piece, worker])
+            ends[worker] = at
+        check_target(self.data, target, at)
+        cdef uint8_t *dropped = <uint8_t *>allocate(most_dropped, 1)
+        with nogil:
+            for piece in range(pieces):
+                for worker in range(workers):
+                    outlets[worker] = Outlet(dropped, dropped + most_dropped, 0)
+                    if keeps_all or keep[piece, worker]:
+                        outlets[worker] = Outlet(&target[offsets[piece, worker]],
+                                                 &target[ends[worker]], -1)
+                if self.record_size:
+                    scatter_fixed(&self.data[first * self.record_size], self.record_size,
+                                  self.counts[piece], self.owners + first, outlets)
+                else:
+                    scatter_any(&self.data[0], self.starts + first, self.counts[piece],
+                                self.owners + first, outlets)
+                first += self.counts[piece]
+        free(dropped)
+        return result
 
 
 cdef int walk_pieces(const Shape *shape, const uint8_t *data, const int64_t[::1] lengths,
@@ -315,12 +339,11 @@ cdef inline bint has_binary_key(const Shape *shape) noexcept nogil:
     return shape.framing == FIXED and shape.key_length >= 2
 
 
-cdef int check_target(const uint8_t[::1] data, uint8_t[::1] target) except -1:
-    cdef int64_t size = data.shape[0]
+cdef int check_target(const uint8_t[::1] data, uint8_t[::1] target, int64_t size) except -1:
     if size > target.shape[0]:
         raise KernelError("the target of a partition is too small")
-    if size >> 32 or (size and &data[0] < &target[0] + size and &target[0] < &data[0] + size):
-        raise KernelError("a slice is 4 GiB or more, or its target overlaps it")
+    if size and &data[0] < &target[0] + size and &target[0] < &data[0] + data.shape[0]:
+        raise KernelError("the target of a partition overlaps its data")
     return 0
 
 

@@ -12,7 +12,7 @@ With a single bucket, the IVs are kept just as they come.
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cmp_to_key, partial
+from functools import cmp_to_key
 from itertools import pairwise
 from math import ceil
 from typing import NamedTuple, Self
@@ -184,9 +184,12 @@ class Buckets:
             counted = lengths * (lengths <= self._piece_bytes)  # `_cut` counts the others.
             return lengths, self._layout.count(Spans([data], starts_of(lengths)[:-1], counted))
 
-        if self._count == 1 or not len(data):
-            return self._store(len(data), keep_as_they_come)
-        return self._store(len(data), partial(self._bounds(data).deal, data, lengths))
+        def deal(target: Bytes) -> tuple[Ints, Ints]:
+            assignment = self._bounds(data).assign(data, lengths)
+            assignment.scatter(target)
+            return assignment.sizes.T.ravel(), assignment.records.T.ravel()
+
+        return self._store(len(data), deal if self._count > 1 and len(data) else keep_as_they_come)
 
     def _bounds(self, data: Bytes) -> Partitioner:
         with self._choosing_bounds:

@@ -1,7 +1,8 @@
 """The map stage: round t takes the t-th piece of every held file and partitions it.
 
 A large piece is mapped in batches that fit the cache, on all threads. The batches depend only on
-the operation, so holders with different numbers of threads make the same IVs.
+the operation, so holders with different numbers of threads make the same IVs. Small pieces are read
+end to end, then mapped and partitioned together, as a call costs as much as hundreds of records.
 """
 
 import threading
@@ -14,7 +15,15 @@ import numpy as np
 import xxhash
 
 from cdcnet.base._spans import Spans
-from cdcnet.base.arrays import Buffer, Bytes, Ints, ThreadBuffer, starts_of, view_of
+from cdcnet.base.arrays import (
+    Buffer,
+    Bytes,
+    Ints,
+    ThreadBuffer,
+    cut,
+    lengths_of,
+    starts_of,
+)
 from cdcnet.base.errors import BadRecordError, ReplicaError
 from cdcnet.base.limits import MIB
 from cdcnet.base.threads import ONE_THREAD, Threads
@@ -27,6 +36,7 @@ from cdcnet.operations.base import Operation
 from cdcnet.specs.records import Splitter
 
 _MAPPED_BATCH_BYTES = 4 * MIB
+_MAPPED_TASK_BYTES = 2 * MIB  # Small pieces go together up to this.
 
 
 class Shortcut(NamedTuple):
@@ -35,10 +45,6 @@ class Shortcut(NamedTuple):
     # It gets the round, the batch's number in that, and the records. Threads call it at once.
     take: Callable[[int, int, Buffer], None]
     batch_bytes: int  # It asks for batches of this size, where that is more than the usual.
-
-
-class _UnreadableError(BadRecordError):
-    """Its offset counts from the start of the input, as the operation may have read ahead."""
 
 
 @dataclass
@@ -66,13 +72,21 @@ class _Batch:
     row: int
     column: int
     stop: int
-    size: int  # about
-    earlier: _Handover | None
-    handover: _Handover | None  # This passes what is left over to the next piece.
+    earlier: _Handover | None = None
+    handover: _Handover | None = None  # This passes what is left over to the next piece.
     # Once it has been read.
     position: int = 0
-    raw: Buffer = b""
     mapped_digest: int = 0
+
+
+class _Run(NamedTuple):
+    """Batches that were mapped in one call. Their records lie end to end."""
+
+    batches: list[_Batch]
+    input_lengths: Ints
+    records: Buffer
+    lengths: Ints
+    is_the_input: bool  # The map has changed nothing.
 
 
 class _RoundBuffer:
@@ -134,7 +148,9 @@ class Mapper:
             )
         ]
         mapped_bytes = max(_MAPPED_BATCH_BYTES, shortcut.batch_bytes if shortcut else 0)
-        self._batch_bytes = ceil(mapped_bytes / operation.expansion(int(cuts[-1])))
+        expansion = operation.expansion(int(cuts[-1]))
+        self._batch_bytes = ceil(mapped_bytes / expansion)
+        self._task_bytes = ceil(_MAPPED_TASK_BYTES / expansion)
         self._input = ThreadBuffer()
         held_bytes = 0 if shortcut else sum(len(file.span) for file in self._files)
         self._round_buffer = _RoundBuffer(held_bytes * max(rounds) // self._marks[-1] * 17 // 16)
@@ -152,20 +168,19 @@ class Mapper:
         most_batches = max(1, ceil(max(map(len, pieces), default=0) / self._batch_bytes))
         files, workers = self._keeps.shape
         sizes = np.zeros((files, most_batches, workers), np.int64)
-        buffer_numbers, starts = np.zeros((2, files, most_batches, 1), np.int64)
+        buffer_numbers, offsets = np.zeros_like(sizes), np.zeros_like(sizes)
 
         def map_some(batches: list[_Batch]) -> tuple[list[_Batch], Tally]:
             tally = Tally(self._operation.layout)
             try:
-                for batch, mapped in self._mapped(batches):
-                    self._account_for(batch, mapped, tally)
+                for run in self._mapped(batches):
+                    self._account_for(run, tally)
+                    first = run.batches[0]
                     if self._shortcut:
-                        self._shortcut.take(round_number, batch.column, mapped)
+                        self._shortcut.take(round_number, first.column, run.records)
                     else:
-                        cell = batch.row, batch.column
-                        buffer_numbers[cell], starts[cell] = self._partition(
-                            batch, mapped, sizes[cell]
-                        )
+                        cells = [batch.row for batch in run.batches], first.column
+                        buffer_numbers[cells], offsets[cells], sizes[cells] = self._partition(run)
             finally:
                 for batch in batches:  # after an error too, or the next would wait for ever
                     if batch.handover:
@@ -182,9 +197,8 @@ class Mapper:
                 file.mapped_digest = xxhash.xxh3_64_intdigest(digest, file.mapped_digest)
 
         def by_iv(table: Ints) -> Ints:
-            return np.broadcast_to(table, sizes.shape).swapaxes(1, 2).reshape(-1, most_batches)
+            return table.swapaxes(1, 2).reshape(-1, most_batches)
 
-        offsets = starts + sizes.cumsum(axis=2) - sizes
         return Mapped(
             self._round_buffer.buffers, by_iv(buffer_numbers), by_iv(offsets), by_iv(sizes)
         )
@@ -202,82 +216,97 @@ class Mapper:
         for column in range(count):
             stop = piece.start + len(piece) * (column + 1) // count
             handover = _Handover() if column + 1 < count else None
-            yield _Batch(row, column, stop, len(piece) // count, earlier, handover)
+            yield _Batch(row, column, stop, earlier, handover)
             earlier = handover
 
     def _tasks(self, pieces: Sequence[range]) -> Iterator[list[_Batch]]:
-        """Small batches go together, as handing one to a thread takes longer than mapping it."""
-        task, size = [], 0
+        """Each is one batch, or several that are whole pieces."""
+        task: list[_Batch] = []
+        size = 0
         for row, piece in enumerate(pieces):
-            for batch in self._batches(row, piece):
-                task.append(batch)
-                size += batch.size
-                if 2 * size >= self._batch_bytes:
-                    yield task
-                    task, size = [], 0
-        yield task
+            if task and size + len(piece) > self._task_bytes:
+                yield task
+                task, size = [], 0
+            if len(piece) > self._task_bytes:
+                yield from ([batch] for batch in self._batches(row, piece))
+            elif piece:
+                task.append(_Batch(row, 0, piece.stop))
+                size += len(piece)
+        if task:
+            yield task
 
-    def _mapped(self, batches: list[_Batch]) -> Iterator[tuple[_Batch, Buffer]]:
-        pieces = map(self._piece, batches)
-        mapping = (
-            self._operation.map_each(pieces)
-            if len(batches) > 1
-            else self._operation.map_apart(pieces)
-        )
-        for batch in batches:
+    def _mapped(self, batches: list[_Batch]) -> Iterator[_Run]:
+        raw, lengths = self._read(batches)
+        if len(batches) > 1 and (together := self._operation.map_together(raw, lengths)):
+            yield _Run(batches, lengths, *together, together[0] is raw)
+            return
+        for batch, own in zip(batches, cut(raw, lengths), strict=True):
+            self._operation.mute(not self._files[batch.row].is_counted)
             try:
-                yield batch, next(mapping)
-            except _UnreadableError as error:
-                raise BadRecordError(str(error), error.offset) from None
+                piece = self._piece_reader.decode(batch.position, own)
+                mapped = self._operation.map(piece) if len(piece) else piece
             except BadRecordError as error:
                 raise BadRecordError(str(error), batch.position + error.offset) from None
+            yield _Run([batch], lengths_of([own]), mapped, lengths_of([mapped]), mapped is own)
 
-    def _piece(self, batch: _Batch) -> Buffer:
+    def _read(self, batches: list[_Batch]) -> tuple[memoryview, Ints]:
+        """Returns their input end to end, and the length of each."""
+        if earlier := batches[0].earlier:
+            earlier.was_read.wait()
+        most = sum(batch.stop - self._files[batch.row].cursor for batch in batches)
+        buffer, used, lengths = self._input.take(most).data, 0, []
+        for batch in batches:
+            lengths.append(self._read_batch(batch, buffer[used:]))
+            used += lengths[-1]
+        if handover := batches[-1].handover:
+            handover.was_read.set()
+        return buffer[:used], np.array(lengths, np.int64)
+
+    def _read_batch(self, batch: _Batch, buffer: memoryview) -> int:
         file = self._files[batch.row]
-        self._operation.mute(not file.is_counted)
-        if batch.earlier:
-            batch.earlier.was_read.wait()
-        batch.position = file.cursor
+        batch.position, wanted = file.cursor, range(file.cursor, batch.stop)
         try:
-            batch.raw = raw = self._read(file, batch.stop)
-            if batch.handover:
-                batch.handover.was_read.set()
-            return self._piece_reader.decode(batch.position, raw)
+            raw = self._piece_reader.read(wanted, file.span, buffer[: len(wanted)])
         except BadRecordError as error:
-            raise _UnreadableError(str(error), batch.position + error.offset) from None
-
-    def _account_for(self, batch: _Batch, mapped: Buffer, tally: Tally) -> None:
-        """Number its records, and take the hashes and sums that verify the job."""
-        if self._operation.numbers_records:
-            self._number(batch, mapped)
-        if self._hashes_files and len(mapped) and mapped is not batch.raw:
-            batch.mapped_digest = xxhash.xxh3_64_intdigest(view_of(mapped))
-        if self._files[batch.row].is_counted:
-            tally.add(mapped)
-
-    def _partition(self, batch: _Batch, mapped: Buffer, sizes: Ints) -> tuple[int, int]:
-        """Fills in the `sizes` of the batch's IVs. Returns the buffer and offset of the first."""
-        number, offset, target = self._round_buffer.claim(len(mapped))
-        keeps = self._keeps[batch.row]
-        self._partitioner.split(mapped, batch.position, len(batch.raw), keeps, target, sizes)
-        return number, offset
-
-    def _number(self, batch: _Batch, mapped: Buffer) -> None:
-        file, count = self._files[batch.row], int(self._operation.layout.count(Spans([mapped]))[0])
-        if batch.earlier:
-            batch.earlier.was_counted.wait()
-        first, file.next_record = file.next_record, file.next_record + count
-        if batch.handover:
-            batch.handover.was_counted.set()
-        if count:
-            self._operation.number(mapped, first, count)
-
-    def _read(self, file: _HeldFile, stop: int) -> memoryview:
-        wanted = range(file.cursor, stop)
-        raw = self._piece_reader.read(wanted, file.span, self._input.take(len(wanted)).data)
-        if stop == file.span.stop and len(raw) != len(wanted):
+            raise BadRecordError(str(error), batch.position + error.offset) from None
+        if batch.stop == file.span.stop and len(raw) != len(wanted):
             raise ReplicaError("a file of the input ends inside a record, so it has changed")
         file.cursor += len(raw)
         if self._hashes_files:
             file.input_digest.update(raw)
-        return raw
+        return len(raw)
+
+    def _account_for(self, run: _Run, tally: Tally) -> None:
+        """Number its records, and take the hashes and sums that verify the job."""
+        if self._operation.numbers_records:
+            self._number(run)
+        is_hashed = self._hashes_files and not run.is_the_input
+        for batch, mapped in zip(run.batches, cut(run.records, run.lengths), strict=True):
+            if is_hashed and mapped:
+                batch.mapped_digest = xxhash.xxh3_64_intdigest(mapped)
+            if self._files[batch.row].is_counted:
+                tally.add(mapped)
+
+    def _number(self, run: _Run) -> None:
+        counts = self._operation.layout.count(Spans([run.records], lengths=run.lengths))
+        if earlier := run.batches[0].earlier:
+            earlier.was_counted.wait()
+        firsts = []
+        for batch, count in zip(run.batches, counts.tolist(), strict=True):
+            firsts.append(self._files[batch.row].next_record)
+            self._files[batch.row].next_record += count
+        if handover := run.batches[-1].handover:
+            handover.was_counted.set()
+        if len(run.records):
+            self._operation.number(run.records, np.array(firsts, np.int64), counts)
+
+    def _partition(self, run: _Run) -> tuple[int, Ints, Ints]:
+        """Returns the buffer of its IVs, and their offsets and sizes by batch and worker."""
+        positions = np.array([batch.position for batch in run.batches], np.int64)
+        keeps = self._keeps[[batch.row for batch in run.batches]]
+        assignment = self._partitioner.assign(
+            run.records, run.lengths, positions, run.input_lengths
+        )
+        sizes = assignment.sizes * keeps
+        number, offset, target = self._round_buffer.claim(int(sizes.sum()))
+        return number, offset + assignment.scatter(target, keeps), sizes

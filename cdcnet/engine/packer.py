@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from cdcnet.base import zstd
 from cdcnet.base._spans import Spans, copy
-from cdcnet.base.arrays import Bytes, Ints, ranges, starts_of
+from cdcnet.base.arrays import Bytes, Ints, ranges, starts_of, sums_between
 from cdcnet.base.errors import BadRecordError, KernelError, ReplicaError
 from cdcnet.base.limits import MAX_VALUE_BYTES, MIB
 from cdcnet.base.threads import ONE_THREAD, Threads
@@ -34,11 +34,6 @@ def _tasks(value_bytes: Ints) -> Iterator[slice]:
     task_of = starts_of(value_bytes)[:-1] // _TASK_BYTES
     bounds = [*np.flatnonzero(np.diff(task_of, prepend=-1)).tolist(), len(value_bytes)]
     return (slice(first, end) for first, end in pairwise(bounds))
-
-
-def _by_value(lengths: Ints, bounds: Ints) -> Ints:
-    """The bytes of each V, from those of its IVs. `bounds` are where the Vs start among them."""
-    return np.diff(starts_of(lengths)[bounds])
 
 
 class Packer:
@@ -61,7 +56,7 @@ class Packer:
     def pack(self, mapped: Mapped) -> Mapped:
         """This worker's own IVs stay as they are."""
         lengths = mapped.lengths(self._known_ivs)
-        tasks = list(_tasks(_by_value(lengths, self._known)))
+        tasks = list(_tasks(sums_between(lengths, self._known)))
         buffers = list(mapped.buffers)
         numbers, offsets, sizes = map(
             np.copy, (mapped.buffer_numbers, mapped.offsets, mapped.sizes)
@@ -77,14 +72,14 @@ class Packer:
 
     def iv_lengths(self, packed: Bytes, packed_lengths: Ints) -> Ints:
         """Of the wanted IVs once they are unpacked, from the wanted Vs end to end."""
-        counts, sizes = np.diff(self._wanted), _by_value(packed_lengths, self._wanted)
+        counts, sizes = np.diff(self._wanted), sums_between(packed_lengths, self._wanted)
         is_filled = sizes > 0
         if (sizes <= counts * _LENGTH.itemsize)[is_filled].any():
             raise ReplicaError(_MISMATCH)
         words = ranges(starts_of(sizes)[:-1][is_filled], counts[is_filled] * _LENGTH.itemsize)
         lengths = np.zeros_like(packed_lengths)
         lengths[np.repeat(is_filled, counts)] = packed[words].view(_LENGTH)
-        if _by_value(lengths, self._wanted).max(initial=0) > MAX_VALUE_BYTES:
+        if sums_between(lengths, self._wanted).max(initial=0) > MAX_VALUE_BYTES:
             raise ReplicaError(f"a packed V is over the limit of {MAX_VALUE_BYTES >> 20} MiB")
         return lengths
 
@@ -94,7 +89,7 @@ class Packer:
         """Write each wanted IV to its place. No V may grow beyond the `lengths` of its IVs."""
         packed_starts = starts_of(packed_lengths)[self._wanted]
         frame_starts = packed_starts[:-1] + np.diff(self._wanted) * _LENGTH.itemsize
-        value_bytes = _by_value(lengths, self._wanted)
+        value_bytes = sums_between(lengths, self._wanted)
         frames = np.column_stack([frame_starts, packed_starts[1:], value_bytes])
 
         def unpack_some(task: slice) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import default_rng
 
 from cdcnet.base._spans import Spans
-from cdcnet.base.arrays import Buffer, Ints, starts_of, view_of
+from cdcnet.base.arrays import Buffer, Ints, cut, lengths_of, starts_of, view_of
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
 from cdcnet.engine._sort import order
@@ -74,17 +74,22 @@ def windows_at(files: Sequence[range], offsets: Ints, width: int) -> list[tuple[
 
 def map_what_makes_sense(operation: Operation, pieces: Sequence[Buffer]) -> list[Buffer]:
     """A piece that does not is left empty. If the fault is real, the map stage reports it."""
-    mapped: list[Buffer] = []
-    while rest := pieces[len(mapped) : len(mapped) + _WINDOWS_AT_ONCE]:
+
+    def map_alone(piece: Buffer) -> Buffer:
         try:
-            for one in operation.map_each(rest):
-                if operation.numbers_records and len(one):
-                    operation.number(
-                        one, len(mapped) << 32, int(operation.layout.count(Spans([one]))[0])
-                    )
-                mapped.append(one)
+            return operation.map(piece) if len(piece) else piece
         except BadRecordError:
-            mapped.append(b"")
+            return b""
+
+    mapped: list[Buffer] = []
+    while some := pieces[len(mapped) : len(mapped) + _WINDOWS_AT_ONCE]:
+        together = operation.map_together(b"".join(map(view_of, some)), lengths_of(some))
+        mapped += cut(*together) if together else map(map_alone, some)
+    if operation.numbers_records:
+        for window, one in enumerate(mapped):
+            if len(one):
+                counts = operation.layout.count(Spans([one]))
+                operation.number(one, np.array([window << 32]), counts)
     return mapped
 
 
@@ -97,7 +102,7 @@ def _read_sample(
     offsets, sizes = order(operation.layout, records).T
     return _Sample(
         records=records,
-        window_offsets=starts_of(np.array(list(map(len, mapped)), np.int64)),
+        window_offsets=starts_of(lengths_of(mapped)),
         window_starts=np.array([start for start, _ in found], np.int64),
         window_stops=np.array([window.stop for window, _ in windows], np.int64),
         covered_bytes=sum(len(window) for window, _ in windows),

@@ -18,7 +18,10 @@ cdef inline void store_le32(uint8_t *target, int64_t value) noexcept nogil:
 
 
 def join(list keys not None, Spans payloads not None):
-    """Record i has span i of each of the `keys` for its key, one after the other."""
+    """Record i has span i of each of the `keys` for its key, one after the other.
+
+    Returns the records, and where each starts, followed by the total.
+    """
     cdef Spans key
     cdef int64_t row, column, columns = len(keys)
     cdef int64_t size = payloads.total_bytes + KEYED_PREFIX_BYTES * payloads.count
@@ -28,8 +31,9 @@ def join(list keys not None, Spans payloads not None):
         size += key.total_bytes
     if size >> 32:
         raise KernelError("a batch of records is 4 GiB or more")
-    result = np.empty(size, np.uint8)
+    result, record_starts = np.empty(size, np.uint8), np.empty(payloads.count + 1, np.int64)
     cdef uint8_t[::1] target = result
+    cdef int64_t[::1] starts = record_starts
     cdef uint8_t *at = &target[0]
     cdef uint8_t *record
     cdef Span span
@@ -38,6 +42,7 @@ def join(list keys not None, Spans payloads not None):
         tables[column] = key.items
     with nogil:
         for row in range(payloads.count):
+            starts[row] = at - &target[0]
             record, at = at, at + KEYED_PREFIX_BYTES
             for column in range(columns):
                 span = tables[column][row]
@@ -49,7 +54,8 @@ def join(list keys not None, Spans payloads not None):
             memcpy(at, span.start, span.length)
             at += span.length
     free(tables)
-    return result
+    starts[payloads.count] = size
+    return result, record_starts
 
 
 def payloads(data):

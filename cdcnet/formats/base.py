@@ -1,7 +1,7 @@
 """What a format provides, and what it is given."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, ClassVar, NamedTuple
@@ -141,9 +141,12 @@ class Format(ABC):
         """The records as `layout` describes them. Several threads may call it at once."""
         return piece
 
-    def keyed_each(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
-        """`keyed` for many small pieces. Each is valid only until the next is taken."""
-        return (self.keyed(piece) if len(piece) else piece for piece in pieces)
+    def keyed_together(self, data: Buffer, lengths: Ints) -> tuple[Buffer, Ints] | None:
+        """`keyed` for pieces that lie end to end, in one call. Its results lie end to end too.
+
+        None means that each has to be done apart.
+        """
+        return None
 
     def without_keys(self, keyed: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
         """Spans of these lengths end to end, less what `with_keys` can restore; and new lengths."""
@@ -159,8 +162,8 @@ class Format(ABC):
         """
         return self.split_bare(self.keyed(piece))
 
-    def bare_together(self, pieces: Sequence[bytes]) -> tuple[Spans, Ints] | None:
-        """`bare` for many small pieces in one call, and how many records come before each.
+    def bare_together(self, data: Buffer, lengths: Ints) -> tuple[Spans, Ints] | None:
+        """`bare` for pieces that lie end to end, and how many records come before each.
 
         None means that each has to be done apart.
         """
@@ -168,8 +171,7 @@ class Format(ABC):
 
     def split_bare(self, records: Buffer) -> Spans:
         """Find each record again, where those that `bare` gave have been laid end to end."""
-        lengths = np.diff(self.layout.ends(records), prepend=0)
-        return Spans([records], lengths.cumsum() - lengths, lengths)
+        return Spans([records], lengths=np.diff(self.layout.ends(records), prepend=0))
 
     @abstractmethod
     def records(self, piece: bytes) -> Sequence[Any]:

@@ -50,6 +50,9 @@ class SameSize(RecordStream):
     def whole_bytes(self, data: memoryview, final: bool) -> int:
         return len(data) - len(data) % self.record_bytes
 
+    def keyed_together(self, data: Buffer, lengths: Ints) -> tuple[Buffer, Ints]:
+        return self.keyed(data), lengths // self.record_bytes * self.layout.size
+
     def without_keys(self, keyed: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
         records = np.frombuffer(view_of(self.unkeyed(gather(keyed))), np.uint8)
         return records, lengths // self.layout.size * self.record_bytes

@@ -1,7 +1,6 @@
 """JSON Lines: lines like any others, whose keys are the values at paths such as `user.id`."""
 
 import json
-from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import ClassVar
 
@@ -45,9 +44,6 @@ class JsonLines(Lines):
                 offset,
             )
         return super().keyed(piece)
-
-    def keyed_each(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
-        return super().keyed_each(pieces) if self.keys else map(self.keyed, pieces)
 
     def _nowhere(self, key: CellKey) -> InputError:
         if ":" in str(key.column):

@@ -2,11 +2,7 @@
 
 import struct
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
 
-import numpy as np
-
-from cdcnet.base.arrays import Buffer, Ints, view_of
 from cdcnet.formats._records import Layout
 
 LAYOUT = Layout("keyed")
@@ -16,12 +12,6 @@ _LENGTHS = struct.Struct("<II")
 def pack(pairs: Iterable[tuple[bytes, bytes]]) -> bytes:
     lengths = _LENGTHS.pack
     return b"".join([lengths(len(key), len(payload)) + key + payload for key, payload in pairs])
-
-
-def split(data: Buffer, counts_before: Ints) -> list[memoryview]:
-    """Cut the records where so many have gone before."""
-    cuts, view = np.append(0, LAYOUT.ends(data))[counts_before].tolist(), view_of(data)
-    return [view[start:stop] for start, stop in pairwise(cuts)]
 
 
 def unpack(data: bytes) -> Iterator[tuple[bytes, bytes]]:

@@ -155,9 +155,9 @@ class Lines(TextTable):
         whole = view_of(data)[: self.whole_bytes(view_of(data), final)]
         ends = _LINES.ends(whole)
         lengths = np.diff(ends, prepend=0)
-        lines = Spans([whole], ends - lengths, lengths)
-        columns = [self._cells(key, whole, ends - lengths, lines) for key in self.keys]
-        return Rows(ends, np.zeros(len(ends), np.uint8), np.ones(len(ends), bool), columns)
+        starts, lines = ends - lengths, Spans([whole], lengths=lengths)
+        columns = [self._cells(key, whole, starts, lines) for key in self.keys]
+        return Rows(ends, np.zeros(len(ends), np.uint8), starts, lengths, columns)
 
     def records(self, piece: bytes) -> Sequence[Any]:
         return piece.decode(errors="surrogateescape").split("\n")[:-1]

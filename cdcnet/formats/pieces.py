@@ -29,8 +29,8 @@ class PieceReader(ABC):
     def read(self, wanted: range, file: range, buffer: memoryview) -> memoryview:
         """The input's bytes of the longest piece that `wanted` starts with, which may be empty.
 
-        `buffer` is as long as `wanted`. Nothing outside `file` may be read, as the worker may hold
-        no other.
+        They are the start of `buffer`, which is as long as `wanted`. Nothing outside `file` may be
+        read, as the worker may hold no other.
         """
 
     def decode(self, position: int, raw: memoryview) -> Buffer:

@@ -1,7 +1,7 @@
 """An operation: how a record gets its key, and what the reducer does with sorted records."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
@@ -77,15 +77,15 @@ class Operation(ABC):
     def map(self, piece: Buffer) -> Buffer:
         """A piece of the input to mapped records, the same on every host."""
 
-    def map_apart(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
-        return (self.map(piece) if len(piece) else piece for piece in pieces)
+    def map_together(self, data: Buffer, lengths: Ints) -> tuple[Buffer, Ints] | None:
+        """`map` for pieces that lie end to end, in one call. Its results lie end to end too.
 
-    def map_each(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
-        """The same, but faster for many small pieces. Each is valid until the next is taken."""
-        return self.map_apart(pieces)
+        None means that each has to be mapped apart, which also shows whether one is at fault.
+        """
+        return None
 
-    def number(self, mapped: Buffer, first: int, count: int) -> None:  # noqa: B027
-        """Finish `count` mapped records in place, given how many come before them in the input."""
+    def number(self, mapped: Buffer, firsts: Ints, counts: Ints) -> None:  # noqa: B027
+        """Finish runs of mapped records in place, given how many precede each run in the input."""
 
     def start_receiving(  # noqa: B027
         self, worker: int, splitters: Sequence[Splitter], first_records: Sequence[int]

@@ -7,12 +7,12 @@ The keys are not sent. A receiver walks each file's part of the stream, and the 
 its own range are the keys of the records that it gets from that file, in their order.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from cdcnet.base._spans import Spans, gather
-from cdcnet.base.arrays import Buffer, Bytes, Ints, starts_of, view_of
+from cdcnet.base.arrays import Buffer, Bytes, Ints, view_of
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed, keyed
 from cdcnet.formats._records import Layout
@@ -66,24 +66,23 @@ class RandomOrder(Operation):
     def map(self, piece: Buffer) -> Buffer:
         """Gives each record an empty key, which `number` fills in."""
         if not self._size:
-            return _with_empty_keys(self.format.bare(piece))
+            return _with_empty_keys(self.format.bare(piece))[0]
         records = np.frombuffer(view_of(piece), self._item["record"])
         items = np.empty(len(records), self._item)
         items["record"] = records
         return items.view(np.uint8)
 
-    def map_each(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
+    def map_together(self, data: Buffer, lengths: Ints) -> tuple[Buffer, Ints] | None:
         if self._size:
-            yield from self.map_apart(pieces)
-            return
-        copies = [bytes(view_of(piece)) for piece in pieces]
-        if together := self.format.bare_together(copies):
-            yield from keyed.split(_with_empty_keys(together[0]), together[1])
-        else:
-            yield from self.map_apart(copies)
+            return self.map(data), lengths // self._size * self.layout.size
+        if (together := self.format.bare_together(data, lengths)) is None:
+            return None
+        records, records_before = together
+        mapped, starts = _with_empty_keys(records)
+        return mapped, np.diff(starts[records_before])
 
-    def number(self, mapped: Buffer, first: int, count: int) -> None:
-        self._set_keys(mapped, np.array([first]), np.array([count]), _ALL_KEYS)
+    def number(self, mapped: Buffer, firsts: Ints, counts: Ints) -> None:
+        self._set_keys(mapped, firsts.copy(), counts, _ALL_KEYS)
 
     def without_keys(self, mapped: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
         if not self._size:
@@ -94,7 +93,7 @@ class RandomOrder(Operation):
         """The keys are empty until `renumber` fills them in."""
         if self._size:
             return self.map(memoryview(stripped)[: len(stripped) - len(stripped) % self._size])
-        return _with_empty_keys(self.format.split_bare(stripped))
+        return _with_empty_keys(self.format.split_bare(stripped))[0]
 
     def start_receiving(
         self, worker: int, splitters: Sequence[Splitter], first_records: Sequence[int]
@@ -104,7 +103,7 @@ class RandomOrder(Operation):
         self._positions = np.array(first_records, np.int64)
 
     def renumber(self, records: Buffer, files: Ints, lengths: Ints) -> None:
-        counts = self.layout.count(Spans([records], starts_of(lengths)[:-1], lengths))
+        counts = self.layout.count(Spans([records], lengths=lengths))
         positions = self._positions[files]
         self._set_keys(records, positions, counts, self._own_keys)
         self._positions[files] = positions
@@ -124,6 +123,6 @@ class RandomOrder(Operation):
         return _keyed.payloads(chunk)
 
 
-def _with_empty_keys(records: Spans) -> Bytes:
+def _with_empty_keys(records: Spans) -> tuple[Bytes, Ints]:
     empty = Spans([bytes(_KEY_BYTES)], *np.repeat([[0], [_KEY_BYTES]], records.count, axis=1))
     return _keyed.join([empty], records)

@@ -1,6 +1,6 @@
 """Sorting: map adds each record's key, and reduce takes it off again."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Buffer, Bytes, Ints
@@ -28,8 +28,8 @@ class Sort(Operation):
     def map(self, piece: Buffer) -> Buffer:
         return self.format.keyed(piece)
 
-    def map_each(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
-        return self.format.keyed_each(pieces)
+    def map_together(self, data: Buffer, lengths: Ints) -> tuple[Buffer, Ints] | None:
+        return self.format.keyed_together(data, lengths)
 
     def without_keys(self, mapped: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
         return self.format.without_keys(mapped, lengths)

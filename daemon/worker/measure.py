@@ -80,8 +80,9 @@ def _kv16_rate(clock: Callable[[], float], seconds: float) -> float:
     data = next(records.generate(0, 0, 1_000_000))
     splitters = [((key << 12).to_bytes(2, "little"), 0) for key in range(1, 16)]
     partitioner = Partitioner(records.layout, splitters)
-    keep, target, lengths = np.ones(16, np.uint8), np.empty_like(data), np.empty(16, np.int64)
+    target, lengths = np.empty_like(data), np.array([len(data)], np.int64)
     began, mapped = clock(), 0
     while (elapsed := clock() - began) < seconds:
-        mapped += partitioner.split(data, 0, len(data), keep, target, lengths)
+        partitioner.assign(data, lengths).scatter(target)
+        mapped += len(data)
     return mapped / elapsed * _MAP_OVER_PARTITION

@@ -8,6 +8,8 @@ from libc.string cimport memcmp, memcpy, memset
 from cdcnet.base._cpu cimport matches_in_64, trailing_zeros
 from cdcnet.base._spans cimport allocate
 
+from collections import namedtuple
+
 import numpy as np
 
 from cdcnet.base.errors import KernelError
@@ -21,6 +23,10 @@ cpdef enum Trait:
     QUOTED = 16  # or escaped
     LOOSE = 32  # text follows a closing quote
     MULTILINE = 64
+
+# _scan.pyi explains the fields.
+Scanned = namedtuple("Scanned", ["ends", "traits", "widths", "widest", "all_traits", "kept_starts",
+                                 "kept_lengths", "text", "cell_starts", "cell_lengths"])
 
 cdef enum:
     LF = 10
@@ -264,38 +270,57 @@ cdef class Scanner:
 
     def scan(self, const uint8_t[::1] data not None, bint final, int64_t width,
              const int64_t[::1] columns):
-        """Each whole row's end, traits and number of cells; then cells' text and their lengths.
+        """Find the whole rows, and the cells of those that are not blank or a comment.
 
-        The cells are those in the rising `columns`, or all if that is None, of each row that is
-        not blank or a comment. Rows are held against `width`, unless that is 0.
+        The cells are those in the rising `columns`, or all if that is None. Rows are held against
+        `width`, unless that is 0.
         """
-        cdef int64_t index, size = data.shape[0], rows = 0, cells = 0, row = 0, end, written = 0
+        cdef int64_t index, size = data.shape[0], rows = 0, kept = 0, row = 0, end, written = 0
         cdef bint wants_all = columns is None
-        cdef int64_t wanted = 0 if wants_all else columns.shape[0]
-        if size >> 31 or (wanted and (np.diff(columns, prepend=-1) <= 0).any()):
-            raise KernelError("a block is 2 GiB or more, or the columns do not rise")
+        cdef int64_t cell, cells = 0, wanted = 0 if wants_all else columns.shape[0]
+        for index in range(wanted):
+            if columns[index] <= (columns[index - 1] if index else -1):
+                raise KernelError("the columns do not rise")
+        if size >> 31:
+            raise KernelError("a block is 2 GiB or more")
         with nogil:
             rows = most_rows(&data[0], size)
-        row_ends, row_widths = np.empty((2, rows), np.int64)
+        cdef int64_t column_room = size if wants_all else rows
+        row_table = np.empty((4, rows), np.int64)
+        cell_table = np.empty((2, 1 if wants_all else wanted, column_room), np.int64)
         row_traits, text = np.empty(rows, np.uint8), np.empty(size, np.uint8)
-        cell_lengths = np.empty(size if wants_all else rows * wanted, np.int64)
-        cdef int64_t[::1] ends = row_ends, widths = row_widths, lengths = cell_lengths
+        cdef int64_t[:, ::1] row_cells = row_table
+        cdef int64_t[:, :, ::1] found = cell_table
+        cdef int64_t *ends = &row_cells[0, 0]
+        cdef int64_t *widths = &row_cells[1, 0]
+        cdef int64_t *kept_starts = &row_cells[2, 0]
+        cdef int64_t *kept_lengths = &row_cells[3, 0]
+        cdef int64_t *cell_starts = &found[0, 0, 0]
+        cdef int64_t *cell_lengths = &found[1, 0, 0]
         cdef uint8_t[::1] traits = row_traits, target = text
         cdef uint32_t *starts = <uint32_t *>allocate(size + 2, sizeof(uint32_t))
         cdef Scan scan = Scan(&data[0], size, final, -64, 0, 0, starts, 0, 0, 0)
+        cdef int64_t widest = 0
+        cdef int all_traits = 0
         with nogil:
             rows, end = 0, self.next_row(&scan, 0)
             while end >= 0:
                 if scan.traits != COMMENT:
                     measure_row(&self.rules, &scan, row, width)
                 ends[rows], traits[rows], widths[rows] = end, scan.traits, scan.cells
+                widest, all_traits = max(widest, scan.cells), all_traits | scan.traits
                 if not scan.traits & (BLANK | COMMENT):
                     for index in range(scan.cells if wants_all else wanted):
-                        lengths[cells] = copy_cell(&self.rules, &scan,
-                                                   index if wants_all else columns[index],
-                                                   &target[written])
-                        written, cells = written + lengths[cells], cells + 1
+                        cell = cells + index if wants_all else index * column_room + kept
+                        cell_starts[cell] = written
+                        cell_lengths[cell] = copy_cell(&self.rules, &scan,
+                                                       index if wants_all else columns[index],
+                                                       &target[written])
+                        written += cell_lengths[cell]
+                    kept_starts[kept], kept_lengths[kept] = row, end - row
+                    kept, cells = kept + 1, cells + (scan.cells if wants_all else 1)
                 rows, row, end = rows + 1, end, self.next_row(&scan, end)
         free(starts)
-        return (row_ends[:rows], row_traits[:rows], row_widths[:rows], text[:written],
-                cell_lengths[:cells])
+        return Scanned(row_table[0, :rows], row_traits[:rows], row_table[1, :rows], widest,
+                       all_traits, row_table[2, :kept], row_table[3, :kept], text[:written],
+                       cell_table[0, :, :cells], cell_table[1, :, :cells])

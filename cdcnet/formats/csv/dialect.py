@@ -59,9 +59,10 @@ class Dialect:
 
     def split(self, data: Buffer) -> tuple[list[int], list[list[str]]]:
         """The end and the cells of each whole row. Blank rows and comments have no cells."""
-        ends, _, widths, text, lengths = self.scanner.scan(data, True, 0, None)
-        cells = Spans([text], starts_of(lengths)[:-1], lengths).strings()
-        return ends.tolist(), [cells[a:b] for a, b in pairwise(starts_of(widths).tolist())]
+        found = self.scanner.scan(data, True, 0, None)
+        cells = Spans([found.text], lengths=found.cell_lengths[0]).strings()
+        firsts = starts_of(found.widths).tolist()
+        return found.ends.tolist(), [cells[first:end] for first, end in pairwise(firsts)]
 
     def describe(self, has_columns: bool) -> list[str]:
         separator = _SHOWN_SEPARATORS.get(self.delimiter, repr(self.delimiter))

@@ -106,7 +106,7 @@ def _with_padding(dialect: Dialect, data: bytes) -> Dialect:
 
 
 def _first_rows(dialect: Dialect, data: bytes, count: int) -> tuple[list[int], list[Row]]:
-    ends = dialect.scanner.scan(data, True, 0, np.empty(0, np.int64))[0][:count]
+    ends = dialect.scanner.scan(data, True, 0, np.empty(0, np.int64)).ends[:count]
     return dialect.split(data[: ends[-1]] if len(ends) else b"")
 
 

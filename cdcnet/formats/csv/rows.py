@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from cdcnet.base._spans import Spans, gather
-from cdcnet.base.arrays import Buffer, Ints, first, starts_of
+from cdcnet.base.arrays import Buffer, Bytes, Ints, first, starts_of
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.base.threads import ONE_THREAD
 from cdcnet.formats import _keyed, keys
 from cdcnet.formats.base import Division
-from cdcnet.formats.csv._scan import Trait
+from cdcnet.formats.csv._scan import Scanned, Trait
 from cdcnet.formats.csv.dialect import Dialect
 from cdcnet.formats.keys import by
 from cdcnet.formats.keys.cells import CellKey, Cells
@@ -34,6 +34,24 @@ _MOST_TRIED_LINES = 32
 _IRREGULAR = Trait.SHORT | Trait.OVERFULL | Trait.LOOSE
 
 
+def _rows_of(found: Scanned, columns: Sequence[Cells] = ()) -> Rows:
+    return Rows(
+        found.ends,
+        found.traits,
+        found.kept_starts,
+        found.kept_lengths,
+        columns,
+        found.widest,
+        found.all_traits,
+    )
+
+
+def _cells_of(found: Scanned, column: int) -> Cells:
+    """`column` counts among those that were wanted."""
+    starts, lengths = found.cell_starts[column], found.cell_lengths[column]
+    return Cells.absent_where_empty(found.text, starts, lengths, found.kept_starts)
+
+
 class CsvRows(TextTable):
     line_ends = re.compile(rb"\r\n?|\n")
 
@@ -46,7 +64,9 @@ class CsvRows(TextTable):
         self._scanned = scanned
         self.conventions = Conventions(settings, spec.reverse, self.dialect.delimiter == ",")
         self.keys = [] if "empty" in settings else [self._key(text) for text in spec.by]
-        self._columns = np.unique(np.array([key.column for key in self.keys], np.int64))
+        columns = sorted({int(key.column) for key in self.keys})
+        self._columns = np.array(columns, np.int64)
+        self._key_columns = [columns.index(int(key.column)) for key in self.keys]
 
     def _key(self, text: str) -> CellKey:
         names, wanted = self.column_names, by.parse(text, self.column_names)
@@ -59,26 +79,12 @@ class CsvRows(TextTable):
         return self.conventions.key(wanted, column, f"column {name}")
 
     def rows(self, data: Buffer, final: bool) -> Rows:
-        rows, _, cells = self._scan(data, final, self._columns)
-        count = len(self._columns)
-        columns = []
-        for key in self.keys:
-            every = slice(int(np.searchsorted(self._columns, int(key.column))), None, count)
-            starts, lengths = cells.starts[every], cells.lengths[every]
-            columns.append(Cells.absent_where_empty(cells.text, starts, lengths, cells.positions))
-        return rows._replace(columns=columns)
-
-    def _scan(self, data: Buffer, final: bool, columns: Ints | None) -> tuple[Rows, Ints, Cells]:
-        """Returns the rows, each kept row's width, and the kept rows' cells."""
-        ends, traits, widths, text, lengths = self.dialect.scanner.scan(
-            data, final, self._width, columns
-        )
-        is_kept = (traits & (Trait.BLANK | Trait.COMMENT)) == 0
-        positions = np.append(0, ends)[:-1][is_kept]
-        cells = Cells.absent_where_empty(text, starts_of(lengths)[:-1], lengths, positions)
-        return Rows(ends, traits, is_kept, [], int(widths.max(initial=0))), widths[is_kept], cells
+        found = self.dialect.scanner.scan(data, final, self._width, self._columns)
+        return _rows_of(found, [_cells_of(found, column) for column in self._key_columns])
 
     def refuse_bad_rows(self, rows: Rows) -> None:
+        if not rows.all_traits & (_IRREGULAR | Trait.MULTILINE):
+            return
         traits, settings = rows.traits, self.spec.settings
         glued = Trait.LOOSE | Trait.MULTILINE
         # Store version 1 took every quote for one, so its rows may be several lines of TSV.
@@ -104,12 +110,14 @@ class CsvRows(TextTable):
             )
         raise BadRecordError(complaint, int(rows.ends[row - 1]) if row else 0)
 
-    def keyed_rows(self, piece: Buffer) -> tuple[Rows, Buffer]:
+    def keyed_rows(self, piece: Buffer) -> tuple[Rows, Bytes, Ints]:
         return super().keyed_rows(piece) if self.keys else self._keyed_by_all_cells(piece)
 
-    def _keyed_by_all_cells(self, piece: Buffer) -> tuple[Rows, Buffer]:
-        rows, widths, cells = self._scan(piece, True, None)
+    def _keyed_by_all_cells(self, piece: Buffer) -> tuple[Rows, Bytes, Ints]:
+        found = self.dialect.scanner.scan(piece, True, self._width, None)
+        rows, cells = _rows_of(found), _cells_of(found, 0)
         self.refuse_bad_rows(rows)
+        widths = found.widths[(found.traits & (Trait.BLANK | Trait.COMMENT)) == 0]
         cells = cells.without(self.nulls)._replace(positions=np.repeat(cells.positions, widths))
         encoded = self.conventions.key(by.By(""), 0, "this row").encode(cells)
         # Under a header, a row counts as having just its cells: more are empty, and so are missing.
@@ -122,10 +130,10 @@ class CsvRows(TextTable):
         missing = Spans(
             [bytes([keys.MISSING]) * width], np.zeros_like(widths), np.maximum(width - widths, 0)
         )
-        return rows, _keyed.join([present, missing], rows.spans(piece))
+        return rows, *_keyed.join([present, missing], rows.spans(piece))
 
     def records(self, piece: bytes) -> Sequence[Any]:
-        self.refuse_bad_rows(self._scan(piece, True, _NO_COLUMNS)[0])
+        self.refuse_bad_rows(self.rows(piece, final=True))
         rows = [cells for cells in self.dialect.split(piece)[1] if cells]
         if not self.column_names:
             return rows
@@ -138,16 +146,17 @@ class CsvRows(TextTable):
         return self.dialect.scanner.whole_bytes(data, final)
 
     def _row_ends(self, data: Buffer, final: bool) -> Ints:
-        return self.dialect.scanner.scan(data, final, 0, _NO_COLUMNS)[0]
+        return self.dialect.scanner.scan(data, final, 0, _NO_COLUMNS).ends
 
     def likely_start(self, reader: Reader, position: int, stop: int) -> int:
         """A line may start inside quotes, and the rows from there then seldom fit the header."""
         start = self.line_start(reader, position, stop)
         data = memoryview(reader.read(start, min(_TRIED_BYTES, stop - start)))
-        lines = chain([0], (found.end() for found in self.line_ends.finditer(data[:-1])))
+        lines = chain([0], (match.end() for match in self.line_ends.finditer(data[:-1])))
         for offset in islice(lines, _MOST_TRIED_LINES):
-            traits = self.dialect.scanner.scan(data[offset:], False, self._width, _NO_COLUMNS)[1]
-            if len(traits) and not (traits[:_TRIED_ROWS] & _IRREGULAR).any():
+            found = self.dialect.scanner.scan(data[offset:], False, self._width, _NO_COLUMNS)
+            traits = found.traits[:_TRIED_ROWS].tolist()
+            if traits and not any(trait & _IRREGULAR for trait in traits):
                 return start + offset
         return start
 

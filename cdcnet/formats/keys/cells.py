@@ -29,7 +29,8 @@ class Cells(NamedTuple):
 
     @classmethod
     def absent_where_empty(cls, text: Buffer, starts: Ints, lengths: Ints, positions: Ints) -> Self:
-        marks = np.where(lengths == 0, np.uint8(Mark.ABSENT), np.uint8(Mark.PLAIN))
+        marks = np.full(len(lengths), Mark.PLAIN, np.uint8)
+        marks[lengths == 0] = Mark.ABSENT
         return cls(text, starts, lengths, marks, positions)
 
     @classmethod
@@ -45,6 +46,8 @@ class Cells(NamedTuple):
         return Spans([self.text], self.starts[some], self.lengths[some])
 
     def without(self, nulls: Sequence[str]) -> Self:
+        if not nulls:
+            return self
         marks = self.marks.copy()
         for null in nulls:
             marks[matching(self.spans(), null.encode(errors="surrogateescape"))] = Mark.ABSENT
@@ -111,10 +114,10 @@ class CellKey:
         data, lengths, has_mattered = encode(
             cells.spans(), cells.marks, self.kind, reading, self.descending
         )
-        starts, rare = starts_of(lengths)[:-1], np.flatnonzero(lengths == 0)
-        if not len(rare):
-            return Keys(Spans([data], starts, lengths), lengths, has_mattered)
+        if np.count_nonzero(lengths) == len(lengths):
+            return Keys(Spans([data], lengths=lengths), lengths, has_mattered)
 
+        starts, rare = starts_of(lengths)[:-1], np.flatnonzero(lengths == 0)
         spellings = []
         for cell in cells.spans(rare).strings():
             if (spelling := respell(self.kind, reading, cell)) is None:

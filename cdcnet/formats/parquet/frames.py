@@ -98,7 +98,7 @@ class MemoryTable:
         except BadRecordError as error:
             raise BadRecordError(str(error), rows[error.offset]) from None
         numbers = np.arange(rows.start, rows.stop, dtype=ROW_NUMBER).view(np.uint8)
-        records = _keyed.join(
+        records, _ = _keyed.join(
             spans, Spans([numbers], np.arange(count) * size, np.full(count, size))
         )
         if len(records) > MAX_RECORD_BYTES:

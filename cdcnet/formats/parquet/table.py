@@ -122,7 +122,7 @@ class Table:
 
     def _joined(self, cells: Sequence[columns.Column], packed: Buffer, starts: Ints) -> Bytes:
         keys = [key.encode(cells[key.column], len(starts) - 1) for key in self._keys]
-        return _keyed.join(keys, Spans([packed], starts[:-1], np.diff(starts)))
+        return _keyed.join(keys, Spans([packed], lengths=np.diff(starts)))[0]
 
     def records(self, keyed: Buffer) -> list[dict[str, Any]]:
         arrays = columns.to_arrays(keyed, self._plain)

@@ -94,9 +94,8 @@ class TableScan:
     long_records: LongRecords = field(default_factory=LongRecords)
 
     def add(self, position: int, rows: Rows, stride: int) -> None:
-        present = int(np.bitwise_or.reduce(rows.traits, initial=0))
         lengths = np.diff(rows.ends, prepend=0)
-        for trait in (1 << bit for bit in range(8) if present >> bit & 1):
+        for trait in (1 << bit for bit in range(8) if rows.all_traits >> bit & 1):
             has_it = (rows.traits & trait) != 0
             self.counts[trait] += int(np.count_nonzero(has_it))
             row = first(has_it)

@@ -3,14 +3,14 @@
 import codecs
 import re
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import ClassVar, NamedTuple
 
 import msgspec
 import numpy as np
 
 from cdcnet.base._spans import Spans, gather
-from cdcnet.base.arrays import Buffer, Bytes, Flags, Ints, starts_of, view_of
+from cdcnet.base.arrays import Buffer, Bytes, Ints, starts_of
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.base.threads import Threads
@@ -33,29 +33,33 @@ class Rows(NamedTuple):
 
     ends: Ints
     traits: Bytes  # Each row has bits whose meaning only its format knows.
-    is_kept: Flags
+    # Blank rows and comments are dropped. The others are kept, and these are their ranges.
+    kept_starts: Ints
+    kept_lengths: Ints
     columns: Sequence[Cells]  # Each key has its cells in the records that are kept.
     widest: int = 0
+    all_traits: int = 0  # It has each bit that any row has.
 
     @property
     def size(self) -> int:
         return int(self.ends[-1]) if len(self.ends) else 0
 
     def spans(self, data: Buffer) -> Spans:
-        lengths = np.diff(self.ends, prepend=0)
-        return Spans([data], starts_of(lengths)[:-1][self.is_kept], lengths[self.is_kept])
+        return Spans([data], self.kept_starts, self.kept_lengths)
 
-    def kept_before(self, pieces: Sequence[bytes]) -> Ints | None:
-        """If these are the rows of those pieces end to end: how many kept ones precede each.
+    def kept_before(self, lengths: Ints) -> Ints | None:
+        """If these are the rows of pieces of those lengths: how many kept ones precede each.
 
         The total follows. None means that a row does not end where its piece does.
         """
-        bounds = starts_of(np.array(list(map(len, pieces)), np.int64))
-        row_starts = np.append(0, self.ends)
-        rows_before = np.searchsorted(row_starts, bounds)
-        if not np.array_equal(row_starts.take(rows_before, mode="clip"), bounds):
+        bounds = starts_of(lengths)
+        piece_ends = bounds[bounds > 0]
+        if (
+            self.size != bounds[-1]
+            or (self.ends[self.ends.searchsorted(piece_ends)] != piece_ends).any()
+        ):
             return None
-        return np.asarray(np.append(0, self.is_kept.cumsum())[rows_before])
+        return self.kept_starts.searchsorted(bounds)
 
 
 class TextTable(RecordStream):
@@ -84,37 +88,30 @@ class TextTable(RecordStream):
         encoding = options.encoding or self.spec.settings.get("encoding")
         return msgspec.structs.replace(super().options_for_copy(options), encoding=encoding)
 
-    def keyed_rows(self, piece: Buffer) -> tuple[Rows, Buffer]:
+    def keyed_rows(self, piece: Buffer) -> tuple[Rows, Bytes, Ints]:
+        """Returns its rows, the keyed records of those that are kept, and where each starts."""
         rows = self.rows(piece, final=True)
         self.refuse_bad_rows(rows)
         keys = [
             key.encode(cells.without(self.nulls)).spans
             for key, cells in zip(self.keys, rows.columns, strict=True)
         ]
-        return rows, _keyed.join(keys, rows.spans(piece))
+        return rows, *_keyed.join(keys, rows.spans(piece))
 
     def keyed(self, piece: Buffer) -> Buffer:
         return self.keyed_rows(piece)[1] if self._has_keys else piece
 
-    def keyed_each(self, pieces: Iterable[Buffer]) -> Iterator[Buffer]:
-        """Keys the pieces in one call, as a call costs as much as some hundred rows."""
-        if not self._has_keys:
-            yield from pieces
-            return
-        copies = [bytes(view_of(piece)) for piece in pieces]
-        # If the pieces do not make sense together, each alone shows which is at fault.
-        yield from self._keyed_together(copies) or map(self.keyed, copies)
-
-    def _keyed_together(self, pieces: Sequence[bytes]) -> Sequence[Buffer] | None:
+    def keyed_together(self, data: Buffer, lengths: Ints) -> tuple[Buffer, Ints] | None:
         try:
-            rows, data = self.keyed_rows(b"".join(pieces))
+            if not self._has_keys:
+                return self.keyed(data), lengths
+            rows, records, starts = self.keyed_rows(data)
         except BadRecordError:
             return None
-        kept_before = rows.kept_before(pieces)
-        return None if kept_before is None else keyed.split(data, kept_before)
+        kept_before = rows.kept_before(lengths)
+        return None if kept_before is None else (records, np.diff(starts[kept_before]))
 
-    def bare_together(self, pieces: Sequence[bytes]) -> tuple[Spans, Ints] | None:
-        data = b"".join(pieces)
+    def bare_together(self, data: Buffer, lengths: Ints) -> tuple[Spans, Ints] | None:
         try:
             rows = self.rows(data, final=True)
             self.refuse_bad_rows(rows)
@@ -122,7 +119,7 @@ class TextTable(RecordStream):
                 self.keyed(data)  # It may still refuse a line.
         except BadRecordError:
             return None
-        kept_before = rows.kept_before(pieces)
+        kept_before = rows.kept_before(lengths)
         return None if kept_before is None else (rows.spans(data), kept_before)
 
     def bare(self, piece: Buffer) -> Spans:
