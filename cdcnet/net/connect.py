@@ -80,8 +80,10 @@ def _link(me: Identity, stream: Stream, hello: object, dialled: int | None) -> L
     if hello.node not in (callers if dialled is None else (dialled,)):
         raise ProtocolError(f"it says that it is node {hello.node}; check its --node")
     label = "the client" if hello.node == CLIENT else me.hosts.label(hello.node)
-    watchful = me.node == CLIENT or (hello.node != CLIENT and MASTER in (me.node, hello.node))
     timeout_s = min(me.timeout_s, hello.timeout_s)
-    link = Link(stream, hello.node, label, timeout_s, 1 if watchful else _SLOW_PATIENCE)
+    if not {MASTER, CLIENT} & {me.node, hello.node}:  # Both ends are patient, so both beat less.
+        timeout_s *= _SLOW_PATIENCE
+    patience = _SLOW_PATIENCE if hello.node == CLIENT else 1
+    link = Link(stream, hello.node, label, timeout_s, patience)
     link.peer_run = hello.run
     return link

@@ -23,8 +23,7 @@ _TCP_SEGMENTS = struct.Struct("=136xII")  # These are its tcpi_segs_out and tcpi
 _TCP_RESENT = struct.Struct("=208xQ")  # This is its tcpi_bytes_retrans.
 _PACKET_HEADER_BYTES = 66  # They are those of Ethernet, IP and TCP with its timestamps.
 _CHUNK_BYTES = 256 * 1024
-_WAKE_BYTES = 96 * 1024
-_RECORD_BYTES = 17 * 1024
+_WAKE_BYTES = 192 * 1024
 
 
 def _tune(connection: socket.socket) -> None:
@@ -47,6 +46,7 @@ class TlsStream(Stream):
             self._incoming, self._outgoing, server_side=context.protocol == ssl.PROTOCOL_TLS_SERVER
         )
         self._wake_bytes = 1
+        self._decrypted_bytes = 0  # Of the received bytes, these were whole records.
         self._segments = (0, 0)
         self._resent_bytes = 0
         self.local_address = ""
@@ -88,11 +88,14 @@ class TlsStream(Stream):
             try:
                 count: int = self._tls.read(len(target), target)  # type: ignore[assignment]
             except ssl.SSLWantReadError:
-                # OpenSSL may hold most of a record already, and the peer owes only the rest.
-                await self._fill(max(1, min(len(target) - _RECORD_BYTES, _WAKE_BYTES)))
+                # OpenSSL may hold a part of a record already, and the peer owes only the rest.
+                owed = len(target) - (self.received_bytes - self._decrypted_bytes)
+                await self._fill(max(1, min(owed, _WAKE_BYTES)))
                 continue
             if not count:
                 raise ConnectionResetError("the connection was closed")
+            # OpenSSL does not read ahead, so it has taken nothing beyond that record.
+            self._decrypted_bytes = self.received_bytes - self._incoming.pending
             target = target[count:]
 
     def arrived_bytes(self) -> int:
