@@ -33,9 +33,11 @@ _BURST_BYTES = 60_000  # what one system call can carry
 _BURST_DATAGRAMS = 40
 _WHOLE_BURST = 4  # so short a message is not split for the sake of pacing, if the link is fast
 _TICK_OF_TARGET = 0.7
+_IDLE_PAUSE_S = 2 * STEP_S
 _REPORTS_AT_ONCE = 4
 _REPORTS_SHARE = 0.015  # Reports take this share of the link.
 _REPORT_INTERVAL_PER_WORKER_S = 0.006  # at the least, as everyone reads every report
+_STEADY_REPORT_INTERVAL_PER_WORKER_S = 0.012  # once a shuffle has found its rate
 _LONGEST_REPORT_INTERVAL_S = 0.6
 _HURRY = 3  # once only repairs are left
 _OVERDUE_INTERVALS = 3
@@ -148,8 +150,11 @@ class Endpoint:
         self._reported_at = self._report_due = -float("inf")
         self._adapted_at: float | None = None
         self._common_delay_s = 0.0
-        self._was_overrun = False
+        self._was_overrun = self._is_receiving = False
         self.repairs = 0
+        # Each step of the rate control chooses these anew.
+        self._report_interval_s = self.tick_s = STEP_S
+        self._choose_intervals()
 
     @property
     def is_sending(self) -> bool:
@@ -160,22 +165,15 @@ class Endpoint:
         return not self._kept
 
     @property
-    def tick_s(self) -> float:
-        """The longest pause between calls to `transmit`, whose bursts must fit the queue."""
-        if self._only_receives:
-            return STEP_S
-        # A lone sender's bursts are as large as those of a whole shuffle together.
-        return self._pacer.target_s * _TICK_OF_TARGET / (2 if self._places_files else 1)
+    def pause_s(self) -> float:
+        """How long `transmit` can wait now, unless a round is offered meanwhile."""
+        is_busy = self._kept or self._is_receiving or self._places_files
+        return self.tick_s if is_busy else _IDLE_PAUSE_S
 
-    @property
-    def is_idle(self) -> bool:
-        """Whether it has heard from all, and no one's data has begun, as while all still map."""
-        has_begun = (
-            self._next_round
-            or self._kept
-            or any(p.reassembly.unbegun for p in self._peers.values())
-        )
-        return not (has_begun or self.unheard())
+    def needs_news(self, now: float) -> bool:
+        """Whether `transmit` would now act on what has been received, and not only send."""
+        only_sends = self.is_sending and self._pacer.is_steady
+        return not only_sends or self._is_step_due(now) or self._is_report_due(now)
 
     @property
     def bytes_per_s(self) -> float:
@@ -264,10 +262,12 @@ class Endpoint:
     def transmit(self, time: Callable[[], float]) -> Iterator[tuple[int, list[bytes]]]:
         """What to send now: a group, and datagrams of which only the last may be short."""
         now = time()
-        self._adapt(now)
-        # Reports go first, as a full queue drops the end of a burst.
-        for report in self._reports_if_due(time):
-            yield SENDERS if self._only_receives else EVERYONE, [self._sealer.seal(report)]
+        if self._is_step_due(now):
+            self._adapt(now)
+        if self._is_report_due(now):  # Reports go first, as a full queue drops the end of a burst.
+            self._plan_next_report(now)
+            for report in self._reports(time):
+                yield SENDERS if self._only_receives else EVERYONE, [self._sealer.seal(report)]
         allowance, spent = self._pacer.allowance(now), 0
         whole = min(self._pacer.bytes_per_s * self.tick_s / self._payload_bytes, _WHOLE_BURST)
         while spent < allowance and self.is_sending:
@@ -342,10 +342,11 @@ class Endpoint:
                 message.last_sent_as[fragment] = 0
                 self._repairs.append((message, fragment))
 
+    def _is_step_due(self, now: float) -> bool:
+        return self._adapted_at is None or now + self.tick_s / 2 >= self._adapted_at + STEP_S
+
     def _adapt(self, now: float) -> None:
         seconds = now - self._adapted_at if self._adapted_at is not None else STEP_S
-        if seconds < STEP_S - self.tick_s / 2:
-            return
         # A queue that all arrivals have waited in shows here at once, and in reports only later.
         latest = [
             (p.reassembly.latest[1], n) for n, p in self._peers.items() if p.reassembly.latest
@@ -367,16 +368,28 @@ class Endpoint:
             loss=1.0 if overdue_s > _SILENCE_S else loss,
             arrived_bytes=self._opener.arrived_bytes * self._headers_share,
             others=[peer.pace for peer in self._peers.values()],
-            report_interval_s=self._report_interval_s(),
+            report_interval_s=self._report_interval_s,
         )
         self._pacer.adapt(seconds, news)
+        self._is_receiving = self._opener.arrived_bytes > 0
         self._adapted_at, self._opener.arrived_bytes = now, 0.0
+        self._choose_intervals()
 
-    def _report_interval_s(self) -> float:
+    def _choose_intervals(self) -> None:
+        self._report_interval_s = self._wanted_report_interval_s()
+        # A tick's burst must fit the queue. A lone sender's is as large as a whole shuffle's.
+        self.tick_s = self._pacer.target_s * _TICK_OF_TARGET / (2 if self._places_files else 1)
+        if self._only_receives:
+            self.tick_s = STEP_S
+
+    def _wanted_report_interval_s(self) -> float:
         affordable_s = self._report_bytes / (_REPORTS_SHARE * self._pacer.share_bytes_per_s)
+        per_worker_s = _REPORT_INTERVAL_PER_WORKER_S
         if not self.is_sending and not self.is_delivered:
             affordable_s /= _HURRY
-        least_s = max(STEP_S, self._workers * _REPORT_INTERVAL_PER_WORKER_S)
+        elif self._pacer.is_steady and not self._places_files:
+            per_worker_s = _STEADY_REPORT_INTERVAL_PER_WORKER_S
+        least_s = max(STEP_S, self._workers * per_worker_s)
         if self._is_eager():
             return least_s
         return min(max(affordable_s, least_s), _LONGEST_REPORT_INTERVAL_S)
@@ -384,18 +397,19 @@ class Endpoint:
     def _is_eager(self) -> bool:
         return self._eager_reports > 0 and any(one.received for one in self._inflows.values())
 
-    def _reports_if_due(self, time: Callable[[], float]) -> Iterator[bytes]:
-        now, interval_s = time(), self._report_interval_s()
-        if now + self.tick_s / 2 >= min(self._report_due, self._reported_at + interval_s):
-            self._reported_at, self._report_due = now, now + interval_s
-            if self._is_eager():
-                # The receivers take turns, so that the sender always has fresh news.
-                is_first = self._eager_reports == _EAGER_REPORTS
-                self._report_due -= is_first * interval_s * self._me / self._workers
-                self._eager_reports -= 1
-            yield from self._reports(time, interval_s)
+    def _is_report_due(self, now: float) -> bool:
+        due = min(self._report_due, self._reported_at + self._report_interval_s)
+        return now + self.tick_s / 2 >= due
 
-    def _reports(self, time: Callable[[], float], interval_s: float) -> Iterator[bytes]:
+    def _plan_next_report(self, now: float) -> None:
+        self._reported_at, self._report_due = now, now + self._report_interval_s
+        if self._is_eager():
+            # The receivers take turns, so that the sender always has fresh news.
+            is_first = self._eager_reports == _EAGER_REPORTS
+            self._report_due -= is_first * self._report_interval_s * self._me / self._workers
+            self._eager_reports -= 1
+
+    def _reports(self, time: Callable[[], float]) -> Iterator[bytes]:
         views = [View()] * self._workers
         wishes = []
         least_loss, self._was_overrun = SURE_OVERFLOW_LOSS * self._was_overrun, False
@@ -413,6 +427,7 @@ class Endpoint:
         frontier: SendPosition = (self._next_round, 0, 0)
         if self._fresh:
             frontier = (self._fresh[0].round, self._fresh[0].group, self._fresh_fragment)
+        interval_s = max(self._report_interval_s, self.pause_s)
         pace = (self._pacer.level, round(self._pacer.delay_s * 1000), ceil(interval_s * 100))
         # Each sender's oldest first, so that no sender's losses crowd out another's.
         nacks = filter(None, chain.from_iterable(zip_longest(*wishes)))

@@ -129,6 +129,12 @@ class Pacer:
         return min(self._window / (_BASE_TRIP_S + self.delay_s), self._ceiling)
 
     @property
+    def is_steady(self) -> bool:
+        """Whether it has found its rate, and the queue is deep enough to forgive late news."""
+        is_cruising = self._state == self._cruise and self._steps_until_cut <= 0
+        return is_cruising and self.target_s == _USUAL_TARGET_S
+
+    @property
     def share_bytes_per_s(self) -> float:
         """What the link has for an average sender, as far as that has shown."""
         return max(self.bytes_per_s, self._arrivals.best_bytes_per_s) / self._weight

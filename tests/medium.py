@@ -122,8 +122,11 @@ class Medium:
             assert now < 300
             if expected is None and now >= idle_s:
                 expected = self._offer(rounds, message_bytes)
+                # An offer ends a pause. The workers do not all finish mapping at once.
+                others = [one for _, one in turns]
+                turns = sorted((now + self.random.uniform(0, 0.025), one) for one in others)
             end, waiting = self.endpoints[worker], self.in_flight[worker]
-            while waiting and waiting[0][0] <= now:
+            while end.needs_news(now) and waiting and waiting[0][0] <= now:
                 at, _, datagram = heapq.heappop(waiting)
                 if completed := deliver(end, datagram, at + self.clock_offsets[worker], now):
                     received[worker] += completed
@@ -131,6 +134,6 @@ class Medium:
             for group, burst in end.transmit(lambda now=now: now):
                 for datagram in burst:
                     self._send(now, worker, group, datagram)
-            heapq.heappush(turns, (now + end.tick_s * self.random.uniform(1, 1.1), worker))
+            heapq.heappush(turns, (now + end.pause_s * self.random.uniform(1, 1.1), worker))
         assert list(map(sorted, received)) == list(map(sorted, expected))
         return last_at - idle_s

@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcmp, memcpy, memset
 
-from cdcnet.base._cpu cimport matches_in_64, trailing_zeros
+from cdcnet.base._cpu cimport leading_zeros, matches_in_64, trailing_zeros
 from cdcnet.base._spans cimport allocate
 
 from collections import namedtuple
@@ -224,13 +224,46 @@ cdef inline int64_t copy_cell(const Rules *rules, const Scan *scan, int64_t colu
     return length
 
 
-cdef int64_t most_rows(const uint8_t *data, int64_t size) noexcept nogil:
-    cdef uint64_t found
-    cdef int64_t block, count = size % 64
+cdef inline uint64_t odd_so_far(uint64_t bits) noexcept nogil:
+    """Each bit is set where an odd number of those up to it are."""
+    cdef int shift
+    for shift in range(6):
+        bits ^= bits << (1 << shift)
+    return bits
+
+
+cdef int64_t regular_bytes(const Rules *rules, const uint8_t *data, int64_t size) noexcept nogil:
+    """The length of some whole rows that the data starts with, found without a look at each row.
+
+    While every quote that opens stands at the start of a cell or doubles another, a line end is
+    inside quotes just if an odd number of them precede it. It stops where that no longer holds.
+    """
+    cdef uint64_t quotes = 0, quoted = 0, precedes_cell = <uint64_t>1 << 63
+    cdef uint64_t line_feeds, carried, row_ends
+    cdef int64_t block, whole = 0
+    cdef const uint8_t *at
     for block in range(size // 64):
-        found = matches_in_64(data + 64 * block, LF) | matches_in_64(data + 64 * block, CR)
-        while found:
-            found, count = found & found - 1, count + 1
+        at = data + 64 * block
+        line_feeds, carried = matches_in_64(at, LF), precedes_cell >> 63
+        if rules.quote != NO_BYTE:
+            quotes = matches_in_64(at, rules.quote)
+        precedes_cell = line_feeds | quotes | matches_in_64(at, rules.separator)
+        quoted = odd_so_far(quotes) ^ -(quoted >> 63)
+        if quotes & quoted & ~(precedes_cell << 1 | carried):
+            break
+        row_ends = line_feeds & ~quoted
+        whole = 64 * block + 64 - leading_zeros(row_ends | 1) if row_ends else whole
+    return whole
+
+
+cdef int64_t most_rows(const uint8_t *data, int64_t size) noexcept nogil:
+    cdef int64_t block, index, count = size % 128
+    cdef uint8_t found  # The compiler can then count many bytes in one instruction.
+    for block in range(size // 128):
+        found = 0
+        for index in range(128):
+            found += (data[128 * block + index] == LF) | (data[128 * block + index] == CR)
+        count += found
     return count
 
 
@@ -264,6 +297,8 @@ cdef class Scanner:
         cdef Scan scan = Scan(&data[0], data.shape[0], final, -64, 0, 0, NULL, 0, 0, 0)
         cdef int64_t row = 0, end = 0
         with nogil:
+            if self.rules.escape == NO_BYTE and not self.comment_length:
+                end = regular_bytes(&self.rules, scan.data, scan.size)
             while end >= 0:
                 row, end = end, self.next_row(&scan, end)
         return row

@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import NoReturn
 
 import trio
 
 from cdcnet.base.errors import MulticastError, explain
+from cdcnet.base.ticker import Ticker
 from cdcnet.net.hosts import MASTER, Hosts
 from cdcnet.net.stream import Outflow
 from cdcnet.net.transports.udp import BUFFER_BYTES, GroupSocket, group_addresses
@@ -17,12 +19,13 @@ from cdcnet.proto.rate import STEP_S
 IP_UDP_BYTES = 28
 REMEDY = "use --transport fanout, or auto"
 # Polling reads many datagrams for each wake-up. It quickens before the buffer could fill.
-_LONGEST_TICK_S = STEP_S / 2
-_SHORTEST_TICK_S = 0.0005
-_IDLE_TICK_S = 0.1
-_TICKS_PER_BUFFER = 6
+_SHORTEST_READ_INTERVAL_S = 0.0005
+_LONGEST_READ_INTERVAL_S = 2 * STEP_S
+_READS_PER_BUFFER = 6
+_POLL_S = STEP_S / 2
 
-OnTick = Callable[[list[tuple[int, bytes]]], None]  # It gets each new message with its round.
+# It gets each new message with its round. It runs in the ticker's thread, after each read.
+OnRead = Callable[[list[tuple[int, bytes]]], None]
 
 
 def open_socket(
@@ -36,10 +39,12 @@ def open_socket(
 
 async def until(condition: Callable[[], bool]) -> None:
     while not condition():
-        await trio.sleep(_LONGEST_TICK_S)
+        await trio.sleep(_POLL_S)
 
 
 class Channel:
+    """A ticker drives the endpoint, so whatever else changes that must hold the ticker's lock."""
+
     def __init__(
         self, endpoint: Endpoint, socket: GroupSocket, key: bytes, groups: Iterable[int]
     ) -> None:
@@ -48,7 +53,10 @@ class Channel:
         self._endpoint = endpoint
         self._addresses = group_addresses(key, [*groups, EVERYONE, SENDERS])
         self._busy_s = 0.0
-        self._has_offered = trio.Event()
+        self._ticked_at = self._read_at = time.monotonic()
+        self._read_interval_s = _POLL_S
+        self._was_sending = False
+        self.ticker = Ticker()
 
     @property
     def outflow(self) -> Outflow:
@@ -66,7 +74,7 @@ class Channel:
     async def run(
         self,
         joined: Sequence[int],
-        on_tick: OnTick,
+        on_read: OnRead,
         task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
     ) -> NoReturn:
         """Started means that the groups are joined."""
@@ -76,42 +84,46 @@ class Channel:
                 for group in (*joined, EVERYONE):
                     self.socket.join(self._addresses[group])
                 task_status.started()
-                tick_s, tick_bytes = _LONGEST_TICK_S, self.socket.buffer_bytes / _TICKS_PER_BUFFER
-                while True:
-                    moved = self._receive(on_tick) + self._transmit()
-                    tick_s = tick_s * min(tick_bytes / max(moved, 1), 2)
-                    tick_s = max(min(tick_s, self._endpoint.tick_s), _SHORTEST_TICK_S)
-                    slept_at, is_sending = trio.current_time(), self._endpoint.is_sending
-                    if self._endpoint.is_idle:
-                        with trio.move_on_after(_IDLE_TICK_S):
-                            await self._has_offered.wait()
-                    else:
-                        await trio.sleep(tick_s)
-                    if is_sending:
-                        self._busy_s += trio.current_time() - slept_at
+                read_bytes = self.socket.buffer_bytes / _READS_PER_BUFFER
+                await self.ticker.run(partial(self._tick, on_read, read_bytes))
         except OSError as error:
             raise MulticastError(f"cannot multicast: {explain(error)}; {REMEDY}") from None
 
     def offer(self, round_number: int, by_group: Mapping[int, memoryview]) -> None:
-        self._endpoint.offer(round_number, by_group)
-        self._has_offered.set()
+        with self.ticker.lock:
+            was_sending = self._endpoint.is_sending
+            self._endpoint.offer(round_number, by_group)
+        if not was_sending:
+            self.ticker.wake()
 
     def leave(self, groups: Iterable[int]) -> None:
         for group in groups:
             self.socket.leave(self._addresses[group])
 
-    def _receive(self, on_tick: OnTick) -> int:
-        now, received, completed = time.monotonic(), 0, []
+    def _tick(self, on_read: OnRead, read_bytes: float) -> float:
+        """Each read should find about `read_bytes` at the most."""
+        endpoint, now, sent_before = self._endpoint, time.monotonic(), self.socket.sent_bytes
+        self._busy_s += (now - self._ticked_at) * self._was_sending
+        self._ticked_at, unread_s, received = now, now - self._read_at, 0
+        if reads := endpoint.needs_news(now) or 2 * unread_s >= self._read_interval_s:
+            self._read_at, received = now, self._read(on_read, now)
+        for group, burst in endpoint.transmit(time.monotonic):
+            self.socket.send(self._addresses[group], burst)
+        if reads:
+            moved = max(received + self.socket.sent_bytes - sent_before, 1)
+            interval_s = min(unread_s * read_bytes / moved, 2 * self._read_interval_s)
+            self._read_interval_s = min(
+                max(interval_s, _SHORTEST_READ_INTERVAL_S), _LONGEST_READ_INTERVAL_S
+            )
+        self._was_sending = endpoint.is_sending
+        return min(self._read_interval_s, endpoint.pause_s)
+
+    def _read(self, on_read: OnRead, now: float) -> int:
+        received, completed = 0, []
         for data, bursts, size in self.socket.receive():
             received += size
             completed += self._endpoint.receive(data, bursts, now)
-        on_tick(completed)
+        on_read(completed)
         if received and self.socket.has_overflowed():
             self._endpoint.note_overrun()
         return received
-
-    def _transmit(self) -> int:
-        before = self.socket.sent_bytes
-        for group, burst in self._endpoint.transmit(time.monotonic):
-            self.socket.send(self._addresses[group], burst)
-        return self.socket.sent_bytes - before

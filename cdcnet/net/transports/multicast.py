@@ -2,6 +2,7 @@
 
 import time
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 import trio
@@ -24,6 +25,7 @@ from cdcnet.specs.design import NOBODY
 _USUAL_MTU = 1500
 _GOLDEN_STEP = 2654435769
 _PROBE_S = 3.0
+_STALL_CHECK_S = 0.5
 _STALL_TIMEOUTS = 2  # This is longer than the master takes to notice a dead worker.
 
 
@@ -68,6 +70,7 @@ class Multicast(Transport):
         )
         self._expected = int(np.count_nonzero(receives))
         self._completed: dict[int, list[bytes]] = defaultdict(list)
+        self._stall_check_at = 0.0
         streams = [link.stream for link in (context.master, *context.links.values())]
         shared_host = any(is_local(link.stream) for link in context.links.values())
         interface = outward(streams).local_address
@@ -95,7 +98,7 @@ class Multicast(Transport):
         return self._channel.notes
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
-        await self._channel.run(self._groups, self._on_tick, task_status)
+        await self._channel.run(self._groups, self._on_read, task_status)
 
     async def probe(self) -> None:
         with trio.move_on_after(_PROBE_S):
@@ -123,10 +126,16 @@ class Multicast(Transport):
     async def flush(self) -> None:
         await until(lambda: self._endpoint.is_delivered)
 
-    def _on_tick(self, messages: list[tuple[int, bytes]]) -> None:
-        self._keep(messages)
+    def _on_read(self, messages: list[tuple[int, bytes]]) -> None:
+        if messages:
+            self._keep(messages)
+        if (now := time.monotonic()) >= self._stall_check_at:
+            self._stall_check_at = now + _STALL_CHECK_S
+            self._check_for_stalls(now)
+
+    def _check_for_stalls(self, now: float) -> None:
         patience_s = _STALL_TIMEOUTS * self.context.identity.timeout_s
-        if stalled := self._endpoint.stalled(time.monotonic(), patience_s):
+        if stalled := self._endpoint.stalled(now, patience_s):
             raise MulticastError(
                 f"multicast from {self._label(stalled[0])} has stopped. A switch that snoops IGMP "
                 f"forgets groups after about 260 s unless the network has a querier; {REMEDY}"
@@ -138,7 +147,8 @@ class Multicast(Transport):
         for round_number, message in messages:
             completed[round_number].append(message)
         for number in [one for one, whole in completed.items() if len(whole) >= self._expected]:
-            self.context.inbox.add(number, memoryview(b"".join(completed.pop(number))))
+            bundle = memoryview(b"".join(completed.pop(number)))
+            self._channel.ticker.call_in_loop(partial(self.context.inbox.add, number, bundle))
 
     def _label(self, worker: int) -> str:
         return self.context.identity.hosts.label(self.context.order.nodes[worker])

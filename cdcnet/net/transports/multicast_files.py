@@ -86,6 +86,7 @@ class MulticastDistributor(Distributor):
         # A worker cannot tell whether the client is on its host.
         socket = open_socket(session, context.identity.hosts, stream.local_address, True)
         self._channel = Channel(self._endpoint, socket, session.key, self._senders)
+        self._lock = self._channel.ticker.lock  # It guards the endpoint, and what has arrived.
         # It goes by sender, and then by round.
         self._arrived: dict[int, dict[int, _Arrived]] = {
             sender: defaultdict(_Arrived) for sender in set(self._senders.values()) - {me}
@@ -116,9 +117,10 @@ class MulticastDistributor(Distributor):
             )
 
     def stop_receiving(self, sender: int) -> None:
-        if self._arrived.pop(sender, None) is not None:
-            self._endpoint.drop_sender(sender)
-            self._channel.leave(self._groups_from(sender))
+        with self._lock:
+            if self._arrived.pop(sender, None) is not None:
+                self._endpoint.drop_sender(sender)
+                self._channel.leave(self._groups_from(sender))
 
     def _take(self, completed: list[tuple[int, bytes]]) -> None:
         for number, message in completed:
@@ -134,20 +136,26 @@ class MulticastDistributor(Distributor):
             reassembly = self._endpoint.reassembly_from(sender)
             reassembly.pass_over_skipped()
             if reassembly.rounds > min(rounds, default=reassembly.rounds):
-                self._has_news.set()
+                self._channel.ticker.call_in_loop(self._note_news)
             # A sender is never this far ahead, unless it has dropped this worker and cannot say so.
             if len(rounds) > _WINDOW_ROUNDS:
                 self.stop_receiving(sender)
+
+    def _note_news(self) -> None:
+        self._has_news.set()
 
     async def _keep_storing(self) -> None:
         while True:
             await self._has_news.wait()
             self._has_news = trio.Event()
             for sender, rounds in list(self._arrived.items()):
-                whole = self._endpoint.reassembly_from(sender).rounds
-                if ready := [rounds.pop(number) for number in sorted(rounds) if number < whole]:
+                with self._lock:
+                    whole = self._endpoint.reassembly_from(sender).rounds
+                    ready = [rounds.pop(number) for number in sorted(rounds) if number < whole]
+                if ready:
                     await trio.to_thread.run_sync(self._store, ready)
-                    self._endpoint.acknowledge(sender, whole, ready[-1].is_awaited)
+                    with self._lock:
+                        self._endpoint.acknowledge(sender, whole, ready[-1].is_awaited)
 
     def _store(self, rounds: list[_Arrived]) -> None:
         context = self.context
@@ -209,9 +217,12 @@ class MulticastDistributor(Distributor):
         watch = LaggardWatch(self._endpoint, min(map(len, groups)), time.monotonic())
         while True:
             await trio.sleep(STEP_S)
-            for worker, why in watch.check(time.monotonic()).items():
-                self._dropped[worker] = self._endpoint.received_rounds[worker], why
-                self._endpoint.drop_receiver(worker)
+            with self._lock:
+                laggards = watch.check(time.monotonic())
+            for worker, why in laggards.items():
+                with self._lock:
+                    self._dropped[worker] = self._endpoint.received_rounds[worker], why
+                    self._endpoint.drop_receiver(worker)
                 nursery.start_soon(self._tell_dropped, worker)
                 # The others can fetch what they miss from a worker, but not from the client.
                 if not self.context.store and any(one <= self._dropped.keys() for one in groups):
