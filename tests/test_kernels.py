@@ -1,5 +1,6 @@
 """The native kernels against plain Python. long/sanitize.sh runs these with AddressSanitizer."""
 
+import csv
 import io
 import random
 import struct
@@ -19,9 +20,11 @@ from cdcnet.base._spans import Spans
 from cdcnet.base.errors import KernelError
 from cdcnet.engine import _sort
 from cdcnet.engine._partition import Partitioner
-from cdcnet.formats import keyed
+from cdcnet.formats import _keyed, keyed
 from cdcnet.formats._records import Layout, Tally
+from cdcnet.formats.csv._scan import Scanner
 from cdcnet.formats.parquet import _rows
+from cdcnet.proto._walk import message_starts
 
 
 def exact(data):
@@ -291,3 +294,53 @@ def test_a_read_only_target_is_refused():
     segments = _xor.Segments(Spans([b"ab"]), np.array([[0, 1, 0, 1]]))
     with pytest.raises(KernelError, match="writable"):
         _xor.encode(segments, np.array([0, 1]), Spans([b"cd"]))
+
+
+def test_spans_with_lengths_alone_lie_end_to_end():
+    assert Spans([b"abcdef"], lengths=np.array([2, 0, 3])).strings() == ["ab", "", "cde"]
+    with pytest.raises(KernelError):
+        Spans([b"abcdef"], lengths=np.array([4, 3]))
+
+
+@given(st.lists(st.tuples(*[st.binary(max_size=9)] * 3), max_size=9))
+def test_keys_are_joined_to_their_payloads_and_taken_off_again(rows):
+    first, second, payloads = (Spans([exact(row[at]) for row in rows]) for at in range(3))
+    expected = [struct.pack("<II", len(a + b), len(c)) + a + b + c for a, b, c in rows]
+    records, starts = _keyed.join([first, second], payloads)
+    assert records.tobytes() == b"".join(expected)
+    assert starts.tolist() == list(accumulate(map(len, expected), initial=0))
+    assert _keyed.payloads(records).tobytes() == b"".join(row[2] for row in rows)
+
+
+@given(st.lists(st.binary(max_size=300), max_size=9))
+def test_messages_are_found_by_their_lengths(bodies):
+    messages = [b"id" + struct.pack("<I", len(body)) + b"!" + body for body in bodies]
+    starts = message_starts(exact(b"".join(messages)), 7, 2)
+    assert starts.tolist() == list(accumulate(map(len, messages), initial=0))
+
+
+def rows_by_python(text):
+    """The end and the cells of each whole row."""
+    lines = io.StringIO(text + "unfinished", newline="")
+    reader = csv.reader(iter(lines.readline, ""))
+    return [(lines.tell(), cells) for cells in reader][:-1]
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_csv_rows_end_where_pythons_do_however_the_quotes_lie(seed):
+    pick = random.Random(seed)
+    cells = ["", "a", "word " * 9, '"a,b"', '"two\nlines"', '"""hi"" "', '""', '"\r\n,"']
+    cells += ['5"', '"a"b"', ' "'][: seed % 4]  # These quotes open nothing.
+    line_ends = pick.choice([["\n"], ["\r\n"], ["\n", "\r", "\r\n"]])
+    text = "".join(
+        ",".join(["x", *pick.choices(cells, k=2)][:: pick.choice([1, -1])]) + pick.choice(line_ends)
+        for _ in range(60)
+    )
+    scanner = Scanner(b",", b'"', b"", b"", False, False)
+    for size in pick.sample(range(len(text)), 30):
+        data, expected = exact(text[:size].encode()), rows_by_python(text[:size])
+        found = scanner.scan(data, True, 0, np.array([0, 2]))
+        assert found.ends.tolist() == [end for end, _ in expected]
+        assert scanner.whole_bytes(data, True) == max(found.ends, default=0)
+        for column, *ranges in zip([0, 2], found.cell_starts, found.cell_lengths, strict=True):
+            assert Spans([found.text], *ranges).strings() == [row[column] for _, row in expected]

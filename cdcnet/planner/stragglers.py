@@ -18,6 +18,7 @@ _MOST_SLOW = 1 / 3  # where more are slow, that is the pace of this cluster
 _CLEARLY_SOONER = 2.0
 _LEAST_GAIN_S = 0.5
 _LEAST_EVIDENCE_S = 0.5  # or half a new attempt, as TCP can stall for some round trips
+_LEAST_EVIDENCE_BYTES = 1_000_000  # at the usual pace, as it stalls for longer on a slow network
 _BUSY, _IDLE = 0.8, 0.3  # Both are parts of the time.
 _LEAST_BUSY_S = 0.02  # the kernel counts in ticks
 _LEAST_FLOW_BYTES = 2000  # heartbeats are less
@@ -102,10 +103,13 @@ class StragglerDetector:
         moving_s = float((now.expected / best).max())
         fresh_s = start_s + max(moving_s, computing_s) * self._workers / len(others)
 
+        evidence_s = max(_LEAST_EVIDENCE_S, fresh_s / 2)
+        if usual.any():
+            evidence_s = max(evidence_s, _LEAST_EVIDENCE_BYTES / usual.max())
         slowness, remaining = {}, []
         for worker in slow:
             since = self._suspected_since[worker]
-            if now.at_s - since.at_s < max(_LEAST_EVIDENCE_S, fresh_s / 2):
+            if now.at_s - since.at_s < evidence_s:
                 return None
             if worker in self._slow_links:
                 seconds, slowness[worker] = self._link_outlook(worker, since, now, usual)

@@ -70,6 +70,14 @@ def test_no_one_is_left_out_where_that_would_not_clearly_help(rates):
     assert run(rates)[0] == []
 
 
+def test_a_stall_of_some_seconds_is_usual_on_a_slow_network():
+    def stalled_until(end_s):
+        rates = slowed([4], 100, start_s=1, end_s=end_s)
+        return run(lambda now_s: rates(now_s) / 100, received=[200e3] * WORKERS)[0]
+
+    assert (stalled_until(6), stalled_until(np.inf)) == ([], [4])
+
+
 def test_a_worker_that_has_more_to_receive_is_not_slow():
     assert run(slowed([], 1), received=[2e6] * 8 + [200e6])[0] == []
 
