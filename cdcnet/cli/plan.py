@@ -90,9 +90,9 @@ Examples:
 @job_flags.named("max_r")
 @click.option(
     "--map-rate",
-    default="2.5GB",
+    default="1.3GB",
     metavar="SIZE",
-    help="What one worker maps in a second. Default: 2.5GB.",
+    help="What one worker maps in a second. Default: 1.3GB.",
 )
 @click.option("--all", "shows_all", is_flag=True, help="List every plan, not just the best few.")
 @flags.as_json

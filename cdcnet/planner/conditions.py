@@ -6,7 +6,7 @@ from typing import Literal
 from cdcnet.specs.options import Network
 from cdcnet.specs.profile import DataProfile
 
-DEFAULT_MAP_RATE = 2.5e9
+DEFAULT_MAP_RATE = 1.3e9
 Origin = Literal["client", "workers"]
 
 

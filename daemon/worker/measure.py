@@ -26,8 +26,8 @@ from cdcnet.proto import messages
 from cdcnet.sources import unpack_source
 from cdcnet.specs.profile import DataProfile
 
-# A real map also reads, hashes and writes to memory that is not in the cache.
-_MAP_OVER_PARTITION = 0.6
+# A real map also reads, hashes, codes, and writes to memory that is not in the cache.
+_MAP_OVER_PARTITION = 0.3
 _YARDSTICK_S = 0.005
 _SAMPLE_SPOOL_BYTES = 16 * MIB
 

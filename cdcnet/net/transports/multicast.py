@@ -38,7 +38,7 @@ class Multicast(Transport):
         packet_payload_bytes=_USUAL_MTU - IP_UDP_BYTES - FRAGMENT_OVERHEAD_BYTES,
         packet_header_bytes=FRAME_HEADER_BYTES + FRAGMENT_OVERHEAD_BYTES,
         link_time_factor=TCP_GOODPUT,  # its packets have none of TCP's headers
-        ramp_s=0.3,
+        ramp_s=0.5,
         work_per_byte=9,
         work_per_message=50_000,
         max_workers=limits.MAX_MULTICAST_WORKERS,
