@@ -124,7 +124,6 @@ def main(
             threads or machine.cores(),
             adopt,
         )
-        machine.keep_freed_memory(config.memory_bytes, config.threads)
         with first_error():
             trio.run(_serve, config, key, metrics, until_stdin_closes)
     except CdcError as error:

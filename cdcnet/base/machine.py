@@ -14,7 +14,6 @@ from cdcnet.base.limits import MAX_THREADS, MIB
 _CGROUPS = Path("/sys/fs/cgroup")
 _LARGEST_KEPT_BYTES = 32 * MIB  # glibc allows no more.
 _MOST_KEPT_BYTES = 64 * MIB  # It is the size of one of a thread's heaps.
-_AMPLE_BYTES_FOR_A_THREAD = 1_000_000_000
 
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:
@@ -45,14 +44,12 @@ def return_freed_memory() -> None:
         trim(0)
 
 
-def keep_freed_memory(memory_bytes: int, threads: int) -> None:
+def keep_freed_memory() -> None:
     """Have glibc use large buffers again. It would else return each, and fault its pages anew.
 
-    It does so only where what each thread keeps is slight beside `memory_bytes`. It holds for the
-    whole process, so only a program of our own may ask for it.
+    It holds for the whole process, so only a program of our own may ask for it.
     """
-    set_option = getattr(ctypes.CDLL(None), "mallopt", None)
-    if set_option and memory_bytes >= threads * _AMPLE_BYTES_FOR_A_THREAD:
+    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
         set_option(linux.M_MMAP_THRESHOLD, _LARGEST_KEPT_BYTES)
         set_option(linux.M_TRIM_THRESHOLD, _MOST_KEPT_BYTES)
         set_option(linux.M_TOP_PAD, _MOST_KEPT_BYTES)

@@ -17,6 +17,7 @@ from cdcnet.client.defaults import memory_for_each
 from cdcnet.specs.report import Report, waited_for
 
 Method = Callable[..., Report]
+_AMPLE_BYTES_FOR_A_CORE = 1_000_000_000  # Beside this, what each thread keeps freed is slight.
 
 
 def reorder(method: str, verb: str, inputs: tuple[str, ...], flags: dict[str, Any]) -> None:
@@ -33,7 +34,8 @@ def _tune_allocators(memory_bytes: int) -> None:
     """The process is ours, which it is not where a user's program calls `cdcnet.sort`."""
     # pyarrow's own allocator would keep 100 MB more, beyond --memory.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    machine.keep_freed_memory(memory_bytes, machine.cores())
+    if memory_bytes >= _AMPLE_BYTES_FOR_A_CORE * machine.cores():
+        machine.keep_freed_memory()
 
 
 def call(
