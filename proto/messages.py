@@ -484,6 +484,7 @@ class RunAttempt(Message, frozen=True, tag="run_attempt"):
     compress: bool = False
     compress_parts: bool = False  # This is for those that go to the data folder.
     is_repeat: bool = False  # It makes another copy of a result, so the splitters are settled.
+    is_counted: bool = False  # The master knows how many records each file has.
     hashes_files: bool = False  # Holders hash what they read, for comparing it with others' copies.
     zones: tuple[Size, ...] | None = None  # The master's comes first, and then those of the nodes.
     multicast: MulticastSession | None = None

@@ -64,6 +64,16 @@ def test_nor_on_the_files_the_dataset_or_a_lost_worker(four):
     assert shuffled(cluster, "cdc:lines", seed=5) == expected
 
 
+def test_a_replaced_dataset_is_counted_anew(four):
+    """Both versions have the same name, size and design, but their lines are spread differently."""
+    by_length = sorted(LINES, key=len)
+    for lines in (by_length, by_length[::-1]):
+        Path("in.txt").write_bytes(b"".join(lines))
+        four.cluster.put("in.txt", "lines", r=2)
+        for seed in (1, 2):
+            assert shuffled(four.cluster, "cdc:lines", seed=seed) == b"".join(in_order(lines, seed))
+
+
 def test_nor_on_threads_or_spilling():
     lines = LINES * 12
     Path("in.jsonl").write_bytes(b"".join(lines))

@@ -122,7 +122,7 @@ class Executor:
             quantiles = sampling.summarise(
                 operation, self._pieces, files, self._worker, plan.workers
             )
-        if operation.numbers_records:
+        if operation.numbers_records and not self._order.is_counted:
             numbers = plan.held_files[plan.counts_file].tolist()
             counts = [
                 (number, count_records(operation.format, self._pieces, file, check))

@@ -35,8 +35,11 @@ class AttemptCoordinator:
         forwarding: Forwarding,
         splitters: messages.Splitters | None = None,
     ) -> None:
-        """An attempt that repeats another is given the `splitters` of that one."""
-        self._is_repeat = order.is_repeat
+        """An attempt that repeats another is given the `splitters` of that one.
+
+        One whose input `is_counted` is given some that have only the first records.
+        """
+        self._is_repeat, self._is_counted = order.is_repeat, order.is_counted
         self.forwarding = forwarding
         self._entry = entry
         self._operation = operation
@@ -60,9 +63,11 @@ class AttemptCoordinator:
     async def sampled(self, request: messages.Sampled) -> messages.Splitters:
         self._samples.append(request)
         if len(self._samples) == self._workers and not self._is_repeat:
-            self.splitters = await trio.to_thread.run_sync(
+            settled = await trio.to_thread.run_sync(
                 settle_splitters, self._operation, self._design, self._samples
             )
+            counted = self.splitters if self._is_counted else settled
+            self.splitters = messages.Splitters(settled.splitters, counted.first_records)
         await self.wait_at_barrier("codegen", "shuffle" if self._pipelined else "map")
         return self.splitters
 

@@ -18,7 +18,13 @@ from cdcnet.specs.job import Job
 
 
 def order_attempt(
-    attempt: str, job: Job, operation: Operation, plan: Plan, workers: JobWorkers
+    attempt: str,
+    job: Job,
+    operation: Operation,
+    plan: Plan,
+    workers: JobWorkers,
+    *,
+    is_counted: bool,
 ) -> messages.RunAttempt:
     settings, placed, design = job.settings, plan.placed, plan.design
     nodes = [placed.nodes[worker] for worker in placed.survivors(workers).tolist()]
@@ -49,6 +55,7 @@ def order_attempt(
         coding=plan.coding,
         compress=plan.compress,
         compress_parts=plan.sending.compress,
+        is_counted=is_counted,
         hashes_files=bool(placed.files) or int(design.holds.sum()) > design.files,
         zones=workers.hosts.labels_of([MASTER, *nodes]).zones if workers.labels.zones else None,
         multicast=new_multicast_session(workers, plan.sending)

@@ -1,7 +1,7 @@
 """One job on the cluster: make attempts until one is verified and delivered."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -26,6 +26,7 @@ from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.forwarding import Forwarding
 from cdcnet.daemon.master.jobs.network_probe import NetworkProbe
 from cdcnet.daemon.master.jobs.orders import order_attempt, order_repeat
+from cdcnet.daemon.master.jobs.record_numbers import RecordNumbers
 from cdcnet.daemon.master.jobs.staging import InputStaging, Plan
 from cdcnet.daemon.master.jobs.stragglers import StragglerMonitor
 from cdcnet.daemon.master.jobs.workers import JobWorkers
@@ -52,6 +53,7 @@ class Services:
     locator: ReplicaLocator
     network_probe: NetworkProbe
     attempts: dict[str, AttemptCoordinator]
+    record_numbers: RecordNumbers = field(default_factory=RecordNumbers)
 
 
 class _Straggling(Exception):
@@ -116,17 +118,23 @@ class Run:
     async def _try(self) -> Success:
         entry, workers, operation = self._entry, self._workers, self._operation
         plan = await self._staging.plan()
-        order = order_attempt(entry.new_folder(), self._job, operation, plan, workers)
+        record_numbers, counted = self._services.record_numbers, None
+        if first_records := record_numbers.recall(plan.placed, self._job.format):
+            counted = messages.Splitters([], first_records) if operation.numbers_records else None
+        order = order_attempt(
+            entry.new_folder(), self._job, operation, plan, workers, is_counted=counted is not None
+        )
         self._attempts += 1
         self._compressed = plan.compress
         await workers.traffic.enter("shuffle")
         await entry.announce("codegen")
-        coordinator = self._coordinator(plan.design, order)
+        coordinator = self._coordinator(plan.design, order, counted)
         outcomes = await self._attempt(order, coordinator)
         labels = [workers.links[node].label for node in order.nodes]
         await trio.to_thread.run_sync(
             verify, operation, outcomes, labels, plan.design.holds, plan.placed.files
         )
+        record_numbers.remember(plan.placed, self._job.format, coordinator.splitters.first_records)
         for outcome in outcomes:
             for note in outcome.notes:
                 workers.note(note)
