@@ -24,6 +24,9 @@ LINES = [
 ]
 TEXT = b"".join(LINES)
 CODED = {"scheme": "lmya", "r": 4}  # On six workers, its load is 1/12.
+# TCP sends its last segment again when a busy receiver is late to acknowledge it, and the reports
+# count that. On loopback a segment has 64 KiB, and this allows one for each worker.
+RESENT_BYTES = 6 * 65536
 
 
 @pytest.fixture
@@ -41,14 +44,19 @@ def shuffled(seed):
     return b"".join(LINES[number] for number in order)
 
 
+def is_little_over(sent_bytes, payload_bytes, overhead=0.03):
+    return payload_bytes < sent_bytes < (1 + overhead) * payload_bytes + RESENT_BYTES
+
+
 def test_what_shrinks_is_sent_and_stored_compressed(stored):
     cluster, packed_bytes = stored.cluster, len(zstd.library.compress(TEXT, 1))
     report = cluster.put("in.txt", "a", r=3)
     assert 0.9 < stored_bytes(stored) / (3 * packed_bytes) < 1.1
-    assert 1 < report.network_bytes.total / stored_bytes(stored) < 1.1
+    assert is_little_over(report.network_bytes.total, stored_bytes(stored))
     assert get(cluster, "a") == TEXT
     output, sort = sort_bytes(cluster, "cdc:a", compress="zstd")
-    assert output == b"".join(sorted(LINES)) and sort.network_bytes.output < 1.2 * packed_bytes
+    assert output == b"".join(sorted(LINES))
+    assert sort.network_bytes.output < 1.1 * packed_bytes + RESENT_BYTES < len(TEXT) / 2
 
     cluster.remove("a")
     cluster.put("in.txt", "a", r=3, compress="none")
@@ -166,8 +174,8 @@ def test_reports_have_the_whole_cost_and_the_time_that_was_waited(stored):
     report = stored.cluster.sort("in.txt", "out.txt", r=2, progress=pause)
     assert 0.5 + report.seconds.total < report.seconds.wall < time.perf_counter() - began
     sent = report.network_bytes
-    assert [sent.input, sent.output] == pytest.approx([2 * len(TEXT), len(TEXT)], rel=0.03)
-    assert report.wire_bytes < sent.shuffle < 1.25 * report.wire_bytes, "it has the samples too"
+    assert is_little_over(sent.input, 2 * len(TEXT)) and is_little_over(sent.output, len(TEXT))
+    assert is_little_over(sent.shuffle, report.wire_bytes, 0.15), "it has the samples too"
     assert (sent.total, report.id) == (sent.input + sent.shuffle + sent.output, report.job)
 
     lines = cdcctl("sort", "cdc:a", "-o", "out.txt", *peers).out.splitlines()
