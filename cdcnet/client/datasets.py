@@ -42,7 +42,7 @@ class ClusterDatasets:
         with os_errors_as(JobError, f"cannot copy dataset {name} to {resources.scratch}"):
             contents, parts = self._download(name, resources.scratch / "records")
             path.unlink(missing_ok=True)
-            assemble(formats.open_format(contents.format).file(parts), path, resources.threads)
+            assemble(formats.open_format(contents.format).file(parts), path)
         return path, contents
 
     def save(self, name: str, output: StagedOutput) -> None:

@@ -1,4 +1,4 @@
-"""One file from a format's bytes and parts, with as little copying as can be, on all threads."""
+"""One file from a format's bytes and parts, with as little copying as can be."""
 
 import os
 from collections.abc import Iterator
@@ -7,16 +7,14 @@ from pathlib import Path
 
 from cdcnet.base import files
 from cdcnet.base.limits import MIB
-from cdcnet.base.threads import Threads
 from cdcnet.formats.parts import Part
 
 _COPIED_BYTES = 4 * MIB
 
 
 class _Assembly:
-    def __init__(self, path: Path, threads: Threads) -> None:
+    def __init__(self, path: Path) -> None:
         self._path = path
-        self._threads = threads
         self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
         self._size = 0
         self._has_parts = False
@@ -55,15 +53,22 @@ class _Assembly:
         self._write(lead, 0)
 
     def _copy(self, part: Part) -> None:
-        def copy_some(offset: int) -> None:
-            self._write(part.read(offset, _COPIED_BYTES), self._size + offset)
-
-        self._threads.each(copy_some, range(0, part.size, _COPIED_BYTES))
+        """Threads would not help, as writes to one file take turns."""
+        with part.path.open("rb") as source:
+            for offset in range(0, part.size, _COPIED_BYTES):
+                length, at = min(_COPIED_BYTES, part.size - offset), self._size + offset
+                copied = files.copy_in_kernel(
+                    source.fileno(), part.start + offset, self._descriptor, at, length
+                )
+                if copied < length:
+                    self._write(part.read(offset + copied, length - copied), at + copied)
+                if copied >= MIB:
+                    files.start_sync(self._descriptor, at, copied)
         part.discard()
 
 
-def assemble(items: Iterator[bytes | Part], path: Path, threads: Threads) -> None:
-    with closing(_Assembly(path, threads)) as assembly:
+def assemble(items: Iterator[bytes | Part], path: Path) -> None:
+    with closing(_Assembly(path)) as assembly:
         for item in items:
             if isinstance(item, Part):
                 assembly.add_part(item)

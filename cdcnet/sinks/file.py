@@ -51,7 +51,7 @@ class _File(StagedOutput):
 
     def _write(self, output_format: Format, pieces: Files) -> None:
         path, whole = Path(self.name).resolve(), self.staging / "whole"
-        assemble(self._file(output_format, list(chain(*pieces))), whole, self._threads)
+        assemble(self._file(output_format, list(chain(*pieces))), whole)
         files.sync(whole)
         if path.exists():
             shutil.copymode(path, whole)

@@ -54,7 +54,7 @@ class _Folder(StagedOutput):
         suffix = output_format.part_suffix + (Path(self.name).suffix if self._compression else "")
         for number, of_one_file in enumerate(pieces):
             file = self._file(output_format, of_one_file)
-            assemble(file, whole / f"part-{number:05}{suffix}", self._threads)
+            assemble(file, whole / f"part-{number:05}{suffix}")
         self._threads.each(files.sync, list(whole.iterdir()))
         mark_finished(whole, output_format.spec.name)
         files.sync(whole)
