@@ -164,7 +164,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--commit", default=LAST_RELEASE, help=f"Default: {LAST_RELEASE}.")
     parser.add_argument("--turns", type=int, default=3, help="Default: 3.")
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     names = JOBS if options.jobs == ["all"] else options.jobs or SHORT
     if unknown := [name for name in names if name not in JOBS]:
         parser.error(f"there is no job {unknown[0]!r}; see --help")

@@ -238,7 +238,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("races", nargs="*", help=f"Of {', '.join(LABS)}. Default: all.")
     parser.add_argument("--scale", type=float, default=0.1, help="TPC-H's. Default: 0.1, or 75 MB.")
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     options.folder.mkdir(exist_ok=True)
     source = lineitem(options.folder.resolve(), "csv", options.scale)
     for name in options.races or LABS:

@@ -194,7 +194,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("races", nargs="*", help=f"Of {', '.join(races)}. Default: all.")
     parser.add_argument("--released", help="An earlier release's cdcctl, for two_rows.")
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     options.folder.mkdir(exist_ok=True)
     for name in options.races or races:
         print(name, flush=True)
