@@ -36,7 +36,7 @@ class Mesh:
         self._strangers: list[trio.CancelScope] = []
         self._complained_at: dict[str, float] = {}
         self._closed_bytes: Counter[tuple[int, str]] = Counter()
-        self._open_links: set[Link] = set()  # These include the clients'.
+        self._open_links: list[Link] = []  # These include the clients'.
         self._closed_network_bytes = 0
 
     def why_down(self, node: int) -> str:
@@ -67,6 +67,11 @@ class Mesh:
         mine = self.me.hosts.label(self.me.node)
         raise NodeLostError(f"{mine} has no link to its peer: {self.why_down(node)}", node)
 
+    def close_all(self, why: str) -> None:
+        """Close the clients' links too. The other nodes will connect again."""
+        for link in self._open_links:
+            link.close(why)
+
     def traffic(self) -> Counter[tuple[int, str]]:
         """Bytes by peer and direction since the daemon started."""
         return sum(map(_traffic_of, list(self.links.values())), self._closed_bytes.copy())
@@ -77,7 +82,7 @@ class Mesh:
 
     async def run(self, listening: Listening, serve: Callable[[Link], Awaitable[None]]) -> None:
         async def serve_and_count(link: Link) -> None:
-            self._open_links.add(link)
+            self._open_links.append(link)
             try:
                 await serve(link)
             finally:

@@ -1,3 +1,5 @@
 from cdcnet.base.arrays import Buffer, Ints
 
-def message_starts(bundle: Buffer, prefix_bytes: int, length_at: int) -> Ints: ...
+def walk_messages(
+    bundle: Buffer, prefix_bytes: int, id_at: int, length_at: int
+) -> tuple[Ints, Ints]: ...

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from cdcnet.base.arrays import Bytes, Ints, starts_of
 from cdcnet.base.errors import ProtocolError
 from cdcnet.proto.headers import PREFIX_BYTES, Headers, Notes, read_prefixes, write_prefixes
 from cdcnet.specs.design import NOBODY
+
+_NO_ID = 1 << 32
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,8 @@ class Batch:
         parts = np.split(chosen, np.flatnonzero(np.diff(bundle_of)) + 1)
         return [self.whole(part) for part in parts if len(part)]
 
-    def trimmed(self, segments: Ints) -> Bytes:
-        """A bundle for the one receiver of these segments.
+    def trimmed(self, segments: Ints, bounds: Ints) -> list[Bytes]:
+        """A bundle for each run of segments between two bounds. A run has one receiver.
 
         Each message keeps only that receiver's note, and its payload is cut off where that
         receiver's segment ends, since the rest serves only receivers with longer ones.
@@ -68,9 +71,10 @@ class Batch:
         sizes = np.column_stack(
             [prefixes, headers.note_sizes[segments], self.segment_bytes[segments]]
         )
-        bundle = gather(Spans([self.data], np.column_stack(positions).ravel(), sizes.ravel()))
-        write_prefixes(bundle, starts_of(sizes.sum(axis=1)), self.messages.ids[chosen])
-        return bundle
+        data = gather(Spans([self.data], np.column_stack(positions).ravel(), sizes.ravel()))
+        trimmed_starts = starts_of(sizes.sum(axis=1))
+        write_prefixes(data, trimmed_starts, self.messages.ids[chosen])
+        return [data[start:end] for start, end in pairwise(trimmed_starts[bounds].tolist())]
 
 
 def by_receiver(bundle: memoryview, members: Ints) -> Iterator[tuple[int, Bytes]]:
@@ -90,7 +94,8 @@ class Arrivals:
     """One round's incoming messages: for each, the bundle that it came in and its offset there."""
 
     def __init__(self, messages: Messages) -> None:
-        self._ids = messages.ids
+        # An id beyond all of these finds the last entry, which no message can have.
+        self._ids = np.append(messages.ids, _NO_ID)
         self._headers = messages.headers
         self._bundles: list[memoryview] = []
         self._offsets, self._sizes, self._bundle_of = np.full((3, len(messages.ids)), -1)
@@ -99,8 +104,8 @@ class Arrivals:
     def add(self, bundle: memoryview) -> Ints:
         """Returns which messages the bundle holds."""
         starts, ids = read_prefixes(bundle)
-        found: Ints = np.searchsorted(self._ids, ids)
-        if (found == len(self._ids)).any() or (self._ids[found] != ids).any():
+        found: Ints = self._ids.searchsorted(ids)
+        if self._ids[found].tobytes() != ids.tobytes():
             raise ProtocolError("a worker sent a message that the design does not have")
         self._offsets[found] = starts[:-1]
         self._sizes[found] = starts[1:] - starts[:-1]

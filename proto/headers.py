@@ -14,7 +14,7 @@ import numpy as np
 
 from cdcnet.base._spans import Spans, copy, gather
 from cdcnet.base.arrays import Buffer, Bytes, Flags, Ints, ranges, starts_of
-from cdcnet.proto._walk import message_starts
+from cdcnet.proto._walk import walk_messages
 
 _WORD = np.dtype("<u4")
 _ID, _FOLLOWING, _PREFIX_WORDS = range(3)
@@ -73,19 +73,14 @@ class Headers:
         )
 
 
-def _prefixes(bundle: Buffer, starts: Ints) -> Spans:
-    return Spans([bundle], starts[:-1], np.full(len(starts) - 1, PREFIX_BYTES))
-
-
 def write_prefixes(bundle: Bytes, starts: Ints, ids: Ints) -> None:
     words = np.empty((len(ids), _PREFIX_WORDS), _WORD)
     words[:, _ID] = ids
     words[:, _FOLLOWING] = np.diff(starts) - PREFIX_BYTES
-    copy(Spans([words.ravel().view(np.uint8)]), _prefixes(bundle, starts))
+    prefixes = Spans([bundle], starts[:-1], np.full(len(ids), PREFIX_BYTES))
+    copy(Spans([words.ravel().view(np.uint8)]), prefixes)
 
 
 def read_prefixes(bundle: Buffer) -> tuple[Ints, Ints]:
     """Returns where each message starts, followed by the bundle's size, and the messages' ids."""
-    starts = message_starts(bundle, PREFIX_BYTES, _FOLLOWING * _WORD.itemsize)
-    words = gather(_prefixes(bundle, starts)).view(_WORD)
-    return starts, words[_ID::_PREFIX_WORDS].astype(np.int64)
+    return walk_messages(bundle, PREFIX_BYTES, _ID * _WORD.itemsize, _FOLLOWING * _WORD.itemsize)

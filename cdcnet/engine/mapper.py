@@ -47,7 +47,7 @@ class Shortcut(NamedTuple):
     batch_bytes: int  # It asks for batches of this size, where that is more than the usual.
 
 
-@dataclass
+@dataclass(slots=True)
 class _HeldFile:
     span: range
     is_counted: bool  # Only one of a file's holders counts it.
@@ -65,7 +65,7 @@ class _Handover:
     was_counted: threading.Event = field(default_factory=threading.Event)
 
 
-@dataclass
+@dataclass(slots=True)
 class _Batch:
     """The records of a held file from where the batch before it ends, up to about `stop`."""
 
@@ -192,9 +192,9 @@ class Mapper:
             check_cancelled()
             self.tally.extend(tally)
             for batch in batches:
-                file = self._files[batch.row]
-                digest = batch.mapped_digest.to_bytes(8)
-                file.mapped_digest = xxhash.xxh3_64_intdigest(digest, file.mapped_digest)
+                if batch.mapped_digest:
+                    file, digest = self._files[batch.row], batch.mapped_digest.to_bytes(8)
+                    file.mapped_digest = xxhash.xxh3_64_intdigest(digest, file.mapped_digest)
 
         def by_iv(table: Ints) -> Ints:
             return table.swapaxes(1, 2).reshape(-1, most_batches)

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn, Self, TypeVar
 
 import trio
 
@@ -130,16 +130,6 @@ class Link:
         """Queue a message that needs no answer. The caller bounds how many it queues."""
         self._enqueue(Frame(message))
 
-    async def send(self, message: Message) -> None:
-        """Post a message and wait until the kernel has it."""
-        slot = self._enqueue(Frame(message))
-        try:
-            await slot.done.wait()
-        finally:
-            slot.frame = None
-        if self.closed.is_set():
-            raise self.lost()
-
     async def call(self, request: Message, expected: type[Reply]) -> Reply:
         if self.closed.is_set():
             raise self.lost()
@@ -256,3 +246,34 @@ class Link:
         if handler is None:
             return messages.Failure.of(ProtocolError(f"{service.label} does not serve {name}"))
         return await reply_of(partial(handler, self, request), service.label, name)
+
+
+class Posts:
+    """Messages on their way over several links at once, which takes no task for each.
+
+    What has not been written when its block ends is dropped.
+    """
+
+    def __init__(self) -> None:
+        self._queued: deque[tuple[Link, _Slot]] = deque()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for _, slot in self._queued:
+            slot.frame = None
+
+    def add(self, link: Link, message: Message) -> None:
+        self._queued.append((link, link._enqueue(Frame(message))))
+
+    async def written(self) -> None:
+        """Wait until the kernel has them all."""
+        await trio.lowlevel.checkpoint_if_cancelled()
+        while self._queued:
+            link, slot = self._queued[0]
+            if not slot.done.is_set():
+                await slot.done.wait()
+            if link.closed.is_set():
+                raise link.lost()
+            self._queued.popleft()

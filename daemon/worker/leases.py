@@ -70,9 +70,12 @@ class Leases:
                     scope.cancel()
                 for _, left in users:
                     await left.wait()
-                await trio.to_thread.run_sync(lease.kept.close)
-                await trio.to_thread.run_sync(self._store.replicas.clear_scratch, job)
-                await trio.to_thread.run_sync(_give_back_memory)
+                await trio.to_thread.run_sync(self._clean_up, job, lease)
+
+    def _clean_up(self, job: str, lease: _Lease) -> None:
+        lease.kept.close()
+        self._store.replicas.clear_scratch(job)
+        _give_back_memory()
 
     async def close_all_of(self, master: Link) -> None:
         for job in [job for job, lease in self._leases.items() if lease.master is master]:

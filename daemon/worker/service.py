@@ -46,6 +46,7 @@ class Worker:
         self._leases = Leases(node.store, node.config.identity.node, node.config.label)
         self._attempts: dict[str, NetworkedAttempt] = {}
         self._refusal = ""
+        self._watching_disk = trio.StrictFIFOLock()
         self._distributing = Distributing(node, self._leases)
         self._service = Service(
             node.config.label,
@@ -75,7 +76,7 @@ class Worker:
         try:
             async with trio.open_nursery() as nursery:
                 self._distributing.nurseries[link] = nursery
-                nursery.start_soon(self._leave_if_the_disk_hangs, link)
+                nursery.start_soon(self._leave_if_the_disk_hangs)
                 await link.run(self._service)
                 nursery.cancel_scope.cancel()
         finally:
@@ -84,14 +85,18 @@ class Worker:
         if self._refusal:
             raise InputError(self._refusal)
 
-    async def _leave_if_the_disk_hangs(self, link: Link) -> None:
-        """The caller would wait for ever on a stuck thread, while the heartbeats went on."""
+    async def _leave_if_the_disk_hangs(self) -> None:
+        """Callers would wait for ever on a stuck thread, while the heartbeats went on.
+
+        Every link starts this task, and the oldest watches for them all.
+        """
         timeout_s, store_service = self._node.config.identity.timeout_s, self._node.store_service
-        while True:
-            await trio.sleep(timeout_s)
-            is_awaited = self._leases.jobs or store_service.calls_on_disk
-            if is_awaited and HUNG in (trouble := await store_service.trouble()):
-                link.close(trouble)
+        async with self._watching_disk:
+            while True:
+                await trio.sleep(timeout_s)
+                is_awaited = self._leases.jobs or store_service.calls_on_disk
+                if is_awaited and HUNG in (trouble := await store_service.trouble()):
+                    self._node.mesh.close_all(trouble)
 
     def _refused(self, news: messages.Refuse) -> None:
         self._refusal = news.why

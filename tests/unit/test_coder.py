@@ -39,7 +39,7 @@ class Worker:
     def bundle_for(self, receiver, trimmed=False):
         segments = np.flatnonzero(self.plan.outgoing.receivers == receiver)
         if trimmed:
-            return bytes(self.batch.trimmed(segments))
+            return bytes(self.batch.trimmed(segments, np.array([0, len(segments)]))[0])
         return bytes(self.batch.whole(self.plan.outgoing.message[segments]))
 
     def decode(self, bundles):

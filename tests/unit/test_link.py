@@ -7,7 +7,7 @@ import trio
 from trio.testing import wait_all_tasks_blocked
 
 from cdcnet.base.errors import BadRecordError, InputError, JobError, NodeLostError, ProtocolError
-from cdcnet.net.link import Link, Service
+from cdcnet.net.link import Link, Posts, Service
 from cdcnet.proto.messages import Answer, Cancel, Chunk, Done, Ping
 
 from memory import stream_pair
@@ -128,7 +128,9 @@ async def test_losing_the_link_fails_the_call_and_cancels_its_handler(
     with pytest.raises(NodeLostError, match="lost worker 2: the connection was closed") as caught:
         await near.call(Ping(), Done)
     assert (caught.value.node, handler.running) == (2, 0)
-    for use in (near.watch, lambda: near.call(Ping(), Done), lambda: near.send(Ping())):
+    posts = Posts()
+    posts.add(near, Ping())
+    for use in (near.watch, lambda: near.call(Ping(), Done), posts.written):
         with pytest.raises(NodeLostError):
             await use()
 
@@ -201,10 +203,34 @@ async def test_a_send_waits_for_a_peer_that_does_not_read(nursery, autojump_cloc
         await far.run(Service("worker 2", listeners={Ping: heard.append}))
 
     nursery.start_soon(read_late)
-    await near.send(Ping(body=memoryview(bytes(5000))))
+    with Posts() as posts:
+        posts.add(near, Ping(body=memoryview(bytes(5000))))
+        await posts.written()
     assert trio.current_time() == 5
     await wait_all_tasks_blocked()
     assert [len(ping.body) for ping in heard] == [5000]
+
+
+async def test_posts_that_are_given_up_are_not_sent(nursery, autojump_clock):
+    near_stream, far_stream = stream_pair(room=1000)
+    near, heard = Link(near_stream, 2, "worker 2", TIMEOUT_S, 1), []
+    nursery.start_soon(near.run, Service("worker 1"))
+    with trio.move_on_after(1), Posts() as posts:
+        for size in (5000, 6000, 7000):
+            posts.add(near, Ping(body=memoryview(bytes(size))))
+        await posts.written()
+    far = Link(far_stream, 1, "worker 1", TIMEOUT_S, 1)
+    nursery.start_soon(far.run, Service("worker 2", listeners={Ping: heard.append}))
+    await wait_all_tasks_blocked()
+    assert [len(ping.body) for ping in heard] == [5000], "only the one that was half written"
+
+
+async def test_posts_on_a_link_that_is_lost_raise_that(nursery, autojump_clock):
+    near = Link(stream_pair(room=0)[0], 2, "worker 2", TIMEOUT_S, 1)
+    nursery.start_soon(near.run, Service("worker 1"))
+    with pytest.raises(NodeLostError, match="no sign of life"), Posts() as posts:
+        posts.add(near, Ping())
+        await posts.written()
 
 
 async def test_a_peer_that_neither_reads_nor_writes_is_given_up(nursery, autojump_clock):

@@ -10,7 +10,7 @@ import trio
 
 from cdcnet.base.arrays import Bytes, Flags, Ints
 from cdcnet.net.connect import Identity
-from cdcnet.net.link import Link
+from cdcnet.net.link import Link, Posts
 from cdcnet.net.stream import Outflow
 from cdcnet.net.transports.distribution import DirectDistributor, Distributor
 from cdcnet.net.transports.inbox import Inbox
@@ -56,6 +56,7 @@ class Transport(ABC):
     def __init__(self, context: TransportContext, sends: Flags, receives: Flags) -> None:
         """`sends` and `receives` say which outgoing and incoming messages go this way."""
         self.context = context
+        self._sent_to: set[int] = set()  # These peers have had bundles from `post_bundle`.
 
     @property
     def datagram_bytes(self) -> int:
@@ -101,18 +102,21 @@ class Transport(ABC):
     def arrived(self, round_number: int, arrivals: Arrivals, found: Ints) -> None:  # noqa: B027
         """These messages have come over the TCP mesh, and are in the inbox."""
 
-    async def flush(self) -> None:  # noqa: B027
-        """Wait until all that it sent apart from the TCP mesh has arrived."""
+    async def flush(self) -> None:
+        """Wait until all that it has sent is with its first receivers."""
+        async with trio.open_nursery() as nursery:
+            for peer in sorted(self._sent_to):
+                nursery.start_soon(self.context.links[peer].call, messages.Ping(), messages.Done)
 
     async def send_bundles(self, round_number: int, bundles: Mapping[int, Iterable[Bytes]]) -> None:
-        """Sends each peer its bundle, all at once."""
-
-        async def send_to(link: Link, bodies: Iterable[Bytes]) -> None:
-            for body in bodies:
-                await link.send(
-                    messages.Bundle(self.context.order.attempt, round_number, body=body.data)
-                )
-
-        async with trio.open_nursery() as nursery:
+        """Sends each peer its bundles, all at once."""
+        with Posts() as posts:
             for peer, bodies in bundles.items():
-                nursery.start_soon(send_to, self.context.links[peer], bodies)
+                for body in bodies:
+                    self.post_bundle(posts, round_number, peer, body)
+            await posts.written()
+
+    def post_bundle(self, posts: Posts, round_number: int, peer: int, body: Bytes) -> None:
+        bundle = messages.Bundle(self.context.order.attempt, round_number, body=body.data)
+        posts.add(self.context.links[peer], bundle)
+        self._sent_to.add(peer)

@@ -19,12 +19,12 @@ def _open_transports(context: TransportContext) -> list[Transport]:
         its_counts = [n for n in set(counts.tolist()) if transports.carrier(chosen, n) == traits]
         return np.isin(counts, its_counts)
 
-    return [
-        transports.transport_class(traits.name)(
-            context, carried_by(traits, context.outgoing), carried_by(traits, context.incoming)
-        )
-        for traits in dict.fromkeys([chosen, transports.carrier(chosen, receivers=1)])
-    ]
+    opened = []
+    for traits in dict.fromkeys([chosen, transports.carrier(chosen, receivers=1)]):
+        sends, receives = carried_by(traits, context.outgoing), carried_by(traits, context.incoming)
+        if traits == chosen or sends.any() or receives.any():
+            opened.append(transports.transport_class(traits.name)(context, sends, receives))
+    return opened
 
 
 class Exchange:
@@ -108,6 +108,8 @@ class Exchange:
         self._message_bytes += np.diff(batch.starts)
         self._segment_bytes += batch.segment_bytes
         sendings = [transport.prepare(round_number, batch) for transport in self._transports]
+        if len(sendings) == 1:
+            return sendings[0]
 
         async def send() -> None:
             async with trio.open_nursery() as nursery:
@@ -123,9 +125,6 @@ class Exchange:
 
     async def flush(self) -> None:
         """Wait until all that was sent has reached its first receivers."""
-        async with trio.open_nursery() as nursery:
-            for link in self.context.links.values():
-                nursery.start_soon(link.call, messages.Ping(), messages.Done)
         for transport in self._transports:
             await transport.flush()
 

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 import trio
 
-from cdcnet.base.arrays import Bytes, Flags, Ints
+from cdcnet.base.arrays import Bytes, Flags, Ints, starts_of
+from cdcnet.net.link import Posts
 from cdcnet.net.transports.base import Sending, Transport, TransportContext
 from cdcnet.net.transports.flows import FlowLimiter
 from cdcnet.net.transports.traits import Traits
@@ -19,23 +20,28 @@ class Fanout(Transport):
         super().__init__(context, sends, receives)
         outgoing, me = context.outgoing, context.me
         is_carried = sends[outgoing.message]
-        self._segments: dict[int, Ints] = {
+        by_peer: dict[int, Ints] = {
             peer: segments
             # Each starts after itself, so that they do not all send to the same peer first.
             for peer in sorted(context.links, key=lambda peer: (peer - me) % context.workers)
             if len(segments := np.flatnonzero(is_carried & (outgoing.receivers == peer)))
         }
-        self._flows = FlowLimiter({peer: context.links[peer].stream for peer in self._segments})
+        self._peers = list(by_peer)
+        self._segments = np.concatenate([np.empty(0, np.int64), *by_peer.values()])
+        self._bounds = starts_of(np.array(list(map(len, by_peer.values())), np.int64))
+        self._flows = FlowLimiter({peer: context.links[peer].stream for peer in self._peers})
         self._turn = trio.Lock()
 
     def prepare(self, round_number: int, batch: Batch) -> Sending:
-        bundles = {peer: batch.trimmed(segments) for peer, segments in self._segments.items()}
-        return partial(self._send, round_number, bundles)
+        bundles = batch.trimmed(self._segments, self._bounds) if self._peers else []
+        return partial(self._send, round_number, dict(zip(self._peers, bundles, strict=True)))
 
     async def _send(self, round_number: int, bundles: dict[int, Bytes]) -> None:
         """To all the peers at once, where the link has room for that."""
-        async with trio.open_nursery() as nursery, self._turn:
-            while bundles:
-                admitted = await self._flows.admit({peer: len(bundles[peer]) for peer in bundles})
-                some = {peer: [bundles.pop(peer)] for peer in admitted}
-                nursery.start_soon(self.send_bundles, round_number, some)
+        with Posts() as posts:
+            async with self._turn:
+                while bundles:
+                    sizes = {peer: len(bundle) for peer, bundle in bundles.items()}
+                    for peer in await self._flows.admit(sizes):
+                        self.post_bundle(posts, round_number, peer, bundles.pop(peer))
+            await posts.written()

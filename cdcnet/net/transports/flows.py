@@ -17,6 +17,10 @@ _LEAST_MEASURED_S = 0.3  # A cap lets a first burst through at any speed.
 _FIRST_POLL_S, _LAST_POLL_S = 0.001, 0.1
 
 
+def _counted(left_bytes: int) -> int:
+    return min(left_bytes, _WHOLE_FLOW_BYTES)
+
+
 class FlowLimiter:
     def __init__(self, streams: Mapping[int, Stream]) -> None:
         self._streams = streams
@@ -39,11 +43,12 @@ class FlowLimiter:
         acknowledged = self._acknowledged()
         left = {peer: max(self._due.get(peer, 0) - done, 0) for peer, done in acknowledged.items()}
         room, admitted = self._room(sum(acknowledged.values())), []
+        busy_bytes = sum(map(_counted, left.values()))
         for peer, size in sizes.items():
-            left[peer] += size
-            if sum(min(one / _WHOLE_FLOW_BYTES, 1) for one in left.values()) > room:
+            busy_bytes += _counted(left[peer] + size) - _counted(left[peer])
+            if busy_bytes > room * _WHOLE_FLOW_BYTES:
                 break
-            self._due[peer] = acknowledged[peer] + left[peer]
+            self._due[peer] = acknowledged[peer] + left[peer] + size
             admitted.append(peer)
         return admitted
 

@@ -32,7 +32,7 @@ class Relay(Transport):
     def __init__(self, context: TransportContext, sends: Flags, receives: Flags) -> None:
         super().__init__(context, sends, receives)
         first_hops = _next_hops(context.outgoing, context.me, context.workers)
-        self._sent_to: dict[int, Ints] = {
+        self._by_first_hop: dict[int, Ints] = {
             peer: np.flatnonzero(sends & (first_hops == peer))
             for peer in set(first_hops[sends].tolist())
         }
@@ -42,7 +42,8 @@ class Relay(Transport):
 
     def prepare(self, round_number: int, batch: Batch) -> Sending:
         bundles = {
-            peer: batch.bundles(chosen, _BUNDLE_BYTES) for peer, chosen in self._sent_to.items()
+            peer: batch.bundles(chosen, _BUNDLE_BYTES)
+            for peer, chosen in self._by_first_hop.items()
         }
         return partial(self.send_bundles, round_number, bundles)
 

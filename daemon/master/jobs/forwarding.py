@@ -3,12 +3,10 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
-import trio
-
 from cdcnet.base.arrays import Ints
 from cdcnet.base.errors import NodeLostError
 from cdcnet.base.tasks import gather
-from cdcnet.net.link import Link
+from cdcnet.net.link import Link, Posts
 from cdcnet.proto import messages
 from cdcnet.proto.bundles import by_receiver
 
@@ -22,11 +20,12 @@ class Forwarding:
 
     async def forward(self, request: messages.Forward) -> None:
         """Returns once the kernel has every copy."""
-        async with trio.open_nursery() as nursery:
+        with Posts() as posts:
             for worker, body in by_receiver(request.body, self._members):
                 self.sent_bytes[worker] += len(body)
                 bundle = messages.Bundle(request.attempt, request.round, body=body.data)
-                nursery.start_soon(self._links[worker].send, bundle)
+                posts.add(self._links[worker], bundle)
+            await posts.written()
 
 
 async def forward_chunk(
