@@ -23,7 +23,8 @@ _STAGED_PIECES = 4
 # Short first rounds put the link to work sooner, and each lasts while the next is mapped.
 _FIRST_ROUND_WEIGHTS = [2, 4]
 _ROUND_WEIGHT = 7
-_LEAST_WINDOW_ROUNDS = 3
+_USUAL_WINDOW_ROUNDS = 3
+_LEAST_WINDOW_ROUNDS = 2  # One round travels while the next is mapped.
 _MOST_WINDOW_ROUNDS = 8
 _MAX_WINDOW_BYTES = 144 * MIB
 _PIECE_BYTES = 4 * MIB
@@ -31,16 +32,27 @@ _PIECES_FOR_A_THREAD = 10  # With fewer, threads idle at the end of each round.
 _MAX_WORKSPACE_BYTES = 192 * MIB
 _THREAD_WORKSPACE_BYTES = 96 * MIB
 _OVERLAP_ROUNDS = 12
+# Where a V has less than this in a round, most of the round's work is for each message and each
+# piece, not for each byte. Fewer and longer rounds then save more than further overlap would.
+_SHORT_VALUE_BYTES = 64 * 1024
+_OVERLAP_ROUNDS_OF_SHORT_VALUES = 8
 # Padding falls with the square root of a V's records, to about 4% at this many.
 _RECORDS_PER_VALUE = 900
 _LONG_VALUE_BYTES = 8192  # Beside this much, a few more rounds' headers are slight.
 _LEAST_ROUND_BYTES = 256 * 1024
 
 
-def overlap_rounds(held_bytes: int, value_records: float, group_size: int) -> int:
+def overlap_rounds(
+    held_bytes: int, value_records: float, record_bytes: float, group_size: int
+) -> int:
     """The rounds worth having so that the stages overlap, given the records of a whole V(S,k)."""
     rounds = min(_OVERLAP_ROUNDS, held_bytes // _LEAST_ROUND_BYTES)
-    return min(rounds, int(value_records / _RECORDS_PER_VALUE)) if group_size > 2 else rounds
+    if group_size <= 2:
+        return rounds
+    by_work = max(
+        value_records * record_bytes / _SHORT_VALUE_BYTES, _OVERLAP_ROUNDS_OF_SHORT_VALUES
+    )
+    return min(rounds, int(value_records / _RECORDS_PER_VALUE), int(by_work))
 
 
 @dataclass(frozen=True)
@@ -86,16 +98,18 @@ class Budget:
             return [1] * max(1, ceil(max(windows, pieces))), 1
         lacked = float((sizes @ ~design.holds) @ (design.shares / design.shares.sum()))
         value_records = lacked / max(int(np.count_nonzero(design.members >= 0)), 1) / record_bytes
-        rounds_are_cheap = not pads and value_records * record_bytes >= _LONG_VALUE_BYTES
+        value_bytes, group_size = value_records * record_bytes, design.members.shape[1]
+        rounds_are_cheap = not pads and value_bytes >= _LONG_VALUE_BYTES
+        has_short_values = value_bytes < windows * _USUAL_WINDOW_ROUNDS * _SHORT_VALUE_BYTES
+        is_narrow = windows > 1 and group_size > 2 and has_short_values
+        least_window = _LEAST_WINDOW_ROUNDS if is_narrow else _USUAL_WINDOW_ROUNDS
         count = max(
-            ceil(windows * _LEAST_WINDOW_ROUNDS) if windows > 1 or rounds_are_cheap else 1,
+            ceil(windows * least_window) if windows > 1 or rounds_are_cheap else 1,
             ceil(int(sizes.max()) / self._piece_bytes),
-            overlap_rounds(held, value_records, design.members.shape[1]),
+            overlap_rounds(held, value_records, record_bytes, group_size),
         )
         if count <= 1:
             return [1], 1
         # A wide window rides out a slow flow, but one over half the job lets flows drift apart.
-        window = max(
-            _LEAST_WINDOW_ROUNDS, min(int(count / windows), count // 2, _MOST_WINDOW_ROUNDS)
-        )
+        window = max(least_window, min(int(count / windows), count // 2, _MOST_WINDOW_ROUNDS))
         return _FIRST_ROUND_WEIGHTS + [_ROUND_WEIGHT] * (count - 1), window

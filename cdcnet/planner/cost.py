@@ -74,7 +74,9 @@ def _workload(spec: DesignSpec, figures: Figures, on: Conditions, compressed: bo
     data, mapped_bytes = on.data, on.size * on.data.expansion
     lacked_bytes = float(figures.plain_load) * mapped_bytes
     value_records = lacked_bytes / data.record_bytes / max(messages, 1)  # a V for each message
-    rounds = overlap_rounds(int(held_bytes * data.expansion), value_records, figures.group_size)
+    rounds = overlap_rounds(
+        int(held_bytes * data.expansion), value_records, data.record_bytes, figures.group_size
+    )
     value_bytes = value_records * data.record_bytes / max(1, rounds)
     gain = (data.compression - 1) * value_bytes / (value_bytes + _HALF_GAIN_BYTES)
     return _Workload(

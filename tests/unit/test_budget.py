@@ -56,6 +56,15 @@ def test_coding_gives_up_overlap_before_padding_grows():
     assert len(rounds_for(pairs, 40_000_000, record_bytes=1000)[0]) > 10, "pairs have no padding"
 
 
+def test_short_values_get_fewer_and_longer_rounds_in_the_same_memory():
+    many_groups, few_groups = cdcnet.design("flcd", 16, 7), cdcnet.design("flcd", 6, 3)
+    rounds, window = rounds_for(many_groups, 1_200_000_000, memory=1_100_000_000)
+    assert (len(rounds), window) == (10, 2)
+    assert len(rounds_for(many_groups, 300_000_000, record_bytes=4)[0]) == 9
+    rounds, window = rounds_for(few_groups, 1_200_000_000, memory=1_100_000_000)
+    assert len(rounds) > 13 and window >= 3
+
+
 def test_short_values_are_not_cut_into_rounds_that_only_add_headers():
     def count(design):
         sizes = 12_000_000 * design.weights // design.weights.sum()
