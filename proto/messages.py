@@ -634,11 +634,13 @@ class Sampled(Message, frozen=True, tag="sampled"):
     attempt: Attempt
     quantiles: list[Quantile]
     counts: list[tuple[Size, Size]] = []  # files and their records, if the job numbers those
+    can_join: bool = False  # It could write its part into one file with the other workers'.
 
 
 class Splitters(Message, frozen=True, tag="splitters"):
     splitters: list[Splitter]
     first_records: list[Size] = []  # Each file has the number of its first record.
+    joins_parts: bool = False  # All the workers can, so they are to write one joined file.
 
 
 class Sorted(Message, frozen=True, tag="sorted"):
@@ -659,6 +661,7 @@ class Barrier(Message, frozen=True, tag="barrier"):
 
 class TakeTurn(Message, frozen=True, tag="take_turn"):
     attempt: Attempt
+    worker: Size
 
 
 class EndTurn(Message, frozen=True, tag="end_turn"):

@@ -38,7 +38,7 @@ from cdcnet.net.hosts import parse_hosts
 from cdcnet.operations.random_order import RandomOrderSpec
 from cdcnet.proto import datagrams, file_chunks, messages
 from cdcnet.proto._bursts import Sealer
-from cdcnet.proto._walk import message_starts
+from cdcnet.proto._walk import walk_messages
 from cdcnet.proto.framing import PROTOCOL_VERSION, Frame, FrameDecoder, encode_frame
 from cdcnet.proto.manifest import decode_manifest, encode_stored
 from cdcnet.proto.multicast import Endpoint
@@ -251,8 +251,9 @@ def kernels(data):
         lambda: _xor.decode(
             segments(buffer, 5), numbers[13:15], Spans([buffer]), segments(target, 20)
         ),
-        lambda: message_starts(buffer, size, offset),
+        lambda: walk_messages(buffer, size, size - offset, offset),
         lambda: Tally(layout()).add(buffer),
+        lambda: layout().payload_bytes(buffer),
         lambda: (layout().ends(buffer), layout().key(buffer)),
         lambda: layout().set_keys(buffer.copy(), buffer[: max(length, 0)]),
         lambda: layout().without_repeats(buffer, data[40:42] if flag % 2 else None),

@@ -24,7 +24,7 @@ from cdcnet.formats import _keyed, keyed
 from cdcnet.formats._records import Layout, Tally
 from cdcnet.formats.csv._scan import Scanner
 from cdcnet.formats.parquet import _rows
-from cdcnet.proto._walk import message_starts
+from cdcnet.proto._walk import walk_messages
 
 
 def exact(data):
@@ -314,9 +314,23 @@ def test_keys_are_joined_to_their_payloads_and_taken_off_again(rows):
 
 @given(st.lists(st.binary(max_size=300), max_size=9))
 def test_messages_are_found_by_their_lengths(bodies):
-    messages = [b"id" + struct.pack("<I", len(body)) + b"!" + body for body in bodies]
-    starts = message_starts(exact(b"".join(messages)), 7, 2)
+    ids = [2**32 - 1 - number for number in range(len(bodies))]
+    messages = [
+        b"at" + struct.pack("<II", len(body), number) + b"!" + body
+        for number, body in zip(ids, bodies, strict=True)
+    ]
+    starts, found = walk_messages(exact(b"".join(messages)), 11, 6, 2)
+    assert found.tolist() == ids
     assert starts.tolist() == list(accumulate(map(len, messages), initial=0))
+
+
+@given(st.lists(st.tuples(st.binary(max_size=9), st.binary(max_size=40)), max_size=9))
+def test_payloads_are_measured_without_their_keys(pairs):
+    data = b"".join(struct.pack("<II", len(key), len(rest)) + key + rest for key, rest in pairs)
+    assert Layout("keyed").payload_bytes(exact(data)) == sum(len(rest) for _, rest in pairs)
+    assert Layout("lines").payload_bytes(exact(data)) == len(data)
+    with pytest.raises(KernelError, match="ends inside a record"):
+        Layout("keyed").payload_bytes(exact(data + b"x"))
 
 
 def rows_by_python(text):

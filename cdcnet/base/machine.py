@@ -14,6 +14,8 @@ from cdcnet.base.limits import MAX_THREADS, MIB
 _CGROUPS = Path("/sys/fs/cgroup")
 _LARGEST_KEPT_BYTES = 32 * MIB  # glibc allows no more.
 _MOST_KEPT_BYTES = 64 * MIB  # It is the size of one of a thread's heaps.
+_MEMORY_FILE_SYSTEMS = ("tmpfs", "ramfs")
+_DISK_FILE_SYSTEMS = ("ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "overlay")
 
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:
@@ -91,10 +93,19 @@ def is_mount_point(path: Path) -> bool:
     return _mount_id(path) != _mount_id(path.parent)
 
 
-def is_in_memory(path: Path) -> bool:
+def _file_system_type(path: Path) -> str | None:
     mount = _mount_id(path)
     for line in Path("/proc/self/mountinfo").read_text(errors="replace").splitlines():
         fields = line.split()
         if fields[0] == mount:
-            return fields[fields.index("-") + 1] in ("tmpfs", "ramfs")
-    return False
+            return fields[fields.index("-") + 1]
+    return None
+
+
+def is_in_memory(path: Path) -> bool:
+    return _file_system_type(path) in _MEMORY_FILE_SYSTEMS
+
+
+def is_on_local_file_system(path: Path) -> bool:
+    """Whether it is known to lie on this machine, so that all its writers share one cache."""
+    return _file_system_type(path) in _MEMORY_FILE_SYSTEMS + _DISK_FILE_SYSTEMS

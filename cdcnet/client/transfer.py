@@ -71,7 +71,7 @@ async def collect(session: Session, need: messages.CollectParts, output: Output)
             file = StoredFile(part.number, part.size, part.stored.hash)
             with (
                 _writing_output(),
-                closing(output.open_part(need.attempt, part.number)) as writer,
+                closing(output.open_fetched(need.attempt, part.number, need.parts)) as writer,
                 first_error(),
             ):
 

@@ -92,8 +92,9 @@ class NetworkedAttempt:
         exchange = self.exchange = await self._connect(executor)
         await exchange.start(nursery)
 
-        sampled = await trio.to_thread.run_sync(executor.sample)
-        executor.start_rounds(await self._master.call(sampled, messages.Splitters))
+        sampled = await trio.to_thread.run_sync(self._sample, executor)
+        settled = await self._master.call(sampled, messages.Splitters)
+        executor.start_rounds(settled)
         nursery.start_soon(exchange.probe)
 
         pipeline = self.pipeline = RoundPipeline(exchange, executor, workspace.threads.count)
@@ -105,7 +106,7 @@ class NetworkedAttempt:
             raise DecodingError(f"{error}: {operation.mismatch_cause}") from None
         await trio.to_thread.run_sync(executor.end_rounds)
 
-        await self._reduce(executor, pipeline)
+        await self._reduce(executor, pipeline, settled.joins_parts)
         # Until all are done, a peer may still need this worker to relay or to repair.
         await self._master.call(messages.Barrier(order.attempt, "reduce", None), messages.Done)
         return msgspec.structs.replace(
@@ -116,6 +117,11 @@ class NetworkedAttempt:
             repairs=exchange.repairs,
             notes=exchange.notes,
         )
+
+    def _sample(self, executor: Executor) -> messages.Sampled:
+        storage = self._facilities.storage
+        can_join = self._operation.keeps_every_record and self._sink.can_join(storage)
+        return msgspec.structs.replace(executor.sample(), can_join=can_join)
 
     async def _connect(self, executor: Executor) -> Exchange:
         order, plan, link_to = self._order, executor.plan, self._facilities.link_to
@@ -131,10 +137,10 @@ class NetworkedAttempt:
         )
         return Exchange(context)
 
-    async def _reduce(self, executor: Executor, pipeline: RoundPipeline) -> None:
+    async def _reduce(self, executor: Executor, pipeline: RoundPipeline, joins_parts: bool) -> None:
         attempt, output_range = self._order.attempt, None
         sorted_range = await pipeline.compute("reduce", executor.select)
-        if needs_output_range(self._operation, self._sink):
+        if joins_parts or needs_output_range(self._operation, self._sink):
             request = messages.Sorted(attempt, self._worker, sorted_range)
             output_range = (
                 await self._master.call(request, messages.OutputRangeAssigned)
@@ -143,7 +149,9 @@ class NetworkedAttempt:
         def write() -> None:
             storage = copy(self._facilities.storage)
             storage.compresses_replicas = self._order.compress_parts
-            writer = self._sink.open_part(storage, attempt, self._worker)
-            executor.write(writer, output_range)
+            if joins_parts and output_range:
+                executor.write(self._sink.open_joined(storage, attempt, output_range.offset), None)
+            else:
+                executor.write(self._sink.open_part(storage, attempt, self._worker), output_range)
 
         await pipeline.compute("reduce", write)

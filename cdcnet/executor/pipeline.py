@@ -94,7 +94,8 @@ class RoundPipeline:
     async def _send_and_receive(self, number: int, sending: Sending, arrived: trio.Event) -> None:
         self._first_sent_at = self._first_sent_at or time.perf_counter()
         if self._schedule == "serial":
-            await self._master.call(messages.TakeTurn(self._order.attempt), messages.Done)
+            request = messages.TakeTurn(self._order.attempt, self._exchange.context.me)
+            await self._master.call(request, messages.Done)
             await sending()
             await self._exchange.flush()
             self._master.post(messages.EndTurn(self._order.attempt))

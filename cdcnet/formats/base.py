@@ -196,6 +196,11 @@ class Format(ABC):
         """How many bytes `file` is likely to put before the first part."""
         return 0
 
+    @property
+    def concatenates_parts(self) -> bool:
+        """Whether a part is its records as the input had them, and `file` only adds a header."""
+        return False
+
     @abstractmethod
     def file(self, parts: Sequence[Part]) -> Iterator[bytes | Part]:
         """One file with the records of these parts: bytes, and ranges of parts to be copied."""

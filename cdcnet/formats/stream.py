@@ -43,6 +43,10 @@ class RecordStream(Format):
     def lead_bytes(self) -> int:
         return len(self.spec.header)
 
+    @property
+    def concatenates_parts(self) -> bool:
+        return True
+
     def file(self, parts: Sequence[Part]) -> Iterator[bytes | Part]:
         yield self.header(sum(part.size for part in parts))
         for path, neighbours in groupby(parts, attrgetter("path")):

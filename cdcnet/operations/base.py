@@ -57,6 +57,7 @@ class Operation(ABC):
     seed: int | None = None  # The report gives it, so that a random result can be repeated.
     # Its `select` may keep a record that an earlier worker keeps too, so they compare their ranges.
     compares_ranges = False
+    keeps_every_record = False  # Its output has each record of the input, and no other.
 
     def __init__(self, input_format: FormatSpec) -> None:
         self.format = open_format(input_format)
@@ -69,6 +70,12 @@ class Operation(ABC):
     def sent_fraction(self, input_bytes: int) -> float:
         """About how much of a mapped record travels where nothing is compressed."""
         return 1.0
+
+    def input_bytes_of(self, mapped: Buffer) -> int:
+        """The size that these records had in the input, if it `keeps_every_record`."""
+        if size := self.format.record_bytes:
+            return len(mapped) // self.layout.size * size
+        return self.layout.payload_bytes(mapped)
 
     def start(self) -> None:  # noqa: B027
         """Get ready on a worker, so that a job that cannot run fails before the shuffle."""

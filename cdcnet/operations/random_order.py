@@ -38,6 +38,7 @@ class RandomOrderSpec(OperationSpec, frozen=True):
 class RandomOrder(Operation):
     hash_bytes = _KEY_BYTES
     numbers_records = True
+    keeps_every_record = True
     mismatch_cause = DIFFERENT_REPLICAS
 
     def __init__(self, input_format: FormatSpec, seed: int) -> None:

@@ -18,6 +18,7 @@ class SortSpec(OperationSpec, frozen=True):
 
 
 class Sort(Operation):
+    keeps_every_record = True
     mismatch_cause = DIFFERENT_REPLICAS
 
     def __init__(self, input_format: FormatSpec) -> None:

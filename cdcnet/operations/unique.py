@@ -27,6 +27,7 @@ class UniqueSpec(SortSpec, frozen=True):
 
 class Unique(Sort):
     compares_ranges = True  # Equal keys may spread over neighbouring workers.
+    keeps_every_record = False
 
     def select(
         self, chunks: Iterator[Bytes], records: int, spool: Spool
@@ -49,6 +50,5 @@ class Unique(Sort):
 
         if first_key is None or last_key is None:
             return SortedRange(0), read()
-        return SortedRange(
-            kept_records, *map(xxhash.xxh3_128_digest, (first_key, last_key))
-        ), read()
+        first_hash, last_hash = map(xxhash.xxh3_128_digest, (first_key, last_key))
+        return SortedRange(kept_records, first_hash, last_hash), read()

@@ -104,6 +104,14 @@ class Sink(Packable, frozen=True, kw_only=True):
         """Only the parts of the attempt that is verified count, so keep those of each apart."""
         return ReplicaWriter(storage, attempt, number)
 
+    def can_join(self, storage: Storage) -> bool:
+        """Whether this worker could use `open_joined`. It is used only if every worker can."""
+        return False
+
+    def open_joined(self, storage: Storage, attempt: str, offset: int) -> PartWriter:
+        """Opens a part inside one file that has all the parts, after `offset` bytes of others."""
+        raise NotImplementedError
+
 
 class Output(ABC):
     """A sink as the client has opened it."""
@@ -119,8 +127,12 @@ class Output(ABC):
         """The value for the job. Raises InputError if the output does not suit these records."""
 
     def open_part(self, attempt: str, number: int) -> PartWriter:
-        """Opens a part that this process makes itself, or fetches from a worker."""
+        """Opens a part that this process makes itself, and by default one that it fetches too."""
         raise NotImplementedError
+
+    def open_fetched(self, attempt: str, number: int, parts: Sequence[WrittenPart]) -> PartWriter:
+        """Opens one of these parts, which is to be fetched from its worker."""
+        return self.open_part(attempt, number)
 
     def receive(self, attempt: str, parts: Sequence[WrittenPart]) -> None:  # noqa: B027
         """All these parts are now written. The job can still fail, and a later attempt follow."""

@@ -45,6 +45,7 @@ class FileSink(StagedSink, frozen=True):
 
 class _File(StagedOutput):
     sink_kind = FileSink
+    is_one_file = True
 
     def holds_data(self) -> bool:
         return os.path.isfile(self.name) and os.path.getsize(self.name) > 0

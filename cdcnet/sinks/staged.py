@@ -2,18 +2,21 @@
 
 A worker that has that folder under a --share writes its part there itself. The client fetches the
 parts of the others. It then has the format put them together, so the output appears whole.
+
+Where one machine writes all the parts of a single file, it writes them end to end into one joined
+file, which then becomes the output with no copy.
 """
 
 import os
 import stat
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import ClassVar
 
 from cdcnet import formats
-from cdcnet.base import files
+from cdcnet.base import files, machine
 from cdcnet.base.arrays import Buffer
 from cdcnet.base.errors import InputError, JobError, os_errors_as
 from cdcnet.base.scratch import Resources, scratch_folder
@@ -27,16 +30,18 @@ from cdcnet.specs.fields import Size
 from cdcnet.specs.records import WrittenPart
 
 Files = Sequence[Sequence[Part]]  # These are the pieces of each file that a folder would have.
+_JOINED = "joined"
 
 
-def _part_name(attempt: str, number: int) -> str:
+def _file_name(attempt: str, part: int | str) -> str:
     """It has the attempt in it, so a worker that was given up on cannot write into the result."""
-    return f"{attempt}-{number}"
+    return f"{attempt}-{part}"
 
 
 class StagedSink(Sink, frozen=True):
     staging: str
     lead_bytes: Size = 0  # So many are left free before each part, so that a header costs no copy.
+    may_join: bool = False  # The output is the parts as they are, end to end.
 
     @classmethod
     def open_output(cls, given: object, context: Context) -> Output:
@@ -52,24 +57,53 @@ class StagedSink(Sink, frozen=True):
 
     def open_part(self, storage: Storage, attempt: str, number: int) -> PartWriter:
         with suppress(OSError):
-            return _StagedPart(self, storage, attempt, number)
+            return self.open_staged_part(storage, attempt, number)
         return super().open_part(storage, attempt, number)
 
+    def open_staged_part(self, storage: Storage, attempt: str, number: int) -> PartWriter:
+        descriptor = self._create(storage, _file_name(attempt, number), os.O_EXCL)
+        return _StagedPart(self, storage, descriptor, 0, self.becomes_output(number))
 
-class _StagedPart(PartWriter):
-    def __init__(self, sink: StagedSink, storage: Storage, attempt: str, number: int) -> None:
-        self._storage = storage
-        self._lead_bytes = sink.lead_bytes
-        self._syncs = sink.becomes_output(number)
-        self._shown_path = Path(sink.staging).parent
-        folder, flags = storage.open_folder(sink.staging), os.O_WRONLY | os.O_CREAT | os.O_EXCL
+    def can_join(self, storage: Storage) -> bool:
+        """Hosts that write one file over NFS or FUSE may overwrite each other's bytes.
+
+        Only a file of the client's own user can become the output.
+        """
+        if self.may_join:
+            with suppress(OSError), self._opened_staging(storage) as folder:
+                is_local = machine.is_on_local_file_system(Path(f"/proc/self/fd/{folder}"))
+                return is_local and os.fstat(folder).st_uid == os.geteuid()
+        return False
+
+    def open_joined(self, storage: Storage, attempt: str, offset: int) -> PartWriter:
+        descriptor = self._create(storage, _file_name(attempt, _JOINED), os.O_NOFOLLOW)
+        return _StagedPart(self, storage, descriptor, offset, syncs=True)
+
+    def _create(self, storage: Storage, name: str, flags: int) -> int:
+        with self._opened_staging(storage) as folder:
+            return os.open(name, os.O_WRONLY | os.O_CREAT | flags, 0o666, dir_fd=folder)
+
+    @contextmanager
+    def _opened_staging(self, storage: Storage) -> Iterator[int]:
+        folder = storage.open_folder(self.staging)
         try:
-            self._descriptor = os.open(_part_name(attempt, number), flags, 0o666, dir_fd=folder)
+            yield folder
         finally:
             os.close(folder)
 
+
+class _StagedPart(PartWriter):
+    def __init__(
+        self, sink: StagedSink, storage: Storage, descriptor: int, offset: int, syncs: bool
+    ) -> None:
+        self._storage = storage
+        self._descriptor = descriptor
+        self._start = sink.lead_bytes + offset
+        self._syncs = syncs
+        self._shown_path = Path(sink.staging).parent
+
     def write(self, chunk: Buffer, offset: int) -> None:
-        offset += self._lead_bytes
+        offset += self._start
         self._storage.write_at(self._descriptor, chunk, offset, self._shown_path)
         if self._syncs:
             files.start_sync(self._descriptor, offset, len(chunk))
@@ -80,6 +114,7 @@ class _StagedPart(PartWriter):
 
 class StagedOutput(Output):
     sink_kind: ClassVar[type[StagedSink]]
+    is_one_file: ClassVar = False  # A file in the staging folder can be renamed to it.
 
     def __init__(
         self, name: str, staging: Path, resources: Resources, parts: int | None = None
@@ -101,15 +136,26 @@ class StagedOutput(Output):
             self.name, output_format, job_input.names if is_same_format else ()
         )
         self._input, self._format = job_input, output_format
-        self._sink = self.sink_kind(str(self.staging), output_format.lead_bytes, parts=self._parts)
+        may_join = self.is_one_file and output_format.concatenates_parts and not self._compression
+        self._sink = self.sink_kind(
+            str(self.staging), output_format.lead_bytes, may_join, parts=self._parts
+        )
         return self._sink
 
     def open_part(self, attempt: str, number: int) -> PartWriter:
-        return _StagedPart(self._sink, OWN_FILES, attempt, number)
+        return self._sink.open_staged_part(OWN_FILES, attempt, number)
+
+    def open_fetched(self, attempt: str, number: int, parts: Sequence[WrittenPart]) -> PartWriter:
+        if self._sink.may_join and all(part.stored for part in parts):
+            offset = sum(part.size for part in parts if part.number < number)
+            return self._sink.open_joined(OWN_FILES, attempt, offset)
+        return self.open_part(attempt, number)
 
     def receive(self, attempt: str, parts: Sequence[WrittenPart]) -> None:
         lead = self._sink.lead_bytes
-        staged = [Part(self.staging / _part_name(attempt, p.number), p.size, lead) for p in parts]
+        staged = [Part(self.staging / _file_name(attempt, p.number), p.size, lead) for p in parts]
+        if (joined := self.staging / _file_name(attempt, _JOINED)).exists():
+            staged = [Part(joined, sum(part.size for part in parts), lead)]
         for part in staged:
             if part.path.stat().st_size != (part.size and lead + part.size):
                 raise JobError(

@@ -176,6 +176,10 @@ class TextTable(RecordStream):
         except BadRecordError:  # if it is real, the map reports it
             return start, b""
 
+    @property
+    def concatenates_parts(self) -> bool:
+        return not self.spec.settings.get("encoding")
+
     def file(self, parts: Sequence[Part]) -> Iterator[bytes | Part]:
         if encoding := self.spec.settings.get("encoding"):
             text = codecs.iterdecode(bytes_of(super().file(parts)), "utf-8")

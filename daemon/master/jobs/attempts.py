@@ -39,14 +39,14 @@ class AttemptService:
         await self._find(request.attempt).wait_at_barrier(request.finished, request.next)
 
     async def _take_turn(self, worker: Link, request: messages.TakeTurn) -> None:
-        await self._find(request.attempt).take_turn()
+        await self._find(request.attempt).turns.take(request.worker)
 
     async def _forward(self, worker: Link, request: messages.Forward) -> None:
         await self._find(request.attempt).forwarding.forward(request)
 
     def _end_turn(self, news: messages.EndTurn) -> None:
         with suppress(JobError):
-            self._find(news.attempt).end_turn()
+            self._find(news.attempt).turns.end()
 
     def _advanced(self, news: messages.Advanced) -> None:
         with suppress(JobError):

@@ -3,10 +3,12 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
+import msgspec
 import trio
 
 from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.forwarding import Forwarding
+from cdcnet.daemon.master.jobs.turns import Turns
 from cdcnet.engine import output_ranges
 from cdcnet.executor.planning import settle_splitters
 from cdcnet.operations.base import Operation
@@ -52,7 +54,7 @@ class AttemptCoordinator:
         self._output_ranges: list[OutputRange] = []
         self._all_sorted = trio.Event()
         self._barrier = _Barrier()
-        self._turn = trio.Semaphore(1)
+        self.turns = Turns(self._workers)
         self._samples: list[messages.Sampled] = []
         self.splitters = splitters or messages.Splitters([])
         self._rounds_done: dict[int, int] = {}
@@ -67,7 +69,7 @@ class AttemptCoordinator:
                 settle_splitters, self._operation, self._design, self._samples
             )
             counted = self.splitters if self._is_counted else settled
-            self.splitters = messages.Splitters(settled.splitters, counted.first_records)
+            self.splitters = msgspec.structs.replace(settled, first_records=counted.first_records)
         await self.wait_at_barrier("codegen", "shuffle" if self._pipelined else "map")
         return self.splitters
 
@@ -91,12 +93,6 @@ class AttemptCoordinator:
             self._stage_began = trio.current_time()
             barrier.over.set()
         await barrier.over.wait()
-
-    async def take_turn(self) -> None:
-        await self._turn.acquire()
-
-    def end_turn(self) -> None:
-        self._turn.release()
 
     def advanced(self, news: messages.Advanced) -> None:
         self._rounds_done[news.node] = news.rounds
