@@ -1,7 +1,7 @@
 """How a worker divides its --memory, and the rounds that keep a job within it."""
 
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, sqrt
 
 import numpy as np
 
@@ -32,27 +32,24 @@ _PIECES_FOR_A_THREAD = 10  # With fewer, threads idle at the end of each round.
 _MAX_WORKSPACE_BYTES = 192 * MIB
 _THREAD_WORKSPACE_BYTES = 96 * MIB
 _OVERLAP_ROUNDS = 12
-# Where a V has less than this in a round, most of the round's work is for each message and each
-# piece, not for each byte. Fewer and longer rounds then save more than further overlap would.
-_SHORT_VALUE_BYTES = 64 * 1024
-_OVERLAP_ROUNDS_OF_SHORT_VALUES = 8
+_LEAST_ROUND_BYTES = 256 * 1024
 # Padding falls with the square root of a V's records, to about 4% at this many.
 _RECORDS_PER_VALUE = 900
-_LONG_VALUE_BYTES = 8192  # Beside this much, a few more rounds' headers are slight.
-_LEAST_ROUND_BYTES = 256 * 1024
+# A round takes work for each message and each piece, however short. Vs of up to this size do not
+# repay a second one. Overlap saves less with each further round, so they grow with the square root.
+_ONE_ROUND_VALUE_BYTES = 20 * 1024
+_SHORT_VALUE_BYTES = 64 * 1024  # With less in a round, that work outweighs the work on the bytes.
 
 
 def overlap_rounds(
-    held_bytes: int, value_records: float, record_bytes: float, group_size: int
+    held_bytes: int, value_records: float, record_bytes: float, group_size: int, pads: bool
 ) -> int:
     """The rounds worth having so that the stages overlap, given the records of a whole V(S,k)."""
     rounds = min(_OVERLAP_ROUNDS, held_bytes // _LEAST_ROUND_BYTES)
     if group_size <= 2:
         return rounds
-    by_work = max(
-        value_records * record_bytes / _SHORT_VALUE_BYTES, _OVERLAP_ROUNDS_OF_SHORT_VALUES
-    )
-    return min(rounds, int(value_records / _RECORDS_PER_VALUE), int(by_work))
+    rounds = min(rounds, ceil(sqrt(value_records * record_bytes / _ONE_ROUND_VALUE_BYTES)))
+    return min(rounds, int(value_records / _RECORDS_PER_VALUE)) if pads else rounds
 
 
 @dataclass(frozen=True)
@@ -86,7 +83,7 @@ class Budget:
     ) -> tuple[list[int], int]:
         """Each round's relative size, for files of these sizes, and how many may be in flight.
 
-        Each further round costs headers on the wire, and padding where the transport `pads`.
+        Each further round costs work and headers, and padding where the transport `pads`.
         """
         total, held = int(sizes.sum()), int((sizes @ design.holds).max())
         windows = max(
@@ -99,14 +96,13 @@ class Budget:
         lacked = float((sizes @ ~design.holds) @ (design.shares / design.shares.sum()))
         value_records = lacked / max(int(np.count_nonzero(design.members >= 0)), 1) / record_bytes
         value_bytes, group_size = value_records * record_bytes, design.members.shape[1]
-        rounds_are_cheap = not pads and value_bytes >= _LONG_VALUE_BYTES
         has_short_values = value_bytes < windows * _USUAL_WINDOW_ROUNDS * _SHORT_VALUE_BYTES
         is_narrow = windows > 1 and group_size > 2 and has_short_values
         least_window = _LEAST_WINDOW_ROUNDS if is_narrow else _USUAL_WINDOW_ROUNDS
         count = max(
-            ceil(windows * least_window) if windows > 1 or rounds_are_cheap else 1,
+            ceil(windows * least_window) if windows > 1 else 1,
             ceil(int(sizes.max()) / self._piece_bytes),
-            overlap_rounds(held, value_records, record_bytes, group_size),
+            overlap_rounds(held, value_records, record_bytes, group_size, pads),
         )
         if count <= 1:
             return [1], 1

@@ -52,7 +52,7 @@ class Prediction:
 
 @dataclass(frozen=True)
 class _Workload:
-    """What a design makes of an input, whatever the transport."""
+    """What a design makes of an input."""
 
     receivers: int  # Each message has this many.
     rounds: int
@@ -66,7 +66,9 @@ class _Workload:
     segments: float  # The worker encodes or decodes this many in a round.
 
 
-def _workload(spec: DesignSpec, figures: Figures, on: Conditions, compressed: bool) -> _Workload:
+def _workload(
+    spec: DesignSpec, figures: Figures, on: Conditions, compressed: bool, pads: bool
+) -> _Workload:
     messages = min(figures.groups, _MOST_COUNTED) * figures.group_size
     held_bytes = float(figures.busiest.held) * on.size
     # A worker is taken to be as fast as its weight, so this many of the lightest would do as much.
@@ -75,7 +77,7 @@ def _workload(spec: DesignSpec, figures: Figures, on: Conditions, compressed: bo
     lacked_bytes = float(figures.plain_load) * mapped_bytes
     value_records = lacked_bytes / data.record_bytes / max(messages, 1)  # a V for each message
     rounds = overlap_rounds(
-        int(held_bytes * data.expansion), value_records, data.record_bytes, figures.group_size
+        int(held_bytes * data.expansion), value_records, data.record_bytes, figures.group_size, pads
     )
     value_bytes = value_records * data.record_bytes / max(1, rounds)
     gain = (data.compression - 1) * value_bytes / (value_bytes + _HALF_GAIN_BYTES)
@@ -137,7 +139,7 @@ def predict(
     spec: DesignSpec, figures: Figures, chosen: Traits, on: Conditions, compressed: bool = False
 ) -> Prediction:
     transport = carrier(chosen, figures.receivers)
-    work = _workload(spec, figures, on, compressed)
+    work = _workload(spec, figures, on, compressed, transport.sends_padding)
     inflation = _inflation(work, transport, on.data)
     iv_bytes = on.size * on.data.expansion / work.compression
     limit_s = link.limit_s(figures, transport, on.network, on.goodput, iv_bytes, on.hub_goodput)

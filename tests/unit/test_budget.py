@@ -48,11 +48,11 @@ def test_overlap_starts_with_short_rounds():
 
 def test_coding_gives_up_overlap_before_padding_grows():
     coded, pairs = cdcnet.design("flcd", 16, 7), cdcnet.design("flcd", 16, 2)
-    rounds, _ = rounds_for(coded, 40_000_000, record_bytes=4)
+    rounds, _ = rounds_for(coded, 280_000_000, record_bytes=40)
     values = np.count_nonzero(coded.members >= 0)
-    value_records = 40_000_000 / 4 * float(coded.load) * 6 / values
+    value_records = 280_000_000 / 40 * float(coded.load) * 6 / values
     assert len(rounds) > 1 and value_records * max(rounds) / sum(rounds) >= 900
-    assert len(rounds_for(coded, 40_000_000, record_bytes=1000)[0]) == 1
+    assert len(rounds_for(coded, 280_000_000, record_bytes=1000)[0]) == 1
     assert len(rounds_for(pairs, 40_000_000, record_bytes=1000)[0]) > 10, "pairs have no padding"
 
 
@@ -60,7 +60,7 @@ def test_short_values_get_fewer_and_longer_rounds_in_the_same_memory():
     many_groups, few_groups = cdcnet.design("flcd", 16, 7), cdcnet.design("flcd", 6, 3)
     rounds, window = rounds_for(many_groups, 1_200_000_000, memory=1_100_000_000)
     assert (len(rounds), window) == (10, 2)
-    assert len(rounds_for(many_groups, 300_000_000, record_bytes=4)[0]) == 9
+    assert len(rounds_for(many_groups, 240_000_000, record_bytes=4)[0]) == 3
     rounds, window = rounds_for(few_groups, 1_200_000_000, memory=1_100_000_000)
     assert len(rounds) > 13 and window >= 3
 
