@@ -634,13 +634,22 @@ class Sampled(Message, frozen=True, tag="sampled"):
     attempt: Attempt
     quantiles: list[Quantile]
     counts: list[tuple[Size, Size]] = []  # files and their records, if the job numbers those
-    can_join: bool = False  # It could write its part into one file with the other workers'.
 
 
 class Splitters(Message, frozen=True, tag="splitters"):
     splitters: list[Splitter]
     first_records: list[Size] = []  # Each file has the number of its first record.
-    joins_parts: bool = False  # All the workers can, so they are to write one joined file.
+
+
+class PlacePart(Message, frozen=True, tag="place_part"):
+    attempt: Attempt
+    worker: Size
+    # The files that it counts give each part so much. None says that it cannot write a joined file.
+    part_bytes: list[Size] | None
+
+
+class PartPlaced(Message, frozen=True, tag="part_placed"):
+    span: tuple[Size, Size] | None  # This is its start and end, if all write one joined file.
 
 
 class Sorted(Message, frozen=True, tag="sorted"):

@@ -242,6 +242,7 @@ def kernels(data):
         lengths = np.diff([0, numbers[5], len(buffer)])
         assignment = partitioner().assign(buffer, lengths, numbers[8:10], numbers[10:12])
         assignment.scatter(target[: max(numbers[12], 0)] if flag % 2 else target, keep)
+        assignment.payload_sizes(keep[0, : 1 + flag % 3])
 
     for call in (
         lambda: copy(spans(buffer, 5), spans(target, 9)),
@@ -253,7 +254,6 @@ def kernels(data):
         ),
         lambda: walk_messages(buffer, size, size - offset, offset),
         lambda: Tally(layout()).add(buffer),
-        lambda: layout().payload_bytes(buffer),
         lambda: (layout().ends(buffer), layout().key(buffer)),
         lambda: layout().set_keys(buffer.copy(), buffer[: max(length, 0)]),
         lambda: layout().without_repeats(buffer, data[40:42] if flag % 2 else None),

@@ -5,11 +5,13 @@ import io
 import json
 import os
 import random
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from cdcnet import JobError
 from cdcnet.base import files, machine
 from cdcnet.base.storage import OWN_FILES
 from cdcnet.sinks.file import FileSink
@@ -128,5 +130,14 @@ def test_workers_join_only_on_their_own_machine_and_as_the_clients_user(
 ):
     monkeypatch.setattr(machine, "_file_system_type", lambda path: file_system)
     monkeypatch.setattr(os, "geteuid", lambda: tmp_path.stat().st_uid + (not is_own))
-    assert FileSink(str(tmp_path), may_join=True).can_join(OWN_FILES) == can_join
-    assert not FileSink(str(tmp_path / "elsewhere"), may_join=True).can_join(OWN_FILES)
+    assert FileSink(str(tmp_path)).can_join(OWN_FILES) == can_join
+    assert not FileSink(str(tmp_path / "elsewhere")).can_join(OWN_FILES)
+
+
+@pytest.mark.parametrize("part", [b"abc", b"abcde"])
+def test_a_part_that_does_not_fill_its_span_fails_the_job(tmp_path, part):
+    sink = FileSink(str(tmp_path))
+    with closing(sink.open_joined(OWN_FILES, "0123456789ab-1", range(3, 7))) as writer:
+        writer.write(part, 0)
+        with pytest.raises(JobError, match="another size"):
+            writer.finish()

@@ -324,13 +324,28 @@ def test_messages_are_found_by_their_lengths(bodies):
     assert starts.tolist() == list(accumulate(map(len, messages), initial=0))
 
 
-@given(st.lists(st.tuples(st.binary(max_size=9), st.binary(max_size=40)), max_size=9))
-def test_payloads_are_measured_without_their_keys(pairs):
-    data = b"".join(struct.pack("<II", len(key), len(rest)) + key + rest for key, rest in pairs)
-    assert Layout("keyed").payload_bytes(exact(data)) == sum(len(rest) for _, rest in pairs)
-    assert Layout("lines").payload_bytes(exact(data)) == len(data)
-    with pytest.raises(KernelError, match="ends inside a record"):
-        Layout("keyed").payload_bytes(exact(data + b"x"))
+@given(
+    st.lists(
+        st.tuples(
+            st.booleans(), st.lists(st.tuples(st.binary(max_size=3), st.binary(max_size=40)))
+        ),
+        max_size=5,
+    )
+)
+def test_payloads_are_measured_without_their_keys(pieces):
+    packed = [
+        b"".join(struct.pack("<II", len(key), len(rest)) + key + rest for key, rest in records)
+        for _, records in pieces
+    ]
+    assignment = Partitioner(Layout("keyed"), [(b"\x80", 0)]).assign(
+        exact(b"".join(packed)), np.array(list(map(len, packed)), np.int64)
+    )
+    expected = [0, 0]
+    for is_wanted, records in pieces:
+        for key, rest in records:
+            expected[key >= b"\x80"] += len(rest) * is_wanted
+    wanted = np.array([is_wanted for is_wanted, _ in pieces], np.uint8)
+    assert assignment.payload_sizes(wanted).tolist() == expected
 
 
 def rows_by_python(text):

@@ -5,7 +5,9 @@ from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcmp, memcpy, memset
 
-from cdcnet.base._cpu cimport byte_swap, line_ends, load_le64, prefetch, uint128, unlikely
+from cdcnet.base._cpu cimport (
+    byte_swap, line_ends, load_le32, load_le64, prefetch, uint128, unlikely,
+)
 from cdcnet.formats._records cimport (
     FIXED, KEYED, KEYED_PREFIX_BYTES, LINES, Key, Layout, Shape, compare, copy_record,
     count_records, key_of, record_bytes, word_of,
@@ -235,6 +237,7 @@ cdef class Assignment:
     cdef const uint8_t[::1] data
     cdef int64_t[::1] counts  # These are the records of each piece.
     cdef int64_t record_size  # It is 0 where the records have `starts`.
+    cdef bint is_keyed
     cdef uint32_t *starts
     cdef uint8_t *owners
 
@@ -255,6 +258,7 @@ cdef class Assignment:
         self.sizes = np.zeros((pieces, workers), np.int64)
         self.records = np.zeros((pieces, workers), np.int64)
         self.record_size = shape.size if has_binary_key(shape) else 0
+        self.is_keyed = shape.framing == KEYED
         # Keyed records can only be counted by walking them, so they get room for the most there
         # can be, and one walk does both. Only the pages that are written take memory.
         cdef int64_t room = size // KEYED_PREFIX_BYTES
@@ -273,6 +277,25 @@ cdef class Assignment:
             elif not self.record_size:
                 find_starts(shape, &data[0], size, room, self.starts)
         return 0
+
+    def payload_sizes(self, const uint8_t[::1] wanted not None):
+        """Each worker's bytes in the `wanted` pieces, less keyed records' lengths and keys."""
+        cdef const int64_t[:, ::1] sizes = self.sizes
+        cdef int64_t piece, index, first = 0
+        if wanted.shape[0] != sizes.shape[0]:
+            raise KernelError("the tables of a partition are of another size")
+        result = np.zeros(sizes.shape[1], np.int64)
+        cdef int64_t[::1] totals = result
+        with nogil:
+            for piece in range(sizes.shape[0]):
+                if wanted[piece] and self.is_keyed:
+                    for index in range(first, first + self.counts[piece]):
+                        totals[self.owners[index]] += load_le32(&self.data[self.starts[index] + 4])
+                elif wanted[piece]:
+                    for index in range(sizes.shape[1]):
+                        totals[index] += sizes[piece, index]
+                first += self.counts[piece]
+        return result
 
     def scatter(self, uint8_t[::1] target not None, const uint8_t[:, ::1] keep=None):
         """Write worker 0's records of each piece, then worker 1's, and so on, end to end.

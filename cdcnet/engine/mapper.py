@@ -27,7 +27,7 @@ from cdcnet.base.arrays import (
 from cdcnet.base.errors import BadRecordError, ReplicaError
 from cdcnet.base.limits import MIB
 from cdcnet.base.threads import ONE_THREAD, Threads
-from cdcnet.engine._partition import Partitioner
+from cdcnet.engine._partition import Assignment, Partitioner
 from cdcnet.engine.mapped import Mapped
 from cdcnet.engine.shuffle_plan import ShufflePlan
 from cdcnet.formats._records import Tally
@@ -155,6 +155,9 @@ class Mapper:
         held_bytes = 0 if shortcut else sum(len(file.span) for file in self._files)
         self._round_buffer = _RoundBuffer(held_bytes * max(rounds) // self._marks[-1] * 17 // 16)
         self.tally = Tally(operation.layout)  # It covers the files that this holder counts.
+        # So does this. It has each worker's records from them, by their size in the input.
+        self.part_bytes: Ints = np.zeros(shuffle_plan.workers, np.int64)
+        self._adding = threading.Lock()
 
     def map(self, round_number: int, check_cancelled: Callable[[], None]) -> Mapped:
         """The result is valid until the next round."""
@@ -307,6 +310,17 @@ class Mapper:
         assignment = self._partitioner.assign(
             run.records, run.lengths, positions, run.input_lengths
         )
+        self._add_part_bytes(run, assignment)
         sizes = assignment.sizes * keeps
         number, offset, target = self._round_buffer.claim(int(sizes.sum()))
         return number, offset + assignment.scatter(target, keeps), sizes
+
+    def _add_part_bytes(self, run: _Run, assignment: Assignment) -> None:
+        is_counted = [self._files[batch.row].is_counted for batch in run.batches]
+        if any(is_counted):
+            sizes = assignment.payload_sizes(np.array(is_counted, np.uint8))
+            mapped_bytes = self._operation.layout.size
+            if mapped_bytes and (record_bytes := self._operation.format.record_bytes):
+                sizes = sizes // mapped_bytes * record_bytes  # Each may have gained a key.
+            with self._adding:
+                self.part_bytes += sizes

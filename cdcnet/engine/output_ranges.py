@@ -1,8 +1,7 @@
 """Where each worker's sorted records go in the output, if that depends on the other workers.
 
 A worker's first key may also be the last of the worker before, and a part of the output may start
-there. Workers that write one file together must know where their parts start in it. So each worker
-reports its `SortedRange`, and gets its `OutputRange` back.
+there. So each worker reports its `SortedRange`, and gets its `OutputRange` back.
 """
 
 from collections import deque
@@ -28,13 +27,14 @@ def assign(sorted_ranges: Sequence[SortedRange], parts: int) -> list[OutputRange
         sorted_range.records - repeat
         for sorted_range, repeat in zip(sorted_ranges, repeats, strict=True)
     ]
-    total, first, offset, found = sum(counts), 0, 0, []
+    total, first, found = sum(counts), 0, []
     ends = np.array([-(-total * part // parts) for part in range(parts + 1)])
-    for sorted_range, repeat, count in zip(sorted_ranges, repeats, counts, strict=True):
+    for repeat, count in zip(repeats, counts, strict=True):
         in_each = np.diff(ends.clip(first, first + count))
-        its_parts = [(int(n), int(in_each[n])) for n in np.flatnonzero(in_each)]
-        found.append(OutputRange(repeat, its_parts, offset))
-        first, offset = first + count, offset + sorted_range.part_bytes
+        found.append(
+            OutputRange(repeat, [(int(n), int(in_each[n])) for n in np.flatnonzero(in_each)])
+        )
+        first += count
     return found
 
 

@@ -15,7 +15,6 @@ import numpy as np
 
 from cdcnet import schemes
 from cdcnet.base.arrays import Bytes, starts_of
-from cdcnet.base.errors import JobError
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
 from cdcnet.base.machine import return_freed_memory
 from cdcnet.base.spool import Spool
@@ -104,7 +103,6 @@ class Executor:
         # With no one to send to, each batch goes straight from the map to the sorter.
         self._is_alone = self.design.workers == self.design.files == 1
         self._payload_bytes = self._plain_bytes = self._received_bytes = 0
-        self._joined_bytes: int | None = None  # This is its part's size, if that is told ahead.
         # Each of these is set by the stage that first has it.
         self._mapper: Mapper
         self._selected: Iterator[Bytes]
@@ -134,7 +132,6 @@ class Executor:
         return messages.Sampled(self._order.attempt, quantiles, counts)
 
     def start_rounds(self, settled: messages.Splitters) -> None:
-        self._joined_bytes = 0 if settled.joins_parts else None
         self._operation.start_receiving(self._worker, settled.splitters, settled.first_records)
         self._mapper = Mapper(
             self._operation,
@@ -171,12 +168,16 @@ class Executor:
             return
         with self._coder.decode(known, arrivals) as decoded:
             self._received_bytes += decoded.received_bytes
-            if self._joined_bytes is not None:
-                self._joined_bytes += self._operation.input_bytes_of(decoded.data)
             self._sorter.add(round_number, decoded.lengths, decoded.data)
 
     def end_mapping(self) -> None:
         self._mapper.release()
+
+    @property
+    def part_bytes(self) -> list[int]:
+        """What the files that it counts add to each part, if a part is just its records."""
+        sizes: list[int] = self._mapper.part_bytes.tolist()
+        return sizes
 
     def end_rounds(self) -> None:
         self._coder.release()
@@ -191,7 +192,7 @@ class Executor:
         chunks = sorter.sorted_chunks(operation.format.chunk_bytes, workspace.check_cancelled)
         sorted_range, self._selected = operation.select(chunks, records, workspace.spool)
         self._kept_records = sorted_range.records
-        return sorted_range._replace(part_bytes=self._joined_bytes or 0)
+        return sorted_range
 
     def write(self, writer: PartWriter, output_range: OutputRange | None) -> None:
         """Finish sorting, and reduce. A job that `needs_output_range` must be given one."""
@@ -209,11 +210,6 @@ class Executor:
                     size += len(chunk)
                 pieces.append(Piece(part, size - start))
             self._part = WrittenPart(self._worker, size, pieces, writer.finish())
-        if self._joined_bytes not in (None, size):
-            raise JobError(
-                f"a bug in cdcnet: a part has {size} bytes, where {self._joined_bytes} were kept "
-                "free for it; write a folder instead of one file"
-            )
 
     def outcome(self) -> messages.Outcome:
         reduced, workspace = self._sorter.tally, self._workspace

@@ -52,6 +52,7 @@ class NetworkedAttempt:
         self._source = unpack_source(order.job.source)
         self._operation = open_operation(order.job, facilities.policy)
         self._sink = unpack_sink(order.job.sink)
+        self._joined_span: range | None = None  # Its part has this place in a joined file.
         self.exchange: Exchange | None = None
         self.pipeline: RoundPipeline | None = None
 
@@ -92,21 +93,22 @@ class NetworkedAttempt:
         exchange = self.exchange = await self._connect(executor)
         await exchange.start(nursery)
 
-        sampled = await trio.to_thread.run_sync(self._sample, executor)
-        settled = await self._master.call(sampled, messages.Splitters)
-        executor.start_rounds(settled)
+        sampled = await trio.to_thread.run_sync(executor.sample)
+        executor.start_rounds(await self._master.call(sampled, messages.Splitters))
         nursery.start_soon(exchange.probe)
 
         pipeline = self.pipeline = RoundPipeline(exchange, executor, workspace.threads.count)
         try:
             with first_error():
-                await pipeline.run()
+                async with trio.open_nursery() as rounds:
+                    rounds.start_soon(self._place_part, executor, pipeline)
+                    await pipeline.run()
         except (ReplicaError, KernelError) as error:
             await trio.to_thread.run_sync(reader.check_unchanged)
             raise DecodingError(f"{error}: {operation.mismatch_cause}") from None
         await trio.to_thread.run_sync(executor.end_rounds)
 
-        await self._reduce(executor, pipeline, settled.joins_parts)
+        await self._reduce(executor, pipeline)
         # Until all are done, a peer may still need this worker to relay or to repair.
         await self._master.call(messages.Barrier(order.attempt, "reduce", None), messages.Done)
         return msgspec.structs.replace(
@@ -117,11 +119,6 @@ class NetworkedAttempt:
             repairs=exchange.repairs,
             notes=exchange.notes,
         )
-
-    def _sample(self, executor: Executor) -> messages.Sampled:
-        storage = self._facilities.storage
-        can_join = self._operation.keeps_every_record and self._sink.can_join(storage)
-        return msgspec.structs.replace(executor.sample(), can_join=can_join)
 
     async def _connect(self, executor: Executor) -> Exchange:
         order, plan, link_to = self._order, executor.plan, self._facilities.link_to
@@ -137,10 +134,22 @@ class NetworkedAttempt:
         )
         return Exchange(context)
 
-    async def _reduce(self, executor: Executor, pipeline: RoundPipeline, joins_parts: bool) -> None:
+    async def _place_part(self, executor: Executor, pipeline: RoundPipeline) -> None:
+        """Find out whether the workers write one joined file, while the last rounds travel."""
+        is_shared = executor.plan.workers > 1
+        if not (self._sink.may_join and self._operation.keeps_every_record and is_shared):
+            return
+        await pipeline.all_mapped.wait()
+        can_join = await trio.to_thread.run_sync(self._sink.can_join, self._facilities.storage)
+        part_bytes = executor.part_bytes if can_join else None
+        request = messages.PlacePart(self._order.attempt, self._worker, part_bytes)
+        if span := (await self._master.call(request, messages.PartPlaced)).span:
+            self._joined_span = range(*span)
+
+    async def _reduce(self, executor: Executor, pipeline: RoundPipeline) -> None:
         attempt, output_range = self._order.attempt, None
         sorted_range = await pipeline.compute("reduce", executor.select)
-        if joins_parts or needs_output_range(self._operation, self._sink):
+        if needs_output_range(self._operation, self._sink):
             request = messages.Sorted(attempt, self._worker, sorted_range)
             output_range = (
                 await self._master.call(request, messages.OutputRangeAssigned)
@@ -149,9 +158,10 @@ class NetworkedAttempt:
         def write() -> None:
             storage = copy(self._facilities.storage)
             storage.compresses_replicas = self._order.compress_parts
-            if joins_parts and output_range:
-                executor.write(self._sink.open_joined(storage, attempt, output_range.offset), None)
+            if self._joined_span is None:
+                writer = self._sink.open_part(storage, attempt, self._worker)
             else:
-                executor.write(self._sink.open_part(storage, attempt, self._worker), output_range)
+                writer = self._sink.open_joined(storage, attempt, self._joined_span)
+            executor.write(writer, output_range)
 
         await pipeline.compute("reduce", write)

@@ -45,6 +45,7 @@ class RoundPipeline:
         self._first_sent_at: float | None = None
         self._rounds_mapped = self._rounds_done = 0
         self._computing_since: list[float] = []  # It has a time for each stage that is at work.
+        self.all_mapped = trio.Event()
         self.seconds: dict[Stage, float] = defaultdict(float)
 
     async def run(self) -> None:
@@ -53,6 +54,7 @@ class RoundPipeline:
                 await self._window.acquire()
                 await self._start_round(number, nursery)
             self._executor.end_mapping()
+            self.all_mapped.set()
 
     async def compute(self, stage: Stage, work: Callable[[], Result]) -> Result:
         """Do the work in a thread, so that the worker still moves data and sends heartbeats."""

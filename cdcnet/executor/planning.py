@@ -1,6 +1,6 @@
 """What the master and a job in one process both work out before an attempt, and in its course."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def plan_rounds(
 
 
 def settle_splitters(
-    operation: Operation, design: Design, samples: Sequence[messages.Sampled]
+    operation: Operation, design: Design, samples: Iterable[messages.Sampled]
 ) -> messages.Splitters:
     """Chooses the splitters from the samples of all the workers."""
     quantiles = []
@@ -67,5 +67,4 @@ def settle_splitters(
         for file, count in sample.counts:
             records[file] = count
     splitters = sampling.splitters(operation, quantiles, design.shares)
-    joins_parts = len(samples) > 1 and all(sample.can_join for sample in samples)
-    return messages.Splitters(splitters, starts_of(records)[:-1].tolist(), joins_parts)
+    return messages.Splitters(splitters, starts_of(records)[:-1].tolist())

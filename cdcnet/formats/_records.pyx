@@ -2,7 +2,7 @@
 
 from libc.stdint cimport uint32_t
 
-from cdcnet.base._cpu cimport crc_castagnoli, crc_zlib, line_ends, load_le32
+from cdcnet.base._cpu cimport crc_castagnoli, crc_zlib, line_ends
 from cdcnet.base._spans cimport Spans
 
 import numpy as np
@@ -77,20 +77,6 @@ cdef class Layout:
                 size = record_bytes(&self.shape, &data[at], total - at)
                 at += size
         return at
-
-    def payload_bytes(self, const uint8_t[::1] data not None):
-        """The size of the records, less the lengths and keys that `keyed` ones carry."""
-        cdef int64_t size = 1, at = 0, payloads = 0, total = data.shape[0]
-        if self.shape.framing != KEYED:
-            return total
-        with nogil:
-            while size and at < total:
-                size = record_bytes(&self.shape, &data[at], total - at)
-                payloads += load_le32(&data[at + 4]) if size else 0
-                at += size
-        if at != total:
-            raise KernelError("the data ends inside a record")
-        return payloads
 
     def starts_whole(self, const uint8_t[::1] data not None):
         """Whether all of the first record is there."""

@@ -71,12 +71,6 @@ class Operation(ABC):
         """About how much of a mapped record travels where nothing is compressed."""
         return 1.0
 
-    def input_bytes_of(self, mapped: Buffer) -> int:
-        """The size that these records had in the input, if it `keeps_every_record`."""
-        if size := self.format.record_bytes:
-            return len(mapped) // self.layout.size * size
-        return self.layout.payload_bytes(mapped)
-
     def start(self) -> None:  # noqa: B027
         """Get ready on a worker, so that a job that cannot run fails before the shuffle."""
 

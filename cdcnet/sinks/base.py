@@ -73,6 +73,7 @@ class Sink(Packable, frozen=True, kw_only=True):
 
     # The result is cut into this many parts of near-equal records, and not one for each worker.
     parts: PartCount | None = None
+    may_join: bool = False  # The output is one file that has the parts as they are, end to end.
 
     # On the client.
 
@@ -105,11 +106,11 @@ class Sink(Packable, frozen=True, kw_only=True):
         return ReplicaWriter(storage, attempt, number)
 
     def can_join(self, storage: Storage) -> bool:
-        """Whether this worker could use `open_joined`. It is used only if every worker can."""
+        """Whether this worker could use `open_joined`, if it `may_join`. All do, or none."""
         return False
 
-    def open_joined(self, storage: Storage, attempt: str, offset: int) -> PartWriter:
-        """Opens a part inside one file that has all the parts, after `offset` bytes of others."""
+    def open_joined(self, storage: Storage, attempt: str, span: range) -> PartWriter:
+        """Opens a part that is to fill this span of all the parts, in one file with the others."""
         raise NotImplementedError
 
 

@@ -41,7 +41,6 @@ def _file_name(attempt: str, part: int | str) -> str:
 class StagedSink(Sink, frozen=True):
     staging: str
     lead_bytes: Size = 0  # So many are left free before each part, so that a header costs no copy.
-    may_join: bool = False  # The output is the parts as they are, end to end.
 
     @classmethod
     def open_output(cls, given: object, context: Context) -> Output:
@@ -69,15 +68,14 @@ class StagedSink(Sink, frozen=True):
 
         Only a file of the client's own user can become the output.
         """
-        if self.may_join:
-            with suppress(OSError), self._opened_staging(storage) as folder:
-                is_local = machine.is_on_local_file_system(Path(f"/proc/self/fd/{folder}"))
-                return is_local and os.fstat(folder).st_uid == os.geteuid()
+        with suppress(OSError), self._opened_staging(storage) as folder:
+            is_local = machine.is_on_local_file_system(Path(f"/proc/self/fd/{folder}"))
+            return is_local and os.fstat(folder).st_uid == os.geteuid()
         return False
 
-    def open_joined(self, storage: Storage, attempt: str, offset: int) -> PartWriter:
+    def open_joined(self, storage: Storage, attempt: str, span: range) -> PartWriter:
         descriptor = self._create(storage, _file_name(attempt, _JOINED), os.O_NOFOLLOW)
-        return _StagedPart(self, storage, descriptor, offset, syncs=True)
+        return _JoinedPart(self, storage, descriptor, span)
 
     def _create(self, storage: Storage, name: str, flags: int) -> int:
         with self._opened_staging(storage) as folder:
@@ -112,6 +110,25 @@ class _StagedPart(PartWriter):
         os.close(self._descriptor)
 
 
+class _JoinedPart(_StagedPart):
+    """A part of another size would leave a hole or cover its neighbour, and no check would see."""
+
+    def __init__(self, sink: StagedSink, storage: Storage, descriptor: int, span: range) -> None:
+        super().__init__(sink, storage, descriptor, span.start, syncs=True)
+        self._unwritten_bytes = len(span)
+
+    def write(self, chunk: Buffer, offset: int) -> None:
+        self._unwritten_bytes -= len(chunk)
+        super().write(chunk, offset)
+
+    def finish(self) -> None:
+        if self._unwritten_bytes:
+            raise JobError(
+                "verification failed: a part has another size than its records had in the input, "
+                "so nothing was committed; check the hosts' memory and disks"
+            )
+
+
 class StagedOutput(Output):
     sink_kind: ClassVar[type[StagedSink]]
     is_one_file: ClassVar = False  # A file in the staging folder can be renamed to it.
@@ -138,7 +155,7 @@ class StagedOutput(Output):
         self._input, self._format = job_input, output_format
         may_join = self.is_one_file and output_format.concatenates_parts and not self._compression
         self._sink = self.sink_kind(
-            str(self.staging), output_format.lead_bytes, may_join, parts=self._parts
+            str(self.staging), output_format.lead_bytes, parts=self._parts, may_join=may_join
         )
         return self._sink
 
@@ -147,8 +164,9 @@ class StagedOutput(Output):
 
     def open_fetched(self, attempt: str, number: int, parts: Sequence[WrittenPart]) -> PartWriter:
         if self._sink.may_join and all(part.stored for part in parts):
-            offset = sum(part.size for part in parts if part.number < number)
-            return self._sink.open_joined(OWN_FILES, attempt, offset)
+            start = sum(part.size for part in parts[:number])
+            span = range(start, start + parts[number].size)
+            return self._sink.open_joined(OWN_FILES, attempt, span)
         return self.open_part(attempt, number)
 
     def receive(self, attempt: str, parts: Sequence[WrittenPart]) -> None:

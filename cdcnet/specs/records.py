@@ -70,7 +70,6 @@ class SortedRange(NamedTuple):
     # An operation that keeps one record of each key gives hashes of the first and the last key.
     first_key: bytes | None = None
     last_key: bytes | None = None
-    part_bytes: Size = 0  # It is given only where the workers write one joined file.
 
 
 class OutputRange(NamedTuple):
@@ -78,7 +77,6 @@ class OutputRange(NamedTuple):
 
     drops_first: bool  # An earlier worker has a record with that key.
     parts: list[tuple[Size, Size]]  # These are the parts that it has records of, and how many.
-    offset: Size = 0  # In a joined file, the earlier workers' parts take this much.
 
 
 class Piece(NamedTuple):

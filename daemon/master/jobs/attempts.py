@@ -14,6 +14,7 @@ class AttemptService:
         self.running: dict[str, AttemptCoordinator] = {}
         self.handlers: dict[type[Message], Handler] = {
             messages.Sampled: self._sampled,
+            messages.PlacePart: self._place_part,
             messages.Sorted: self._sorted,
             messages.Barrier: self._barrier,
             messages.TakeTurn: self._take_turn,
@@ -31,6 +32,9 @@ class AttemptService:
 
     async def _sampled(self, worker: Link, request: messages.Sampled) -> Message:
         return await self._find(request.attempt).sampled(request)
+
+    async def _place_part(self, worker: Link, request: messages.PlacePart) -> Message:
+        return await self._find(request.attempt).joined_layout.place(request)
 
     async def _sorted(self, worker: Link, request: messages.Sorted) -> Message:
         return await self._find(request.attempt).output_range(request)

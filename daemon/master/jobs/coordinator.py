@@ -3,11 +3,11 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-import msgspec
 import trio
 
 from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.forwarding import Forwarding
+from cdcnet.daemon.master.jobs.joining import JoinedLayout
 from cdcnet.daemon.master.jobs.turns import Turns
 from cdcnet.engine import output_ranges
 from cdcnet.executor.planning import settle_splitters
@@ -54,6 +54,7 @@ class AttemptCoordinator:
         self._output_ranges: list[OutputRange] = []
         self._all_sorted = trio.Event()
         self._barrier = _Barrier()
+        self.joined_layout = JoinedLayout(self._workers)
         self.turns = Turns(self._workers)
         self._samples: list[messages.Sampled] = []
         self.splitters = splitters or messages.Splitters([])
@@ -69,7 +70,7 @@ class AttemptCoordinator:
                 settle_splitters, self._operation, self._design, self._samples
             )
             counted = self.splitters if self._is_counted else settled
-            self.splitters = msgspec.structs.replace(settled, first_records=counted.first_records)
+            self.splitters = messages.Splitters(settled.splitters, counted.first_records)
         await self.wait_at_barrier("codegen", "shuffle" if self._pipelined else "map")
         return self.splitters
 
