@@ -19,7 +19,7 @@ _PER_SORTED_BYTE = 2.5
 _PER_SLICE = 30_000
 _PER_SEGMENT_TO_PLAN = 500
 _PER_SEGMENT_TO_CODE = 250
-_TO_START = 40_000_000
+_PER_JOB = 100_000_000  # This is for starting it, sampling, verifying and cleaning up.
 
 _MOST_COUNTED = 10**30  # counts beyond any use are capped, so that they stay floats
 _FULL_OVER_FIRST_ROUND = 4  # about: the first round is short
@@ -130,9 +130,9 @@ def _job_s(
     if work.rounds > 1:
         first_round_s /= _FULL_OVER_FIRST_ROUND * work.rounds + 1
     shuffle_s = max(first_round_s + link_s, mapping_s + receiving_s) + transport.ramp_s
-    codegen_s = (_TO_START + work.segments * _PER_SEGMENT_TO_PLAN) / map_rate
+    fixed_s = (_PER_JOB + work.segments * _PER_SEGMENT_TO_PLAN) / map_rate
     reduce_s = work.reduced_bytes * _PER_SORTED_BYTE / map_rate
-    return codegen_s + shuffle_s + reduce_s
+    return fixed_s + shuffle_s + reduce_s
 
 
 def predict(
