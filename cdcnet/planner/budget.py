@@ -25,6 +25,8 @@ _FIRST_ROUND_WEIGHTS = [2, 4]
 _ROUND_WEIGHT = 7
 _USUAL_WINDOW_ROUNDS = 3
 _LEAST_WINDOW_ROUNDS = 2  # One round travels while the next is mapped.
+# Longer rounds need a larger buffer for the map, which this part of a round leaves room for.
+_LONG_ROUNDS_ALLOWANCE = 0.25
 _MOST_WINDOW_ROUNDS = 8
 _MAX_WINDOW_BYTES = 144 * MIB
 _PIECE_BYTES = 4 * MIB
@@ -99,8 +101,9 @@ class Budget:
         has_short_values = value_bytes < windows * _USUAL_WINDOW_ROUNDS * _SHORT_VALUE_BYTES
         is_narrow = windows > 1 and group_size > 2 and has_short_values
         least_window = _LEAST_WINDOW_ROUNDS if is_narrow else _USUAL_WINDOW_ROUNDS
+        rounds_in_a_window = least_window + is_narrow * _LONG_ROUNDS_ALLOWANCE
         count = max(
-            ceil(windows * least_window) if windows > 1 else 1,
+            ceil(windows * rounds_in_a_window) if windows > 1 else 1,
             ceil(int(sizes.max()) / self._piece_bytes),
             overlap_rounds(held, value_records, record_bytes, group_size, pads),
         )

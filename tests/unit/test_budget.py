@@ -59,7 +59,7 @@ def test_coding_gives_up_overlap_before_padding_grows():
 def test_short_values_get_fewer_and_longer_rounds_in_the_same_memory():
     many_groups, few_groups = cdcnet.design("flcd", 16, 7), cdcnet.design("flcd", 6, 3)
     rounds, window = rounds_for(many_groups, 1_200_000_000, memory=1_100_000_000)
-    assert (len(rounds), window) == (10, 2)
+    assert (len(rounds), window) == (11, 2)
     assert len(rounds_for(many_groups, 240_000_000, record_bytes=4)[0]) == 3
     rounds, window = rounds_for(few_groups, 1_200_000_000, memory=1_100_000_000)
     assert len(rounds) > 13 and window >= 3
