@@ -51,8 +51,10 @@ def _both_ways(table: Floats) -> Floats:
 
 
 class StragglerDetector:
-    def __init__(self, weights: Sequence[int]) -> None:
+    def __init__(self, weights: Sequence[int], takes_turns: bool = False) -> None:
+        """With `takes_turns`, one worker sends at a time, as under the serial schedule."""
         self._workers = len(weights)
+        self._takes_turns = takes_turns
         # A light worker may be slower in proportion. A heavy one need not be faster.
         self._allowance = np.minimum(np.array(weights) / np.median(weights), 1)
         self._last: Reading | None = None
@@ -100,7 +102,9 @@ class StragglerDetector:
         others = np.delete(now.computing_s / np.maximum(now.mapped, 1e-9), slow)
         computing_s = float(np.median(others))
         best = np.where(usual > 0, np.maximum(paces, usual), np.inf)
-        moving_s = float((now.expected / best).max())
+        sending_s, receiving_s = now.expected / best
+        all_sent_s = sending_s.sum() if self._takes_turns else sending_s.max()
+        moving_s = float(max(all_sent_s, receiving_s.max()))
         fresh_s = start_s + max(moving_s, computing_s) * self._workers / len(others)
 
         evidence_s = max(_LEAST_EVIDENCE_S, fresh_s / 2)

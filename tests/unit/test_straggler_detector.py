@@ -89,3 +89,25 @@ def test_nor_is_one_that_its_weight_says_is():
 @pytest.mark.parametrize(("slowdown", "found"), [(1.2, []), (100, [3])])
 def test_a_trial_tells_slow_cores_from_more_work(slowdown, found):
     assert run(slowed([], 1), computing=[3], slowdowns={3: slowdown})[0] == found
+
+
+def found_in_turns(slow_worker, times):
+    """Each worker sends for two seconds while the others wait, and one for `times` as long."""
+    due = np.zeros((WORKERS + 1, WORKERS + 1))
+    due[:-1, :-1] = (1 - np.eye(WORKERS)) * 2 * RATE / (WORKERS - 1)
+    expected = np.stack([due.sum(axis=1), due.sum(axis=0)])[:, :-1]
+    turns_s = np.where(np.arange(WORKERS + 1) == slow_worker, 2 * times, 2)[:, None]
+    starts_s = np.cumsum(turns_s, axis=0) - turns_s
+    detector = StragglerDetector([1] * WORKERS, takes_turns=True)
+    for now_s in np.arange(STEP_S, 60, STEP_S):
+        busy_s = np.clip(now_s - starts_s, 0, turns_s) * (due > 0)
+        moved, computing_s = due * busy_s / turns_s, np.full(WORKERS, 0.2)
+        detector.take(Reading(now_s, moved, busy_s, expected, computing_s, np.ones(WORKERS)))
+        if verdict := detector.verdict({}, start_s=0.1):
+            return sorted(verdict.slowness)
+    return []
+
+
+@pytest.mark.parametrize(("times", "found"), [(1, []), (5, []), (10, []), (100, [4])])
+def test_a_new_attempt_in_turns_would_have_to_repeat_every_turn(times, found):
+    assert found_in_turns(4, times) == found

@@ -29,7 +29,8 @@ class StragglerMonitor:
         self._order = order
         self._coordinator = coordinator
         self._detector = StragglerDetector(
-            workers.hosts.labels_of(order.nodes).weights or [1] * len(order.nodes)
+            workers.hosts.labels_of(order.nodes).weights or [1] * len(order.nodes),
+            takes_turns=order.job.settings.schedule == "serial",
         )
         self._slowdowns: dict[int, float] = {}
         self._hub_before = self._hub_outflows()
