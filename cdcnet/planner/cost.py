@@ -19,7 +19,7 @@ _PER_SORTED_BYTE = 2.5
 _PER_SLICE = 30_000
 _PER_SEGMENT_TO_PLAN = 500
 _PER_SEGMENT_TO_CODE = 250
-_PER_JOB = 100_000_000  # This is for starting it, sampling, verifying and cleaning up.
+_PER_JOB = 80_000_000  # This is for starting it, sampling, verifying and cleaning up.
 
 _MOST_COUNTED = 10**30  # counts beyond any use are capped, so that they stay floats
 _FULL_OVER_FIRST_ROUND = 4  # about: the first round is short
