@@ -41,7 +41,10 @@ class Races:
 
     def __init__(self, source):
         self.source = source
-        self.z = len(subprocess.check_output(["zstd", "-1", "-c", source]))
+        # It is not read into memory, as each command's peak would start from that of this process.
+        with tempfile.TemporaryFile(dir=".") as compressed:
+            subprocess.run(["zstd", "-1", "-c", source], stdout=compressed, check=True)
+            self.z = os.fstat(compressed.fileno()).st_size
 
     def show(self, name, cost):
         line = f"  {name:26} {cost.seconds:6.2f} s, {cost.cpu_s:5.1f} s of CPU"
