@@ -9,6 +9,7 @@ from cdcnet.base.version import VERSION as __version__
 if TYPE_CHECKING:
     from cdcnet.client.cluster import Cluster
     from cdcnet.client.connect import connect, local
+    from cdcnet.client.handle import JobHandle
     from cdcnet.client.in_process import shuffle, sort
     from cdcnet.schemes import design
     from cdcnet.schemes.model import Design
@@ -21,6 +22,7 @@ __all__ = [
     "Design",
     "InputError",
     "JobError",
+    "JobHandle",
     "Report",
     "__version__",
     "connect",
@@ -33,6 +35,7 @@ __all__ = [
 # Loaded on first use, so that a daemon does not import the client.
 _MODULES = {
     "Cluster": "client.cluster",
+    "JobHandle": "client.handle",
     "connect": "client.connect",
     "local": "client.connect",
     "sort": "client.in_process",

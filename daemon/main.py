@@ -146,16 +146,18 @@ async def _serve(
             from cdcnet.daemon.master.service import Master
 
             master = Master(node)
-            serve, checkup = master.serve, master.checkup
+            serve, checkup, run_jobs = master.serve, master.checkup, master.run
         else:
             from cdcnet.daemon.worker.service import Worker
 
-            serve, checkup = Worker(node).serve, None
+            serve, checkup, run_jobs = Worker(node).serve, None, None
         if metrics:
             _start_metrics(node, checkup, metrics)
         gc.freeze()
         gc.enable()
         async with trio.open_nursery() as nursery:
+            if run_jobs:
+                await nursery.start(run_jobs)
             nursery.start_soon(node.mesh.run, listening, serve)
             nursery.start_soon(systemd.feed_watchdog)
             nursery.start_soon(node.store_service.keep_expiring_trash)

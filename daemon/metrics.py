@@ -10,9 +10,9 @@ from prometheus_client.registry import Collector
 
 from cdcnet.base.errors import ClusterError, os_errors_as
 from cdcnet.daemon.node import Node
-from cdcnet.specs.report import Dataset, NodeStatus
+from cdcnet.specs.report import OPEN, Dataset, JobStatus, NodeStatus
 
-Checkup = Callable[[], Awaitable[tuple[list[NodeStatus], list[Dataset]]]]
+Checkup = Callable[[], Awaitable[tuple[list[NodeStatus], list[Dataset], list[JobStatus]]]]
 
 
 def _family(
@@ -63,13 +63,18 @@ class _ClusterCollector(Collector):
         self._token = trio.lowlevel.current_trio_token()
 
     def collect(self) -> Iterator[Metric]:
-        nodes, datasets = trio.from_thread.run(self._checkup, trio_token=self._token)
+        nodes, datasets, jobs = trio.from_thread.run(self._checkup, trio_token=self._token)
         states = [
             ((node.node, state), node.state == state)
             for node in nodes
             for state in ("idle", "busy", "sick", "down")
         ]
         yield _gauge("node_state", "1 for the state of each node.", ["node", "state"], states)
+        counts = [((state,), sum(job.state == state for job in jobs)) for state in OPEN]
+        yield _gauge("open_jobs", "Jobs that wait or run.", ["state"], counts)
+        ages = [((job.job, job.stage), job.seconds) for job in jobs if job.state == "running"]
+        # Prometheus has a label of its own that is called job.
+        yield _gauge("running_job_seconds", "The age of each job that runs.", ["id", "stage"], ages)
         copies = [((one.name,), one.copies) for one in datasets]
         yield _gauge("dataset_copies", "Copies that exist.", ["dataset"], copies)
         wanted = [((one.name,), one.wanted_copies) for one in datasets]

@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 import psutil
 import trio
 
+from cdcnet.base.threads import ThreadLimit
 from cdcnet.base.version import VERSION
 from cdcnet.daemon.config import Config
 from cdcnet.daemon.mesh import Mesh
 from cdcnet.daemon.store.service import StoreService
 from cdcnet.daemon.store.store import Store
+from cdcnet.daemon.traffic import TrafficCounters
 from cdcnet.specs.report import NodeStatus
 
 
@@ -22,7 +24,6 @@ class Totals:
     jobs: Counter[str] = field(default_factory=Counter)  # The jobs are counted by outcome.
     stage_seconds: dict[str, float] = field(default_factory=dict)
     multicast_bytes: int = 0
-    datagram_network_bytes: int = 0  # These include the headers of the frames.
     datagram_repairs: int = 0
     replica_repairs: int = 0
 
@@ -37,11 +38,11 @@ class Node:
         self.store = Store(config)
         self.store_service = StoreService(config, self.store)
         self.totals = Totals()
+        self.traffic = TrafficCounters(self.mesh)
+        self.thread_limit = ThreadLimit(config.threads)
 
-    def network_bytes(self) -> int:
-        return self.mesh.network_bytes() + self.totals.datagram_network_bytes
-
-    async def status(self, job: str | None) -> NodeStatus:
+    async def status(self, jobs: list[str]) -> NodeStatus:
+        """`jobs` are those that run here, with the latest last."""
         me = self.config.identity
         trouble = await self.store_service.trouble()
         disk = None if trouble else await trio.to_thread.run_sync(self.store.disk)
@@ -49,12 +50,13 @@ class Node:
         return NodeStatus(
             node=me.node,
             address=str(me.hosts.nodes[me.node]),
-            state="sick" if trouble else "busy" if job else "idle",
+            state="sick" if trouble else "busy" if jobs else "idle",
             reason=trouble,
             version=VERSION,
             pid=os.getpid(),
             peers=len(self.mesh.links),
-            job=job,
+            job=jobs[-1] if jobs else None,
+            jobs=tuple(jobs),
             memory_bytes=psutil.Process().memory_info().rss,
             memory_limit_bytes=self.config.memory_bytes,
             disk_free_bytes=disk.free_bytes if disk else 0,

@@ -117,16 +117,11 @@ class Status(Message, frozen=True, tag="status"):
     refused: list[Node] = []  # The master refused these, so it knows best why they are down.
 
 
-# From a client to the master. Those that wait in the queue are answered with Accepted, and the
-# client then gets their result through AwaitJob.
+# From a client to the master. Those that are a `Request` go to the queue, inside an Enqueue.
 
 
 class Submit(Message, frozen=True, tag="submit"):
     job: Job
-
-
-class Accepted(Message, frozen=True, tag="accepted"):
-    job: JobId
 
 
 class Finished(Message, frozen=True, tag="finished"):
@@ -160,7 +155,17 @@ class ListDatasets(Message, frozen=True, tag="list_datasets"):
 
 
 class Lookup(Message, frozen=True, tag="lookup"):
+    """The version that it finds is pinned until the link closes."""
+
     name: Name
+    client: str = ""
+    waits: bool = False  # It waits for that client's detached jobs, where else it gets Pending.
+
+
+class Pending(Message, frozen=True, tag="pending"):
+    """A job that the same client has detached is still to write the dataset."""
+
+    job: JobId
 
 
 class Found(Message, frozen=True, tag="found"):
@@ -213,7 +218,7 @@ class ProbeResult(Message, frozen=True, tag="probe_result"):
 
 
 class ListJobs(Message, frozen=True, tag="list_jobs"):
-    pass
+    lists_all: bool = False
 
 
 class Jobs(Message, frozen=True, tag="jobs"):
@@ -224,7 +229,48 @@ class Cancel(Message, frozen=True, tag="cancel"):
     job: str
 
 
+class Findings(Record, frozen=True):
+    """What the client has found out about the input. It belongs in the job's report."""
+
+    read_as: str = ""
+    notes: list[str] = []
+    download_s: float = 0.0
+    download_bytes: Size = 0
+
+
+Request = Submit | Put | Remove | Restore | RepairDataset | Probe
+Result = Finished | DatasetStored | Removed | Repaired | ProbeResult | Failure
+
+
+class Enqueue(Message, frozen=True, tag="enqueue"):
+    """It is answered once the job is on the master's disk."""
+
+    job: JobId  # The client draws it, so that it can ask for the job if the answer is lost.
+    request: Request
+    client: str = ""  # It is the same for all the commands of one user on one host.
+    detaches: bool = False
+    is_timed: bool = False  # The job is a measurement, so it gets the cluster to itself.
+    findings: Findings = Findings()
+
+
 # From a client to the master, about a job that was accepted. The master only ever answers.
+
+
+class Attach(Message, frozen=True, tag="attach"):
+    """The job's client is back, after it had lost the master."""
+
+    job: JobId
+
+
+class AwaitResult(Message, frozen=True, tag="await_result"):
+    job: JobId
+
+
+class Ended(Message, frozen=True, tag="ended"):
+    description: str
+    result: Result
+    findings: Findings
+    seconds: float  # These count from its submission.
 
 
 class AwaitProgress(Message, frozen=True, tag="await_progress"):
@@ -260,6 +306,8 @@ class Distribution(Record, frozen=True):
     senders: list[Size]  # Each file has one. The index after the last node is the client's.
     receivers: bytes  # Each file has a row of bits, with one for each node.
     multicast: MulticastSession | None = None
+    piece_bytes: Annotated[int, Meta(ge=1, le=1 << 24)] = 1 << 21  # So many are sent at a time.
+    skipped: list[Size] = []  # The receivers of each file have so many of its stored bytes.
 
 
 class UploadFiles(Record, frozen=True, tag="upload_files"):
@@ -278,7 +326,7 @@ Need = CutInput | UploadFiles | CollectParts
 
 
 class AwaitJob(Message, frozen=True, tag="await_job"):
-    """It is answered with JobNeeds, or with the job's result."""
+    """It is answered with JobNeeds, with Detached, or with the job's result."""
 
     job: JobId
     needs_seen: Size
@@ -289,6 +337,10 @@ class JobNeeds(Message, frozen=True, tag="job_needs"):
 
     number: Size
     need: Need
+
+
+class Detached(Message, frozen=True, tag="detached"):
+    """The job needs its client no more."""
 
 
 class InputCut(Message, frozen=True, tag="input_cut"):
@@ -330,6 +382,19 @@ class OpenJob(Message, frozen=True, tag="open_job"):
     is_put: bool = False  # All that it writes is going to be synced.
 
 
+class GetTraffic(Message, frozen=True, tag="get_traffic"):
+    job: JobId
+
+
+class Traffic(Message, frozen=True, tag="traffic"):
+    """A node's counters. Jobs share its connections, so only the bodies can be told apart."""
+
+    tcp_bytes: Size = 0  # It and its clients have sent this much since it started.
+    body_bytes: Size = 0  # These are of the bulk messages that it has counted since then.
+    own_body_bytes: Size = 0  # This part of those was the job's.
+    own_datagram_bytes: Size = 0
+
+
 class Opened(Message, frozen=True, tag="opened"):
     memory_bytes: Size
     threads: Size
@@ -339,15 +404,7 @@ class Opened(Message, frozen=True, tag="opened"):
     disk: str  # the same for workers whose data folders share a file system
     disk_free_bytes: Size
     trash_bytes: Size
-    network_bytes: Size = 0  # See `Traffic`.
-
-
-class GetTraffic(Message, frozen=True, tag="get_traffic"):
-    pass
-
-
-class Traffic(Message, frozen=True, tag="traffic"):
-    network_bytes: Size  # The worker and its clients have sent this much since it started.
+    traffic: Traffic = Traffic()
 
 
 class CheckHealth(Message, frozen=True, tag="check_health"):
@@ -362,6 +419,7 @@ class Health(Message, frozen=True, tag="health"):
 
 class CloseJob(Message, frozen=True, tag="close_job"):
     job: JobId
+    is_interrupted: bool = False  # A put's files are then kept, for when it is run again.
 
 
 class CheckSource(Message, frozen=True, tag="check_source"):
@@ -391,6 +449,26 @@ class CutSource(Message, frozen=True, tag="cut_source"):
     runs: list[tuple[Size, Size, list[Size]]]  # Each has its first extent, its end and positions.
 
 
+class CutSharedInput(Message, frozen=True, tag="cut_shared_input"):
+    """Do for a detached job what its client would."""
+
+    source: Packed
+    format: FormatSpec
+    need: CutInput
+
+
+class TakeUpFiles(Message, frozen=True, tag="take_up_files"):
+    """Move what an interrupted put of the same files has left into this folder."""
+
+    folder: Folder
+    dataset: Name
+    key: JobId  # It is a digest of the input, its cuts and its holders.
+
+
+class KeptFiles(Message, frozen=True, tag="kept_files"):
+    files: list[tuple[Size, Size]]  # Each has its number, and the stored bytes that are there.
+
+
 class LoadFiles(Message, frozen=True, tag="load_files"):
     """Copy files from the open source into the data folder."""
 
@@ -406,6 +484,7 @@ class Pull(Message, frozen=True, tag="pull"):
     target: Folder
     files: list[StoredFile]
     compress: bool = False  # What its holder has not compressed is compressed on the way.
+    continued: list[Size] = []  # The target has the start of these, from an interrupted put.
 
 
 class OpenDistribution(Message, frozen=True, tag="open_distribution"):
@@ -447,6 +526,7 @@ class Measure(Message, frozen=True, tag="measure"):
 class MeasureMulticast(Message, frozen=True, tag="measure_multicast"):
     """The sender multicasts at this rate for a moment, and the others say how fast that comes."""
 
+    job: JobId
     session: MulticastSession
     sender: Node
     bytes_per_s: Annotated[float, Meta(gt=0, le=1e9)]
@@ -480,6 +560,7 @@ class RunAttempt(Message, frozen=True, tag="run_attempt"):
     window: Size  # So many rounds may be in flight.
     transport: str
     most_threads: Size
+    memory_share: Annotated[float, Meta(gt=0, le=1)] = 1.0  # It may use this part of --memory.
     coding: bool = True
     compress: bool = False
     compress_parts: bool = False  # This is for those that go to the data folder.
@@ -541,6 +622,43 @@ class Outcome(Message, frozen=True, tag="outcome"):
     notes: list[str] = []
 
 
+# From the master to a worker, about the file or folder that a detached job writes.
+
+
+class CheckOutput(Message, frozen=True, tag="check_output"):
+    """Can it write beside this folder of the client's? A client asks the master, for them all."""
+
+    folder: str
+
+
+class StageOutput(Message, frozen=True, tag="stage_output"):
+    sink: Packed
+
+
+class AssembleOutput(Message, frozen=True, tag="assemble_output"):
+    sink: Packed
+    attempt: Attempt
+    parts: list[WrittenPart]
+    format: FormatSpec
+
+
+class Assembled(Message, frozen=True, tag="assembled"):
+    inode: Hash
+
+
+class InstallOutput(Message, frozen=True, tag="install_output"):
+    """Rename the assembled output into place, unless that has been done."""
+
+    sink: Packed
+    attempt: Attempt
+    inode: Hash
+    source: Packed | None  # The workers have read it in place, so it must be unchanged.
+
+
+class ClearOutput(Message, frozen=True, tag="clear_output"):
+    sink: Packed
+
+
 # From the master to any node, itself included, about its data folder.
 
 
@@ -554,6 +672,7 @@ class Claim(Message, frozen=True, tag="claim"):
     ties: list[str]  # cluster ids and masters' runs; none if it keeps nothing
     has_datasets: bool
     may_adopt: bool  # Its daemon was started with --adopt.
+    memory_bytes: Size = 0  # The master shares this out among jobs.
 
 
 class Admit(Message, frozen=True, tag="admit"):
@@ -732,17 +851,18 @@ class StopReceiving(Message, frozen=True, tag="stop_receiving"):
     sender: Size
 
 
-ReadCompression = Literal["none", "as_stored", "if_it_pays"]
+ReadCompression = Literal["none", "as_stored", "if_it_pays", "raw"]
 
 
 class Read(Message, frozen=True, tag="read"):
-    """The offset and the length count plain bytes."""
+    """The offset and the length count plain bytes, or with `raw` those on the disk."""
 
     folder: Folder
     number: Size
     offset: Size
     length: Annotated[int, Meta(ge=0, le=1 << 24)]
     compression: ReadCompression = "none"
+    job: JobId | None = None  # The bytes count as this job's traffic.
 
 
 class Chunk(Bulk, frozen=True, tag="chunk"):

@@ -12,7 +12,17 @@ import pytest
 import cdcnet
 
 import oracle
-from harness import BIN, cdcctl, cdcctl_json, eventually, once_at, sort_bytes, with_mount
+from harness import (
+    BIN,
+    Daemons,
+    cdcctl,
+    cdcctl_json,
+    eventually,
+    is_whole,
+    once_at,
+    sort_bytes,
+    with_mount,
+)
 
 DATA = oracle.random_kv16(200_000)
 SORTED = oracle.sorted_kv16(DATA)
@@ -49,14 +59,20 @@ def test_an_upload_with_no_replicas_is_sent_again(four, source):
     assert (output, report.lost_workers) == (SORTED, [1])
 
 
-def test_when_the_master_dies_the_client_is_told_and_workers_clean_up(four, source):
+def test_when_the_master_stays_down_the_client_is_told_and_workers_clean_up(tmp_path, caplog):
     def kill():
-        assert not four.scratch_is_empty()
-        four.kill(0)
+        assert not daemons.scratch_is_empty()
+        daemons.kill(0)
 
-    with pytest.raises(cdcnet.ClusterError, match="lost the master"):
-        four.cluster.sort(None, "out", size="4MB", progress=once_at("shuffle", kill))
-    assert_nothing_was_lost(four)
+    Path("out").write_bytes(b"earlier")
+    with Daemons(tmp_path, 2, "--timeout", 1) as daemons:
+        cluster = daemons.start_all().cluster
+        with pytest.raises(cdcnet.ClusterError, match=r"lost the master.* not returned in 6 s"):
+            cluster.sort(None, "out", size="4MB", progress=once_at("shuffle", kill))
+        assert "waiting up to 6 s" in caplog.text
+        assert_nothing_was_lost(daemons)
+        daemons.start(0)
+        eventually(lambda: is_whole(cluster) and cluster.jobs()[-1].state == "cancelled")
 
 
 def test_a_crashed_worker_clears_its_scratch_when_it_restarts(four):
@@ -65,7 +81,7 @@ def test_a_crashed_worker_clears_its_scratch_when_it_restarts(four):
     assert four.start_all().scratch_is_empty()
 
 
-def test_jobs_queue_and_can_be_cancelled(four, source):
+def test_jobs_queue_behind_a_timed_one_and_can_be_cancelled(four, source):
     release, peers = threading.Event(), ["--peers", four.peers]
 
     def states():
@@ -74,7 +90,11 @@ def test_jobs_queue_and_can_be_cancelled(four, source):
     with ThreadPoolExecutor(3) as pool:
         try:
             first = pool.submit(
-                sort_bytes, four.cluster, source, progress=once_at("shuffle", release.wait)
+                sort_bytes,
+                four.cluster,
+                source,
+                schedule="staged",
+                progress=once_at("shuffle", release.wait),
             )
             eventually(lambda: states() == ["running"])
             doomed = pool.submit(four.cluster.sort, source, "out")

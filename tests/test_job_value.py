@@ -10,6 +10,7 @@ import cdcnet
 from cdcnet.base.scratch import Resources
 from cdcnet.base.storage import OWN_FILES
 from cdcnet.client import submission
+from cdcnet.client.job_connection import show_progress
 from cdcnet.client.session import Session, in_session
 from cdcnet.executor.in_process import InProcessRun
 from cdcnet.formats import open_format
@@ -68,7 +69,9 @@ def test_any_client_may_bring_what_a_job_waits_for(four):
     identity = four.cluster._identity()
 
     async def submit_and_wait(session):
-        accepted = await session.call(messages.Submit(job), messages.Accepted)
+        accepted = messages.Enqueue("0123456789ab", messages.Submit(job))
+        await session.call(accepted, messages.Done)
+        master = await session.link(0)
         asked = await session.call(messages.AwaitJob(accepted.job, 0), messages.JobNeeds)
         assert asked.need == messages.CutInput([1, 1, 1, 1])
 
@@ -79,12 +82,9 @@ def test_any_client_may_bring_what_a_job_waits_for(four):
             ):
                 answer = messages.InputCut(cuts, LongRecords())
                 await other.call(messages.Supply(accepted.job, number, answer), messages.Done)
-            seen = 0
-            while True:
-                request = messages.AwaitProgress(accepted.job, seen)
-                seen = (await other.call(request, messages.Progressed)).count
 
         async with trio.open_nursery() as nursery:
+            nursery.start_soon(show_progress, master, accepted.job, None)
             nursery.start_soon(bring, Session(identity, nursery))
             done = await session.call(
                 messages.AwaitJob(accepted.job, asked.number), messages.Finished

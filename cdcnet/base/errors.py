@@ -53,6 +53,10 @@ class DecodingError(ReplicaError):
     """The members of a group made different bytes of a V, from input that has not changed."""
 
 
+class ReplacedError(JobError):
+    """The version of a dataset that the client had looked up is gone. It can look again."""
+
+
 class ProgramError(JobError):
     """A user's code raised. The message has its traceback, and so several lines."""
 

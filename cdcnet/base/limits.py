@@ -31,7 +31,14 @@ MAX_BODY_BYTES = 512 * MIB
 MAX_ARRAY_ITEMS = 4_000_000
 MAX_STRANGERS = 64  # connections that have not yet proved that they hold the key
 HANDSHAKE_TIMEOUT_S = 10.0
-MAX_QUEUED_JOBS = 256
+MAX_QUEUED_JOBS = 256  # These include those that run.
+MAX_RUNNING_JOBS = 8
+MAX_ENDED_JOBS = 1000  # The master remembers so many.
+LISTED_ENDED_JOBS = 50  # `jobs` shows so many without --all.
+MAX_JOB_RESTARTS = 100  # A job is resumed by so many masters.
+# These two count in --timeout.
+MASTER_RETURN_TIMEOUTS = 6  # A client waits this long for a master that it has lost.
+CLIENT_RETURN_TIMEOUTS = 3  # A restarted master waits this long for clients and workers.
 MAX_DISCARDED_FOLDERS = 1000  # A name remembers them for workers that were away.
 TRASH_LIFETIME_S = 24 * 3600
 MAX_CALLBACK_S = 10.0  # A job waits this long for its progress callback.

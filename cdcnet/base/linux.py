@@ -10,9 +10,18 @@ TCP_CONGESTION = 13
 TCP_NOTSENT_LOWAT = 25
 UDP_SEGMENT = 103
 UDP_GRO = 104
+SO_ATTACH_FILTER = 26
 SO_TIMESTAMPNS = 35
 SO_MEMINFO = 55
 MSG_NOSIGNAL = 0x4000
+
+# These are of classic BPF. Each instruction takes a constant.
+BPF_LOAD_WORD = 0x20
+BPF_SUBTRACT = 0x14
+BPF_AND = 0x54
+BPF_JUMP_IF_AT_LEAST = 0x35
+BPF_RETURN = 0x06
+SKF_NET_OFF = -0x100000  # Offsets from this one count from the start of the IP header.
 
 MADV_DONTNEED = 4
 MADV_HUGEPAGE = 14

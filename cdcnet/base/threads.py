@@ -1,8 +1,10 @@
 """Work spread over a fixed number of threads, with the results in order."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from functools import partial
 from itertools import pairwise
 from typing import Self, TypeVar
 
@@ -11,11 +13,29 @@ Result = TypeVar("Result")
 _ITEMS_FOR_A_THREAD = 2  # so that none idles while the earliest item takes longer than the rest
 
 
+class ThreadLimit:
+    """It bounds how many threads of several pools work at once."""
+
+    def __init__(self, count: int) -> None:
+        self._permits = threading.Semaphore(count)
+        # The next in line holds it, so a thread that has just finished cannot push in again.
+        self._next_in_line = threading.Lock()
+
+    def run(self, work: Callable[[Item], Result], item: Item) -> Result:
+        with self._next_in_line:
+            self._permits.acquire()
+        try:
+            return work(item)
+        finally:
+            self._permits.release()
+
+
 class Threads:
     """With a count of 1, the caller does the work itself. Work must not ask for more work."""
 
-    def __init__(self, count: int = 1) -> None:
+    def __init__(self, count: int = 1, limit: ThreadLimit | None = None) -> None:
         self.count = count
+        self._limit = limit
         self._pool = ThreadPoolExecutor(count, "cdcnet") if count > 1 else None
         self._has_failed = False
 
@@ -32,10 +52,11 @@ class Threads:
             yield from map(work, items)
             return
         self._has_failed = False
+        limited = partial(self._limit.run, work) if self._limit else work
         started: deque[Future[Result]] = deque()
         try:
             for item in items:
-                started.append(self._pool.submit(work, item))
+                started.append(self._pool.submit(limited, item))
                 if len(started) >= _ITEMS_FOR_A_THREAD * self.count:
                     yield started.popleft().result()
             while started:

@@ -28,7 +28,7 @@ def _dask_of_the_group() -> Any:
 def is_plainly_local(flags: dict[str, Any]) -> bool:
     """Whether nothing names a cluster, and no flag asks for a design or a way of sending."""
     named = (flags["peers"], flags["local"], flags["dask"], _dask_of_the_group(), find_peers())
-    if any(choice is not None for choice in named):
+    if flags["detach"] or any(choice is not None for choice in named):
         return False
     shared = {name: flags[name] for name in JobArguments.__annotations__}
     return parse_options(shared, JobArguments, "cdcctl").settings.is_plain
@@ -66,6 +66,10 @@ def open_cluster(
         raise InputError("--peers, --local and --dask each name a cluster; give one")
     is_listed = peers or find_peers() or not embedded_by_default
     uses_list = not dask and (lasting or (workers is None and is_listed))
+    if flags.get("detach") and (dask or workers is not None or not (peers or find_peers())):
+        raise InputError(
+            "--detach needs a cluster that outlives this command; give --peers, or leave it out"
+        )
     with ExitStack() as stack:
         if dask and lasting:
             raise InputError(

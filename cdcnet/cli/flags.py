@@ -40,6 +40,9 @@ temp_dir = click.option(
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
+detach = click.option(
+    "--detach", is_flag=True, help="Print the job's id and leave it running. See `cdcctl wait`."
+)
 cluster = _together(
     click.option(
         "--peers",
@@ -117,6 +120,7 @@ job = _together(
         metavar="OUTPUT",
         help="FILE, DIR/ or cdc:NAME. Default: stdout.",
     ),
+    detach,
     any_cluster,
     as_json,
 )

@@ -9,7 +9,7 @@ from cdcnet.specs.options import OPTIONS
 # The flags of specs/options.py name their sections themselves.
 _SECTIONS = {
     "Order": "",
-    "Output": "output as_json",
+    "Output": "output detach as_json",
     "Input": "format_name",
     "Workers": "workers weights zones",
     "Design": "chosen paper",

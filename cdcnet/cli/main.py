@@ -17,7 +17,7 @@ from cdcnet.cli import clock
 _COMMANDS = (
     "sort", "shuffle", "run", "gen", "validate", "plan", "bench", "lab",
     "put", "get", "ls", "rm", "restore", "repair",
-    "status", "jobs", "cancel", "keygen", "deploy-files",
+    "status", "jobs", "wait", "cancel", "keygen", "deploy-files",
 )  # fmt: skip
 _INTERRUPTED = 130
 _TAB = "\t"

@@ -16,7 +16,7 @@ from cdcnet.cli.report import in_full, one_line
 from cdcnet.client.defaults import memory_for_each
 from cdcnet.specs.report import Report, waited_for
 
-Method = Callable[..., Report]
+Method = Callable[..., Any]
 _AMPLE_BYTES_FOR_A_CORE = 1_000_000_000  # Beside this, what each thread keeps freed is slight.
 
 
@@ -24,6 +24,7 @@ def reorder(method: str, verb: str, inputs: tuple[str, ...], flags: dict[str, An
     """Call `sort` or `shuffle`, in this process unless something asks for a cluster."""
     if inputs and is_plainly_local(flags):
         without_cluster(flags)
+        del flags["detach"]
         _tune_allocators(memory_for_each(1, flags["memory"]))
         return call(getattr(cdcnet, method), verb, inputs, flags, is_brief=True)
     with open_cluster(flags) as cluster:
@@ -48,7 +49,23 @@ def call(
     with nullcontext() if shares_terminal else display.progress_bar() as progress:
         target = sys.stdout.buffer if to_stdout else output
         report = method(inputs or None, target, progress=progress, **flags)
-    report = waited_for(report, clock.waited_s())
+    if flags.get("detach"):
+        show_detached(report.id, as_json)
+    else:
+        show_report(waited_for(report, clock.waited_s()), verb, as_json, is_brief, to_stdout)
+
+
+def show_detached(job: str, as_json: bool) -> None:
+    if as_json:
+        display.print_json({"id": job})
+    else:
+        click.echo(job)
+
+
+def show_report(
+    report: Report, verb: str, as_json: bool, is_brief: bool = False, to_stdout: bool = False
+) -> None:
+    """It goes to stderr if the records have gone `to_stdout`."""
     for note in report.notes:
         display.note(note)
     if as_json:

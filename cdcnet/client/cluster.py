@@ -2,17 +2,18 @@
 
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, Unpack, overload
+from contextlib import ExitStack, suppress
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, Unpack, overload
 
 from numpy.typing import NDArray
 
 from cdcnet import sinks
-from cdcnet.base.errors import ClusterError, InputError
-from cdcnet.base.scratch import Resources, open_resources
+from cdcnet.base.errors import CdcError, ClusterError, InputError
+from cdcnet.base.scratch import open_resources
 from cdcnet.base.text import warn
 from cdcnet.client import submission
-from cdcnet.client.datasets import ClusterDatasets
+from cdcnet.client.cluster_runner import ClusterRunner
+from cdcnet.client.handle import JobHandle, await_end, report_of
 from cdcnet.client.job_connection import JobConnection
 from cdcnet.client.keywords import (
     ArrowStream,
@@ -26,14 +27,10 @@ from cdcnet.client.keywords import (
 from cdcnet.client.options import parse_options
 from cdcnet.client.put import put
 from cdcnet.client.session import Session, call_master, in_session
-from cdcnet.client.worker_disks import ClusterDisks
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Reply
 from cdcnet.proto import messages
-from cdcnet.sinks.base import Output
-from cdcnet.sources.base import Input
 from cdcnet.specs.fields import dataset_name, is_folder_name
-from cdcnet.specs.job import Job
 from cdcnet.specs.report import (
     Dataset,
     JobStatus,
@@ -49,32 +46,17 @@ if TYPE_CHECKING:
     import pyarrow
 
 
-class _ClusterRunner(NamedTuple):
-    identity: Callable[[], Identity]  # It starts the cluster, so the job's checks come before it.
-
-    def datasets(self) -> ClusterDatasets:
-        return ClusterDatasets(self.identity)
-
-    def worker_disks(self) -> ClusterDisks:
-        return ClusterDisks(self.identity)
-
-    def run(
-        self,
-        job: Job,
-        job_input: Input,
-        output: Output,
-        resources: Resources,
-        on_progress: OnProgress | None,
-    ) -> Report:
-        connection = JobConnection(job_input, output, resources, on_progress)
-        return connection.run_blocking(
-            self.identity(), messages.Submit(job), messages.Finished
-        ).report
-
-
 class Launched(NamedTuple):
     identity: Identity
     wait: Callable[[], None] = lambda: None  # until its daemons are ready
+
+
+def _end(identity: Identity, job: str) -> None:
+    """No later master will resume it, so it must remove its staging folder now."""
+    with suppress(CdcError):
+        call_master(identity, messages.Cancel(job), messages.Done)
+    with suppress(CdcError):
+        await_end(identity, job, None)
 
 
 class Cluster:
@@ -135,24 +117,37 @@ class Cluster:
         source: Paths | None = None,
         output: PathOrStream | None = None,
         *,
+        detach: Literal[False] = False,
         progress: OnProgress | None = None,
         **arguments: Unpack[SortArguments],
     ) -> Report: ...
+
+    @overload
+    def sort(
+        self,
+        source: Paths | None = None,
+        output: PathOrStream | None = None,
+        *,
+        detach: Literal[True],
+        progress: OnProgress | None = None,
+        **arguments: Unpack[SortArguments],
+    ) -> JobHandle[Report]: ...
 
     def sort(
         self,
         source: object = None,
         output: PathOrStream | None = None,
         *,
+        detach: bool = False,
         progress: OnProgress | None = None,
         **arguments: Unpack[SortArguments],
     ) -> Any:
         """Sort files, folders or a dataset stably, or return a sorted copy of an array or a table.
 
         With no source, the workers generate `size` bytes. With no output, the result is verified
-        and dropped.
+        and dropped. With `detach`, it returns a handle once the job needs this process no more.
         """
-        return self._submit(submission.sorting(source, output, progress, arguments))
+        return self._submit(submission.sorting(source, output, progress, arguments), detach)
 
     @overload
     def shuffle(
@@ -178,15 +173,28 @@ class Cluster:
         source: Paths,
         output: PathOrStream | None = None,
         *,
+        detach: Literal[False] = False,
         progress: OnProgress | None = None,
         **arguments: Unpack[ShuffleArguments],
     ) -> Report: ...
+
+    @overload
+    def shuffle(
+        self,
+        source: Paths,
+        output: PathOrStream | None = None,
+        *,
+        detach: Literal[True],
+        progress: OnProgress | None = None,
+        **arguments: Unpack[ShuffleArguments],
+    ) -> JobHandle[Report]: ...
 
     def shuffle(
         self,
         source: object,
         output: PathOrStream | None = None,
         *,
+        detach: bool = False,
         progress: OnProgress | None = None,
         **arguments: Unpack[ShuffleArguments],
     ) -> Any:
@@ -194,7 +202,31 @@ class Cluster:
 
         With no seed, one is drawn. The report has it; for an array or a table, it is logged.
         """
-        return self._submit(submission.shuffling(source, output, progress, arguments))
+        return self._submit(submission.shuffling(source, output, progress, arguments), detach)
+
+    @overload
+    def run(
+        self,
+        job: str,
+        source: Paths | NDArray[Any] | ArrowStream,
+        output: PathOrStream | None = None,
+        *,
+        detach: Literal[False] = False,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[JobArguments],
+    ) -> Report: ...
+
+    @overload
+    def run(
+        self,
+        job: str,
+        source: Paths | NDArray[Any] | ArrowStream,
+        output: PathOrStream | None = None,
+        *,
+        detach: Literal[True],
+        progress: OnProgress | None = None,
+        **arguments: Unpack[JobArguments],
+    ) -> JobHandle[Report]: ...
 
     def run(
         self,
@@ -202,24 +234,47 @@ class Cluster:
         source: Paths | NDArray[Any] | ArrowStream,
         output: PathOrStream | None = None,
         *,
+        detach: bool = False,
         progress: OnProgress | None = None,
         **arguments: Unpack[JobArguments],
-    ) -> Report:
+    ) -> Any:
         """Run a MapReduce job that the workers have, by its name."""
-        report: Report = self._submit(submission.running(job, source, output, progress, arguments))
-        return report
+        return self._submit(submission.running(job, source, output, progress, arguments), detach)
+
+    @overload
+    def put(
+        self,
+        source: Paths | NDArray[Any] | ArrowStream,
+        name: str,
+        *,
+        detach: Literal[False] = False,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[PutArguments],
+    ) -> PutReport: ...
+
+    @overload
+    def put(
+        self,
+        source: Paths | NDArray[Any] | ArrowStream,
+        name: str,
+        *,
+        detach: Literal[True],
+        progress: OnProgress | None = None,
+        **arguments: Unpack[PutArguments],
+    ) -> JobHandle[PutReport]: ...
 
     def put(
         self,
         source: Paths | NDArray[Any] | ArrowStream,
         name: str,
         *,
+        detach: bool = False,
         progress: OnProgress | None = None,
         **arguments: Unpack[PutArguments],
-    ) -> PutReport:
+    ) -> Any:
         """Store files or datasets as a dataset, placed by a design. It replaces its namesake."""
         options, name = parse_options(arguments, PutArguments, "put"), dataset_name(name)
-        return put(self._identity, source, name, options, progress)
+        return put(self._identity, source, name, options, progress, bool(detach))
 
     def get(self, name: str, output: PathOrStream) -> None:
         """Write a dataset to a file, a folder or a binary stream."""
@@ -257,23 +312,33 @@ class Cluster:
     def status(self) -> list[NodeStatus]:
         return in_session(self._identity(), Session.status)
 
-    def jobs(self) -> list[JobStatus]:
-        return call_master(self._identity(), messages.ListJobs(), messages.Jobs).jobs
+    def jobs(self, *, all: bool = False) -> list[JobStatus]:
+        """The last 50 jobs that have ended, or `all` that are remembered, and then the others."""
+        return call_master(self._identity(), messages.ListJobs(bool(all)), messages.Jobs).jobs
+
+    def wait(self, job: str, *, progress: OnProgress | None = None) -> Report | PutReport | None:
+        """Return the report of any client's job once it has ended, or raise its error."""
+        return report_of(await_end(self._identity(), job, progress))
 
     def cancel(self, job: str) -> None:
         call_master(self._identity(), messages.Cancel(str(job)), messages.Done)
 
-    def _queue(self, request: messages.Message, expected: type[Reply]) -> Reply:
+    def _queue(self, request: messages.Request, expected: type[Reply]) -> Reply:
         return JobConnection().run_blocking(self._identity(), request, expected)
 
     @property
-    def _runner(self) -> _ClusterRunner:
-        return _ClusterRunner(self._identity)
+    def _runner(self) -> ClusterRunner:
+        return ClusterRunner(self._identity)
 
-    def _submit(self, submitted: submission.Submission) -> Any:
+    def _submit(self, submitted: submission.Submission, detach: bool) -> Any:
         if self._launches_early:
             self._launch_once()
-        return submitted.run(self._runner)
+        if not detach:
+            return submitted.run(self._runner)
+        handle: JobHandle[Report] = JobHandle(self._identity, submitted.detach(self._runner))
+        if self._owns_daemons:
+            self._stack.callback(_end, self._identity(), handle.id)
+        return handle
 
     def _stop(self) -> None:
         self._launched = None
@@ -301,6 +366,22 @@ class Cluster:
             return identity
 
 
+# The rest is for cdcctl, and not part of the public interface.
+
+
 def probe(cluster: Cluster) -> messages.ProbeResult:
-    """What the planner's probe finds. For cdcctl; not part of the public interface."""
+    """Returns what the planner's probe finds."""
     return cluster._queue(messages.Probe(), messages.ProbeResult)
+
+
+def timed_sort(
+    cluster: Cluster, source: Paths | None, **arguments: Unpack[SortArguments]
+) -> Report:
+    """It has the cluster to itself, whatever its schedule."""
+    submitted = submission.sorting(source, None, None, arguments)
+    report: Report = submitted.run(ClusterRunner(cluster._identity, is_timed=True))
+    return report
+
+
+def ended(cluster: Cluster, job: str, progress: OnProgress | None) -> messages.Ended:
+    return await_end(cluster._identity(), job, progress)

@@ -56,7 +56,9 @@ def connect(
         raise InputError(
             "found no hosts list; give --peers, set CDCNET_PEERS, or write ./hosts.txt"
         )
-    identity = Identity(read_hosts(path), connector(load_key(find_key(cluster_key, path))))
+    identity = Identity(
+        read_hosts(path), connector(load_key(find_key(cluster_key, path))), master_may_restart=True
+    )
     description = f"{counted(len(identity.hosts.workers), 'worker')} of {identity.hosts.nodes[0]}"
     return Cluster(lambda _: Launched(identity), description, owns_daemons=False)
 

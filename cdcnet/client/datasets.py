@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate, pairwise
 from pathlib import Path
 
@@ -11,9 +12,10 @@ from cdcnet.base.errors import JobError, first_error, os_errors_as
 from cdcnet.base.scratch import Resources
 from cdcnet.base.text import warn
 from cdcnet.client import transfer
-from cdcnet.client.session import Session, call_master, in_session
+from cdcnet.client.session import Session, call_master, client_name, in_session
 from cdcnet.formats.parts import Part
 from cdcnet.net.connect import Identity
+from cdcnet.net.link import expect
 from cdcnet.proto import messages
 from cdcnet.sinks.assembly import assemble
 from cdcnet.sinks.staged import StagedOutput
@@ -34,7 +36,7 @@ class ClusterDatasets:
         return any(dataset.name == name for dataset in listed.datasets)
 
     def look_up(self, name: str) -> tuple[Contents, bool, list[str]]:
-        found = call_master(self._identity(), messages.Lookup(name), messages.Found)
+        found = in_session(self._identity(), partial(look_up, name=name))
         return found.contents, found.is_on_workers, found.notes
 
     def copy(self, name: str, resources: Resources) -> tuple[Path, Contents]:
@@ -69,17 +71,27 @@ class ClusterDatasets:
         return contents, [*(replace(part, is_last=False) for part in others), last]
 
 
+async def look_up(session: Session, name: str) -> messages.Found:
+    """The version that it finds stays for as long as the session has its link to the master."""
+    reply = await session.call(messages.Lookup(name, client_name()), messages.Message)
+    if isinstance(reply, messages.Pending):
+        warn([f"waiting for job {reply.job}, which was detached earlier and writes {name}"])
+        request = messages.Lookup(name, client_name(), waits=True)
+        reply = await session.through_restarts(lambda master: master.call(request, messages.Found))
+    return expect(reply, messages.Found, "the master")
+
+
 async def fetch(session: Session, name: str, path: Path) -> tuple[Contents, list[str]]:
     """Write a dataset's files end to end. Returns what they are, and notes for the user."""
-    found = await session.call(messages.Lookup(name), messages.Found)
+    found = await look_up(session, name)
     for _ in range(_MOST_VERSIONS_TRIED):
         try:
             with first_error():
                 notes = await transfer.fetch_dataset(session, name, found, path)
         except JobError as error:
-            # Reading does not wait in the queue, so a put or an rm may have taken the files away.
+            # The pin ends with the link to the master, so a put or an rm may have taken the files.
             folder = found.contents.folder
-            found = await session.call(messages.Lookup(name), messages.Found)
+            found = await look_up(session, name)
             if found.contents.folder == folder:
                 raise type(error)("; ".join([str(error), *found.notes])) from error.__cause__
             path.unlink(missing_ok=True)

@@ -1,32 +1,43 @@
 """The client's side of a queued job: it follows the job, and brings what the job needs."""
 
 import os
+import secrets
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import partial
 from itertools import pairwise
 
-import numpy as np
 import trio
 
-from cdcnet.base.arrays import proportional_cuts
 from cdcnet.base.errors import InputError, JobError, ReplicaError, first_error, os_errors_as
 from cdcnet.base.limits import CLIENT_SPOOL_BYTES
 from cdcnet.base.scratch import Resources
 from cdcnet.client import transfer
-from cdcnet.client.session import Session, in_session
+from cdcnet.client.reports import findings_of
+from cdcnet.client.session import Session, client_name, in_session
 from cdcnet.formats.pieces import HeldFiles
-from cdcnet.formats.readers import sample_compression
 from cdcnet.net.connect import Identity
-from cdcnet.net.hosts import MASTER
 from cdcnet.net.link import Link, Reply, expect, reply_of
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
 from cdcnet.sinks.base import Output
 from cdcnet.sources.base import Input
+from cdcnet.sources.cutting import cut_input
 from cdcnet.specs.report import OnProgress
 
 _Answer = messages.InputCut | messages.FilesWritten | None
+
+
+async def show_progress(master: Link, job: str, on_progress: OnProgress | None) -> None:
+    """It goes on until it is cancelled."""
+    seen = 0
+    while True:
+        reply = await master.call(messages.AwaitProgress(job, seen), messages.Progressed)
+        for progress in reply.news:
+            if on_progress:
+                # In a thread, so that a slow callback does not make the client look dead.
+                await trio.to_thread.run_sync(on_progress, progress)
+        seen = reply.count
 
 
 class JobConnection:
@@ -36,6 +47,9 @@ class JobConnection:
         output: Output | None = None,
         resources: Resources | None = None,
         on_progress: OnProgress | None = None,
+        *,
+        detaches: bool = False,
+        is_timed: bool = False,
     ) -> None:
         """A request that reads and writes nothing through the client needs none of these."""
         self._input = job_input
@@ -43,46 +57,52 @@ class JobConnection:
         self._resources = resources or Resources()
         self._on_progress = on_progress
         self._has_read_input = False
+        self._detaches = detaches
+        self._is_timed = is_timed
+        self._is_submitted = False
+        self.job = secrets.token_hex(6)
         # These are known once the request is made.
         self._session: Session
         self._master: Link
-        self._job: str
 
-    def run_blocking(self, identity: Identity, request: Message, expected: type[Reply]) -> Reply:
+    def run_blocking(
+        self, identity: Identity, request: messages.Request, expected: type[Reply]
+    ) -> Reply:
         return in_session(identity, lambda session: self.run(session, request, expected))
 
-    async def run(self, session: Session, request: Message, expected: type[Reply]) -> Reply:
-        """Put the request into the master's queue, and return its result."""
-        # The job ends with this link, so a new one would not find it.
-        self._session, self._master = session, await session.link(MASTER)
-        self._job = (await self._call(request, messages.Accepted)).job
-        with first_error():
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._show_progress)
-                result = await self._meet_needs()
-                nursery.cancel_scope.cancel()
+    async def run(
+        self, session: Session, request: messages.Request, expected: type[Reply]
+    ) -> Reply:
+        """Put the request into the master's queue. Returns its result, or that it has detached."""
+        self._session = session
+        result = await session.through_restarts(partial(self._follow, request))
         return expect(result, expected, self._master.label)
 
-    async def _call(self, request: Message, expected: type[Reply]) -> Reply:
-        return await self._session.call(request, expected, self._master)
+    async def _follow(self, request: messages.Request, master: Link) -> Message:
+        # Unless it is detached, the job ends with this link, or waits for it after a restart.
+        opening = messages.Attach(self.job) if self._is_submitted else self._order(request)
+        self._master, self._is_submitted = master, True
+        await master.call(opening, messages.Done)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(show_progress, master, self.job, self._on_progress)
+            result = await self._meet_needs()
+            nursery.cancel_scope.cancel()
+        return result
 
-    async def _show_progress(self) -> None:
-        seen = 0
-        while True:
-            reply = await self._call(messages.AwaitProgress(self._job, seen), messages.Progressed)
-            for progress in reply.news:
-                if self._on_progress:
-                    # In a thread, so that a slow callback does not make the client look dead.
-                    await trio.to_thread.run_sync(self._on_progress, progress)
-            seen = reply.count
+    def _order(self, request: messages.Request) -> messages.Enqueue:
+        is_put = isinstance(request, messages.Put)
+        findings = findings_of(self._input, is_put) if self._input else messages.Findings()
+        return messages.Enqueue(
+            self.job, request, client_name(), self._detaches, self._is_timed, findings
+        )
 
     async def _meet_needs(self) -> Message:
         """Returns the job's result. Work on a need stops when the job has moved on from it."""
-        news = await self._call(messages.AwaitJob(self._job, 0), Message)
+        news = await self._master.call(messages.AwaitJob(self.job, 0), Message)
         while isinstance(news, messages.JobNeeds):
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._supply, news)
-                news = await self._call(messages.AwaitJob(self._job, news.number), Message)
+                news = await self._master.call(messages.AwaitJob(self.job, news.number), Message)
                 nursery.cancel_scope.cancel()
         return news
 
@@ -90,7 +110,7 @@ class JobConnection:
         """An error goes to the master too, which may get round it with another attempt."""
         doing = type(asked.need).__name__
         answer = await reply_of(partial(self._meet, asked.need), "the client", doing)
-        await self._call(messages.Supply(self._job, asked.number, answer), messages.Done)
+        await self._master.call(messages.Supply(self.job, asked.number, answer), messages.Done)
 
     async def _meet(self, need: messages.Need) -> _Answer:
         match need:
@@ -116,10 +136,8 @@ class JobConnection:
     async def _cut(self, need: messages.CutInput) -> messages.InputCut:
         def cut(job_input: Input) -> messages.InputCut:
             with job_input.open() as reader:
-                targets = proportional_cuts(reader.size, np.array(need.weights))
-                cuts, long_records = job_input.format.divide(reader, targets)
-                compression = sample_compression(reader) if need.samples else 1.0
-                return messages.InputCut(cuts.tolist(), long_records, compression)
+                reader.check_unchanged()
+                return cut_input(reader, job_input.format, need)
 
         with self._reading() as job_input:
             # An interrupt does not wait for a long scan.

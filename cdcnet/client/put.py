@@ -6,19 +6,21 @@ from collections.abc import Callable
 import msgspec
 
 from cdcnet import formats, sources
-from cdcnet.base.errors import BadRecordError, InputError
+from cdcnet.base.errors import BadRecordError, InputError, ReplacedError
 from cdcnet.base.scratch import open_resources
 from cdcnet.base.text import warn
 from cdcnet.client.datasets import ClusterDatasets
+from cdcnet.client.handle import JobHandle
 from cdcnet.client.job_connection import JobConnection
 from cdcnet.client.options import for_other_transports
-from cdcnet.client.submission import check_progress
+from cdcnet.client.reports import check_progress, findings_of, put_report
 from cdcnet.client.worker_disks import ClusterDisks
 from cdcnet.net.connect import Identity
+from cdcnet.net.link import expect
 from cdcnet.proto import messages
-from cdcnet.sources.base import Context
+from cdcnet.sources.base import Context, Input
 from cdcnet.specs.options import Options
-from cdcnet.specs.report import OnProgress, PutReport, Seconds
+from cdcnet.specs.report import OnProgress, PutReport, waited_for
 
 
 def put(
@@ -27,7 +29,8 @@ def put(
     name: str,
     options: Options,
     on_progress: OnProgress | None,
-) -> PutReport:
+    detaches: bool,
+) -> PutReport | JobHandle[PutReport]:
     began = time.perf_counter()
     check_progress(on_progress)
     if source is None:
@@ -46,32 +49,38 @@ def put(
         )
         job_input = sources.kind_for(given).open_input(given, context)
         job_input.refuse_to_replace(f"dataset {name}", lambda: stored.exists(name))
-        request = messages.Put(
-            name,
-            job_input.source.packed(),
-            job_input.format.spec,
-            job_input.padding,
-            options.settings,
-            job_input.versions_read.get(name),
-        )
-        connection, cluster = JobConnection(job_input, None, resources, on_progress), identity()
-        submitted_at = time.perf_counter()
-        try:
-            reply = connection.run_blocking(cluster, request, messages.DatasetStored)
-        except BadRecordError as error:
-            raise job_input.locate(error) from None
+        while True:
+            if detaches:
+                job_input.detach()
+            connection = JobConnection(job_input, None, resources, on_progress, detaches=detaches)
+            cluster, submitted_at = identity(), time.perf_counter()
+            try:
+                reply = connection.run_blocking(
+                    cluster, _request(job_input, name, options), messages.Message
+                )
+                break
+            except BadRecordError as error:
+                raise job_input.locate(error) from None
+            except ReplacedError:
+                job_input = job_input.looked_up_again()
         total_s = time.perf_counter() - submitted_at
-    unused = for_other_transports(options.settings, reply.dataset.transport)
-    warn([*job_input.notes_on_storing, *reply.notes, *unused])
-    seconds = Seconds(
-        place=total_s - reply.queued_s + job_input.download_s,
-        total=total_s,
-        queued=reply.queued_s,
-        wall=time.perf_counter() - began,
+    if detaches:
+        return JobHandle(identity, connection.job)
+    result, findings = (
+        expect(reply, messages.DatasetStored, "the master"),
+        findings_of(job_input, is_put=True),
     )
-    return PutReport(
-        **msgspec.structs.asdict(reply.dataset),
-        id=reply.job,
-        seconds=seconds,
-        network_bytes=reply.network_bytes.with_more_input(job_input.download_bytes),
+    unused = for_other_transports(options.settings, result.dataset.transport)
+    warn([*findings.notes, *result.notes, *unused])
+    return waited_for(put_report(result, findings, total_s), time.perf_counter() - began)
+
+
+def _request(job_input: Input, name: str, options: Options) -> messages.Put:
+    return messages.Put(
+        name,
+        job_input.source.packed(),
+        job_input.format.spec,
+        job_input.padding,
+        options.settings,
+        job_input.versions_read.get(name),
     )

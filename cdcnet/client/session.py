@@ -1,5 +1,6 @@
 """The client's links to a cluster, for the length of one call."""
 
+import os
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
@@ -8,7 +9,9 @@ import msgspec
 import trio
 
 from cdcnet.base.errors import ClusterError, NodeLostError, first_error
+from cdcnet.base.limits import MASTER_RETURN_TIMEOUTS
 from cdcnet.base.tasks import gather
+from cdcnet.base.text import warn
 from cdcnet.client.blocking import Result, run_blocking
 from cdcnet.net.connect import Identity, dial
 from cdcnet.net.hosts import MASTER
@@ -19,6 +22,12 @@ from cdcnet.proto.messages import Message
 from cdcnet.specs.report import NodeStatus
 
 _DIAGNOSIS_S = 1.0
+_REDIAL_S = 0.3
+
+
+def client_name() -> str:
+    """The master keeps the commands of one client in their order."""
+    return f"{os.getuid()}@{os.uname().nodename}"
 
 
 class Session:
@@ -40,17 +49,44 @@ class Session:
         streams = (link.stream for link in self._links.values())
         return sum(sum(one.network_bytes()) for one in streams if not stays_within_host(one))
 
-    async def call(
-        self, request: Message, expected: type[Reply], master: Link | None = None
-    ) -> Reply:
-        """Ask the master, on this link if one is given. A lost link gets an error that says why."""
-        master = master or await self.link(MASTER)
+    async def call(self, request: Message, expected: type[Reply]) -> Reply:
+        """Ask the master. A lost link gets an error that says why."""
+        master = await self.link(MASTER)
         try:
             return await master.call(request, expected)
         except NodeLostError:
             if not master.closed.is_set():
                 raise
             raise await self._explain_loss(master) from None
+
+    async def through_restarts(self, work: Callable[[Link], Awaitable[Result]]) -> Result:
+        """Do the work on the link to the master, and again on a new one each time that is lost."""
+        master = await self.link(MASTER)
+        while True:
+            try:
+                with first_error():
+                    return await work(master)
+            except NodeLostError:
+                if not master.closed.is_set():
+                    raise
+            master = await self._await_master(master)
+
+    async def _await_master(self, lost: Link) -> Link:
+        if not self.identity.master_may_restart:
+            raise await self._explain_loss(lost)
+        patience_s = MASTER_RETURN_TIMEOUTS * lost.timeout_s
+        notes = [f"{lost.lost()}; waiting up to {patience_s:.3g} s for it to return"]
+        with trio.move_on_after(patience_s):
+            while True:
+                with suppress(NodeLostError):
+                    return await self.link(MASTER)
+                warn(notes)
+                notes.clear()
+                await trio.sleep(_REDIAL_S)
+        raise ClusterError(
+            f"{lost.lost()}, and it has not returned in {patience_s:.3g} s. Start it again if it "
+            "is down; `cdcctl jobs` then shows what became of the job"
+        )
 
     async def _explain_loss(self, master: Link) -> ClusterError:
         with trio.move_on_after(_DIAGNOSIS_S), suppress(NodeLostError):

@@ -1,21 +1,21 @@
 """One job, from the user's arguments to a committed output, wherever it runs."""
 
-import logging
 import secrets
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import msgspec
 
 from cdcnet import formats, sinks, sources
-from cdcnet.base.errors import BadRecordError, InputError
+from cdcnet.base.errors import BadRecordError, InputError, ReplacedError
 from cdcnet.base.scratch import Resources, open_resources
-from cdcnet.base.text import PRINTED_LOGGER, warn
+from cdcnet.base.text import warn
 from cdcnet.client.keywords import JobArguments, ShuffleArguments, SortArguments
 from cdcnet.client.options import parse_options, unused
+from cdcnet.client.reports import check_progress, completed, findings_of
 from cdcnet.operations.base import OperationSpec
 from cdcnet.operations.random_order import RandomOrderSpec
 from cdcnet.operations.sort import SortSpec
@@ -23,13 +23,15 @@ from cdcnet.operations.unique import UniqueSpec
 from cdcnet.operations.user_job import UserJobSpec
 from cdcnet.sinks.base import Output
 from cdcnet.sinks.memory import MemoryOutput
-from cdcnet.sources.base import Context, Datasets, Input, WorkerDisks
+from cdcnet.sources.base import Context, Datasets, Input, Source, WorkerDisks
 from cdcnet.specs.job import Job
 from cdcnet.specs.options import Options
 from cdcnet.specs.report import OnProgress, Report, waited_for
 
 _DRAWN_SEED_BITS = 53  # Any reader of JSON keeps such a number exact.
 _DESCRIBED_INPUTS = 3
+
+Answer = TypeVar("Answer")
 
 
 class Runner(Protocol):
@@ -50,13 +52,21 @@ class Runner(Protocol):
         """Returns once the result is verified, and the output has received it."""
 
 
-def check_progress(callback: object) -> None:
-    if not (callback is None or callable(callback)):
-        raise InputError(f"progress must be a function of one argument, not {callback!r:.60}")
+class DetachingRunner(Runner, Protocol):
+    def require_shared(self, folder: Path) -> None: ...
+
+    def detach(
+        self, job: Job, job_input: Input, resources: Resources, on_progress: OnProgress | None
+    ) -> str:
+        """Returns the job's id, once it needs this process no more."""
 
 
 def _context(
-    options: Options, resources: Resources, runner: Runner, operation: OperationSpec
+    options: Options,
+    resources: Resources,
+    runner: Runner,
+    operation: OperationSpec,
+    require_shared: Callable[[Path], None] | None = None,
 ) -> Context:
     reading = msgspec.structs.replace(options.reading, wants_order=operation.reads_keys)
     return Context(
@@ -66,7 +76,22 @@ def _context(
         runner.worker_disks,
         operation.default_format,
         operation.only_reorders,
+        require_shared=require_shared,
     )
+
+
+def _with_retries(
+    submit: Callable[[Input], Answer], job_input: Input, output: Output
+) -> tuple[Answer, Input]:
+    """Also returns the input with which it succeeded."""
+    while True:
+        job_input.refuse_to_replace(output.name, output.holds_data)
+        try:
+            return submit(job_input), job_input
+        except BadRecordError as error:
+            job_input = job_input.retry_after(error)
+        except ReplacedError:
+            job_input = job_input.looked_up_again()
 
 
 @dataclass(frozen=True)
@@ -81,12 +106,8 @@ class Submission:
 
     def run(self, runner: Runner, temp_dir: Path | None = None) -> Any:
         """Returns the report, or the result itself for an array or a table."""
-        check_progress(self.on_progress)
         began, options = time.perf_counter(), self.options
-        given = sources.as_meant(self.source, options)
-        kind = sources.kind_for(given)
-        if options.size is not None and not kind.takes_size:
-            raise InputError("--size is for generated input; leave out either it or the input")
+        given, kind = self._source()
         noun = kind.returned_as if self.operation.only_reorders else None
         if noun and (self.output is not None or options.parts or options.copies):
             raise InputError(
@@ -105,35 +126,49 @@ class Submission:
             warn([f"shuffled with seed={report.seed}"] * is_drawn + report.notes)
             return job_input.result(in_memory.records)
 
+    def detach(self, runner: DetachingRunner) -> str:
+        """Returns the job's id."""
+        given, kind = self._source()
+        if kind.returned_as and self.operation.only_reorders:
+            raise InputError(
+                f"for {kind.returned_as}, the result is returned to this process, so the job "
+                "cannot be detached; `put` it first, and give 'cdc:NAME'"
+            )
+        with open_resources(self.options.settings.threads) as resources:
+            context = _context(
+                self.options, resources, runner, self.operation, runner.require_shared
+            )
+            output = sinks.open_output(self.output, context)
+
+            def submit(job_input: Input) -> str:
+                job_input.detach()
+                job = self._job(job_input, output)
+                return runner.detach(job, job_input, resources, self.on_progress)
+
+            return _with_retries(submit, kind.open_input(given, context), output)[0]
+
+    def _source(self) -> tuple[object, type[Source]]:
+        check_progress(self.on_progress)
+        given = sources.as_meant(self.source, self.options)
+        kind = sources.kind_for(given)
+        if self.options.size is not None and not kind.takes_size:
+            raise InputError("--size is for generated input; leave out either it or the input")
+        return given, kind
+
     def _run(
         self, runner: Runner, job_input: Input, output: Output, resources: Resources
     ) -> Report:
-        while True:
-            job_input.refuse_to_replace(output.name, output.holds_data)
-            try:
-                job = self._job(job_input, output)
-                report = runner.run(job, job_input, output, resources, self.on_progress)
-                break
-            except BadRecordError as error:
-                job_input = job_input.retry_after(error)
+        def submit(job_input: Input) -> Report:
+            job = self._job(job_input, output)
+            return runner.run(job, job_input, output, resources, self.on_progress)
+
+        report, job_input = _with_retries(submit, job_input, output)
         began = time.perf_counter()
         output.commit()
-        seconds = msgspec.structs.replace(
-            report.seconds,
-            place=report.seconds.place + job_input.download_s,
-            total=report.seconds.total + time.perf_counter() - began,
-        )
-        for line in report.printed:
-            logging.getLogger(PRINTED_LOGGER).warning("%s", line)
+        report = completed(report, findings_of(job_input), time.perf_counter() - began)
         uses_seed = job_input.uses_seed or report.seed is not None
-        notes = job_input.notes + report.notes + unused(self.options, report, uses_seed)
-        return msgspec.structs.replace(
-            report,
-            seconds=seconds,
-            read_as=job_input.read_as,
-            notes=notes,
-            network_bytes=report.network_bytes.with_more_input(job_input.download_bytes),
-        )
+        notes = report.notes + unused(self.options, report, uses_seed)
+        return msgspec.structs.replace(report, notes=notes)
 
     def _job(self, job_input: Input, output: Output) -> Job:
         records = job_input.format.spec

@@ -29,6 +29,7 @@ from cdcnet.net.transports.distribution import DistributionContext
 from cdcnet.proto import messages
 from cdcnet.sinks.base import Output
 from cdcnet.specs.dataset import StoredFile
+from cdcnet.specs.fields import job_of
 from cdcnet.specs.records import WrittenPart
 
 _CONCURRENT_DOWNLOADS = 8
@@ -50,7 +51,7 @@ async def upload(
     )
     async with trio.open_nursery() as nursery:
         await nursery.start(distributor.run)
-        missed = await distributor.send(read_file)
+        missed = await distributor.send(distributor.context.unsent(read_file))
         nursery.cancel_scope.cancel()
     written = [encoders[number] for number in sorted(encoders)]
     sent = messages.FilesSent(missed, distributor.datagram_network_bytes)
@@ -79,7 +80,9 @@ async def collect(session: Session, need: messages.CollectParts, output: Output)
                     writer.write(fetched.plain, fetched.offset)
 
                 # The worker has compressed its part already, if that was wanted.
-                await download(link, need.attempt, file, keep, may_compress=False)
+                await download(
+                    link, need.attempt, file, keep, may_compress=False, job=job_of(need.attempt)
+                )
 
     await gather(fetch, zip(need.parts, need.nodes, strict=True))
 

@@ -18,7 +18,7 @@ from cdcnet.base.arrays import Bytes, starts_of
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
 from cdcnet.base.machine import return_freed_memory
 from cdcnet.base.spool import Spool
-from cdcnet.base.threads import Threads
+from cdcnet.base.threads import ThreadLimit, Threads
 from cdcnet.engine import output_ranges, sampling
 from cdcnet.engine.buckets import Forecast
 from cdcnet.engine.coder import Coder, Known
@@ -53,10 +53,13 @@ class Workspace:
 
 @contextmanager
 def open_workspace(
-    budget: Budget, open_spool: Callable[[int], Spool], check_cancelled: Callable[[], None]
+    budget: Budget,
+    open_spool: Callable[[int], Spool],
+    check_cancelled: Callable[[], None],
+    thread_limit: ThreadLimit | None = None,
 ) -> Iterator[Workspace]:
     with (
-        Threads(budget.threads) as threads,
+        Threads(budget.threads, thread_limit) as threads,
         closing(open_spool(budget.spool_bytes)) as spool,
         # It takes the memory for sorting, which is idle until the reduce stage.
         closing(open_spool(budget.workspace_bytes)) as read_ahead,

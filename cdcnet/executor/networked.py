@@ -11,6 +11,7 @@ import trio
 from cdcnet.base.errors import DecodingError, KernelError, ReplicaError, first_error
 from cdcnet.base.spool import Spool
 from cdcnet.base.storage import Storage
+from cdcnet.base.threads import ThreadLimit
 from cdcnet.executor.executor import Executor, Workspace, needs_output_range, open_workspace
 from cdcnet.executor.pipeline import RoundPipeline
 from cdcnet.formats.readers import Reader
@@ -39,6 +40,7 @@ class WorkerFacilities:
     policy: ProgramPolicy
     memory_bytes: int
     threads: int
+    thread_limit: ThreadLimit  # All the attempts share it.
 
 
 class NetworkedAttempt:
@@ -59,11 +61,14 @@ class NetworkedAttempt:
     async def run(self) -> messages.Outcome:
         facilities = self._facilities
         threads = min(facilities.threads, self._order.most_threads)
-        budget = Budget(facilities.memory_bytes, threads, self._operation.format.library_bytes)
+        memory_bytes = int(facilities.memory_bytes * self._order.memory_share)
+        budget = Budget(memory_bytes, threads, self._operation.format.library_bytes)
         check_cancelled = trio.from_thread.check_cancelled
         with ExitStack() as stack, first_error():
             workspace = stack.enter_context(
-                open_workspace(budget, facilities.open_spool, check_cancelled)
+                open_workspace(
+                    budget, facilities.open_spool, check_cancelled, facilities.thread_limit
+                )
             )
             reader = stack.enter_context(
                 await trio.to_thread.run_sync(self._source.open, facilities.storage)

@@ -4,7 +4,7 @@ import io
 import os
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import accumulate
 from threading import get_ident
 from typing import Any, BinaryIO, Self
@@ -21,6 +21,8 @@ from cdcnet.specs.records import Extent
 _FINGERPRINT_BYTES = 4096
 _CHUNK_BYTES = 2 * MIB
 _SAMPLED_BLOCKS = 8
+
+FileVersion = tuple[int, int, int]  # It has the file's size, its time of change and its inode.
 
 
 def find_extent(extents: Sequence[Extent], position: int) -> tuple[int, int]:
@@ -123,13 +125,17 @@ class FileReader(Reader):
     """It holds one file open for each thread, and notices a file that changes."""
 
     def __init__(
-        self, extents: Sequence[Extent], opener: Callable[[str], int] = open_for_reading
+        self,
+        extents: Sequence[Extent],
+        opener: Callable[[str], int] = open_for_reading,
+        versions: Mapping[int, FileVersion] | None = None,
     ) -> None:
+        """The files must have these `versions`, or else those at which they are first opened."""
         super().__init__(extents)
         self._opener = opener
         # Each thread has one file's index and descriptor.
         self._open_files: dict[int, tuple[int, int]] = {}
-        self._versions: dict[int, tuple[int, int, int]] = {}
+        self.versions = dict(versions or {})
 
     def read_extent(self, index: int, target: memoryview, offset: int) -> None:
         if not read_into(self._open(index), target, offset):
@@ -141,9 +147,7 @@ class FileReader(Reader):
 
     def again(self) -> "FileReader":
         """Another reader, which fails if the files are no longer as this one found them."""
-        other = FileReader(self.extents, self._opener)
-        other._versions = dict(self._versions)
-        return other
+        return FileReader(self.extents, self._opener, self.versions)
 
     def fingerprint(self) -> str:
         """A hash of both ends of every file: enough to tell another file at the same path."""
@@ -155,7 +159,7 @@ class FileReader(Reader):
 
     def check_unchanged(self) -> None:
         """Raise if a file has been written or replaced since this reader first opened it."""
-        for index in list(self._versions):
+        for index in list(self.versions):
             self._close(get_ident())
             self._open(index)
 
@@ -172,7 +176,7 @@ class FileReader(Reader):
         descriptor = self._opener(self.extents[index].path)
         status = os.fstat(descriptor)
         version = (status.st_size, status.st_mtime_ns, status.st_ino)
-        first = self._versions.setdefault(index, version)
+        first = self.versions.setdefault(index, version)
         if version != first or status.st_size != self.extents[index].size:
             os.close(descriptor)
             raise self._changed(index)

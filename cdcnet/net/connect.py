@@ -1,5 +1,6 @@
 """From a connection to a link: mutual TLS, then a greeting that both ends check."""
 
+import random
 import secrets
 import ssl
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from cdcnet.proto.messages import Hello
 CLIENT = -1
 # Links that carry bulk data can stall behind congestion, and a client may be paused for a moment.
 _SLOW_PATIENCE = 3
+_CROWDED_PAUSES_S = (0.1, 0.4, 1.0, 2.0)
 
 
 @dataclass(frozen=True)
@@ -26,13 +28,13 @@ class Identity:
     node: int = CLIENT
     timeout_s: float = 3600  # the shorter of the two ends' counts, so a client takes the daemon's
     run: str = field(default_factory=lambda: secrets.token_hex(6))  # tells its starts apart
+    master_may_restart: bool = False  # Daemons that a client has started are never restarted.
 
 
 async def dial(me: Identity, node: int) -> Link:
-    host = me.hosts.nodes[node]
     try:
         with trio.fail_after(HANDSHAKE_TIMEOUT_S):
-            return await _greet(me, await me.connect(host), node)
+            return await _connect_and_greet(me, node)
     except trio.TooSlowError:
         why = f"no answer in {HANDSHAKE_TIMEOUT_S:.0f} s; check the host and its firewall"
     except CdcError as error:
@@ -42,6 +44,17 @@ async def dial(me: Identity, node: int) -> Link:
         causes = getattr(error.__cause__, "exceptions", [error])
         why = f"{explain(causes[0]).lower()}; check that cdcnetd runs there"
     raise NodeLostError(f"cannot reach {me.hosts.label(node)}: {why}", node)
+
+
+async def _connect_and_greet(me: Identity, node: int) -> Link:
+    """A daemon that too many dial at once drops some handshakes, so a client tries again."""
+    for most_pause_s in _CROWDED_PAUSES_S if me.node == CLIENT else ():
+        stream = await me.connect(me.hosts.nodes[node])
+        try:
+            return await _greet(me, stream, node)
+        except (ConnectionResetError, BrokenPipeError):
+            await trio.sleep(random.uniform(0, most_pause_s))
+    return await _greet(me, await me.connect(me.hosts.nodes[node]), node)
 
 
 async def accept(me: Identity, stream: Stream) -> Link:

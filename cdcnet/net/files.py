@@ -17,6 +17,7 @@ from cdcnet.proto import messages
 from cdcnet.specs.dataset import StoredFile
 
 CHUNK_BYTES = 2 * MIB
+_CHUNKS_OF_A_FLOW = 24
 
 
 class Fetched(NamedTuple):
@@ -26,6 +27,12 @@ class Fetched(NamedTuple):
 
 
 Keep = Callable[[Fetched], None]
+
+
+def resumable_chunk_bytes(flow_bytes: int) -> int:
+    """An interrupted flow loses the chunk that was on its way, so that is a small part of it."""
+    whole_blocks = max(flow_bytes // _CHUNKS_OF_A_FLOW // blocks.BLOCK_BYTES, 1)
+    return min(whole_blocks * blocks.BLOCK_BYTES, CHUNK_BYTES)
 
 
 def chunk_of_blocks(compressed: Sequence[Block]) -> messages.Chunk:
@@ -65,7 +72,13 @@ def _corrupt(number: int, link: Link) -> ReplicaError:
 
 
 async def download(
-    link: Link, folder: str, file: StoredFile, keep: Keep, may_compress: bool
+    link: Link,
+    folder: str,
+    file: StoredFile,
+    keep: Keep,
+    may_compress: bool,
+    job: str | None = None,
+    chunk_bytes: int = CHUNK_BYTES,
 ) -> None:
     """Call `keep` in a thread for each chunk in turn, while the next one travels."""
     digest, keeping = xxhash.xxh3_64(), trio.Semaphore(1)
@@ -81,9 +94,9 @@ async def download(
         keeping.release()
 
     async with trio.open_nursery() as nursery:
-        for offset in range(0, max(file.size, 1), CHUNK_BYTES):
-            length = min(CHUNK_BYTES, file.size - offset)
-            request = messages.Read(folder, file.number, offset, length, compression)
+        for offset in range(0, max(file.size, 1), chunk_bytes):
+            length = min(chunk_bytes, file.size - offset)
+            request = messages.Read(folder, file.number, offset, length, compression, job)
             chunk = await link.call(request, messages.Chunk)
             await keeping.acquire()
             nursery.start_soon(keep_in_turn, chunk, request)

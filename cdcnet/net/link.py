@@ -11,6 +11,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NoReturn, Self, TypeVar
+from weakref import WeakValueDictionary
 
 import trio
 
@@ -52,6 +53,11 @@ class _Slot:
 
     frame: Frame | None = None
     done: trio.Event = field(default_factory=trio.Event)
+
+
+@dataclass
+class ByteCount:
+    size: int = 0
 
 
 async def receive_frame(stream: Stream, decoder: FrameDecoder) -> Frame:
@@ -99,6 +105,7 @@ class Link:
         self.label = label
         self.peer_run = ""  # changes when the peer restarts
         self.closed = trio.Event()
+        self.timeout_s = beat_timeout_s
         self._beat_s = beat_timeout_s / _BEATS_PER_TIMEOUT
         self._allowed_misses = _BEATS_PER_TIMEOUT * patience
         self._why_closed = "the connection was closed"
@@ -108,6 +115,11 @@ class Link:
         self._awaited: dict[int, _Slot] = {}
         self._serving: dict[int, trio.CancelScope] = {}
         self._scope = trio.CancelScope()
+        self._sent_by_attempt: WeakValueDictionary[str, ByteCount] = WeakValueDictionary()
+
+    def count_sent(self, attempt: str) -> ByteCount:
+        """It counts the frames of one attempt's bundles, for as long as the caller keeps it."""
+        return self._sent_by_attempt.setdefault(attempt, ByteCount())
 
     def lost(self) -> NodeLostError:
         return NodeLostError(f"lost {self.label}: {self._why_closed}", self.node)
@@ -190,7 +202,12 @@ class Link:
     async def _write_next(self) -> None:
         slot = self._outbox[0]
         if slot.frame is not None:
+            message, sent_before = slot.frame.message, self.stream.sent_bytes
             await self.stream.send(*encode_frame(slot.frame))
+            if isinstance(message, messages.Bundle | messages.Forward) and (
+                count := self._sent_by_attempt.get(message.attempt)
+            ):
+                count.size += self.stream.sent_bytes - sent_before
         slot.done.set()
         if self._outbox:
             self._outbox.popleft()

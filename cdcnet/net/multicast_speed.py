@@ -3,8 +3,9 @@
 import numpy as np
 import trio
 
+from cdcnet.net.transports.addresses import group_addresses
 from cdcnet.net.transports.channel import IP_UDP_BYTES
-from cdcnet.net.transports.udp import GroupSocket, group_addresses
+from cdcnet.net.transports.udp import GroupSocket
 from cdcnet.proto import messages
 
 _LEAD_S = 0.05  # The receivers have this long to join.

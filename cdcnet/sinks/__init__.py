@@ -8,7 +8,8 @@ from cdcnet.sinks.discard import DiscardSink
 from cdcnet.sinks.file import FileSink
 from cdcnet.sinks.folder import FolderSink
 from cdcnet.sinks.memory import MemorySink
-from cdcnet.sinks.staged import StagedOutput, StagedSink
+from cdcnet.sinks.shared import SharedOutput, SharedSink
+from cdcnet.sinks.staged import RenamedOutput, StagedOutput, StagedSink
 from cdcnet.sinks.stream import StreamSink
 from cdcnet.sources.base import Context
 from cdcnet.sources.names import is_path, name_of
@@ -17,7 +18,7 @@ from cdcnet.specs.options import Options
 
 # The first that claims what the user gave gets it.
 _STAGED: list[type[StagedSink]] = [FolderSink, FileSink, StreamSink]
-SINKS: list[type[Sink]] = [DiscardSink, DatasetSink, MemorySink, *_STAGED]
+SINKS: list[type[Sink]] = [DiscardSink, DatasetSink, MemorySink, SharedSink, *_STAGED]
 
 
 def open_output(given: object, context: Context) -> Output:
@@ -28,7 +29,17 @@ def open_output(given: object, context: Context) -> Output:
         raise InputError("--parts writes a folder; name one, as in -o DIR/")
     if options.copies and not kind.takes_copies:
         raise InputError("--copies is for an output that is stored, as with -o cdc:NAME")
-    return kind.open_output(target, context)
+    if not (context.require_shared and kind.needs_client):
+        return kind.open_output(target, context)
+    output = kind.open_output(target, context) if kind in (FileSink, FolderSink) else None
+    # A folder that is a mount point has its staging inside, and cannot be renamed.
+    if not isinstance(output, RenamedOutput) or output.staging.parent != output.path.parent:
+        raise InputError(
+            "only this client could write that output, so the job cannot be detached; give -o "
+            "cdc:NAME, or a file or a new folder under the workers' --share, or leave out --detach"
+        )
+    context.require_shared(output.staging)
+    return SharedOutput(output)
 
 
 def open_staged_output(given: object, resources: Resources) -> StagedOutput:

@@ -61,6 +61,9 @@ class Delivery(Protocol):
     async def hand_to_client(self) -> None:
         """Wait until the client has every part."""
 
+    async def install_on_workers(self) -> None:
+        """Have a worker put the parts together, and rename that into place."""
+
     async def store(self, name: str, replaces: str | None) -> None:
         """Make the parts a dataset, with as many copies as the sink's `copies_on` says."""
 
@@ -70,6 +73,7 @@ class Sink(Packable, frozen=True, kw_only=True):
 
     takes_parts: ClassVar = False  # The user may give --parts.
     takes_copies: ClassVar = False  # The user may give --copies.
+    needs_client: ClassVar = True  # Only the client can make the output appear.
 
     # The result is cut into this many parts of near-equal records, and not one for each worker.
     parts: PartCount | None = None
@@ -88,6 +92,11 @@ class Sink(Packable, frozen=True, kw_only=True):
         raise NotImplementedError
 
     # On the master.
+
+    @property
+    def target(self) -> str:
+        """Names what it replaces. Jobs that have the same target run in their order."""
+        return ""
 
     def copies_on(self, workers: int) -> int:
         """How many of a cluster's workers must keep each part after the job."""

@@ -14,6 +14,7 @@ from cdcnet.specs.options import DEFAULT_COPIES, Options
 class DatasetSink(Sink, frozen=True):
     kind = "dataset"
     takes_copies = True
+    needs_client = False
 
     name: Name
     copies: Annotated[int, Meta(ge=1)] | None = None
@@ -26,6 +27,10 @@ class DatasetSink(Sink, frozen=True):
     @classmethod
     def open_output(cls, given: object, context: Context) -> Output:
         return _DatasetOutput(dataset_name(given), context)
+
+    @property
+    def target(self) -> str:
+        return DATASET_PREFIX + self.name
 
     def copies_on(self, workers: int) -> int:
         return self.copies or min(DEFAULT_COPIES, workers)

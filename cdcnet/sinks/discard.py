@@ -10,6 +10,7 @@ from cdcnet.specs.options import Options
 
 class DiscardSink(Sink, frozen=True):
     kind = "discard"
+    needs_client = False
 
     @classmethod
     def claims(cls, given: object, options: Options) -> bool:

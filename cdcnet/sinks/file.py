@@ -11,7 +11,14 @@ from cdcnet.base.errors import InputError
 from cdcnet.base.scratch import Resources
 from cdcnet.formats.base import Format
 from cdcnet.sinks.assembly import assemble
-from cdcnet.sinks.staged import Files, StagedOutput, StagedSink, opening_output, staging_in
+from cdcnet.sinks.staged import (
+    Files,
+    RenamedOutput,
+    StagedOutput,
+    StagedSink,
+    opening_output,
+    staging_in,
+)
 from cdcnet.specs.options import Options
 
 _IS_A_DESCRIPTOR = re.compile("/dev/(std|fd/)")
@@ -37,23 +44,24 @@ class FileSink(StagedSink, frozen=True):
                     f"{name} is a mount point, so it cannot be replaced in one step; mount its "
                     "folder instead, or leave out -o and redirect the output to it"
                 )
-            return _File(name, staging_in(path.resolve().parent, resources), resources)
+            return FileOutput(name, staging_in(path.resolve().parent, resources), resources)
 
     def becomes_output(self, number: int) -> bool:
         return number == 0  # The other parts are copied to its end.
 
 
-class _File(StagedOutput):
+class FileOutput(RenamedOutput):
     sink_kind = FileSink
     is_one_file = True
 
     def holds_data(self) -> bool:
         return os.path.isfile(self.name) and os.path.getsize(self.name) > 0
 
-    def _write(self, output_format: Format, pieces: Files) -> None:
-        path, whole = Path(self.name).resolve(), self.staging / "whole"
+    def _assemble(self, output_format: Format, pieces: Files, whole: Path) -> None:
         assemble(self._file(output_format, list(chain(*pieces))), whole)
         files.sync(whole)
+
+    def install(self, whole: Path, path: Path) -> None:
         if path.exists():
             shutil.copymode(path, whole)
         self._require_input_unchanged(path)

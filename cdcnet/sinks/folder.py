@@ -11,7 +11,14 @@ from cdcnet.base.scratch import Resources
 from cdcnet.formats.base import Format
 from cdcnet.formats.part_folders import BEING_REPLACED, SUCCESS, earlier_output, mark_finished
 from cdcnet.sinks.assembly import assemble
-from cdcnet.sinks.staged import Files, StagedOutput, StagedSink, opening_output, staging_in
+from cdcnet.sinks.staged import (
+    Files,
+    RenamedOutput,
+    StagedOutput,
+    StagedSink,
+    opening_output,
+    staging_in,
+)
 from cdcnet.specs.options import Options
 
 
@@ -36,20 +43,19 @@ class FolderSink(StagedSink, frozen=True):
                 earlier_output(Path(name))
                 if machine.is_mount_point(path):
                     return _MountedFolder(name, staging_in(path, resources), resources, parts)
-            return _Folder(name, staging_in(path.parent, resources), resources, parts)
+            return FolderOutput(name, staging_in(path.parent, resources), resources, parts)
 
     def becomes_output(self, number: int) -> bool:
         return not self.parts
 
 
-class _Folder(StagedOutput):
+class FolderOutput(RenamedOutput):
     sink_kind = FolderSink
 
     def holds_data(self) -> bool:
         return any(Path(self.name).glob("part-*"))
 
-    def _write(self, output_format: Format, pieces: Files) -> None:
-        path, whole = Path(self.name).resolve(), self.staging / "whole"
+    def _assemble(self, output_format: Format, pieces: Files, whole: Path) -> None:
         whole.mkdir()
         suffix = output_format.part_suffix + (Path(self.name).suffix if self._compression else "")
         for number, of_one_file in enumerate(pieces):
@@ -58,9 +64,8 @@ class _Folder(StagedOutput):
         self._threads.each(files.sync, list(whole.iterdir()))
         mark_finished(whole, output_format.spec.name)
         files.sync(whole)
-        self._install(whole, path)
 
-    def _install(self, whole: Path, path: Path) -> None:
+    def install(self, whole: Path, path: Path) -> None:
         if is_taken := path.exists():
             earlier_output(path)
             shutil.copymode(path, whole)
@@ -72,10 +77,10 @@ class _Folder(StagedOutput):
         files.sync(path.parent)
 
 
-class _MountedFolder(_Folder):
+class _MountedFolder(FolderOutput):
     """It cannot be renamed, so its files are replaced. It has a _SUCCESS only when it is whole."""
 
-    def _install(self, whole: Path, path: Path) -> None:
+    def install(self, whole: Path, path: Path) -> None:
         earlier = earlier_output(path)
         self._require_input_unchanged(path)
         (path / BEING_REPLACED).touch()

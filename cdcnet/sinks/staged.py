@@ -41,6 +41,7 @@ def _file_name(attempt: str, part: int | str) -> str:
 class StagedSink(Sink, frozen=True):
     staging: str
     lead_bytes: Size = 0  # So many are left free before each part, so that a header costs no copy.
+    path: str = ""  # The output is to appear here. A stream has none.
 
     @classmethod
     def open_output(cls, given: object, context: Context) -> Output:
@@ -49,6 +50,10 @@ class StagedSink(Sink, frozen=True):
     @classmethod
     def open_staged(cls, given: object, parts: int | None, resources: Resources) -> "StagedOutput":
         raise NotImplementedError
+
+    @property
+    def target(self) -> str:
+        return self.path
 
     def becomes_output(self, number: int) -> bool:
         """Whether a part's own file is likely to become the output, and so must reach the disk."""
@@ -147,17 +152,30 @@ class StagedOutput(Output):
         self._sink: StagedSink
         self._files: Files
 
-    def sink_for(self, output_format: Format, job_input: Input) -> Sink:
+    @property
+    def path(self) -> Path | None:
+        return None
+
+    def sink_for(self, output_format: Format, job_input: Input) -> StagedSink:
         is_same_format = output_format.spec.name == job_input.format.spec.name
         formats.check_output_name(
             self.name, output_format, job_input.names if is_same_format else ()
         )
-        self._input, self._format = job_input, output_format
+        self._input = job_input
         may_join = self.is_one_file and output_format.concatenates_parts and not self._compression
-        self._sink = self.sink_kind(
-            str(self.staging), output_format.lead_bytes, parts=self._parts, may_join=may_join
+        sink = self.sink_kind(
+            str(self.staging),
+            output_format.lead_bytes,
+            str(self.path or ""),
+            parts=self._parts,
+            may_join=may_join,
         )
-        return self._sink
+        self.expect(sink, output_format)
+        return sink
+
+    def expect(self, sink: StagedSink, output_format: Format) -> None:
+        """The parts will be written by this sink."""
+        self._sink, self._format = sink, output_format
 
     def open_part(self, attempt: str, number: int) -> PartWriter:
         return self._sink.open_staged_part(OWN_FILES, attempt, number)
@@ -175,7 +193,7 @@ class StagedOutput(Output):
         if (joined := self.staging / _file_name(attempt, _JOINED)).exists():
             staged = [Part(joined, sum(part.size for part in parts), lead)]
         for part in staged:
-            if part.path.stat().st_size != (part.size and lead + part.size):
+            if part.path.lstat().st_size != (part.size and lead + part.size):
                 raise JobError(
                     f"{part.path} is not as long as its worker wrote it; check that file system"
                 )
@@ -193,11 +211,6 @@ class StagedOutput(Output):
     @abstractmethod
     def _write(self, output_format: Format, pieces: Files) -> None: ...
 
-    def _require_input_unchanged(self, path: Path) -> None:
-        """The output may be about to replace the input, and with it what was added meanwhile."""
-        if self._input:
-            self._input.require_unchanged(path)
-
     def _file(self, output_format: Format, parts: Sequence[Part]) -> Iterator[bytes | Part]:
         packing = self._compression
         if packing and output_format.may_be_compressed_already:
@@ -205,6 +218,33 @@ class StagedOutput(Output):
             packing = None if packing.starts(heads) else packing
         file = output_format.file(parts)
         return packing.pack(bytes_of(file), self._threads) if packing else file
+
+
+class RenamedOutput(StagedOutput):
+    """A file or a folder. It is put together in the staging folder, and then renamed into place."""
+
+    @property
+    def path(self) -> Path:
+        return Path(self.name).resolve()
+
+    def assemble_received(self, whole: Path) -> None:
+        self._assemble(self._format, self._files, whole)
+
+    @abstractmethod
+    def install(self, whole: Path, path: Path) -> None: ...
+
+    @abstractmethod
+    def _assemble(self, output_format: Format, pieces: Files, whole: Path) -> None:
+        """It returns once `whole` is on the disk."""
+
+    def _write(self, output_format: Format, pieces: Files) -> None:
+        self._assemble(output_format, pieces, whole := self.staging / "whole")
+        self.install(whole, self.path)
+
+    def _require_input_unchanged(self, path: Path) -> None:
+        """The output may be about to replace the input, and with it what was added meanwhile."""
+        if self._input:
+            self._input.require_unchanged(path)
 
 
 def _regrouped(staged: Sequence[Part], parts: Sequence[WrittenPart], count: int) -> Files:
@@ -224,8 +264,12 @@ def opening_output() -> AbstractContextManager[None]:
 
 def staging_in(parent: Path, resources: Resources) -> Path:
     """A hidden folder on the output's file system, from which a rename can put it in place."""
-    mode = parent.stat().st_mode
+    mode = staging_mode(parent)
     staging = resources.keep(scratch_folder(parent))
-    # Daemons that run as another user write here through the group, as they would in the parent.
-    staging.chmod(stat.S_IRWXU | mode & (stat.S_IRWXG | stat.S_ISGID))
+    staging.chmod(mode)
     return staging
+
+
+def staging_mode(parent: Path) -> int:
+    """Daemons that run as another user write there through the group, as in the parent."""
+    return stat.S_IRWXU | parent.stat().st_mode & (stat.S_IRWXG | stat.S_ISGID)

@@ -62,6 +62,8 @@ class Context:
     default_format: str | None = None  # It is for input whose format nothing else gives.
     only_reorders: bool = False  # The job's output will have the input's own records.
     only_stores: bool = False  # It is a put.
+    # A job that is to detach has it. It raises unless every worker can write beside that folder.
+    require_shared: Callable[[Path], None] | None = None
 
 
 class Staging(Protocol[Placed]):
@@ -94,6 +96,7 @@ class Source(Packable, frozen=True):
     takes_size: ClassVar = False  # The user says how large it is, with --size.
     # A sort of this kind of Python object returns another. This is the noun for it, in messages.
     returned_as: ClassVar[str | None] = None
+    is_on_cluster: ClassVar = False  # The workers have it or make it, so it is never uploaded.
 
     size: Size
 
@@ -115,6 +118,20 @@ class Source(Packable, frozen=True):
     def has_own_design(self) -> bool:
         """Whether its files are placed already, whatever the settings say."""
         return False
+
+    @property
+    def dataset_version(self) -> tuple[str, str] | None:
+        """Returns the name and the folder of the dataset that it is. The job pins that."""
+        return None
+
+    @property
+    def content_hint(self) -> str:
+        """Sources that differ in this differ in their bytes. It helps an interrupted put go on."""
+        return ""
+
+    def describe(self, offset: int) -> str:
+        """Returns a position in the user's terms, as far as those are known without the client."""
+        return f"byte {offset}"
 
     async def place(self, staging: Staging[Placed]) -> Placed:
         if await staging.is_readable_by_workers():
@@ -167,6 +184,17 @@ class Input:
 
     def open(self) -> Reader:
         return self.source.open(OWN_FILES)
+
+    def detach(self) -> None:
+        """Make `source` a value that is still right once this process has ended."""
+
+    def overlaps(self, output: Path) -> bool:
+        """Whether replacing the output would replace some of the input."""
+        return False
+
+    def looked_up_again(self) -> "Input":
+        """The present version of a dataset that was replaced before the job could pin it."""
+        raise NotImplementedError
 
     def refuse_to_replace(self, output: str, holds_data: Callable[[], bool]) -> None:
         """Raise InputError if replacing an output with this input is more likely a slip."""

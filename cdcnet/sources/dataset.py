@@ -4,8 +4,9 @@ Only a dataset that has to be inspected anew goes by way of a copy on the client
 """
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import msgspec
@@ -25,6 +26,7 @@ from cdcnet.specs.options import ReadOptions
 
 class DatasetSource(Source, frozen=True):
     kind = "dataset"
+    is_on_cluster = True
 
     name: Name
     folder: Folder  # This is the version that the client saw.
@@ -38,7 +40,7 @@ class DatasetSource(Source, frozen=True):
 
     @classmethod
     def open_input(cls, given: object, context: Context) -> Input:
-        names = names_of(given)
+        names, given_context = names_of(given), context
         if len(names) > 1:
             return _copied(names, context)
         name = dataset_name(names[0])
@@ -60,11 +62,19 @@ class DatasetSource(Source, frozen=True):
         warn(notes)
         keeps_design = _is_wanted_design(contents, context) and not context.only_stores
         source = cls(contents.size, name, contents.folder, keeps_design)
-        return _OnWorkers(source, in_place, contents.padding, context)
+        look_up_again = partial(cls.open_input, names, given_context)
+        return _OnWorkers(source, in_place, contents.padding, context, look_up_again)
 
     @property
     def has_own_design(self) -> bool:
         return self.keeps_design
+
+    @property
+    def dataset_version(self) -> tuple[str, str]:
+        return self.name, self.folder
+
+    def describe(self, offset: int) -> str:
+        return f"{DATASET_PREFIX}{self.name}, byte {offset}"
 
     async def place(self, staging: Staging[Placed]) -> Placed:
         way = staging.use_dataset if self.keeps_design else staging.gather_dataset
@@ -73,17 +83,26 @@ class DatasetSource(Source, frozen=True):
 
 class _OnWorkers(Input):
     def __init__(
-        self, source: DatasetSource, input_format: Format, padding: int, context: Context
+        self,
+        source: DatasetSource,
+        input_format: Format,
+        padding: int,
+        context: Context,
+        look_up_again: Callable[[], Input],
     ) -> None:
         super().__init__(source, input_format)
         self._context = context
         self._padding = padding
+        self._look_up_again = look_up_again
         self.names = [DATASET_PREFIX + source.name]
         self.versions_read = {source.name: source.folder}
 
     @property
     def padding(self) -> int:
         return self._padding
+
+    def looked_up_again(self) -> Input:
+        return self._look_up_again()
 
     def retry_after(self, error: BadRecordError) -> Input:
         """Copies the dataset, as only a copy shows the line, or what its whole column means."""

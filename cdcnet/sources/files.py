@@ -3,9 +3,11 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import msgspec
+
 from cdcnet.base.errors import BadRecordError, InputError, ReplicaError, os_errors_as
 from cdcnet.base.storage import Storage
-from cdcnet.formats.readers import FileReader, Reader, find_extent
+from cdcnet.formats.readers import FileReader, FileVersion, Reader, find_extent
 from cdcnet.sources.base import Context, Input, Source
 from cdcnet.sources.inspection import InspectedFiles, inspect_files
 from cdcnet.sources.names import names_of
@@ -17,6 +19,9 @@ class FileSource(Source, frozen=True):
 
     extents: list[Extent]
     fingerprint: str  # It tells these files from others that a worker has at the same paths.
+    # These two are for a detached job, whose client is not there to watch the files.
+    versions: list[FileVersion] = []  # noqa: RUF012
+    is_temporary: bool = False  # Some are copies that go with the client.
 
     @classmethod
     def claims(cls, given: object) -> bool:
@@ -29,15 +34,25 @@ class FileSource(Source, frozen=True):
             inspect_files(names, options, context.resources, context.default_format), names
         )
 
+    @property
+    def content_hint(self) -> str:
+        return self.fingerprint
+
+    def describe(self, offset: int) -> str:
+        if self.is_temporary or not self.extents:
+            return super().describe(offset)
+        index, offset = find_extent(self.extents, offset)
+        return f"{self.extents[index].path}, byte {self.extents[index].offset + offset}"
+
     def is_readable(self, storage: Storage) -> bool:
         try:
-            with FileReader(self.extents, storage.open_file) as reader:
-                return reader.fingerprint() == self.fingerprint
+            with self.open(storage) as reader:
+                return not self.is_temporary and reader.fingerprint() == self.fingerprint
         except (OSError, ReplicaError):
             return False
 
-    def open(self, storage: Storage) -> Reader:
-        return FileReader(self.extents, storage.open_file)
+    def open(self, storage: Storage) -> FileReader:
+        return FileReader(self.extents, storage.open_file, dict(enumerate(self.versions)))
 
 
 class FileInput(Input):
@@ -69,6 +84,16 @@ class FileInput(Input):
 
     def open(self) -> Reader:
         return self._reader.again()
+
+    def detach(self) -> None:
+        if self._files.originals.include(extent.path for extent in self._files.extents):
+            versions = [version for _, version in sorted(self._reader.versions.items())]
+            self.source = msgspec.structs.replace(self.source, versions=versions)
+        else:
+            self.source = msgspec.structs.replace(self.source, is_temporary=True)
+
+    def overlaps(self, output: Path) -> bool:
+        return self._files.originals.overlap(output)
 
     def refuse_to_replace(self, output: str, holds_data: Callable[[], bool]) -> None:
         """A folder with nothing in it is more often a volume that is not mounted than an input."""

@@ -18,6 +18,7 @@ from cdcnet.specs.records import Extent, LongRecords
 class GeneratedSource(Source, frozen=True):
     kind = "generated"
     takes_size = True
+    is_on_cluster = True
 
     format: str
     seed: Seed

@@ -3,7 +3,7 @@
 import os
 import stat
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,16 +28,30 @@ def _state(name: str) -> _State | None:
     return _State((status.st_dev, status.st_ino), status.st_size, status.st_mtime_ns)
 
 
+def _replaced_by(output: Path) -> dict[tuple[int, int], str]:
+    paths = output.glob("part-*") if output.is_dir() else [output]
+    return {state.file: name for name in map(str, paths) if (state := _state(name))}
+
+
 class Originals:
     def __init__(self, named: Sequence[str] = (), files: Sequence[str] = ()) -> None:
         """`files` are all that `named` stands for."""
         self._folders = [Path(name).resolve() for name in named if os.path.isdir(name)]
         self._states = {name: state for name in files if (state := _state(name))}
 
+    def include(self, paths: Iterable[str]) -> bool:
+        """Whether all of these are the user's own files, and none a copy."""
+        states = set(self._states.values())
+        return all(_state(path) in states for path in paths)
+
+    def overlap(self, output: Path) -> bool:
+        read = {state.file for state in self._states.values()}
+        is_inside = any(map(output.is_relative_to, self._folders))
+        return is_inside or not read.isdisjoint(_replaced_by(output))
+
     def require_unchanged(self, output: Path) -> None:
         """Call it just before `output` is replaced, as that may be one of these."""
-        paths = output.glob("part-*") if output.is_dir() else [output]
-        replaced = {state.file: name for name in map(str, paths) if (state := _state(name))}
+        replaced = _replaced_by(output)
         for name, before in self._states.items():
             # Standard input and the files of /proc are streams, which may go on after their end.
             is_stream = name == STDIN or not before.size

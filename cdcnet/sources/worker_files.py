@@ -57,6 +57,7 @@ class OwnedFiles(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 class WorkerFilesSource(Source, frozen=True):
     kind = "worker-files"
+    is_on_cluster = True
 
     owners: list[OwnedFiles]
     options: ReadOptions  # The files are inspected with these.

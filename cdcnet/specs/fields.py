@@ -10,13 +10,14 @@ from cdcnet.base.limits import MAX_WORKERS
 
 DATASET_PREFIX = "cdc:"
 _NAME = r"\A[A-Za-z0-9][A-Za-z0-9._-]{0,127}\Z"
+_JOB = r"\A[0-9a-f]{12}\Z"
 _FOLDER = r"\A[0-9a-f]{12}-[0-9]{1,6}\Z"
 
 Size = Annotated[int, Meta(ge=0, lt=1 << 62)]
 Seed = Annotated[int, Meta(ge=0, le=(1 << 60) - 1)]
 Hash = Annotated[int, Meta(ge=0)]
 Node = Annotated[int, Meta(ge=0, le=MAX_WORKERS)]
-JobId = Annotated[str, Meta(pattern=r"\A[0-9a-f]{12}\Z")]
+JobId = Annotated[str, Meta(pattern=_JOB)]
 StoreId = JobId  # It names a data folder, wherever that is mounted.
 
 # Both become file names, so their patterns are what keeps a request inside the data folder.
@@ -26,6 +27,14 @@ Folder = Annotated[str, Meta(pattern=_FOLDER)]
 
 def is_folder_name(text: str) -> bool:
     return bool(re.match(_FOLDER, text))
+
+
+def is_job_id(text: str) -> bool:
+    return bool(re.match(_JOB, text))
+
+
+def job_of(folder: str) -> str:
+    return folder.partition("-")[0]
 
 
 def is_name(text: str) -> bool:

@@ -161,12 +161,18 @@ class Repair(Struct, frozen=True):
     notes: list[str]
 
 
+JobState = Literal["queued", "running", "done", "failed", "cancelled"]
+OPEN = ("queued", "running")  # These are the states of a job that has not ended.
+
+
 class JobStatus(Struct, frozen=True):
     job: str
     description: str
-    state: Literal["queued", "running", "done", "failed", "cancelled"]
+    state: JobState
     stage: str
     seconds: float
+    error: str = ""  # A job that has failed or was cancelled says why.
+    detached: bool = False
 
 
 class NodeStatus(Struct, frozen=True):
@@ -177,7 +183,7 @@ class NodeStatus(Struct, frozen=True):
     version: str = ""
     pid: int = 0
     peers: int = 0
-    job: str | None = None
+    job: str | None = None  # This is the latest of `jobs`.
     memory_bytes: int = 0
     memory_limit_bytes: int = 0
     disk_free_bytes: int = 0
@@ -185,3 +191,4 @@ class NodeStatus(Struct, frozen=True):
     interface_received_bytes: int = 0
     weight: float = 1.0  # the labels in the master's hosts list
     zone: str = ""
+    jobs: tuple[str, ...] = ()  # These run on it now.

@@ -6,7 +6,7 @@ from functools import cache
 
 from cdcnet import schemes
 from cdcnet.base.errors import ClusterError
-from cdcnet.client.cluster import Cluster
+from cdcnet.client.cluster import Cluster, timed_sort
 from cdcnet.net import transports
 from cdcnet.planner import link
 from cdcnet.planner.gains import gains_of
@@ -141,7 +141,8 @@ class Sweep:
         runs = []
         for _ in range(self._setting.repeats):
             before = self._sent_bytes()
-            report = self._cluster.sort(
+            report = timed_sort(
+                self._cluster,
                 self._setting.inputs or None,
                 format=self._setting.format,
                 by=self._setting.by,

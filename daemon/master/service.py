@@ -13,36 +13,44 @@ from cdcnet.net.connect import CLIENT
 from cdcnet.net.link import Link, Service
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
-from cdcnet.specs.report import Dataset, NodeStatus
+from cdcnet.specs.report import Dataset, JobStatus, NodeStatus
 
 
 class Master:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._registry = WorkerRegistry(node)
-        self._queue = JobQueue(node.totals, node.config.label)
-        self._datasets = DatasetService(node, self._registry, lambda: self._queue.running)
-        jobs = JobService(self._queue, self._registry, self._datasets, node)
+        self._queue = JobQueue(node)
+        self._datasets = DatasetService(node, self._registry, self._queue.able_to_commit)
+        self._jobs = jobs = JobService(self._queue, self._registry, self._datasets, node)
         self._service = Service(
             node.config.label,
             {messages.GetStatus: self._status, **self._datasets.handlers, **jobs.handlers},
             jobs.listeners,
         )
 
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        """It must have started before any link is served."""
+        await self._jobs.run(task_status)
+
     async def serve(self, link: Link) -> None:
         if link.node == CLIENT:
-            async with self._queue.owner(link):
-                await link.run(self._service)
+            await link.run(self._service)
+            # A master that is stopping does not get here, and so leaves the jobs to the next.
+            await trio.lowlevel.checkpoint_if_cancelled()
+            self._queue.client_left(link)
+            await self._datasets.catalog.release(link)
             return
         async with trio.open_nursery() as nursery:
             nursery.start_soon(link.run, self._service)
             await self._registry.join(link, self._datasets.catalog.welcome)
 
-    async def checkup(self) -> tuple[list[NodeStatus], list[Dataset]]:
-        return await self._nodes(), (await self._datasets.listing.datasets()).datasets
+    async def checkup(self) -> tuple[list[NodeStatus], list[Dataset], list[JobStatus]]:
+        nodes, listing = await self._nodes(), await self._datasets.listing.datasets()
+        return nodes, listing.datasets, self._queue.statuses(ended=0)
 
     async def _nodes(self) -> list[NodeStatus]:
-        own = await self._node.status(self._queue.running)
+        own = await self._node.status(self._queue.running())
         nodes = [own, *await worker_statuses(self._registry)]
         return [
             msgspec.structs.replace(node, weight=float(host.weight), zone=host.zone)

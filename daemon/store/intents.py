@@ -4,6 +4,7 @@ One that is still here when its job is over is the proof that the job never comm
 """
 
 import os
+import threading
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,12 +14,14 @@ from cdcnet.base import files
 class Intents:
     def __init__(self, root: Path) -> None:
         self._folder = root / "uncommitted"
+        self._changing = threading.Lock()
         self.folders: frozenset[str] = frozenset()
         with suppress(OSError):
             self.folders = frozenset(os.listdir(self._folder))
 
     def add(self, folder: str) -> None:
-        self.folders |= {folder}
+        with self._changing:
+            self.folders |= {folder}
         # Without the record, a crash only leaves replicas that the user is told about.
         with suppress(OSError):
             files.make_folder_durably(self._folder)
@@ -27,6 +30,7 @@ class Intents:
 
     def remove(self, folder: str) -> None:
         if (self._folder / folder).exists():
-            (self._folder / folder).unlink()
+            (self._folder / folder).unlink(missing_ok=True)
             files.sync(self._folder)
-        self.folders -= {folder}
+        with self._changing:
+            self.folders -= {folder}

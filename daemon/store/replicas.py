@@ -20,17 +20,14 @@ from cdcnet.base.spool import Spool
 from cdcnet.daemon.store.trash import Trash
 from cdcnet.proto.manifest import decode_manifest, encode_stored
 from cdcnet.specs.dataset import Manifest, StoredFile, TrashEntry
-from cdcnet.specs.fields import is_folder_name
+from cdcnet.specs.fields import is_folder_name, job_of
 
 _LABEL = "dataset"  # says whose replicas a folder has, should every manifest be lost
 _LAST_MANIFEST = "manifest.json"  # `restore` needs it once no other manifest names the folder.
+_PUT_LABEL = "put"  # In scratch, it has a put's dataset and key.
 _FILE_NAME = re.compile(r"file-(\d{5,9})(?:\.zst)?")
 
 log = logging.getLogger("cdcnet")
-
-
-def job_of(folder: str) -> str:
-    return folder.partition("-")[0]
 
 
 def file_name(number: int) -> str:
@@ -61,9 +58,9 @@ def inventory(folder: Path, scrub: bool, check_cancelled: Callable[[], None]) ->
     return found
 
 
-def _label_of(folder: Path) -> str:
+def _label_of(folder: Path, name: str = _LABEL) -> str:
     with suppress(OSError):
-        return (folder / _LABEL).read_text(errors="replace")
+        return (folder / name).read_text(errors="replace")
     return ""
 
 
@@ -114,8 +111,45 @@ class Replicas:
 
     def drop(self, folder: str, number: int) -> None:
         """Delete a job's scratch file, or what there is of it."""
-        for suffix in ("", COMPRESSED_SUFFIX):
-            (self.scratch / folder / f"{file_name(number)}{suffix}").unlink(missing_ok=True)
+        for path in self._paths(folder, number):
+            path.unlink(missing_ok=True)
+
+    def stored_bytes(self, folder: str, number: int) -> int:
+        """Returns how much there is of a job's scratch file."""
+        return max(
+            (path.stat().st_size for path in self._paths(folder, number) if path.exists()),
+            default=0,
+        )
+
+    def _paths(self, folder: str, number: int) -> list[Path]:
+        return [
+            self.scratch / folder / (file_name(number) + end) for end in ("", COMPRESSED_SUFFIX)
+        ]
+
+    def is_intact(self, folder: str, file: StoredFile, check_cancelled: Callable[[], None]) -> bool:
+        with suppress(OSError, ReplicaError), self.open(folder, file.number) as replica:
+            return replica.size == file.size and _hash(replica, check_cancelled) == file.hash
+        return False
+
+    def take_up(self, folder: str, dataset: str, key: str) -> list[tuple[int, int]]:
+        """Start a put's folder with what an earlier try left. Returns each file and its size."""
+        path, label = self.scratch / folder, f"{dataset} {key}"
+        for earlier in sorted(self.scratch.glob(f"{job_of(folder)}-*")):
+            if _label_of(earlier, _PUT_LABEL) == label and not path.exists():
+                earlier.rename(path)
+        for entry in reversed(self._trash.entries()):
+            its_label = _label_of(entry.path, _PUT_LABEL) if entry.reason == "interrupted" else ""
+            if its_label == label and not path.exists():
+                self._trash.take_out(entry, path)
+            elif its_label.partition(" ")[0] == dataset:
+                self._trash.delete(entry.folder, "another put of its dataset has begun")
+        descriptor = self._create(path / _PUT_LABEL)
+        try:
+            self.write_at(descriptor, label.encode(), 0, path)
+        finally:
+            os.close(descriptor)
+        matches = filter(None, map(_FILE_NAME.fullmatch, sorted(os.listdir(path))))
+        return [(int(match[1]), (path / match[0]).stat().st_size) for match in matches]
 
     def spool(self, budget_bytes: int) -> Spool:
         return Spool(self.scratch, budget_bytes, self.write_at)
@@ -132,6 +166,7 @@ class Replicas:
         return {
             entry.folder: TrashEntry(_label_of(entry.path), entry.reason, entry.seconds_left)
             for entry in self._trash.entries()
+            if entry.reason != "interrupted"
         }
 
     def keep_last_manifest(self, folder: str, manifest: Manifest) -> None:
@@ -148,6 +183,7 @@ class Replicas:
 
     def seal(self, source: str, target: str, dataset: str) -> None:
         """Move a job's scratch files into a dataset, durably."""
+        (self.scratch / source / _PUT_LABEL).unlink(missing_ok=True)
         paths = sorted((self.scratch / source).iterdir())
         for path in paths:
             files.sync(path)
@@ -162,9 +198,11 @@ class Replicas:
         with_room(partial(self.label, target, dataset))  # which syncs the folder too
         files.sync(self.datasets)
 
-    def clear_scratch(self, job: str = "*") -> None:
+    def clear_scratch(self, job: str = "*", is_interrupted: bool = False) -> None:
         self.puts.discard(job)
         for folder in sorted(self.scratch.glob(f"{job}-*")):
-            if is_folder_name(folder.name):
+            if is_interrupted and (folder / _PUT_LABEL).exists() and any(folder.glob("file-*")):
+                self._trash.add(folder, "interrupted", "its put may be run again")
+            if is_folder_name(folder.name) and folder.exists():
                 log.info("deleting %s: its job is over, and did not commit it", folder)
                 shutil.rmtree(folder, ignore_errors=True)

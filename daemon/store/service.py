@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
@@ -51,7 +52,12 @@ class StoreService:
     def claim(self) -> messages.Claim:
         store, may_adopt = self._store, self._config.may_adopt
         return messages.Claim(
-            str(store.root), store.membership, store.ties(), store.has_datasets(), may_adopt
+            str(store.root),
+            store.membership,
+            store.ties(),
+            store.has_datasets(),
+            may_adopt,
+            self._config.memory_bytes,
         )
 
     async def keep_expiring_trash(self) -> None:
@@ -61,6 +67,11 @@ class StoreService:
                 await self._on_disk(self._store.expire_trash)
             except (JobError, OSError) as error:
                 log.warning("cannot look at the trash: %s", error)
+
+    async def save_jobs(self) -> None:
+        """A disk that hangs leaves them unsaved."""
+        with trio.move_on_after(self.patience_s), suppress(JobError):
+            await self._on_disk(self._store.save_jobs)
 
     async def trouble(self) -> str:
         """Why this node cannot use its data folder, if so."""
@@ -168,6 +179,9 @@ class StoreService:
     async def _read(self, link: Link, request: messages.Read) -> Message:
         def read() -> messages.Chunk:
             with self._store.replicas.open(request.folder, request.number) as file:
+                if request.compression == "raw":
+                    stored = memoryview(file.read_stored(request.offset, request.length))
+                    return messages.Chunk(file.is_compressed, body=stored)
                 if file.is_compressed and request.compression != "none":
                     return chunk_of_blocks(file.read_blocks(request.offset, request.length))
                 return chunk_of(file.read(request.offset, request.length), request)

@@ -14,6 +14,7 @@ from cdcnet.base import files
 from cdcnet.base.errors import ClusterError, InputError, JobError, explain, os_errors_as
 from cdcnet.daemon.config import Config
 from cdcnet.daemon.store.intents import Intents
+from cdcnet.daemon.store.jobs import JobStore
 from cdcnet.daemon.store.manifests import ManifestStore
 from cdcnet.daemon.store.replicas import Replicas
 from cdcnet.daemon.store.trash import Trash, delete_replicas
@@ -60,6 +61,7 @@ class Store:
             self.manifest_store.load(config.identity.hosts.addresses)
             self._opened_with_replicas = bool(self.replicas.labels())
         self.intents = Intents(self.root)
+        self.job_store = JobStore(self.root)
         self._saved_membership = self._read_membership()
         self.membership = self._saved_membership or Membership(
             store_1.store_id(config.identity.node) if self._marked_version == 1 else new_id(),
@@ -134,6 +136,10 @@ class Store:
                 self.trash.delete(folder, folders[folder])
                 if (self.replicas.datasets / folder).exists():
                     delete_replicas(self.replicas.datasets / folder, folders[folder])
+
+    def save_jobs(self) -> None:
+        if self._is_admitted:
+            self.job_store.save()
 
     def expire_trash(self) -> None:
         if self._is_admitted:

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple, TypeVar, cast, get_args
+from typing import Literal, NamedTuple, TypeVar, cast, get_args
 
 from cdcnet.base import files
 from cdcnet.base.errors import explain
@@ -19,8 +19,11 @@ from cdcnet.specs.fields import is_folder_name
 
 Result = TypeVar("Result")
 
+# The files of an interrupted put wait here too. They are no version, so users do not see them.
+Reason = TrashReason | Literal["interrupted"]
+
 # All that is known of an entry is in its name, so that one rename makes it, even on a full disk.
-_ENTRY_NAME = re.compile(rf"(.+)\.({'|'.join(get_args(TrashReason))})\.([0-9]+)")
+_ENTRY_NAME = re.compile(rf"(.+)\.({'|'.join(get_args(TrashReason))}|interrupted)\.([0-9]+)")
 
 log = logging.getLogger("cdcnet")
 
@@ -28,7 +31,7 @@ log = logging.getLogger("cdcnet")
 class Entry(NamedTuple):
     dropped_at: int  # in seconds of the wall clock
     folder: str
-    reason: TrashReason
+    reason: Reason
     path: Path
 
     @property
@@ -70,7 +73,7 @@ class Trash:
         """The oldest comes first. Whatever else someone has put there is not ours."""
         names = os.listdir(self.path) if self.path.is_dir() else []
         return sorted(
-            Entry(int(match[3]), match[1], cast(TrashReason, match[2]), self.path / match[0])
+            Entry(int(match[3]), match[1], cast(Reason, match[2]), self.path / match[0])
             for match in map(_ENTRY_NAME.fullmatch, names)
             if match and is_folder_name(match[1])
         )
@@ -84,7 +87,7 @@ class Trash:
         self._sizes = sizes = {path: known.get(path) or _size_of(path) for path in paths}
         return sum(sizes.values())
 
-    def add(self, replicas: Path, reason: TrashReason, why: str) -> None:
+    def add(self, replicas: Path, reason: Reason, why: str) -> None:
         log.info("moving %s to the trash: %s", replicas, why)
         try:
             files.make_folder_durably(self.path)
@@ -103,6 +106,10 @@ class Trash:
                     log.info("restoring %s", entry.path)
                     entry.path.rename(datasets / entry.folder)
                     files.sync(datasets)
+
+    def take_out(self, entry: Entry, target: Path) -> None:
+        with self._changing, suppress(FileNotFoundError):  # It may have given way meanwhile.
+            entry.path.rename(target)
 
     def delete(self, folder: str, why: str) -> None:
         with self._changing:

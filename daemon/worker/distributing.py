@@ -70,7 +70,7 @@ class Distributing:
             log.warning("stopped receiving the files of %s: %s", folder, error)
         finally:
             self._open.pop(folder, None)
-            self._node.totals.datagram_network_bytes += distributor.datagram_network_bytes
+            self._node.traffic.add_datagrams(folder, distributor.datagram_network_bytes)
             self._node.totals.multicast_bytes += distributor.datagram_bytes
             opened.ended.set()
 
@@ -79,7 +79,8 @@ class Distributing:
             if opened := self._open.get(request.folder):
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._fail_once_ended, opened)
-                    missed = await opened.distributor.send(partial(self._read, request.folder))
+                    distributor, read_file = opened.distributor, partial(self._read, request.folder)
+                    missed = await distributor.send(distributor.context.unsent(read_file))
                     nursery.cancel_scope.cancel()
                 return messages.FilesSent(missed)
         raise self._stopped()

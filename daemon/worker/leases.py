@@ -10,9 +10,9 @@ import trio
 
 from cdcnet.base.errors import NodeLostError
 from cdcnet.base.machine import return_freed_memory
-from cdcnet.daemon.store.replicas import job_of
-from cdcnet.daemon.store.store import Store
+from cdcnet.daemon.node import Node
 from cdcnet.net.link import Link
+from cdcnet.specs.fields import job_of
 
 log = logging.getLogger("cdcnet")
 
@@ -22,6 +22,15 @@ class _Lease:
     master: Link
     users: dict[trio.CancelScope, trio.Event] = field(default_factory=dict)
     kept: ExitStack = field(default_factory=ExitStack)
+    closed: trio.Event = field(default_factory=trio.Event)
+
+
+async def _stop_users(lease: _Lease) -> None:
+    users = list(lease.users.items())
+    for scope, _ in users:
+        scope.cancel()
+    for _, left in users:
+        await left.wait()
 
 
 def _give_back_memory() -> None:
@@ -31,18 +40,21 @@ def _give_back_memory() -> None:
 
 
 class Leases:
-    def __init__(self, store: Store, node: int, label: str) -> None:
-        self._store = store
+    def __init__(self, node: Node) -> None:
         self._node = node
-        self._label = label
         self._leases: dict[str, _Lease] = {}
+        self._closing: dict[str, _Lease] = {}
 
     @property
     def jobs(self) -> list[str]:
         return list(self._leases)
 
-    def open(self, job: str, master: Link) -> None:
+    async def open(self, job: str, master: Link) -> None:
+        """A job that a restarted master resumes may still have the lease of the one before."""
+        while job in self._leases or job in self._closing:
+            await self.close(job, is_interrupted=True)
         self._leases[job] = _Lease(master)
+        self._node.traffic.open(job)
 
     @contextmanager
     def use(self, folder: str) -> Iterator[None]:
@@ -62,25 +74,29 @@ class Leases:
         """Have this called, in a thread, once the job has stopped using this worker."""
         self._lease(folder).kept.callback(release)
 
-    async def close(self, job: str) -> None:
-        if lease := self._leases.pop(job, None):
-            with trio.CancelScope(shield=True):
-                users = list(lease.users.items())
-                for scope, _ in users:
-                    scope.cancel()
-                for _, left in users:
-                    await left.wait()
-                await trio.to_thread.run_sync(self._clean_up, job, lease)
+    async def close(self, job: str, is_interrupted: bool) -> None:
+        if job in self._closing:
+            await self._closing[job].closed.wait()
+        elif lease := self._leases.pop(job, None):
+            self._closing[job] = lease
+            try:
+                with trio.CancelScope(shield=True):
+                    await _stop_users(lease)
+                    await trio.to_thread.run_sync(self._clean_up, job, lease, is_interrupted)
+            finally:
+                self._node.traffic.close(job)
+                self._closing.pop(job).closed.set()
 
-    def _clean_up(self, job: str, lease: _Lease) -> None:
+    def _clean_up(self, job: str, lease: _Lease, is_interrupted: bool) -> None:
         lease.kept.close()
-        self._store.replicas.clear_scratch(job)
+        self._node.store.replicas.clear_scratch(job, is_interrupted)
         _give_back_memory()
 
     async def close_all_of(self, master: Link) -> None:
-        for job in [job for job, lease in self._leases.items() if lease.master is master]:
-            log.warning("job %s: dropped, as the master is gone", job)
-            await self.close(job)
+        for job, lease in list(self._leases.items()):
+            if lease.master is master and self._leases.get(job) is lease:
+                log.warning("job %s: dropped, as the master is gone", job)
+                await self.close(job, is_interrupted=True)
 
     def _lease(self, folder: str) -> _Lease:
         if job_of(folder) not in self._leases:
@@ -88,4 +104,5 @@ class Leases:
         return self._leases[job_of(folder)]
 
     def _error(self) -> NodeLostError:
-        return NodeLostError(f"{self._label} is no longer part of this job", self._node)
+        config = self._node.config
+        return NodeLostError(f"{config.label} is no longer part of this job", config.identity.node)

@@ -25,6 +25,8 @@ from cdcnet.net.link import Handler, Link
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
 from cdcnet.sources import unpack_source
+from cdcnet.sources.cutting import cut_input
+from cdcnet.specs.fields import job_of
 from cdcnet.specs.records import Extent, LongRecords
 from cdcnet.specs.worker_files import Home
 
@@ -34,12 +36,15 @@ _SPOOL_BYTES = 16 * MIB
 class _ScatteredReader(Reader):
     """It reads this worker's extents from its disk, and the others from their holders."""
 
-    def __init__(self, local: Reader, node: Node, homes: Sequence[Home], folder: str) -> None:
+    def __init__(
+        self, local: Reader, node: Node, homes: Sequence[Home], folder: str, job: str
+    ) -> None:
         super().__init__([Extent(folder, home.size) for home in homes])
         self._local = local
         self._mesh = node.mesh
         self._homes = homes
         self._folder = folder
+        self._job = job
         self._failures: dict[int, CdcError] = {}
         self.may_compress = True
 
@@ -62,7 +67,7 @@ class _ScatteredReader(Reader):
 
     async def _fetch(self, index: int, target: memoryview, offset: int, holder: Link) -> None:
         compression = files.compression_for(holder, self.may_compress)
-        request = messages.Read(self._folder, index, offset, len(target), compression)
+        request = messages.Read(self._folder, index, offset, len(target), compression, self._job)
         chunk = await holder.call(request, messages.Chunk)
         target[:] = view_of(files.expanded(chunk, request, holder).plain)
 
@@ -85,6 +90,7 @@ class Loading:
         self.handlers: dict[type[Message], Handler] = {
             messages.OpenSource: self._open,
             messages.CutSource: self._cut,
+            messages.CutSharedInput: self._cut_shared,
             messages.LoadFiles: self._load,
             messages.Read: self._read,
         }
@@ -102,7 +108,9 @@ class Loading:
             records = open_format(request.format)
             whole = local = unpack_source(request.source).open(self._storage)
             if request.read_as:
-                whole = _ScatteredReader(local, self._node, request.homes, request.read_as)
+                whole = _ScatteredReader(
+                    local, self._node, request.homes, request.read_as, job_of(folder)
+                )
                 if request.serves_peers:
                     self._served[request.read_as] = local
             self._sources[folder] = _OpenSource(local, whole, records)
@@ -136,6 +144,14 @@ class Loading:
         with self._leases.use(request.folder):
             return await trio.to_thread.run_sync(cut)
 
+    async def _cut_shared(self, link: Link, request: messages.CutSharedInput) -> Message:
+        def cut() -> messages.InputCut:
+            with unpack_source(request.source).open(self._storage) as reader:
+                reader.check_unchanged()
+                return cut_input(reader, open_format(request.format), request.need)
+
+        return await trio.to_thread.run_sync(cut, abandon_on_cancel=True)
+
     async def _load(self, link: Link, request: messages.LoadFiles) -> Message:
         def load() -> messages.FilesWritten:
             source, encoders = self._source(request.folder), []
@@ -144,7 +160,7 @@ class Loading:
             spans = [range(start, end) for _, start, end in request.files]
             with (
                 closing(self._replicas.spool(_SPOOL_BYTES)) as spool,
-                Threads(self._node.config.threads) as threads,
+                Threads(self._node.config.threads, self._node.thread_limit) as threads,
             ):
                 held = HeldFiles(spans, spool, ONE_THREAD)
                 pieces = source.format.piece_reader(source.whole, held)
@@ -162,6 +178,12 @@ class Loading:
             return await trio.to_thread.run_sync(load)
 
     async def _read(self, link: Link, request: messages.Read) -> Message | None:
+        chunk = await self._chunk(link, request)
+        assert isinstance(chunk, messages.Chunk)
+        self._node.traffic.add_body(request.job or "", chunk.body)
+        return chunk
+
+    async def _chunk(self, link: Link, request: messages.Read) -> Message | None:
         if (reader := self._served.get(request.folder)) is None:
             return await self._node.store_service.handlers[messages.Read](link, request)
 

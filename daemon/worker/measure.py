@@ -51,7 +51,7 @@ async def multicast_rate(node: Node, request: messages.MeasureMulticast) -> floa
             measure = multicast_speed.send if request.sender == me.node else multicast_speed.receive
             return await measure(socket, request)
     finally:
-        node.totals.datagram_network_bytes += socket.network_bytes
+        node.traffic.add_datagrams(request.job, socket.network_bytes)
 
 
 async def profile_job(facilities: WorkerFacilities, request: messages.ProfileJob) -> DataProfile:

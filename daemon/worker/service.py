@@ -7,12 +7,12 @@ import trio
 from cdcnet.base import zstd
 from cdcnet.base.errors import BadRecordError, CdcError, InputError, NodeLostError
 from cdcnet.daemon.node import Node
-from cdcnet.daemon.store.replicas import job_of
 from cdcnet.daemon.store.service import HUNG
 from cdcnet.daemon.worker import measure
 from cdcnet.daemon.worker.distributing import Distributing
 from cdcnet.daemon.worker.leases import Leases
 from cdcnet.daemon.worker.loading import Loading
+from cdcnet.daemon.worker.outputs import Outputs
 from cdcnet.daemon.worker.own_files import OwnFiles
 from cdcnet.daemon.worker.storage import WorkerStorage
 from cdcnet.daemon.worker.writing import Writing
@@ -25,6 +25,7 @@ from cdcnet.operations.base import ProgramPolicy
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
 from cdcnet.sources import unpack_source
+from cdcnet.specs.fields import job_of
 
 log = logging.getLogger("cdcnet")
 
@@ -42,8 +43,9 @@ class Worker:
             policy=ProgramPolicy(config.job_folders, config.memory_bytes),
             memory_bytes=config.memory_bytes,
             threads=config.threads,
+            thread_limit=node.thread_limit,
         )
-        self._leases = Leases(node.store, node.config.identity.node, node.config.label)
+        self._leases = Leases(node)
         self._attempts: dict[str, NetworkedAttempt] = {}
         self._refusal = ""
         self._watching_disk = trio.StrictFIFOLock()
@@ -68,6 +70,7 @@ class Worker:
                 **Loading(node, self._leases, storage).handlers,
                 **self._distributing.handlers,
                 **OwnFiles(storage).handlers,
+                **Outputs(storage).handlers,
             },
             {messages.Bundle: self._take_bundle, messages.Refuse: self._refused},
         )
@@ -117,14 +120,11 @@ class Worker:
         return messages.Health(trouble, reached)
 
     async def _status(self, link: Link, request: messages.GetStatus) -> Message:
-        status, mesh = (
-            await self._node.status(next(reversed(self._leases.jobs), None)),
-            self._node.mesh,
-        )
+        status, mesh = await self._node.status(self._leases.jobs), self._node.mesh
         return messages.Status([status], list(filter(mesh.has_link, mesh.links)))
 
     async def _open_job(self, link: Link, request: messages.OpenJob) -> Message:
-        self._leases.open(request.job, link)
+        await self._leases.open(request.job, link)
         if request.is_put:
             self._node.store.replicas.puts.add(request.job)
         stream = interface.outward([one.stream for one in (link, *self._node.mesh.links.values())])
@@ -138,14 +138,14 @@ class Worker:
             loopback,
             zstd.signature(),
             *disk,
-            self._node.network_bytes(),
+            self._node.traffic.read(request.job),
         )
 
     async def _get_traffic(self, link: Link, request: messages.GetTraffic) -> Message:
-        return messages.Traffic(self._node.network_bytes())
+        return self._node.traffic.read(request.job)
 
     async def _close_job(self, link: Link, request: messages.CloseJob) -> None:
-        await self._leases.close(request.job)
+        await self._leases.close(request.job, request.is_interrupted)
 
     async def _check_source(self, link: Link, request: messages.CheckSource) -> Message:
         def is_readable() -> bool:
@@ -171,9 +171,7 @@ class Worker:
                 del self._attempts[order.attempt]
                 if attempt.exchange:
                     self._node.totals.multicast_bytes += attempt.exchange.datagram_bytes
-                    self._node.totals.datagram_network_bytes += (
-                        attempt.exchange.datagram_network_bytes
-                    )
+                    self._node.traffic.add_datagrams(job, attempt.exchange.datagram_network_bytes)
                     self._node.totals.datagram_repairs += attempt.exchange.repairs
         for stage, seconds in outcome.seconds.items():
             self._node.totals.add_seconds(stage, seconds)
@@ -185,6 +183,7 @@ class Worker:
         return attempt.pipeline.stats() if attempt and attempt.pipeline else messages.AttemptStats()
 
     def _take_bundle(self, bundle: messages.Bundle) -> None:
+        self._node.traffic.add_body(bundle.attempt, bundle.body)
         # No one sends before all are ready, so a bundle with no attempt is from an earlier one.
         attempt = self._attempts.get(bundle.attempt)
         if attempt and attempt.exchange:

@@ -118,7 +118,11 @@ class World:
                 await trio.lowlevel.checkpoint()
                 daemon = Node(config)
                 process.store = daemon.store
-                await daemon.mesh.run(listening, (Worker if node else Master)(daemon).serve)
+                role = (Worker if node else Master)(daemon)
+                async with trio.open_nursery() as jobs:
+                    if not node:
+                        await jobs.start(role.run)
+                    await daemon.mesh.run(listening, role.serve)
         except InputError as error:
             self.refused.append(str(error))
         except BaseException:

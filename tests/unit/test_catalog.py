@@ -42,7 +42,7 @@ class Cluster:
             describe_absence=lambda: "",
         )
         master = SimpleNamespace(store=self.stores[0], config=configs[0])
-        self.catalog = Catalog(master, registry, lambda: self.running_job)
+        self.catalog = Catalog(master, registry, lambda: [self.running_job])
 
     async def seal(self, folder, name="x"):
         """What a put does before it commits."""

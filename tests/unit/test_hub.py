@@ -66,7 +66,9 @@ async def test_a_slow_receiver_holds_the_sender_back(receivers):
         held.append(request)
         await forwarding.forward(request)
 
-    master = SimpleNamespace(call=call, stream=SimpleNamespace(sent_bytes=0, outflow=Outflow))
+    master = SimpleNamespace(
+        call=call, count_sent=lambda _: None, stream=SimpleNamespace(outflow=Outflow)
+    )
     context = SimpleNamespace(master=master, order=SimpleNamespace(attempt=ATTEMPT))
     bundles = [np.frombuffer(message(1, bytes([n])), np.uint8) for n in range(50)]
     hub = Hub(context, np.ones(1, bool), np.ones(1, bool))

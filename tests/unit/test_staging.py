@@ -18,6 +18,7 @@ from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.net.hosts import Host, Hosts
 from cdcnet.operations.sort import SortSpec
 from cdcnet.proto import messages
+from cdcnet.proto.job_records import JobRecord
 from cdcnet.schemes import choose
 from cdcnet.sinks.discard import DiscardSink
 from cdcnet.sources.array import ArraySource
@@ -29,6 +30,7 @@ from cdcnet.specs.options import Settings
 from cdcnet.specs.profile import DataProfile
 from cdcnet.specs.records import Extent, FormatSpec, LongRecords
 
+JOB = "0123456789ab"
 SIZE = 60_000
 FILES = FileSource(SIZE, [Extent("/in", SIZE)], "fingerprint")
 CODED = Settings("lmya", 2)
@@ -43,8 +45,15 @@ class Cluster:
         links = {node: self._link(node) for node in hosts.workers}
         registry = SimpleNamespace(hosts=hosts, members={}, links=links, absent=dict)
         self.entry, self.workers = (
-            QueueEntry("test"),
-            JobWorkers("job", registry, TrafficMeter(lambda: 0)),
+            QueueEntry(
+                JobRecord(JOB, 1, "test", 0, order=messages.Enqueue(JOB, messages.Probe())), None
+            ),
+            JobWorkers(
+                JOB,
+                registry,
+                TrafficMeter(JOB, lambda _: messages.Traffic()),
+                SimpleNamespace(is_alone=True),
+            ),
         )
         self.workers.facts = {
             node: messages.Opened(10**9, 1, 1500, True, "", f"disk {node}", free_bytes, 0)
@@ -157,7 +166,7 @@ async def test_cuts_that_leave_out_some_of_the_input_are_refused():
 
 
 async def test_a_dataset_that_was_replaced_meanwhile_is_not_read():
-    catalog = SimpleNamespace(find=lambda name: SimpleNamespace(folder="0123456789ab-2"))
+    catalog = SimpleNamespace(find_version=lambda name, folder: None)
     cluster = Cluster(DatasetSource(SIZE, "x", "0123456789ab-1"), CODED, catalog=catalog)
     with pytest.raises(JobError, match="replaced while this job waited"):
         await cluster.plan()

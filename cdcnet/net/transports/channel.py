@@ -11,7 +11,8 @@ from cdcnet.base.errors import MulticastError, explain
 from cdcnet.base.ticker import Ticker
 from cdcnet.net.hosts import MASTER, Hosts
 from cdcnet.net.stream import Outflow
-from cdcnet.net.transports.udp import BUFFER_BYTES, GroupSocket, group_addresses
+from cdcnet.net.transports.addresses import group_addresses
+from cdcnet.net.transports.udp import BUFFER_BYTES, GroupSocket
 from cdcnet.proto import messages
 from cdcnet.proto.multicast import EVERYONE, SENDERS, Endpoint
 from cdcnet.proto.rate import STEP_S
@@ -34,7 +35,7 @@ def open_socket(
     """`shared_host` says that another member may be on this very host."""
     if ":" in interface:
         raise MulticastError(f"multicast needs IPv4 addresses in the hosts list; {REMEDY}")
-    return GroupSocket(interface, hosts.nodes[MASTER].port, session.ttl, shared_host)
+    return GroupSocket(session.key, interface, hosts.nodes[MASTER].port, session.ttl, shared_host)
 
 
 async def until(condition: Callable[[], bool]) -> None:
@@ -119,11 +120,11 @@ class Channel:
         return min(self._read_interval_s, endpoint.pause_s)
 
     def _read(self, on_read: OnRead, now: float) -> int:
-        received, completed = 0, []
+        received, completed, has_overflowed = 0, [], self.socket.has_overflowed()
         for data, bursts, size in self.socket.receive():
             received += size
             completed += self._endpoint.receive(data, bursts, now)
         on_read(completed)
-        if received and self.socket.has_overflowed():
+        if has_overflowed:
             self._endpoint.note_overrun()
         return received

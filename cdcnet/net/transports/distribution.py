@@ -10,7 +10,6 @@ import trio
 
 from cdcnet.base.arrays import Flags, view_of
 from cdcnet.base.errors import ProtocolError
-from cdcnet.base.limits import MIB
 from cdcnet.base.replica_files import StoredChunk
 from cdcnet.base.tasks import gather
 from cdcnet.net.connect import CLIENT, Identity
@@ -19,7 +18,6 @@ from cdcnet.net.stream import Stream
 from cdcnet.proto import messages
 
 ReadFile = Callable[[int], Iterator[StoredChunk]]  # It blocks, and reads the file of this number.
-_WRITE_BYTES = 2 * MIB
 
 
 def pack_receivers(receivers: Flags) -> bytes:
@@ -65,6 +63,19 @@ class DistributionContext:
         numbers: list[int] = np.flatnonzero(is_own).tolist()
         return numbers
 
+    def unsent(self, read_file: ReadFile) -> ReadFile:
+        """It leaves out the start of each file that the receivers have already."""
+
+        def read_rest(number: int) -> Iterator[StoredChunk]:
+            skipped = self.order.skipped[number]
+            for chunk in read_file(number):
+                if (cut := skipped - chunk.offset) <= 0:
+                    yield chunk
+                elif cut < len(chunk.data):
+                    yield chunk._replace(offset=skipped, data=view_of(chunk.data)[cut:])
+
+        return read_rest if self.order.skipped else read_file
+
     def nodes_for(self, number: int) -> list[int]:
         return [self.order.nodes[index] for index in np.flatnonzero(self.receivers[number])]
 
@@ -107,7 +118,7 @@ class DirectDistributor(Distributor):
         async def send_to(nodes: tuple[int, ...]) -> None:
             links = [await context.link_to(node) for node in nodes]
             whole = (chunk for number in by_receivers[nodes] for chunk in read_file(number))
-            chunks = in_pieces(whole, _WRITE_BYTES)
+            chunks = in_pieces(whole, context.order.piece_bytes)
             while chunk := await trio.to_thread.run_sync(next, chunks, None, limiter=reading):
                 number, is_compressed, offset, data = chunk
                 request = messages.Write(

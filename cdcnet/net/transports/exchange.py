@@ -31,7 +31,8 @@ class Exchange:
     def __init__(self, context: TransportContext) -> None:
         self.context = context
         self._transports = _open_transports(context)
-        self._sent_before = {peer: link.stream.sent_bytes for peer, link in context.links.items()}
+        attempt = context.order.attempt
+        self._sent = {peer: link.count_sent(attempt) for peer, link in context.links.items()}
         self._flowed_before = {peer: link.stream.outflow() for peer, link in context.links.items()}
         outgoing = context.outgoing
         self._leaves_zone = np.bincount(outgoing.message, context.is_abroad[outgoing.receivers]) > 0
@@ -130,5 +131,4 @@ class Exchange:
 
     def _tcp_bytes(self) -> dict[int, int]:
         """Counts the bytes that were sent to each peer over TCP."""
-        links = self.context.links.items()
-        return {peer: link.stream.sent_bytes - self._sent_before[peer] for peer, link in links}
+        return {peer: count.size for peer, count in self._sent.items()}

@@ -69,13 +69,12 @@ class Hub(Transport):
         self._messages = np.flatnonzero(sends)
         self._in_flight = trio.Semaphore(BUNDLES_IN_FLIGHT)
         self._one_round = trio.Lock()
-        self._sent_before: int | None = None
+        self._sent = context.master.count_sent(context.order.attempt)
         self._outflow_before = context.master.stream.outflow()
 
     @property
     def bytes_to_master(self) -> int:
-        before = self._sent_before
-        return 0 if before is None else self.context.master.stream.sent_bytes - before
+        return self._sent.size
 
     @property
     def shared_outflow(self) -> Outflow:
@@ -86,8 +85,6 @@ class Hub(Transport):
 
     async def _send(self, round_number: int, bundles: list[Bytes]) -> None:
         master, attempt = self.context.master, self.context.order.attempt
-        if self._sent_before is None:
-            self._sent_before = master.stream.sent_bytes
 
         async def forward(body: Bytes) -> None:
             await master.call(

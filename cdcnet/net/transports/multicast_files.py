@@ -15,7 +15,6 @@ import numpy as np
 import trio
 
 from cdcnet.base.errors import CdcError, MulticastError, ProtocolError
-from cdcnet.base.limits import MIB
 from cdcnet.base.replica_files import StoredChunk
 from cdcnet.net.interface import mtu_of, outward
 from cdcnet.net.transports.channel import IP_UDP_BYTES, Channel, open_socket, until
@@ -32,7 +31,6 @@ from cdcnet.proto.multicast import SENDERS, Endpoint
 from cdcnet.proto.rate import STEP_S, Pacer
 
 _PIECE_BYTES = 256 * 1024
-_ROUND_BYTES = 2 * MIB
 _WINDOW_ROUNDS = 16  # All the senders together keep so many for repairs.
 _LEAST_WINDOW_ROUNDS = 2  # Each may keep so many, however many senders there are.
 
@@ -192,10 +190,10 @@ class MulticastDistributor(Distributor):
 
     def _rounds(self, read_file: ReadFile) -> Iterator[_Round]:
         chunks: list[StoredChunk] = []
-        number, size = 1, 0
+        number, size, round_bytes = 1, 0, self.context.order.piece_bytes
         for file in self.context.own_files:
-            for chunk in in_pieces(read_file(file), _PIECE_BYTES):
-                if size >= _ROUND_BYTES:
+            for chunk in in_pieces(read_file(file), min(_PIECE_BYTES, round_bytes)):
+                if size >= round_bytes:
                     yield self._round(chunks, is_awaited=False)
                     chunks, number, size = [], number + 1, 0
                 chunks.append(chunk)

@@ -1,11 +1,10 @@
 """The sockets of one session of IP multicast."""
 
 import errno
-import hashlib
 import socket
 import struct
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from typing import Self
 
@@ -15,30 +14,19 @@ from numpy.typing import NDArray
 from cdcnet.base import linux
 from cdcnet.base.arrays import Bytes
 from cdcnet.net.transports._receive import BURST_BYTES, MOST_BURSTS, receive_bursts
+from cdcnet.net.transports.addresses import accept_only_session
 from cdcnet.proto.datagrams import FRAME_HEADER_BYTES
 
-_DROPS_IN_MEMINFO = struct.Struct("@32xI")
+_MEMINFO = struct.Struct("@II24xI")  # It has the bytes that wait, the room for them, and the drops.
 BUFFER_BYTES = 4 << 20  # the kernel lowers this to what the host allows
 _MAX_READS = 64
-
-
-def group_addresses(key: bytes, groups: Iterable[int]) -> dict[int, str]:
-    """Addresses in 239.192.0.0/14, the organisation-local scope, from a base that the key picks.
-
-    Two clusters thus rarely share an address, and where they do, each drops the other's datagrams.
-    """
-    base = int.from_bytes(hashlib.sha256(b"cdcnet groups" + key).digest()[:4])
-    first = 239 << 24 | 192 << 16
-    return {
-        group: socket.inet_ntoa((first + (base + group) % (1 << 18)).to_bytes(4))
-        for group in groups
-    }
 
 
 class GroupSocket:
     """Sends to any group, and receives from those that it has joined. It never blocks."""
 
-    def __init__(self, interface: str, port: int, ttl: int, shared_host: bool) -> None:
+    def __init__(self, key: bytes, interface: str, port: int, ttl: int, shared_host: bool) -> None:
+        self._key = key
         self._interface = interface
         self._port = port
         self._ttl = ttl
@@ -68,6 +56,8 @@ class GroupSocket:
             )
             main.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, self._ttl)
             main.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, self._shared_host)
+            with suppress(OSError):  # Without it, the other sessions' datagrams fail to open.
+                accept_only_session(main, self._key)
             main.bind(("", self._port))
             undo.pop_all()
         return self
@@ -85,12 +75,17 @@ class GroupSocket:
         return self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
 
     def has_overflowed(self) -> bool:
-        """Whether the kernel has dropped datagrams for lack of buffer, since the last call."""
-        facts = self._socket.getsockopt(socket.SOL_SOCKET, linux.SO_MEMINFO, _DROPS_IN_MEMINFO.size)
-        earlier, self._drops = self._drops, int(_DROPS_IN_MEMINFO.unpack(facts)[0])
-        if self._drops != earlier and self.buffer_bytes < BUFFER_BYTES:
-            self.is_limited = True
-        return self._drops != earlier
+        """Whether the kernel has dropped datagrams for lack of buffer, since the last call.
+
+        The kernel counts those of other sessions as drops too. So ask before reading, while the
+        buffer is still full.
+        """
+        facts = self._socket.getsockopt(socket.SOL_SOCKET, linux.SO_MEMINFO, _MEMINFO.size)
+        earlier_drops = self._drops
+        waiting_bytes, room_bytes, self._drops = _MEMINFO.unpack(facts)
+        has_overflowed = bool(self._drops != earlier_drops and 2 * waiting_bytes > room_bytes)
+        self.is_limited |= has_overflowed and room_bytes < BUFFER_BYTES
+        return has_overflowed
 
     def join(self, address: str) -> None:
         """A socket may join only 20 groups by default, so idle ones hold the rest.

@@ -1,7 +1,7 @@
 """The datasets. Every node keeps every manifest, so that no single disk decides what exists."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Hashable, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -10,15 +10,18 @@ import trio
 
 from cdcnet.base.errors import ClusterError, InputError, JobError
 from cdcnet.daemon.master.datasets import versions
-from cdcnet.daemon.master.datasets.disposal import Change, Disposal, Intent
-from cdcnet.daemon.master.membership.member import Member, for_each
+from cdcnet.daemon.master.datasets.disposal import Change, Disposal, Intent, Postponed, postponed_by
+from cdcnet.daemon.master.datasets.pins import Pins
+from cdcnet.daemon.master.membership.member import Member, Result, for_each
 from cdcnet.daemon.master.membership.registry import WorkerRegistry
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.store.manifests import rivals_first
-from cdcnet.daemon.store.replicas import job_of
 from cdcnet.proto import messages
-from cdcnet.specs.dataset import Contents, Manifest, includes
-from cdcnet.specs.fields import is_name
+from cdcnet.specs.dataset import Contents, Manifest, Version, includes
+from cdcnet.specs.fields import is_name, job_of
+
+# It is awaited with the name's next version and contents, just before those are saved.
+BeforeCommit = Callable[[Version, Contents | None], Awaitable[None]]
 
 log = logging.getLogger("cdcnet")
 
@@ -30,17 +33,24 @@ def describe_damage(name: str) -> str:
     )
 
 
+async def _in_turn(step: Callable[[Member], Awaitable[Result]], member: Member) -> Result:
+    async with member.syncing:
+        return await step(member)
+
+
 class Catalog:
     def __init__(
-        self, node: Node, registry: WorkerRegistry, running_job: Callable[[], str | None]
+        self, node: Node, registry: WorkerRegistry, open_jobs: Callable[[], Collection[str]]
     ) -> None:
         self._store = node.store
         self._run = node.config.identity.run
         self._registry = registry
-        self._running_job = running_job
+        self._open_jobs = open_jobs
         self._changing = trio.Lock()
-        self._change: Change | None = None
+        self._changes: dict[str, Change] = {}  # Only one job at a time changes a name.
         self._uncommitted_at_start = self._store.intents.folders
+        self.pins = Pins()
+        self.postponed: dict[str, Postponed] = {}
 
     @property
     def manifests(self) -> dict[str, Manifest]:
@@ -62,6 +72,15 @@ class Catalog:
         remedies = [*self.other_versions(name), self.doubt() or "`cdcctl ls` lists them"]
         raise InputError(f"there is no dataset {name}; {'; '.join(remedies)}")
 
+    def folder_of(self, name: str) -> str | None:
+        """Returns the version that the name stands for, if there is one."""
+        manifest = self.manifests.get(name)
+        return manifest.contents.folder if manifest and manifest.contents else None
+
+    def find_version(self, name: str, folder: str) -> Contents | None:
+        """It is there while the name stands for it, and after that while it is pinned."""
+        return self.find(name) if self.folder_of(name) == folder else self.pins.versions.get(folder)
+
     def other_versions(self, name: str) -> list[str]:
         """Advice for a user who cannot have the dataset of this name."""
         advice = [
@@ -76,8 +95,7 @@ class Catalog:
 
     def require_unchanged(self, name: str, folder: str | None) -> None:
         """A job that read `folder` as this name must not replace any other version."""
-        manifest = self.manifests.get(name)
-        if folder and not (manifest and manifest.contents and manifest.contents.folder == folder):
+        if folder and self.folder_of(name) != folder:
             raise JobError(
                 f"dataset {name} was replaced or removed after this job had read it, so the job "
                 "changes nothing; run it again"
@@ -118,18 +136,56 @@ class Catalog:
         contents: Contents | None,
         intent: Intent = "write",
         replaces: str | None = None,
+        before: BeforeCommit | None = None,
     ) -> None:
         """Here a dataset appears, changes or goes. Its replicas are durable by now."""
         await self._registry.admission.require_master()
         try:
             async with self._changing:
                 self.require_unchanged(name, replaces)
-                self._change = self._next_change(name, contents, intent)
-                manifest = self._change.manifest
-                await trio.to_thread.run_sync(self._save_commit, manifest)
+                change = self._next_change(name, contents, intent)
+                if before:
+                    await before(change.manifest.version, contents)
+                self._changes[name] = change
+                await trio.to_thread.run_sync(self._save_commit, change.manifest)
+                self.postponed = postponed_by(change, self.pins.versions, self.postponed)
             await self.reconcile()
         finally:
-            self._change = None
+            self._changes.pop(name, None)
+        self._require_disks(change.manifest)
+
+    async def has_committed(self, name: str, version: Version) -> bool:
+        """Whether an earlier master made this version. If so, this finishes what that began."""
+        manifest = self.manifests.get(name)
+        if not (manifest and includes(manifest.version, version)):
+            return False
+        if manifest.contents:
+            await trio.to_thread.run_sync(self._store.intents.remove, manifest.contents.folder)
+        await self.reconcile()
+        self._require_disks(manifest)
+        return True
+
+    async def pin_present(self, name: str, user: Hashable) -> Contents:
+        async with self._changing:  # A commit must see the pins of the version that it drops.
+            self.pins.add(user, contents := self.find(name))
+        return contents
+
+    async def release(self, user: Hashable) -> None:
+        """End its pins, and drop the versions that were kept only for them."""
+        released = self.pins.release(user)
+        if released - self.named_folders():
+            await self.reconcile()
+            for folder in released - self.pins.versions.keys():
+                self.postponed.pop(folder, None)
+
+    async def drop_uncommitted(self, job: str, is_unwanted: Callable[[str], bool]) -> None:
+        """The job is over. An earlier master's folder of it is deleted only if it `is_unwanted`."""
+        if folders := {folder for folder in self.uncommitted if job_of(folder) == job}:
+            self._uncommitted_at_start -= set(filter(is_unwanted, folders))
+            await self.reconcile()
+
+    def _require_disks(self, manifest: Manifest) -> None:
+        name, contents = manifest.name, manifest.contents
         needed, disks = contents.planned_copies if contents else 1, self._disks_with(manifest)
         if disks < needed:
             raise ClusterError(
@@ -149,10 +205,11 @@ class Catalog:
     async def reconcile(self, reread: bool = False) -> None:
         """Exchange manifests with every member, and let each drop what is proven to be dead."""
         members = list(self._registry.members.values())
+        abandoned = self._abandoned()  # A job that ends later may seal after the members answer.
         heard = await self._reconcile(members, reread)
         if len(heard) == len(self._registry.hosts.nodes):
             left = {folder for member in members for folder in member.store_state.folders}
-            for folder in sorted(self._abandoned() - left):
+            for folder in sorted(abandoned - left):
                 with suppress(OSError):
                     await trio.to_thread.run_sync(self._store.intents.remove, folder)
 
@@ -190,10 +247,10 @@ class Catalog:
 
     async def _reconcile(self, members: Sequence[Member], reread: bool) -> list[Member]:
         """Each step is over on all of them before the next begins. Returns those that answered."""
-        answers = await for_each(members, partial(self._pull_manifests, reread=reread))
-        heard = list(answers.values())
-        await for_each(heard, self._push_manifests)
-        await for_each(heard, self._prune)
+        pull = partial(self._pull_manifests, reread=reread)
+        heard = list((await for_each(members, partial(_in_turn, pull))).values())
+        await for_each(heard, partial(_in_turn, self._push_manifests))
+        await for_each(heard, partial(_in_turn, self._prune))
         return heard
 
     async def _pull_manifests(self, member: Member, reread: bool) -> Member | None:
@@ -240,11 +297,11 @@ class Catalog:
                     member.saved[manifest.name] = manifest.version
 
     def _abandoned(self) -> set[str]:
-        running = self._running_job()
-        return {folder for folder in self._store.intents.folders if job_of(folder) != running}
+        open_jobs = self._open_jobs()
+        return {folder for folder in self.uncommitted if job_of(folder) not in open_jobs}
 
     def _disposal(self, member: Member) -> Disposal:
-        disposal = Disposal(member.store_state, self.named_folders())
+        disposal = Disposal(member.store_state, self.named_folders() | self.pins.versions.keys())
         for folder in self._abandoned():
             disposal.add_uncommitted(folder, folder not in self._uncommitted_at_start)
         for name, manifest in self.manifests.items():
@@ -254,7 +311,7 @@ class Catalog:
                 or member.saved.get(name) == manifest.version
                 or self._disks_with(manifest) >= manifest.contents.planned_copies
             ):
-                disposal.add_discarded(manifest, self._change)
+                disposal.add_discarded(manifest, self._changes.get(name), self.postponed)
         return disposal
 
     async def _prune(self, member: Member) -> None:

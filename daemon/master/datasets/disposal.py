@@ -5,7 +5,7 @@ job fail. What a node learns from a manifest or from a record on disk might be o
 a restore from a backup, so that only moves them to its trash.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -16,11 +16,34 @@ Intent = Literal["write", "repair", "restore"]
 
 
 class Change(NamedTuple):
-    """The commit that this master is making."""
+    """A commit that this master is making."""
 
     manifest: Manifest
     dropped_folder: str | None  # The name had this folder until now.
     intent: Intent
+
+
+class Postponed(NamedTuple):
+    """What this master would have done with a folder, had it not been pinned."""
+
+    dataset: str
+    is_deleted: bool  # Otherwise it goes to the trash, as the version that was replaced.
+
+
+def postponed_by(
+    change: Change, pinned: Collection[str], earlier: Mapping[str, Postponed]
+) -> dict[str, Postponed]:
+    """Returns all that is postponed after this commit. It follows `Disposal.add_discarded`."""
+    manifest, dropped = change.manifest, change.dropped_folder
+    name, contents = manifest.name, manifest.contents
+    postponed = {f: one for f, one in earlier.items() if not (contents and contents.folder == f)}
+    if not contents or (dropped and change.intent == "write"):
+        postponed |= {
+            f: Postponed(name, True) for f, one in postponed.items() if one.dataset == name
+        }
+    if dropped and dropped in pinned:
+        postponed[dropped] = Postponed(name, not contents or change.intent == "repair")
+    return postponed
 
 
 @dataclass
@@ -28,7 +51,7 @@ class Disposal:
     """The orders for one node. Each folder has a sentence for that node's log."""
 
     store_state: StoreState
-    named_folders: Collection[str]
+    used_folders: Collection[str]  # A manifest names these, or they are pinned.
     to_trash: dict[str, tuple[TrashReason, str]] = field(default_factory=dict)
     to_delete: dict[str, str] = field(default_factory=dict)
 
@@ -38,14 +61,18 @@ class Disposal:
         else:
             self._trash([folder], "uncommitted", "its master stopped before it had committed it")
 
-    def add_discarded(self, manifest: Manifest, change: Change | None) -> None:
+    def add_discarded(
+        self, manifest: Manifest, change: Change | None, postponed: Mapping[str, Postponed]
+    ) -> None:
         name = manifest.name
         why = f"dataset {name} was {'replaced' if manifest.contents else 'removed'}"
         self._trash(manifest.discarded, "late", why)
-        is_being_committed = (
-            change and change.manifest.name == name and change.manifest.version == manifest.version
-        )
-        if change and is_being_committed:
+        for folder in filter(postponed.get, manifest.discarded):
+            if postponed[folder].is_deleted:
+                self._delete([folder], why)
+            else:
+                self._trash([folder], "replaced", why)
+        if change and change.manifest.version == manifest.version:
             self._add_change(change, why)
 
     def _add_change(self, change: Change, why: str) -> None:
@@ -64,12 +91,12 @@ class Disposal:
 
     def _trash(self, folders: Iterable[str], reason: TrashReason, why: str) -> None:
         for folder in folders:
-            if folder in self.store_state.folders and folder not in self.named_folders:
+            if folder in self.store_state.folders and folder not in self.used_folders:
                 self.to_trash[folder] = reason, why
 
     def _delete(self, folders: Iterable[str], why: str) -> None:
         for folder in folders:
             is_there = folder in self.store_state.folders or folder in self.store_state.trash
-            if is_there and folder not in self.named_folders:
+            if is_there and folder not in self.used_folders:
                 self.to_trash.pop(folder, None)
                 self.to_delete[folder] = why

@@ -1,6 +1,6 @@
 """What users are told of the datasets. None of it waits in the queue of jobs."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 
 import msgspec
 
@@ -105,23 +105,18 @@ class DatasetListing:
         ]
         return messages.DatasetListing(sorted(datasets, key=lambda one: one.name), notes)
 
-    async def lookup(self, name: str) -> messages.Found:
+    async def lookup(self, name: str, reader: Hashable) -> messages.Found:
+        """The version that it finds is pinned for the reader."""
         await self._registry.await_workers(0)
-        has_waited = False
-        while True:
-            contents = self._catalog.find(name)
+        contents = await self._catalog.pin_present(name, reader)
+        found = await self._locator.locate_dataset(contents)
+        if len(found.lacking_on(list(self._registry.members))):
+            await self._registry.await_workers(REJOIN_S)
+            contents = await self._catalog.pin_present(name, reader)
             found = await self._locator.locate_dataset(contents)
-            members = self._registry.members
-            lacking = found.lacking_on(list(members))
-            if not len(lacking):
-                break
-            if self._catalog.find(name).folder == contents.folder:  # else a put came between
-                if has_waited:
-                    raise self._locator.describe_loss(
-                        name, contents, lacking, self._registry.absent()
-                    )
-                await self._registry.await_workers(REJOIN_S)
-                has_waited = True
+        members = self._registry.members
+        if len(lacking := found.lacking_on(list(members))):
+            raise self._locator.describe_loss(name, contents, lacking, self._registry.absent())
         able = [node for node in self._registry.links if not members[node].sickness]
         notes = [
             _describe_rival(rival.name, name)

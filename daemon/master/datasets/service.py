@@ -1,6 +1,6 @@
 """What the master answers about datasets without waiting in the queue."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from cdcnet.daemon.master.datasets.catalog import Catalog
 from cdcnet.daemon.master.datasets.listing import DatasetListing
@@ -15,17 +15,16 @@ from cdcnet.proto.messages import Message
 
 class DatasetService:
     def __init__(
-        self, node: Node, registry: WorkerRegistry, running_job: Callable[[], str | None]
+        self, node: Node, registry: WorkerRegistry, open_jobs: Callable[[], Collection[str]]
     ) -> None:
         self._registry = registry
-        self.catalog = Catalog(node, registry, running_job)
+        self.catalog = Catalog(node, registry, open_jobs)
         self.locator = ReplicaLocator(registry, self.catalog.other_versions)
         self.listing = DatasetListing(registry, self.catalog, self.locator)
         self.trash = ClusterTrash(registry, self.catalog, self.locator)
         self.handlers: dict[type[Message], Handler] = {
             messages.ListDatasets: self._list_datasets,
             messages.ListTrash: self._list_trash,
-            messages.Lookup: self._lookup,
             messages.Read: node.store_service.handlers[messages.Read],
         }
 
@@ -36,6 +35,3 @@ class DatasetService:
     async def _list_trash(self, link: Link, request: messages.ListTrash) -> Message:
         await self._registry.await_workers(0)
         return await self.trash.listing()
-
-    async def _lookup(self, link: Link, request: messages.Lookup) -> Message:
-        return await self.listing.lookup(request.name)

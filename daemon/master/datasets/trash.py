@@ -4,7 +4,8 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from cdcnet.base.errors import InputError, JobError
-from cdcnet.daemon.master.datasets.catalog import Catalog
+from cdcnet.base.limits import TRASH_LIFETIME_S
+from cdcnet.daemon.master.datasets.catalog import BeforeCommit, Catalog
 from cdcnet.daemon.master.datasets.locations import ReplicaLocator
 from cdcnet.daemon.master.membership.member import Member, for_each
 from cdcnet.daemon.master.membership.registry import WorkerRegistry
@@ -29,7 +30,7 @@ class ClusterTrash:
         versions = [version.summary for version in await self._versions()]
         return messages.TrashListing(versions, self._doubts())
 
-    async def restore(self, name: str, folder: str | None) -> list[str]:
+    async def restore(self, name: str, folder: str | None, before: BeforeCommit) -> list[str]:
         """Bring back that folder, or else the latest version that is whole. Returns notes."""
         versions = [one for one in await self._versions() if one.summary.name == name]
         wanted = [one for one in versions if folder in (None, one.summary.version)]
@@ -46,7 +47,7 @@ class ClusterTrash:
             notes.append(f"the trash has only a part of a later version of {name}")
         if (present := self._catalog.manifests.get(name)) and present.contents:
             notes.append(f"what {name} held until now is in the trash; restore again to undo this")
-        await self._catalog.commit(name, chosen.contents, "restore")
+        await self._catalog.commit(name, chosen.contents, "restore", before=before)
         return notes
 
     def _doubts(self) -> list[str]:
@@ -63,6 +64,11 @@ class ClusterTrash:
         for node, answer in answers.items():
             for folder, entry in answer.entries.items():
                 holders[folder][members[node]] = entry
+        # A replaced version that is still pinned is on its way there.
+        for folder, (name, is_deleted) in self._catalog.postponed.items():
+            for member in members.values():
+                if folder in member.store_state.folders and not is_deleted:
+                    holders[folder][member] = TrashEntry(name, "replaced", TRASH_LIFETIME_S)
         named = self._catalog.named_folders()
         versions = [await self._version(f, holders[f]) for f in sorted(holders.keys() - named)]
         return sorted(versions, key=self._order)

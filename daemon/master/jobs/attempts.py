@@ -4,13 +4,15 @@ from contextlib import suppress
 
 from cdcnet.base.errors import JobError
 from cdcnet.daemon.master.jobs.coordinator import AttemptCoordinator
+from cdcnet.daemon.traffic import TrafficCounters
 from cdcnet.net.link import Handler, Link, Listener
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
 
 
 class AttemptService:
-    def __init__(self) -> None:
+    def __init__(self, traffic: TrafficCounters) -> None:
+        self._traffic = traffic
         self.running: dict[str, AttemptCoordinator] = {}
         self.handlers: dict[type[Message], Handler] = {
             messages.Sampled: self._sampled,
@@ -46,6 +48,7 @@ class AttemptService:
         await self._find(request.attempt).turns.take(request.worker)
 
     async def _forward(self, worker: Link, request: messages.Forward) -> None:
+        self._traffic.add_body(request.attempt, request.body)
         await self._find(request.attempt).forwarding.forward(request)
 
     def _end_turn(self, news: messages.EndTurn) -> None:

@@ -10,11 +10,12 @@ import xxhash
 from cdcnet import schemes
 from cdcnet.base.errors import ProtocolError
 from cdcnet.daemon.master.datasets.catalog import Catalog
-from cdcnet.daemon.master.jobs import placement, replication, storing
+from cdcnet.daemon.master.jobs import placement, replication, shared_output, storing
 from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.placement import Placement
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.proto import messages
+from cdcnet.proto.job_records import Commit
 from cdcnet.specs.dataset import Sending, StoredFile
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.records import FormatSpec, LongRecords, WrittenPart
@@ -40,10 +41,21 @@ class PartDelivery:
     long_records: LongRecords
     copies: int
     make_again: Callable[[], Awaitable[Sequence[Repeat]]]  # It does so where that sends less.
+    is_read_in_place: bool
 
     async def hand_to_client(self) -> None:
         need = messages.CollectParts(self.order.attempt, list(self.parts), self.order.nodes)
         await self.entry.wait_for(need, messages.Done)
+
+    async def install_on_workers(self) -> None:
+        job, attempt, workers = self.order.job, self.order.attempt, self.workers
+        request = messages.AssembleOutput(job.sink, attempt, list(self.parts), self.format)
+        assembled = await workers.links[self.order.nodes[0]].call(request, messages.Assembled)
+        source = job.source if self.is_read_in_place else None
+        install = messages.InstallOutput(job.sink, attempt, assembled.inode, source)
+        assert self.entry.result_of_commit
+        await self.entry.begin_commit(Commit(self.entry.result_of_commit(None), install=install))
+        await shared_output.install(workers.links, install)
 
     async def store(self, name: str, replaces: str | None) -> None:
         """Each part stays on its reducer. Other workers make it again, or fetch a copy."""
@@ -72,7 +84,7 @@ class PartDelivery:
             placed, sending=Sending(compress=self.order.job.settings.compress != "none")
         )
         wanted = storing.DatasetRequest(name, self.format, 0, spec, self.copies, replaces)
-        await storing.commit(workers, self.catalog, wanted, placed, other_folders)
+        await storing.commit(self.entry, workers, self.catalog, wanted, placed, other_folders)
 
     def _stored_parts(self) -> list[StoredFile]:
         files = []

@@ -11,6 +11,7 @@ from cdcnet.base.errors import CdcError
 from cdcnet.base.tasks import gather
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.net import transports
+from cdcnet.net.files import CHUNK_BYTES, resumable_chunk_bytes
 from cdcnet.net.transports.distribution import pack_receivers
 from cdcnet.proto import messages
 from cdcnet.proto.datagrams import KEY_BYTES
@@ -33,11 +34,23 @@ def new_distribution(
     nodes: Sequence[int],
     senders: Ints,
     receivers: Flags,
+    put_bytes: int | None,
+    skipped: list[int],
 ) -> messages.Distribution:
+    """A put gives about how many bytes its files will take, as it sends them in smaller pieces."""
     needs_session = transports.find(sending.transport).needs_ip_multicast
     session = new_multicast_session(workers, sending) if needs_session else None
+    flows = len(set(senders.tolist())) if session else len(nodes)
+    piece_bytes = CHUNK_BYTES if put_bytes is None else resumable_chunk_bytes(put_bytes // flows)
     return messages.Distribution(
-        folder, sending.transport, list(nodes), senders.tolist(), pack_receivers(receivers), session
+        folder,
+        sending.transport,
+        list(nodes),
+        senders.tolist(),
+        pack_receivers(receivers),
+        session,
+        piece_bytes,
+        skipped,
     )
 
 

@@ -1,112 +1,102 @@
-"""A job in the queue, as its clients see it: its progress, what it needs, and its result.
+"""A job in the queue, with the record by which a later master would resume it."""
 
-The master never calls a client. A job says here what it is waiting for, and a client that has that
-asks, and brings it.
-"""
-
-import secrets
-from collections import deque
+import time
 from collections.abc import Callable
-from typing import Literal
+from typing import Any
 
+import msgspec
 import trio
 
-from cdcnet.base.limits import MAX_CALLBACK_S
-from cdcnet.net.link import Reply, expect
+from cdcnet.base.errors import ClusterError
+from cdcnet.daemon.master.jobs.history import JobHistory
+from cdcnet.daemon.master.jobs.news import JobNews
 from cdcnet.proto import messages
-from cdcnet.proto.messages import Message
-from cdcnet.specs.report import JobStatus, Progress, Stage
+from cdcnet.proto.job_records import Commit, JobRecord
+from cdcnet.specs.dataset import Contents, Version
+from cdcnet.specs.fields import job_of
+from cdcnet.specs.report import JobState, JobStatus
 
-_MOST_DESCRIPTION_LETTERS = 200
-_MOST_UNSEEN_NEWS = 1000  # A client that falls further behind misses the oldest.
+_FOLDERS_FOR_A_MASTER = 1000  # A resumed job must not use the name of an earlier folder.
 
 
-class QueueEntry:
-    def __init__(self, description: str) -> None:
-        self.id = secrets.token_hex(6)
-        self.description = description[:_MOST_DESCRIPTION_LETTERS]
+class QueueEntry(JobNews):
+    def __init__(self, record: JobRecord, history: JobHistory) -> None:
+        super().__init__(record.job, record.is_detached)
+        assert record.order
+        self.record = record
+        self.order = record.order
+        self._history = history
         self.scope = trio.CancelScope()
-        self.state: Literal["queued", "running", "done", "failed", "cancelled"] = "queued"
-        self.submitted_at = trio.current_time()
-        self.is_client_slow = False
-        self.is_over = False  # It can commit nothing more, though it still has the turn.
-        self._stage = ""
-        self._folders = 0
-        self._changed = trio.Event()
-        self._news: deque[Progress] = deque(maxlen=_MOST_UNSEEN_NEWS)
-        self._news_count = self._news_shown = 0
-        self._need: messages.JobNeeds | None = None
-        self._need_count = 0
-        self._answer: Message | None = None
-        self._result: Message | None = None
+        self.state: JobState = "queued"
+        waited_s = max(time.time() - record.submitted_at, 0) if record.restarts else 0
+        self.submitted_at = trio.current_time() - waited_s
+        self.accepted = trio.Event()
+        self.is_committing = False
+        self.is_over = False  # It can commit nothing more, though it has not ended yet.
+        # It gives the result that a later master reports, if the job commits these contents.
+        self.result_of_commit: Callable[[Contents | None], messages.Result] | None = None
+        self.later_writers: list[QueueEntry] = []  # They have the same target.
+        self.versions_made: list[str | None] = []
+        self._folders = record.restarts * _FOLDERS_FOR_A_MASTER
+
+    @property
+    def is_detaching(self) -> bool:
+        return self.order.detaches and not self.is_detached
+
+    @property
+    def kept_upload(self) -> Contents | None:
+        kept = self.record.input
+        return kept if kept and job_of(kept.folder) == self.id else None
+
+    @property
+    def seconds(self) -> float:
+        return trio.current_time() - self.submitted_at
 
     def status(self) -> JobStatus:
-        stage = self._stage if self.state == "running" else ""
-        seconds = trio.current_time() - self.submitted_at
-        return JobStatus(self.id, self.description, self.state, stage, seconds)
-
-    # The job's side.
+        stage = self.stage if self.state == "running" else ""
+        description = self.record.description
+        return JobStatus(
+            self.id, description, self.state, stage, self.seconds, "", self.is_detached
+        )
 
     def new_folder(self) -> str:
         self._folders += 1
         return f"{self.id}-{self._folders}"
 
-    def advance(self, stage: Stage | Literal["queued"], fraction: float) -> None:
-        self._stage = stage
-        self._news.append(Progress(self.id, stage, fraction))
-        self._news_count += 1
-        self._announce_change()
+    def change(self, **changes: Any) -> None:
+        """The record reaches the disk with the next `save` of any job."""
+        self.record = msgspec.structs.replace(self.record, **changes)
+        self._history.note(self.record)
 
-    async def announce(self, stage: Stage, fraction: float = 0.0) -> None:
-        """Returns once a client has shown it. A client that was once too slow is not awaited."""
-        self.advance(stage, fraction)
-        if not self.is_client_slow:
-            count = self._news_count
-            with trio.move_on_after(MAX_CALLBACK_S) as waiting:
-                await self._until(lambda: self._news_shown >= count)
-            self.is_client_slow = waiting.cancelled_caught
+    async def save(self, **changes: Any) -> bool:
+        self.change(**changes)
+        return await self._history.save(self.id)
 
-    async def wait_for(self, need: messages.Need, expected: type[Reply]) -> Reply:
-        """Returns what a client brings, or raises the error that it reports."""
-        self._need_count += 1
-        self._need, self._answer = messages.JobNeeds(self._need_count, need), None
-        self._announce_change()
-        try:
-            await self._until(lambda: self._answer is not None)
-        finally:
-            self._need = None
-        assert self._answer
-        return expect(self._answer, expected, "the client")
+    async def require_saved(self, **changes: Any) -> None:
+        if not await self.save(**changes):
+            raise ClusterError(
+                "the master cannot record the job in its data folder; see `cdcctl status` and its "
+                "log, free some space there, and submit the job again"
+            )
 
-    def finish(self, result: Message) -> None:
-        self._result = result
-        self._announce_change()
+    async def detach(self, upload: Contents | None = None) -> None:
+        """Let the client go. The workers have sealed the `upload`, if there was one."""
+        await self.require_saved(is_detached=True, input=upload or self.record.input)
+        self.release_owner()
 
-    # The clients' side.
+    async def before_commit(self, version: Version, contents: Contents | None) -> None:
+        """The catalog calls it just before the job's change to a dataset is saved."""
+        self.versions_made.append(folder := contents.folder if contents else None)
+        for later in self.later_writers:
+            if not later.is_over:
+                later.change(replaceable=(*later.record.replaceable, folder))
+        if self.result_of_commit:
+            await self.begin_commit(Commit(self.result_of_commit(contents), version))
+        else:
+            await self.save(replaceable=(*self.record.replaceable, folder))
 
-    async def next_news(self, seen: int) -> messages.Progressed:
-        self._news_shown = max(self._news_shown, seen)
-        self._announce_change()
-        await self._until(lambda: self._news_count > seen)
-        return messages.Progressed(list(self._news)[seen - self._news_count :], self._news_count)
-
-    async def next_need_or_result(self, needs_seen: int) -> Message:
-        while not self._result:
-            if self._need and self._need.number > needs_seen:
-                return self._need
-            await self._changed.wait()
-        return self._result
-
-    def supply(self, number: int, answer: Message) -> None:
-        """An answer to a need that the job no longer has is dropped."""
-        if self._need and self._need.number == number and self._answer is None:
-            self._answer = answer
-            self._announce_change()
-
-    async def _until(self, condition: Callable[[], bool]) -> None:
-        while not condition():
-            await self._changed.wait()
-
-    def _announce_change(self) -> None:
-        self._changed.set()
-        self._changed = trio.Event()
+    async def begin_commit(self, commit: Commit) -> None:
+        """From here on, the job cannot be cancelled."""
+        await trio.lowlevel.checkpoint_if_cancelled()
+        self.is_committing = True
+        await self.save(commit=commit)

@@ -13,6 +13,7 @@ from cdcnet.base.tasks import gather
 from cdcnet.daemon.master.jobs.distribution import new_multicast_session
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.net.speed import sending_rate
+from cdcnet.planner.conditions import DEFAULT_MAP_RATE
 from cdcnet.proto import messages
 from cdcnet.proto.messages import ProbeResult
 from cdcnet.specs.dataset import Sending
@@ -26,6 +27,7 @@ _SENDERS = 4
 _LEAST_PROBED = 3  # It takes this many workers to tell the kinds of network apart.
 _MORE_THAN_ONE_LINK = 1.45
 _VALID_S = 600
+_ASSUMED_GOODPUT = 12_500_000  # A link that others use is taken to be slow, until it is probed.
 _FASTEST_MULTICAST_PROBE = 100_000_000  # A worker sends no more bytes in a second than this.
 _AS_FAST = 0.7  # Multicast that comes at this part of the rate at which it left is not held back.
 
@@ -38,19 +40,24 @@ class _Remembered(Generic[Result]):
         self._found: dict[tuple[int, ...], tuple[Result, float]] = {}
 
     def known(self, workers: JobWorkers) -> Result | None:
+        """Beside other jobs, which would disturb a new probe, a result of any age will do."""
         result, found_at = self._found.get(tuple(workers.nodes), (None, -float("inf")))
-        return result if trio.current_time() - found_at <= _VALID_S else None
+        is_fresh = trio.current_time() - found_at <= _VALID_S
+        return result if is_fresh or not workers.reservation.is_alone else None
 
     async def __call__(self, workers: JobWorkers, *arguments: Any) -> Result:
-        if (result := self.known(workers)) is None:
-            result = await self._probe(workers, *arguments)
-            self._found = {tuple(workers.nodes): (result, trio.current_time())}
+        if (result := self.known(workers)) is not None:
+            return result
+        async with workers.reservation.exclusive():
+            if (result := self.known(workers)) is None:  # Another job may have probed meanwhile.
+                result = await self._probe(workers, *arguments)
+                self._found = {tuple(workers.nodes): (result, trio.current_time())}
         return result
 
 
 class NetworkProbe:
     def __init__(self) -> None:
-        self.map_rate = _Remembered(_map_rate)
+        self._map_rate = _Remembered(_map_rate)
         self.measured = _Remembered(self._measure)
         self.zone_goodput = _Remembered(_zone_rate)
         self._ring_rate = _Remembered(_ring_rate)
@@ -71,11 +78,21 @@ class NetworkProbe:
         rate = await self._multicast_rate(workers, goodput, sending)
         return None if rate == float("inf") else rate
 
+    async def map_rate(self, workers: JobWorkers) -> float:
+        """No job waits for the cluster only to learn this."""
+        if workers.reservation.is_alone:
+            return await self._map_rate(workers)
+        return self._map_rate.known(workers) or DEFAULT_MAP_RATE
+
     async def glance(self, workers: JobWorkers) -> ProbeResult:
         """Enough to tell whether compression pays: what a host can send while others do too."""
         if found := self.measured.known(workers):
             return found
-        return ProbeResult("switched", await self._ring_rate(workers), await self.map_rate(workers))
+        if workers.reservation.is_alone:
+            goodput = await self._ring_rate(workers)
+        else:
+            goodput = self._ring_rate.known(workers) or _ASSUMED_GOODPUT
+        return ProbeResult("switched", goodput, await self.map_rate(workers))
 
     async def _measure(self, workers: JobWorkers) -> ProbeResult:
         nodes, map_rate = _probed(workers), await self.map_rate(workers)
@@ -141,7 +158,10 @@ async def _multicast_rate(workers: JobWorkers, goodput: float, sending: Sending)
     """One worker sends as fast as TCP did. Returns infinity if all the others keep up with it."""
     nodes = _probed(workers)
     request = messages.MeasureMulticast(
-        new_multicast_session(workers, sending), nodes[0], min(goodput, _FASTEST_MULTICAST_PROBE)
+        workers.job,
+        new_multicast_session(workers, sending),
+        nodes[0],
+        min(goodput, _FASTEST_MULTICAST_PROBE),
     )
     try:
         replies = await workers.ask(lambda _: request, messages.Rate, nodes)

@@ -25,12 +25,15 @@ def order_attempt(
     workers: JobWorkers,
     *,
     is_counted: bool,
+    memory_share: float,
 ) -> messages.RunAttempt:
     settings, placed, design = job.settings, plan.placed, plan.design
     nodes = [placed.nodes[worker] for worker in placed.survivors(workers).tolist()]
     facts = [workers.facts[node] for node in nodes]
     threads = min(settings.threads or MAX_THREADS, max(fact.threads for fact in facts))
-    memory_bytes = min(fact.memory_bytes for fact in facts)
+    if workers.reservation.demand.is_small and not workers.reservation.is_alone:
+        threads = 1  # It then does not wait for the threads that the other jobs share.
+    memory_bytes = int(memory_share * min(fact.memory_bytes for fact in facts))
     rounds, window = plan_rounds(
         operation,
         design,
@@ -52,6 +55,7 @@ def order_attempt(
         window=window,
         transport=plan.transport.name,
         most_threads=threads,
+        memory_share=memory_share,
         coding=plan.coding,
         compress=plan.compress,
         compress_parts=plan.sending.compress,

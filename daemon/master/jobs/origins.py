@@ -12,8 +12,7 @@ from cdcnet.specs.worker_files import Home
 
 
 def find_version(catalog: Catalog, name: str, folder: str) -> Contents:
-    contents = catalog.find(name)
-    if contents.folder != folder:
+    if not (contents := catalog.find_version(name, folder)):
         raise JobError(f"dataset {name} was replaced while this job waited; submit it again")
     return contents
 

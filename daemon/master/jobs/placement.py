@@ -25,7 +25,7 @@ from cdcnet.sources.base import Source
 from cdcnet.sources.replicas import ReplicaSource
 from cdcnet.specs.dataset import Contents, Sending, StoredFile
 from cdcnet.specs.design import DesignSpec, Labels
-from cdcnet.specs.records import LongRecords
+from cdcnet.specs.records import FormatSpec, LongRecords
 
 
 @dataclass(frozen=True)
@@ -164,13 +164,22 @@ def stored_files(
 
 
 async def divide(
-    entry: QueueEntry, design: Design, source: Source, samples: bool = False
+    entry: QueueEntry,
+    workers: JobWorkers,
+    design: Design,
+    source: Source,
+    records: FormatSpec,
+    samples: bool = False,
 ) -> tuple[Division, float]:
     """Cut the source into the design's files. If it `samples`, it also finds how they compress."""
     if division := source.divide(design.weights):
         return division, 1.0
     need = messages.CutInput(design.weights.tolist(), samples)
-    reply = await entry.wait_for(need, messages.InputCut)
+    if entry.is_detached:
+        request = messages.CutSharedInput(source.packed(), records, need)
+        reply = await workers.links[workers.nodes[0]].call(request, messages.InputCut)
+    else:
+        reply = await entry.wait_for(need, messages.InputCut)
     cuts = np.array(reply.cuts, np.int64)
     has_both_ends = len(cuts) == design.files + 1 and cuts[0] == 0 and cuts[-1] == source.size
     if not has_both_ends or (np.diff(cuts) < 0).any():
@@ -179,8 +188,8 @@ async def divide(
 
 
 async def in_place(
-    entry: QueueEntry, workers: JobWorkers, spec: DesignSpec, source: Source
+    entry: QueueEntry, workers: JobWorkers, spec: DesignSpec, source: Source, records: FormatSpec
 ) -> Placement:
     design = await trio.to_thread.run_sync(schemes.build, spec)
-    division, _ = await divide(entry, design, source)
+    division, _ = await divide(entry, workers, design, source, records)
     return Placement(spec, design, workers.nodes, division, source, design.holds)

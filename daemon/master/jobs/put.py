@@ -50,7 +50,7 @@ class Put:
         workers, wanted = self._workers, self._wanted
         await self._entry.announce("place")
         placed = await self._source.place(self)
-        contents = await storing.commit(workers, self._catalog, wanted, placed)
+        contents = await storing.commit(self._entry, workers, self._catalog, wanted, placed)
         self.replicas, copies = int(placed.holds.sum()), int(placed.holds.sum(axis=1).min())
         zones = zones_spanned(placed.holds, contents.design.labels)
         problems = storing.shortfall(wanted.name, copies, wanted.copies)
@@ -71,7 +71,7 @@ class Put:
         return await (await self._replication(None)).load(self._source, self._wanted.format)
 
     async def upload(self) -> Placement:
-        return await (await self._replication("client")).upload(self._source)
+        return await (await self._replication("client")).upload(self._source, self._wanted.format)
 
     async def gather(self, homes: Sequence[Home]) -> Placement:
         origins.require_owners(self._workers, homes)
@@ -97,5 +97,5 @@ class Put:
         design = await trio.to_thread.run_sync(schemes.build, spec)
         sending = chooser.sending(chooser.may_compress(workers))
         return Replication(
-            self._entry, workers, spec, design, sending, copies=wanted.copies, is_for_job=False
+            self._entry, workers, spec, design, sending, copies=wanted.copies, dataset=wanted.name
         )

@@ -1,113 +1,137 @@
-"""Jobs run one at a time, in the order in which they came."""
+"""The jobs that have not ended, and the clients that they belong to."""
 
 import logging
-from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
-from dataclasses import dataclass, field
-from functools import partial
+import time
 
-import trio
+import msgspec
 
-from cdcnet.base.errors import ClusterError, InputError, JobError, first_error
-from cdcnet.base.limits import MAX_QUEUED_JOBS
+from cdcnet.base.errors import ClusterError, InputError, JobError, ProtocolError
+from cdcnet.base.limits import LISTED_ENDED_JOBS, MAX_ENDED_JOBS, MAX_QUEUED_JOBS
 from cdcnet.daemon.master.jobs.entry import QueueEntry
-from cdcnet.daemon.node import Totals
-from cdcnet.net.link import Link, reply_of
+from cdcnet.daemon.master.jobs.history import JobHistory
+from cdcnet.daemon.node import Node
+from cdcnet.net.link import Link
 from cdcnet.proto import messages
-from cdcnet.proto.messages import Message
-from cdcnet.specs.report import JobStatus
+from cdcnet.proto.job_records import JobRecord
+from cdcnet.specs.report import JobState, JobStatus
 
-Work = Callable[[QueueEntry], Awaitable[Message]]
-
-_REMEMBERED_JOBS = 50
+_MOST_DESCRIPTION_LETTERS = 200
 
 log = logging.getLogger("cdcnet")
 
 
-@dataclass
-class _Owner:
-    """A client's connection, with the jobs that it has submitted."""
+def _status_of(record: JobRecord) -> JobStatus:
+    error = record.result.text if isinstance(record.result, messages.Failure) else ""
+    return JobStatus(
+        record.job, record.description, record.state, "", record.seconds, error, record.is_detached
+    )
 
-    nursery: trio.Nursery
-    jobs: list[str] = field(default_factory=list)
+
+def _has_given_up(entry: QueueEntry | None, record: JobRecord | None) -> bool:
+    """Whether a job is cancelled for the lack of its client, or is about to be."""
+    if entry:
+        return not (entry.is_detached or entry.is_committing)
+    return bool(record and record.state == "cancelled" and not record.is_cancelled)
 
 
 class JobQueue:
-    def __init__(self, totals: Totals, label: str) -> None:
-        self._totals = totals
-        self._label = label
-        self._turn = trio.StrictFIFOLock()
-        self._owners: dict[Link, _Owner] = {}
-        self._owned: dict[str, QueueEntry] = {}  # An ended job stays here for its result.
-        self._open: dict[str, QueueEntry] = {}
-        self._ended: deque[JobStatus] = deque(maxlen=_REMEMBERED_JOBS)
+    def __init__(self, node: Node) -> None:
+        self._totals = node.totals
+        self._label = node.config.label
+        self._history = JobHistory(node)
+        self.entries: dict[str, QueueEntry] = {}  # They are in the order in which they came.
+        for record in self._history.unfinished:
+            self._add(msgspec.structs.replace(record, restarts=record.restarts + 1))
 
-    @property
-    def running(self) -> str | None:
-        running = (one for one in self._open.values() if one.state == "running" and not one.is_over)
-        return next((entry.id for entry in running), None)
+    def able_to_commit(self) -> list[str]:
+        return [job for job, entry in self.entries.items() if not entry.is_over]
 
-    def statuses(self) -> list[JobStatus]:
-        return [*self._ended, *(entry.status() for entry in self._open.values())]
+    def running(self) -> list[str]:
+        return [job for job, entry in self.entries.items() if entry.state == "running"]
 
-    def find(self, job: str) -> QueueEntry:
-        if job not in self._owned:
-            raise JobError(f"the master knows no job {job}; submit it again")
-        return self._owned[job]
+    def writers(self, target: str) -> list[QueueEntry]:
+        return [
+            entry for entry in self.entries.values() if target and entry.record.target == target
+        ]
 
-    def cancel(self, job: str) -> None:
-        if job not in self._open:
-            raise InputError(f"no job {job!r} is queued or running; `cdcctl jobs` lists them")
-        self._open[job].scope.cancel()
+    def statuses(self, ended: int = LISTED_ENDED_JOBS) -> list[JobStatus]:
+        """Lists so many of the jobs that have ended, and then all the others."""
+        records = list(self._history.ended.values())
+        last = records[max(len(records) - ended, 0) :]
+        return [*map(_status_of, last), *(entry.status() for entry in self.entries.values())]
 
-    @asynccontextmanager
-    async def owner(self, client: Link) -> AsyncIterator[None]:
-        """The client may submit jobs within this block. They are cancelled when it ends."""
-        async with trio.open_nursery() as nursery:
-            owner = self._owners[client] = _Owner(nursery)
-            try:
-                yield
-            finally:
-                del self._owners[client]
-                for job in owner.jobs:
-                    del self._owned[job]
-            nursery.cancel_scope.cancel()
+    def ended(self, job: str) -> JobRecord:
+        if job not in self._history.ended:
+            raise InputError(
+                f"the master knows no job {job}; `cdcctl jobs --all` lists the last "
+                f"{MAX_ENDED_JOBS:,}"
+            )
+        return self._history.ended[job]
 
-    def submit(self, client: Link, description: str, work: Work) -> messages.Accepted:
-        if client not in self._owners:
-            raise InputError("only a client can submit a job")
-        if len(self._open) >= MAX_QUEUED_JOBS:
+    def submit(
+        self, client: Link, order: messages.Enqueue, description: str, target: str
+    ) -> QueueEntry:
+        if order.job in self.entries or order.job in self._history.ended:
+            raise ProtocolError(f"there is a job {order.job} already")
+        if len(self.entries) >= MAX_QUEUED_JOBS:
             raise ClusterError(f"{MAX_QUEUED_JOBS} jobs are waiting already; try again later")
-        entry, owner = QueueEntry(description), self._owners[client]
-        self._open[entry.id] = self._owned[entry.id] = entry
-        owner.jobs.append(entry.id)
-        log.info("job %s: %s", entry.id, description)
-        owner.nursery.start_soon(self._run, entry, work)
-        return messages.Accepted(entry.id)
+        record = JobRecord(
+            order.job,
+            self._history.next_number(),
+            description[:_MOST_DESCRIPTION_LETTERS],
+            time.time(),
+            order.findings,
+            order=order,
+            target=target,
+        )
+        log.info("job %s: %s", order.job, description)
+        entry = self._add(record)
+        entry.attach(client)
+        return entry
 
-    async def _run(self, entry: QueueEntry, work: Work) -> None:
-        in_turn = partial(self._work_in_turn, entry, work)
-        entry.finish(await reply_of(in_turn, self._label, f"job {entry.id}"))
+    def _add(self, record: JobRecord) -> QueueEntry:
+        entry = QueueEntry(record, self._history)
+        for earlier in self.writers(record.target):
+            earlier.later_writers.append(entry)
+        self.entries[entry.id] = entry
+        return entry
 
-    async def _work_in_turn(self, entry: QueueEntry, work: Work) -> Message:
-        try:
-            with entry.scope, first_error():
-                if self._turn.locked():
-                    entry.advance("queued", 0.0)
-                async with self._turn:
-                    entry.state = "running"
-                    result = await work(entry)
-                    entry.state = "done"
-                    return result
-        except Exception as error:
-            entry.state = "failed"
-            log.error("job %s: %s", entry.id, error)
-            raise
-        finally:
-            if entry.state in ("queued", "running"):
-                entry.state = "cancelled"
-            log.info("job %s: %s", entry.id, entry.state)
-            self._totals.jobs[entry.state] += 1
-            self._ended.append(self._open.pop(entry.id).status())
-        raise JobError(f"job {entry.id} was cancelled")
+    def attach(self, client: Link, job: str) -> None:
+        """Only a resumed job takes its client back. What that had begun cannot be repeated."""
+        entry, record = self.entries.get(job), self._history.ended.get(job)
+        if entry and not entry.owner:
+            entry.attach(client)
+        elif not (entry or record):
+            raise ClusterError(
+                f"{self._label} was lost, and has no record of job {job} now; run this again"
+            )
+        elif _has_given_up(entry, record):
+            raise ClusterError(
+                f"{self._label} is running, but gave up on this client: it was silent for too "
+                "long, as when it is suspended or cut off. Run this again"
+            )
+
+    def client_left(self, client: Link) -> None:
+        for entry in self.entries.values():
+            if entry.owner is client and not (entry.is_detached or entry.is_committing):
+                entry.scope.cancel()
+
+    async def cancel(self, job: str) -> None:
+        if not (entry := self.entries.get(job)):
+            raise InputError(f"no job {job!r} is queued or running; `cdcctl jobs` lists them")
+        if entry.is_committing:
+            raise JobError(f"job {job} is committing its output, so it is too late to cancel it")
+        entry.scope.cancel()
+        await entry.save(is_cancelled=True)
+
+    async def end(self, entry: QueueEntry, state: JobState, result: messages.Result) -> None:
+        log.info("job %s: %s", entry.id, state)
+        self._totals.jobs[state] += 1
+        del self.entries[entry.id]
+        entry.later_writers.clear()
+        dropped = {"order": None, "input": None, "commit": None, "replaceable": ()}
+        entry.change(state=state, result=result, seconds=entry.seconds, **dropped)
+        if not entry.is_detached:  # No master resumes it without its client, so it need not wait.
+            entry.finish(result)
+        await entry.save()
+        entry.finish(result)

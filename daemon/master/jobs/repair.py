@@ -100,7 +100,7 @@ async def _repair_in_place(
     )
     if new_slots != contents.slots and not len(lost_files):
         reassigned = msgspec.structs.replace(contents, slots=new_slots)
-        await catalog.commit(name, reassigned, "repair", contents.folder)
+        await catalog.commit(name, reassigned, "repair", contents.folder, entry.before_commit)
 
     short = len(contents.files) * max(contents.wanted_copies - contents.planned_copies, 0)
     missing = int(planned.sum() - (found.holds & goal).sum()) - restored + short

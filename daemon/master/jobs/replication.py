@@ -5,7 +5,7 @@ spreads it, and whoever still lacks a copy fetches it over TCP.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import msgspec
@@ -18,6 +18,7 @@ from cdcnet.base.text import counted
 from cdcnet.base.units import show_size
 from cdcnet.daemon.master.jobs import distribution, placement, scattered
 from cdcnet.daemon.master.jobs.entry import QueueEntry
+from cdcnet.daemon.master.jobs.kept_copies import KeptCopies, put_key
 from cdcnet.daemon.master.jobs.placement import Placement
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.formats.base import Division
@@ -39,16 +40,24 @@ async def copy(
     files: Sequence[StoredFile],
     having: Sequence[tuple[int, ...]],
     compress: bool,
+    continued: Mapping[int, list[int]] | None = None,
 ) -> dict[int, list[StoredFile]]:
-    """Each live holder that lacks a file fetches it from those `having` it. Returns what came."""
+    """Each live holder that lacks a file fetches it from those `having` it. Returns what came.
+
+    `continued` has the files of which each node has the start already.
+    """
     wanted = defaultdict(list)
     for file, sources in zip(files, having, strict=True):
         for holder in file.holders:
             if sources and holder in workers.links and holder not in sources:
                 wanted[holder].append(StoredFile(file.number, file.size, file.hash, sources))
-    await workers.ask(
-        lambda node: messages.Pull(source, target, wanted[node], compress), messages.Done, wanted
-    )
+
+    def request(node: int) -> messages.Pull:
+        return messages.Pull(
+            source, target, wanted[node], compress, (continued or {}).get(node, [])
+        )
+
+    await workers.ask(request, messages.Done, wanted)
     return wanted
 
 
@@ -64,17 +73,20 @@ class Replication:
         sending: Sending,
         *,
         copies: int = 1,
-        is_for_job: bool,
+        dataset: str | None = None,
     ) -> None:
-        """A put can do without the transport. A job cannot, as its shuffle needs that too."""
+        """A put names its `dataset`. It can do without the transport, which a shuffle cannot."""
         self._entry = entry
         self._workers = workers
         self._spec = spec
         self._design = design
         self._sending = sending
-        self._is_for_job = is_for_job
+        self._dataset = dataset
+        self._is_for_job = dataset is None
+        self._put_bytes: int | None = None  # One copy of all a put's files takes about this much.
         self._nodes = workers.nodes
         self._folder = entry.new_folder()
+        self._kept = KeptCopies(workers, self._folder, self._nodes, design.files)
         self._holds = placement.holds_for(design, copies, spec.labels)
         self._have = np.zeros_like(self._holds)
         self._sizes, self._hashes = np.zeros((2, design.files), np.uint64)
@@ -85,12 +97,13 @@ class Replication:
             and int(self._holds.sum()) > design.files
         )
 
-    async def upload(self, source: Source) -> Placement:
+    async def upload(self, source: Source, records: FormatSpec) -> Placement:
         """The client sends each file once: to all its holders if it can, and else to one."""
         division, compression = await placement.divide(
-            self._entry, self._design, source, self._sending.compress
+            self._entry, self._workers, self._design, source, records, self._sending.compress
         )
         remedy = "put the input under a --share folder" if self._is_for_job else None
+        await self._take_up(source, division, compression)
         await self._make_room(division, compression, remedy)
         if self._sends_once:
             try:
@@ -99,6 +112,7 @@ class Replication:
             except MulticastError as error:
                 self._workers.note(f"{str(error).partition(';')[0]}, so it sent each file by TCP")
                 self._folder = self._entry.new_folder()
+                await self._take_up(source, division, compression)
         first_holders = self._design.first_holders
         await self._from_client(division.cuts, Sending(), self._one_each(first_holders))
         await self._spread(first_holders)
@@ -107,7 +121,7 @@ class Replication:
     async def load(self, source: Source, records: FormatSpec) -> Placement:
         """Each holder copies its files from the source. Raises ReplicaError if they differ."""
         division, compression = await placement.divide(
-            self._entry, self._design, source, self._sending.compress
+            self._entry, self._workers, self._design, source, records, self._sending.compress
         )
         await self._make_room(division, compression)
         request = messages.OpenSource(self._folder, source.packed(), records)
@@ -138,14 +152,45 @@ class Replication:
         division, compression = await scattered.divide(
             self._workers, folder, homes, self._design.weights, most_bytes
         )
+        await self._take_up(source, division, compression)
         await self._make_room(division, compression)
         makers = scattered.makers(homes, self._nodes, division.cuts, self._holds, self._sends_once)
+        await self._kept.drop(self._one_each(makers) & self._kept.unchecked)
         await self._make_files(division.cuts, self._one_each(makers))
         await self._spread(makers)
         return await self._completed(division)
 
     def _one_each(self, workers: Ints) -> Flags:
         return np.asarray(workers[:, None] == np.arange(len(self._nodes)))
+
+    async def _take_up(self, source: Source, division: Division, compression: float) -> None:
+        if self._dataset:
+            compress = self._sending.compress
+            self._put_bytes = int(division.cuts[-1] / (compression if compress else 1))
+            self._kept = KeptCopies(self._workers, self._folder, self._nodes, self._design.files)
+            key = put_key(source.content_hint, division.cuts, self._holds, compress)
+            await self._kept.take_up(self._dataset, key, self._holds)
+
+    def _distribution(
+        self, sending: Sending, senders: Ints, receivers: Flags
+    ) -> messages.Distribution:
+        skipped = self._kept.skipped(receivers)
+        return distribution.new_distribution(
+            self._workers,
+            sending,
+            self._folder,
+            self._nodes,
+            senders,
+            receivers,
+            self._put_bytes,
+            skipped,
+        )
+
+    async def _drop_wrong_copies(self) -> bool:
+        """Returns whether there were any."""
+        wrong = await self._kept.drop_wrong(self._have, self._files(self._holds))
+        self._have &= ~wrong
+        return bool(wrong.any())
 
     async def _make_room(
         self, division: Division, compression: float, remedy: str | None = None
@@ -175,10 +220,13 @@ class Replication:
     # The first copies.
 
     async def _from_client(self, cuts: Ints, sending: Sending, receivers: Flags) -> None:
+        await self._upload_once(cuts, sending, receivers)
+        while await self._drop_wrong_copies() and not self._have.any(axis=1).all():
+            await self._upload_once(cuts, sending, receivers)
+
+    async def _upload_once(self, cuts: Ints, sending: Sending, receivers: Flags) -> None:
         workers, client = self._workers, np.full(len(receivers), len(self._nodes))
-        order = distribution.new_distribution(
-            workers, sending, self._folder, self._nodes, client, receivers
-        )
+        order = self._distribution(sending, client, receivers)
         need = messages.UploadFiles(order, cuts.tolist(), self._sending.compress)
         if transports.find(sending.transport).places_files:
             async with distribution.receiving(workers, order):
@@ -218,9 +266,7 @@ class Replication:
         if not (self._sends_once and receivers.any()):
             return
         workers, folder = self._workers, self._folder
-        order = distribution.new_distribution(
-            workers, self._sending, folder, self._nodes, senders, receivers
-        )
+        order = self._distribution(self._sending, senders, receivers)
         try:
             async with distribution.receiving(workers, order):
                 replies = await workers.ask(
@@ -241,6 +287,7 @@ class Replication:
         else:
             self._have |= made
             self._note_missed(missed)
+            await self._drop_wrong_copies()
 
     def _note_missed(self, missed: Sequence[messages.Missed]) -> None:
         for node, why in {one.node: one.why for one in missed if one.files}.items():
@@ -274,7 +321,15 @@ class Replication:
         having = [
             tuple(np.roll(nodes[held], number).tolist()) for number, held in enumerate(self._have)
         ]
-        await copy(workers, folder, folder, self._files(goal), having, self._sending.compress)
+        await copy(
+            workers,
+            folder,
+            folder,
+            self._files(goal),
+            having,
+            self._sending.compress,
+            self._kept.continued(),
+        )
         surplus = {
             node: numbers.tolist()
             for node, held in zip(self._nodes, (self._have & ~goal).T, strict=True)

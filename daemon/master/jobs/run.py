@@ -11,6 +11,7 @@ from cdcnet import schemes
 from cdcnet.base.errors import (
     BadRecordError,
     DecodingError,
+    InputError,
     MulticastError,
     ReplicaError,
     first_error,
@@ -39,10 +40,11 @@ from cdcnet.proto import messages
 from cdcnet.schemes.model import Design
 from cdcnet.schemes.scheme import counted_figures
 from cdcnet.sinks import unpack_sink
+from cdcnet.sinks.shared import SharedSink
 from cdcnet.sources import unpack_source
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.job import Job
-from cdcnet.specs.report import NetworkBytes, Report, Seconds
+from cdcnet.specs.report import Report, Seconds
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class Run:
         self._staging = InputStaging(
             services.catalog, services.locator, self._chooser, entry, workers, job, wanted
         )
-        self._queued_s = trio.current_time() - entry.submitted_at
+        self._queued_s = entry.seconds
         self._attempts = 0
         self._slow: list[int] = []
         self._compressed = False  # It says whether the last attempt was.
@@ -96,7 +98,8 @@ class Run:
         while True:
             try:
                 success = await self._workers.retrying(self._try)
-                return write_report(success, self._history(await self._workers.traffic.totals()))
+                await self._workers.traffic.read_counters()
+                return self._report(success)
             except _Straggling as found:
                 self._workers.drop(found.reasons)
                 self._slow += found.reasons
@@ -117,13 +120,15 @@ class Run:
 
     async def _try(self) -> Success:
         entry, workers, operation = self._entry, self._workers, self._operation
+        if isinstance(self._sink, SharedSink):
+            await workers.links[workers.nodes[0]].call(
+                messages.StageOutput(self._job.sink), messages.Done
+            )
         plan = await self._staging.plan()
         record_numbers, counted = self._services.record_numbers, None
         if first_records := record_numbers.recall(plan.placed, self._job.format):
             counted = messages.Splitters([], first_records) if operation.numbers_records else None
-        order = order_attempt(
-            entry.new_folder(), self._job, operation, plan, workers, is_counted=counted is not None
-        )
+        order = await self._order(plan, is_counted=counted is not None)
         self._attempts += 1
         self._compressed = plan.compress
         await workers.traffic.enter("shuffle")
@@ -138,6 +143,17 @@ class Run:
         for outcome in outcomes:
             for note in outcome.notes:
                 workers.note(note)
+        success = Success(
+            order,
+            plan.design,
+            schemes.figures(order.design) if plan.is_as_built else counted_figures(plan.design),
+            outcomes,
+            operation.seed,
+            coordinator.seconds,
+            plan.labels.weights,
+            coordinator.forwarding.sent_bytes,
+        )
+        entry.result_of_commit = lambda _: messages.Finished(self._report(success))
         delivery = PartDelivery(
             entry,
             workers,
@@ -148,19 +164,24 @@ class Run:
             plan.placed.division.long_records,
             self._copies,
             partial(self._make_again, plan, order, outcomes, coordinator.splitters),
+            is_read_in_place=not plan.placed.files,
         )
         await workers.traffic.enter("output")
         await self._sink.deliver(delivery)
-        return Success(
-            order,
-            plan.design,
-            schemes.figures(order.design) if plan.is_as_built else counted_figures(plan.design),
-            outcomes,
-            operation.seed,
-            coordinator.seconds,
-            plan.labels.weights,
-            coordinator.forwarding.sent_bytes,
+        return success
+
+    async def _order(self, plan: Plan, is_counted: bool) -> messages.RunAttempt:
+        workers, folder = self._workers, self._entry.new_folder()
+        order = partial(
+            order_attempt, folder, self._job, self._operation, plan, workers, is_counted=is_counted
         )
+        try:
+            return order(memory_share=workers.reservation.share)
+        except InputError:
+            # Its long records need more than it has reserved. If all is too little, this raises.
+            with_all = order(memory_share=1.0)
+        await workers.reservation.make_exclusive()
+        return with_all
 
     def _coordinator(
         self,
@@ -239,11 +260,11 @@ class Run:
         keeps_copies = len(others) >= copies and len(left) >= min(copies, len(zones))
         return keeps_copies and self._staging.is_complete_on(others)
 
-    def _history(self, network_bytes: NetworkBytes) -> History:
+    def _report(self, success: Success) -> Report:
         place_s = self._staging.seconds
         seconds = Seconds(
             place=place_s,
-            total=trio.current_time() - self._entry.submitted_at - place_s,
+            total=self._entry.seconds - place_s,
             queued=self._queued_s,
             probe=self._chooser.probe_s,
         )
@@ -254,6 +275,8 @@ class Run:
                 "without waiting for it"
             )
         lost, slow = sorted(self._workers.lost), sorted(self._slow)
-        return History(
-            self._entry.id, self._size, seconds, self._attempts, lost, slow, notes, network_bytes
+        sent = self._workers.traffic.totals
+        history = History(
+            self._entry.id, self._size, seconds, self._attempts, lost, slow, notes, sent
         )
+        return write_report(success, history)

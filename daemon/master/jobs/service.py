@@ -1,38 +1,29 @@
-"""The requests that wait in the queue, and those by which a client follows them."""
+"""The requests by which a client submits a job, and follows it."""
 
-from collections.abc import Awaitable, Callable
-from functools import partial
+from contextlib import suppress
 
-import msgspec
 import trio
 
-from cdcnet import schemes
-from cdcnet.base.errors import InputError
+from cdcnet.base.errors import InputError, NodeLostError, ReplacedError
+from cdcnet.base.limits import LISTED_ENDED_JOBS, MAX_ENDED_JOBS
+from cdcnet.base.tasks import gather
 from cdcnet.daemon.master.datasets.service import DatasetService
+from cdcnet.daemon.master.jobs import shared_output
 from cdcnet.daemon.master.jobs.attempts import AttemptService
-from cdcnet.daemon.master.jobs.choosing import PlanChooser
-from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.forwarding import forward_chunk
+from cdcnet.daemon.master.jobs.lifecycle import Lifecycle
 from cdcnet.daemon.master.jobs.network_probe import NetworkProbe
-from cdcnet.daemon.master.jobs.put import Put
 from cdcnet.daemon.master.jobs.queue import JobQueue
-from cdcnet.daemon.master.jobs.repair import repair
-from cdcnet.daemon.master.jobs.run import Run, Services
-from cdcnet.daemon.master.jobs.storing import DatasetRequest
-from cdcnet.daemon.master.jobs.traffic import TrafficMeter
-from cdcnet.daemon.master.jobs.workers import JobWorkers
-from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
+from cdcnet.daemon.master.jobs.run import Services
+from cdcnet.daemon.master.jobs.tasks import Task, Tasks
+from cdcnet.daemon.master.membership.registry import WorkerRegistry
 from cdcnet.daemon.node import Node
+from cdcnet.net.connect import CLIENT
 from cdcnet.net.link import Handler, Link
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
-from cdcnet.sinks import unpack_sink
-from cdcnet.sources import unpack_source
-from cdcnet.specs.design import DesignSpec
-from cdcnet.specs.options import Settings
-from cdcnet.specs.profile import DataProfile
-
-Work = Callable[[QueueEntry, JobWorkers], Awaitable[Message]]
+from cdcnet.specs.dataset import Contents
+from cdcnet.specs.fields import DATASET_PREFIX
 
 
 class JobService:
@@ -42,151 +33,123 @@ class JobService:
         self._queue = queue
         self._registry = registry
         self._datasets = datasets
-        self._catalog = datasets.catalog
-        self._totals = node.totals
-        self._count_own_bytes = node.network_bytes
-        attempts = AttemptService()
-        self._services = Services(self._catalog, datasets.locator, NetworkProbe(), attempts.running)
+        self._catalog = catalog = datasets.catalog
+        self._traffic = node.traffic
+        attempts = AttemptService(node.traffic)
+        services = Services(catalog, datasets.locator, NetworkProbe(), attempts.running)
+        self._tasks = Tasks(registry, datasets, services, node.totals)
+        self._lifecycle = Lifecycle(node, queue, registry, catalog, self._tasks)
+        self._nursery: trio.Nursery  # It is there once `run` has started.
+        for entry in queue.entries.values():
+            if entry.record.input:
+                catalog.pins.add(entry.id, entry.record.input)
         self.listeners = attempts.listeners
         self.handlers: dict[type[Message], Handler] = {
-            messages.Submit: self._submit,
-            messages.Put: self._put,
-            messages.Remove: self._remove,
-            messages.Restore: self._restore,
-            messages.RepairDataset: self._repair,
-            messages.Probe: self._probe,
+            messages.CheckOutput: self._check_output,
+            messages.Enqueue: self._enqueue,
+            messages.Attach: self._attach,
             messages.AwaitProgress: self._await_progress,
             messages.AwaitJob: self._await_job,
+            messages.AwaitResult: self._await_result,
             messages.Supply: self._supply,
             messages.ListJobs: self._list_jobs,
             messages.Cancel: self._cancel,
+            messages.Lookup: self._lookup,
             messages.ForwardChunk: self._forward_chunk,
             **attempts.handlers,
         }
 
-    def _enqueue(
-        self, client: Link, description: str, work: Work, is_put: bool = False
-    ) -> messages.Accepted:
-        return self._queue.submit(client, description, partial(self._with_workers, work, is_put))
+    async def run(self, task_status: trio.TaskStatus[None]) -> None:
+        """Resume the jobs of the master before, and run those that come."""
+        async with trio.open_nursery() as self._nursery:
+            for entry in self._queue.entries.values():
+                self._nursery.start_soon(self._lifecycle.run, entry)
+            task_status.started()
+            await trio.sleep_forever()
 
-    async def _with_workers(self, work: Work, is_put: bool, entry: QueueEntry) -> Message:
-        await self._registry.await_workers(REJOIN_S)
-        workers = JobWorkers(
-            entry.id,
-            self._registry,
-            TrafficMeter(self._count_own_bytes, "input" if is_put else "shuffle"),
-        )
-        uncommitted_before = self._catalog.uncommitted
-        try:
-            async with workers.leased(is_put):
-                return await work(entry, workers)
-        finally:
-            entry.is_over = True
-            if self._catalog.uncommitted - uncommitted_before:
-                with trio.CancelScope(shield=True):
-                    await self._catalog.reconcile()
+    async def _check_output(self, client: Link, request: messages.CheckOutput) -> None:
+        await self._registry.await_workers(0)
+        await shared_output.check(self._registry.links, request)
 
-    def _design_for(self, settings: Settings) -> DesignSpec:
-        hosts = self._registry.hosts
-        count, labels = len(hosts.workers), hosts.labels_of(hosts.workers)
-        spec = schemes.choose(count, settings.scheme, settings.r, settings.shares, labels)
-        schemes.require_buildable(spec)
-        return spec
+    async def _enqueue(self, client: Link, order: messages.Enqueue) -> None:
+        if client.node != CLIENT:
+            raise InputError("only a client can submit a job")
+        task = await self._tasks.of(order.request)
+        await self._registry.await_workers(0)
+        if order.detaches and task.sink and task.sink.needs_client:
+            raise InputError("only its client could write this job's output, so it cannot detach")
+        detaches_at_once = order.detaches and not await self._needs_upload(task)
+        await trio.lowlevel.checkpoint_if_cancelled()  # The client may have left meanwhile.
+        version = self._version_read(task)
+        entry = self._queue.submit(client, order, task.description, task.target)
+        if version:
+            self._catalog.pins.add(entry.id, version)
+            entry.change(input=version)
+        self._nursery.start_soon(self._lifecycle.run, entry, task, detaches_at_once)
+        await entry.accepted.wait()
 
-    async def _submit(self, client: Link, request: messages.Submit) -> Message:
-        job, listed, wanted = request.job, len(self._registry.hosts.workers), None
-        source, sink = unpack_source(job.source), unpack_sink(job.sink)
-        if job.settings.scheme != "auto" and not source.has_own_design:
-            wanted = await trio.to_thread.run_sync(self._design_for, job.settings)
-        if sink.copies_on(listed) > listed:
-            raise InputError(f"--copies is from 1 to {listed}, the number of workers")
+    async def _needs_upload(self, task: Task) -> bool:
+        if not task.source or task.source.is_on_cluster:
+            return False
+        request = messages.CheckSource(task.source.packed())
 
-        async def work(entry: QueueEntry, workers: JobWorkers) -> Message:
-            sink.check(self._catalog)
-            report = await Run(self._services, entry, workers, job, wanted).finish()
-            for stage, seconds in msgspec.structs.asdict(report.seconds).items():
-                self._totals.add_seconds(stage, seconds)
-            return messages.Finished(report)
+        async def can_read(link: Link) -> bool:
+            with suppress(NodeLostError):
+                return (await link.call(request, messages.Answer)).yes
+            return False
 
-        return self._enqueue(client, job.description, work)
+        return not all(await gather(can_read, self._registry.links.values()))
 
-    async def _put(self, client: Link, request: messages.Put) -> Message:
-        name, source, catalog = request.name, unpack_source(request.source), self._catalog
-        design = await trio.to_thread.run_sync(self._design_for, request.settings)
+    def _version_read(self, task: Task) -> Contents | None:
+        if not (read := task.source and task.source.dataset_version):
+            return None
+        name, folder = read
+        if not (contents := self._catalog.find_version(name, folder)):
+            if task.target == DATASET_PREFIX + name:
+                self._catalog.require_unchanged(name, folder)
+            raise ReplacedError(f"dataset {name} has just been replaced; submit the job again")
+        return contents
 
-        wanted = DatasetRequest(
-            name, request.format, request.padding, design, design.copies, request.replaces
-        )
-
-        async def work(entry: QueueEntry, workers: JobWorkers) -> Message:
-            catalog.require_unchanged(name, request.replaces)
-            queued_s = trio.current_time() - entry.submitted_at
-            probe, locator = self._services.network_probe, self._datasets.locator
-            chooser = PlanChooser(
-                probe, request.settings, source.size, DataProfile(), only_places=True
-            )
-            put = Put(catalog, locator, chooser, entry, workers, source, wanted)
-            dataset = await workers.retrying(put.run)
-            notes, network_bytes = (
-                workers.all_notes() + chooser.notes,
-                await workers.traffic.totals(),
-            )
-            return messages.DatasetStored(dataset, notes, entry.id, network_bytes, queued_s)
-
-        return self._enqueue(client, f"put {name}", work, is_put=True)
-
-    async def _remove(self, client: Link, request: messages.Remove) -> Message:
-        async def work(entry: QueueEntry, workers: JobWorkers) -> Message:
-            if request.name not in self._catalog.damaged():
-                self._catalog.find(request.name)
-            await self._catalog.commit(request.name, None)
-            absence = self._registry.describe_absence()
-            note = (
-                f"{absence}, and keep what they have of {request.name}; each moves that to its "
-                "trash when it returns"
-            )
-            return messages.Removed([note] if absence else [])
-
-        return self._enqueue(client, f"rm {request.name}", work)
-
-    async def _restore(self, client: Link, request: messages.Restore) -> Message:
-        async def work(entry: QueueEntry, workers: JobWorkers) -> Message:
-            notes = await self._datasets.trash.restore(request.name, request.version)
-            listed = await self._datasets.listing.datasets()
-            (dataset,) = (one for one in listed.datasets if one.name == request.name)
-            return messages.DatasetStored(dataset, notes)
-
-        return self._enqueue(client, f"restore {request.name}", work)
-
-    async def _repair(self, client: Link, request: messages.RepairDataset) -> Message:
-        async def work(entry: QueueEntry, workers: JobWorkers) -> Message:
-            locator, probe = self._datasets.locator, self._services.network_probe
-            repaired = await repair(entry, workers, self._catalog, locator, probe, request.name)
-            self._totals.replica_repairs += repaired.restored
-            return messages.Repaired(repaired)
-
-        return self._enqueue(client, f"repair {request.name}", work)
-
-    async def _probe(self, client: Link, request: messages.Probe) -> Message:
-        async def work(entry: QueueEntry, workers: JobWorkers) -> Message:
-            return await workers.retrying(partial(self._services.network_probe.measured, workers))
-
-        return self._enqueue(client, "probe", work)
+    async def _lookup(self, client: Link, request: messages.Lookup) -> Message:
+        """A client's commands take effect in its order, also if it has detached the first."""
+        for writer in self._queue.writers(DATASET_PREFIX + request.name):
+            if writer.is_detached and writer.order.client == request.client:
+                if not request.waits:
+                    return messages.Pending(writer.id)
+                await writer.await_end()
+        return await self._datasets.listing.lookup(request.name, client)
 
     async def _forward_chunk(self, sender: Link, request: messages.ForwardChunk) -> Message:
+        self._traffic.add_body(request.folder, request.body)
         return await forward_chunk(self._registry.links, request)
 
-    async def _await_progress(self, client: Link, request: messages.AwaitProgress) -> Message:
-        return await self._queue.find(request.job).next_news(request.seen)
+    async def _attach(self, client: Link, request: messages.Attach) -> None:
+        self._queue.attach(client, request.job)
 
-    async def _await_job(self, client: Link, request: messages.AwaitJob) -> Message:
-        return await self._queue.find(request.job).next_need_or_result(request.needs_seen)
+    async def _await_progress(self, client: Link, request: messages.AwaitProgress) -> Message:
+        if not (entry := self._queue.entries.get(request.job)):
+            await trio.sleep_forever()  # The client's other call gets the result, or the error.
+        return await entry.next_news(client, request.seen)
+
+    async def _await_job(self, client: Link, request: messages.AwaitJob) -> Message | None:
+        if entry := self._queue.entries.get(request.job):
+            return await entry.next_need_or_result(request.needs_seen)
+        return self._queue.ended(request.job).result
+
+    async def _await_result(self, client: Link, request: messages.AwaitResult) -> Message:
+        if entry := self._queue.entries.get(request.job):
+            await entry.await_end()
+        record = entry.record if entry else self._queue.ended(request.job)
+        assert record.result
+        return messages.Ended(record.description, record.result, record.findings, record.seconds)
 
     async def _supply(self, client: Link, request: messages.Supply) -> None:
-        self._queue.find(request.job).supply(request.number, request.answer)
+        if entry := self._queue.entries.get(request.job):
+            entry.supply(request.number, request.answer)
 
     async def _list_jobs(self, client: Link, request: messages.ListJobs) -> Message:
-        return messages.Jobs(self._queue.statuses())
+        ended = MAX_ENDED_JOBS if request.lists_all else LISTED_ENDED_JOBS
+        return messages.Jobs(self._queue.statuses(ended))
 
     async def _cancel(self, client: Link, request: messages.Cancel) -> None:
-        self._queue.cancel(request.job)
+        await self._queue.cancel(request.job)

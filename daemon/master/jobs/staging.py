@@ -12,7 +12,7 @@ from cdcnet import schemes
 from cdcnet.base.arrays import Ints
 from cdcnet.daemon.master.datasets.catalog import Catalog
 from cdcnet.daemon.master.datasets.locations import ReplicaLocator
-from cdcnet.daemon.master.jobs import origins, placement
+from cdcnet.daemon.master.jobs import origins, placement, storing
 from cdcnet.daemon.master.jobs.choosing import PlanChooser, SampleSite
 from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.placement import Placement
@@ -26,7 +26,7 @@ from cdcnet.schemes.model import Design
 from cdcnet.schemes.zones import shares_by_zone, within_zones
 from cdcnet.sources import unpack_source
 from cdcnet.sources.base import Source
-from cdcnet.specs.dataset import Sending
+from cdcnet.specs.dataset import Contents, Sending
 from cdcnet.specs.design import NOBODY, DesignSpec, Labels
 from cdcnet.specs.job import Job
 from cdcnet.specs.profile import DataProfile
@@ -129,7 +129,9 @@ class InputStaging:
     async def read_in_place(self) -> tuple[Placement, Traits]:
         site = self._whole_source_site(self._source)
         spec, transport = await self._chooser.choose(self._workers, self._fixed(), None, site)
-        return await placement.in_place(self._entry, self._workers, spec, self._source), transport
+        return await placement.in_place(
+            self._entry, self._workers, spec, self._source, self._job.format
+        ), transport
 
     async def load(self) -> tuple[Placement, Traits]:
         async with self._replicating(None) as (replication, transport):
@@ -137,7 +139,7 @@ class InputStaging:
 
     async def upload(self) -> tuple[Placement, Traits]:
         async with self._replicating("client") as (replication, transport):
-            return await replication.upload(self._source), transport
+            return await replication.upload(self._source, self._job.format), transport
 
     async def gather(self, homes: Sequence[Home]) -> tuple[Placement, Traits]:
         origins.require_owners(self._workers, homes)
@@ -145,7 +147,10 @@ class InputStaging:
             return await replication.gather(self._source, self._job.format, homes), transport
 
     async def use_dataset(self, name: str, folder: str) -> tuple[Placement, Traits]:
-        workers, contents = self._workers, origins.find_version(self._catalog, name, folder)
+        return await self._use_stored(name, origins.find_version(self._catalog, name, folder))
+
+    async def _use_stored(self, name: str, contents: Contents) -> tuple[Placement, Traits]:
+        workers = self._workers
         self._chooser.remember(contents.sending)
         found = await self._locator.locate_dataset(contents)
         workers.drop_disconnected()
@@ -165,7 +170,22 @@ class InputStaging:
         placed = self._placed
         if placed and placed.files and not placed.is_dataset and placed.is_complete(self._workers):
             return await self._keep(placed)
-        return await self._source.place(self)
+        if upload := self._entry.kept_upload:
+            return await self._use_stored(self._upload_name, upload)
+        placed, transport = await self._source.place(self)
+        if self._entry.is_detaching:
+            await self._entry.detach(await self._sealed(placed) if placed.files else None)
+        return placed, transport
+
+    @property
+    def _upload_name(self) -> str:
+        return f"input-of-{self._entry.id}"
+
+    async def _sealed(self, placed: Placement) -> Contents:
+        """An upload cannot be repeated once the client has gone, so it must outlast a restart."""
+        spec, records = placed.spec, self._job.format
+        wanted = storing.DatasetRequest(self._upload_name, records, 0, spec, spec.copies, None)
+        return await storing.seal(self._workers, self._catalog, wanted, placed)
 
     async def _keep(self, placed: Placement) -> tuple[Placement, Traits]:
         site = self._sample_site(placed)
@@ -194,7 +214,7 @@ class InputStaging:
             design = await trio.to_thread.run_sync(schemes.build, spec)
             sending = chooser.sending(bool(origin) and chooser.compresses_transfers(workers))
             yield (
-                Replication(self._entry, workers, spec, design, sending, is_for_job=True),
+                Replication(self._entry, workers, spec, design, sending),
                 transport,
             )
         finally:

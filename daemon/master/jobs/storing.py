@@ -8,6 +8,7 @@ import numpy as np
 
 from cdcnet.daemon.master.datasets.catalog import Catalog
 from cdcnet.daemon.master.jobs import placement
+from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.placement import Placement
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.proto import messages
@@ -30,14 +31,17 @@ class DatasetRequest:
     is_repair: bool = False
 
 
-async def commit(
+async def seal(
     workers: JobWorkers,
     catalog: Catalog,
     wanted: DatasetRequest,
     placed: Placement,
     other_folders: Mapping[str, Sequence[int]] | None = None,
 ) -> Contents:
-    """In each of the `other_folders`, these nodes have further replicas of the dataset."""
+    """Make the replicas durable. They last for as long as their job, unless it commits them.
+
+    In each of the `other_folders`, these nodes have further replicas of the dataset.
+    """
     slot_of = {node: slot for slot, node in enumerate(placed.nodes)}
     contents = Contents(
         folder=placed.folder,
@@ -56,20 +60,33 @@ async def commit(
         sending=placed.sending or Sending(),
     )
 
-    async def seal(folder: str, nodes: Sequence[int]) -> None:
+    async def seal_on(folder: str, nodes: Sequence[int]) -> None:
         request = messages.Seal(folder, contents.folder, wanted.name)
         await workers.ask(lambda _: request, messages.Done, nodes)
 
     await catalog.intend(contents.folder)
-    await seal(contents.folder, np.array(placed.nodes)[placed.holds.any(axis=0)].tolist())
+    await seal_on(contents.folder, np.array(placed.nodes)[placed.holds.any(axis=0)].tolist())
     for folder, nodes in (other_folders or {}).items():
-        await seal(folder, nodes)
+        await seal_on(folder, nodes)
+    return contents
+
+
+async def commit(
+    entry: QueueEntry,
+    workers: JobWorkers,
+    catalog: Catalog,
+    wanted: DatasetRequest,
+    placed: Placement,
+    other_folders: Mapping[str, Sequence[int]] | None = None,
+) -> Contents:
+    contents = await seal(workers, catalog, wanted, placed, other_folders)
     earlier = catalog.manifests.get(wanted.name)
     await catalog.commit(
         wanted.name,
         contents,
         "repair" if wanted.is_repair else "write",
         wanted.replaces,
+        entry.before_commit,
     )
     if earlier and earlier.contents and earlier.contents.size and not contents.size:
         workers.note(

@@ -48,6 +48,8 @@ class StragglerMonitor:
             await trio.sleep(max(pause_s, _LEAST_PAUSE_S, _PAUSE_PER_WORKER_S * len(nodes)))
             all_stats = await self._workers.ask(lambda _: request, messages.AttemptStats, nodes)
             detector.take(self._reading(list(all_stats.values())))
+            if not self._workers.reservation.is_alone:
+                continue  # Another job may be what makes a worker slow.
             await self._try_cores(detector.still_computing())
             verdict = detector.verdict(self._slowdowns, self._coordinator.seconds.get("codegen", 0))
             if verdict and can_spare([nodes[worker] for worker in verdict.slowness]):

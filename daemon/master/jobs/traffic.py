@@ -5,6 +5,9 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Literal
 
+import msgspec
+import numpy as np
+
 from cdcnet.base.errors import CdcError
 from cdcnet.base.tasks import gather
 from cdcnet.net.hosts import MASTER
@@ -15,20 +18,29 @@ from cdcnet.specs.report import NetworkBytes
 Phase = Literal["input", "shuffle", "output"]
 
 
+def own_bytes(growth: messages.Traffic) -> int:
+    """What TCP has carried for several jobs is divided among them as their bodies are."""
+    share = growth.own_body_bytes / growth.body_bytes if growth.body_bytes else 1
+    return round(growth.tcp_bytes * share) + growth.own_datagram_bytes
+
+
 class TrafficMeter:
     """A worker that is lost takes with it the count of what it sent in its last phase."""
 
-    def __init__(self, count_own: Callable[[], int], phase: Phase = "shuffle") -> None:
-        """`count_own` reads the master's counter."""
-        self._count_own = count_own
+    def __init__(
+        self, job: str, read_own: Callable[[str], messages.Traffic], phase: Phase = "shuffle"
+    ) -> None:
+        """`read_own` reads the master's counters."""
+        self._job = job
+        self._read_own = read_own
         self._links: dict[int, Link] = {}
-        self._counts = {MASTER: count_own()}
+        self._counts = {MASTER: read_own(job)}
         self._bytes: Counter[Phase] = Counter()
         self._phase = phase
 
     def watch(self, links: Mapping[int, Link], facts: Mapping[int, messages.Opened]) -> None:
         self._links = dict(links)
-        self._counts |= {node: facts[node].network_bytes for node in links}
+        self._counts |= {node: facts[node].traffic for node in links}
 
     def add(self, sent_bytes: int) -> None:
         """Count what no node's counter has: a client's datagrams."""
@@ -36,11 +48,12 @@ class TrafficMeter:
 
     async def enter(self, phase: Phase) -> None:
         if phase != self._phase:
-            await self._read_counters()
+            await self.read_counters()
             self._phase = phase
 
-    async def totals(self) -> NetworkBytes:
-        await self._read_counters()
+    @property
+    def totals(self) -> NetworkBytes:
+        """These are as of the last reading of the counters."""
         counted = self._bytes
         return NetworkBytes(
             counted["input"], counted["shuffle"], counted["output"], counted.total()
@@ -50,15 +63,18 @@ class TrafficMeter:
         """A worker that is left out may be too slow to answer."""
         self._links.pop(node, None)
 
-    async def _read_counters(self) -> None:
+    async def read_counters(self) -> None:
+        counts, request = {}, messages.GetTraffic(self._job)
+
         async def read(node: int) -> None:
             with suppress(CdcError):  # The job's next step finds a lost worker too.
-                reply = await self._links[node].call(messages.GetTraffic(), messages.Traffic)
-                self._book(node, reply.network_bytes)
+                counts[node] = await self._links[node].call(request, messages.Traffic)
 
         await gather(read, list(self._links))
-        self._book(MASTER, self._count_own())
-
-    def _book(self, node: int, count: int) -> None:
-        self.add(count - self._counts[node])
-        self._counts[node] = count
+        counts[MASTER] = self._read_own(self._job)
+        now, before = (
+            np.sum([msgspec.structs.astuple(some[node]) for node in counts], axis=0)
+            for some in (counts, self._counts)
+        )
+        self.add(own_bytes(messages.Traffic(*(now - before).tolist())))
+        self._counts |= counts

@@ -10,6 +10,7 @@ import trio
 
 from cdcnet.base.errors import CdcError, ClusterError, JobError, NodeLostError
 from cdcnet.base.tasks import gather
+from cdcnet.daemon.master.jobs.scheduler import Reservation
 from cdcnet.daemon.master.jobs.traffic import TrafficMeter
 from cdcnet.daemon.master.membership import health
 from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
@@ -28,8 +29,11 @@ log = logging.getLogger("cdcnet")
 
 
 class JobWorkers:
-    def __init__(self, job: str, registry: WorkerRegistry, traffic: TrafficMeter) -> None:
+    def __init__(
+        self, job: str, registry: WorkerRegistry, traffic: TrafficMeter, reservation: Reservation
+    ) -> None:
         self.job = job
+        self.reservation = reservation
         self.traffic = traffic
         self._registry = registry
         self.hosts = registry.hosts
@@ -152,14 +156,18 @@ class JobWorkers:
 
         async def close_one(link: Link) -> None:
             with suppress(CdcError):
-                await link.call(messages.CloseJob(self.job), messages.Done)
+                await link.call(messages.CloseJob(self.job, is_interrupted), messages.Done)
 
         await self._leave_out_the_sick()
-        leased = list(self.links.values())
+        leased, is_interrupted = list(self.links.values()), True
         try:
             await gather(open_one, self.nodes)
             self.traffic.watch(self.links, self.facts)
             yield
+            is_interrupted = False
+        except (CdcError, OSError):
+            is_interrupted = False
+            raise
         finally:
             with trio.move_on_after(_CLOSE_TIMEOUT_S, shield=True):
                 await gather(close_one, leased)

@@ -46,6 +46,9 @@ class Member:
     slot: Slot
     patience_s: float
     joined_at: float = field(default_factory=trio.current_time)
+    memory_bytes: int = 0
+    # It is held while the master asks about or changes the store, so no answer is out of date.
+    syncing: trio.Lock = field(default_factory=trio.Lock)
     # As last heard.
     sickness: str = ""
     store_state: messages.StoreState = field(

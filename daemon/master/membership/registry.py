@@ -8,6 +8,7 @@ import msgspec
 import trio
 
 from cdcnet.base.errors import CdcError
+from cdcnet.base.limits import MIN_MEMORY_BYTES
 from cdcnet.daemon.master.membership.admission import Admission
 from cdcnet.daemon.master.membership.admission_rules import Ruling
 from cdcnet.daemon.master.membership.member import Callee, Member, OwnStore
@@ -50,6 +51,12 @@ class WorkerRegistry:
     def members(self) -> dict[int, Member]:
         """The master too."""
         return {MASTER: self._master} | {node: self._workers[node][1] for node in self.links}
+
+    @property
+    def least_memory_bytes(self) -> int:
+        """The smallest --memory among the workers."""
+        sizes = (self._workers[node][1].memory_bytes for node in self.links)
+        return max(min(sizes, default=0), MIN_MEMORY_BYTES)
 
     def absent(self) -> dict[int, str]:
         """The reason for each."""
@@ -111,6 +118,7 @@ class WorkerRegistry:
             if verdict is Ruling.REFUSE:
                 link.post(messages.Refuse(why))
         elif member := await self._admit(link, order):
+            member.memory_bytes = claim.memory_bytes
             await welcome(member)
             if not link.closed.is_set():
                 self._workers[link.node] = link, member

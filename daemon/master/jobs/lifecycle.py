@@ -1,0 +1,182 @@
+"""A job from its acceptance to its end, whichever master it began under."""
+
+import logging
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import msgspec
+import trio
+
+from cdcnet.base.errors import BadRecordError, InputError, JobError, first_error
+from cdcnet.base.limits import CLIENT_RETURN_TIMEOUTS, MAX_JOB_RESTARTS
+from cdcnet.daemon.master.datasets.catalog import Catalog
+from cdcnet.daemon.master.jobs import shared_output
+from cdcnet.daemon.master.jobs.entry import QueueEntry
+from cdcnet.daemon.master.jobs.queue import JobQueue
+from cdcnet.daemon.master.jobs.scheduler import Scheduler
+from cdcnet.daemon.master.jobs.tasks import Task, Tasks
+from cdcnet.daemon.master.jobs.traffic import TrafficMeter
+from cdcnet.daemon.master.jobs.workers import JobWorkers
+from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
+from cdcnet.daemon.node import Node
+from cdcnet.net.link import reply_of
+from cdcnet.proto import messages
+from cdcnet.specs.fields import DATASET_PREFIX
+from cdcnet.specs.report import JobState
+
+_RESUMED = "the master was restarted, and resumed the job"
+_HAD_COMMITTED = "the master was restarted as the job committed, so its last bytes are not counted"
+
+log = logging.getLogger("cdcnet")
+
+
+def _dataset_of(entry: QueueEntry) -> str | None:
+    """Returns the name that the job writes, if that is a dataset's."""
+    target = entry.record.target
+    return target.removeprefix(DATASET_PREFIX) if target.startswith(DATASET_PREFIX) else None
+
+
+def _with_note(result: messages.Result, note: str) -> messages.Result:
+    if isinstance(result, messages.Finished):
+        notes = [*result.report.notes, note]
+        return messages.Finished(msgspec.structs.replace(result.report, notes=notes))
+    if isinstance(result, messages.DatasetStored):
+        return msgspec.structs.replace(result, notes=[*result.notes, note])
+    return result
+
+
+class Lifecycle:
+    def __init__(
+        self, node: Node, queue: JobQueue, registry: WorkerRegistry, catalog: Catalog, tasks: Tasks
+    ) -> None:
+        self._node = node
+        self._queue = queue
+        self._registry = registry
+        self._catalog = catalog
+        self._tasks = tasks
+        self._scheduler = Scheduler(lambda: registry.least_memory_bytes)
+        self._returned_by = trio.current_time() + CLIENT_RETURN_TIMEOUTS * registry.timeout_s
+
+    async def run(
+        self, entry: QueueEntry, task: Task | None = None, detaches_at_once: bool = False
+    ) -> None:
+        """A job that is resumed has no `task` yet. If this is cancelled, the job stays open."""
+        state: JobState = "cancelled"
+        result: messages.Result = messages.Failure.of(JobError(f"job {entry.id} was cancelled"))
+        work = (
+            partial(self._start, entry, task, detaches_at_once)
+            if task
+            else partial(self._resume, entry)
+        )
+        with entry.scope:
+            result = cast(
+                messages.Result, await reply_of(work, self._node.config.label, f"job {entry.id}")
+            )
+            state = "failed" if isinstance(result, messages.Failure) else "done"
+        # A failure that the master's own stopping has caused must not end the job.
+        await trio.lowlevel.checkpoint_if_cancelled()
+        if isinstance(result, messages.Failure) and state == "failed":
+            log.error("job %s: %s", entry.id, result.text)
+        entry.is_over = True
+        entry.accepted.set()
+        await reply_of(partial(self._clean_up, entry, state), self._node.config.label, "a clean-up")
+        await self._queue.end(entry, state, result)
+
+    async def _start(
+        self, entry: QueueEntry, task: Task, detaches_at_once: bool
+    ) -> messages.Result:
+        if name := _dataset_of(entry):
+            made = [v for one in self._queue.writers(task.target) for v in one.versions_made]
+            entry.change(replaceable=(self._catalog.folder_of(name), *made))
+        if detaches_at_once:
+            await entry.detach()
+        else:
+            await entry.save()  # With a full disk, an attached job still runs, as `rm` must.
+        entry.accepted.set()
+        await self._await_earlier_writers(entry)
+        return await self._work(entry, task)
+
+    async def _resume(self, entry: QueueEntry) -> messages.Result:
+        record = entry.record
+        log.info("job %s: resuming %s", entry.id, record.description)
+        if record.is_cancelled:
+            entry.scope.cancel()
+        entry.is_committing = record.commit is not None
+        await self._registry.await_workers(self._returned_by - trio.current_time())
+        await self._registry.admission.require_master()
+        if record.commit and await self._finish_commit(entry):
+            return _with_note(record.commit.result, _HAD_COMMITTED)
+        entry.is_committing = False
+        if record.restarts > MAX_JOB_RESTARTS:
+            raise JobError(
+                f"the master was restarted more than {MAX_JOB_RESTARTS} times in this job; find "
+                "out why in its log, and submit the job again"
+            )
+        await entry.require_saved(commit=None)
+        if not entry.is_detached:
+            await self._await_client(entry)
+        await self._await_earlier_writers(entry)
+        name = _dataset_of(entry)
+        # The record may be from a backup, or from before another master's time.
+        if name and self._catalog.folder_of(name) not in entry.record.replaceable:
+            raise JobError(
+                f"dataset {name} was changed while this job's master was away, so the job "
+                "changes nothing; submit it again"
+            )
+        task = await self._tasks.of(entry.order.request)
+        return _with_note(await self._work(entry, task), _RESUMED)
+
+    async def _finish_commit(self, entry: QueueEntry) -> bool:
+        """Returns False if the earlier master never made the commit that it had recorded."""
+        commit, name = entry.record.commit, _dataset_of(entry)
+        assert commit
+        if commit.install:
+            await shared_output.install(self._registry.links, commit.install)
+            return True
+        return bool(name and await self._catalog.has_committed(name, commit.version))
+
+    async def _await_client(self, entry: QueueEntry) -> None:
+        if not entry.owner:
+            with trio.move_on_at(self._returned_by):
+                await entry.await_owner()
+        if not entry.owner or entry.owner.closed.is_set():
+            entry.scope.cancel()
+            await trio.lowlevel.checkpoint()
+
+    async def _await_earlier_writers(self, entry: QueueEntry) -> None:
+        for writer in self._queue.writers(entry.record.target):
+            if writer.record.number < entry.record.number:
+                entry.advance("queued", 0.0)
+                await writer.await_end()
+
+    async def _work(self, entry: QueueEntry, task: Task) -> messages.Result:
+        demand = replace(task.demand, is_exclusive=task.demand.is_exclusive or entry.order.is_timed)
+        counters, on_wait = self._node.traffic, partial(entry.advance, "queued", 0.0)
+        async with self._scheduler.reserve(entry.record.number, demand, on_wait) as reservation:
+            entry.state, entry.stage = "running", ""
+            await self._registry.await_workers(REJOIN_S)
+            counters.open(entry.id)
+            traffic = TrafficMeter(entry.id, counters.read, "input" if task.is_put else "shuffle")
+            workers = JobWorkers(entry.id, self._registry, traffic, reservation)
+            try:
+                async with workers.leased(task.is_put):
+                    with first_error():
+                        return await task.work(entry, workers)
+            except BadRecordError as error:
+                if entry.is_detached and task.source:  # No client is left to find the line.
+                    raise InputError(f"{task.source.describe(error.offset)}: {error}") from None
+                raise
+            finally:
+                counters.close(entry.id)
+
+    async def _clean_up(self, entry: QueueEntry, state: JobState) -> None:
+        upload = entry.kept_upload
+
+        def is_unwanted(folder: str) -> bool:
+            return state == "done" or bool(upload and upload.folder == folder)
+
+        await self._registry.await_workers(0)
+        await shared_output.clear(self._registry, entry.order.request)
+        await self._catalog.release(entry.id)
+        await self._catalog.drop_uncommitted(entry.id, is_unwanted)
