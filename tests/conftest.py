@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 import cdcnet
 
+import stopping
 from harness import Daemons
 
 SHARED_CLUSTERS = (
@@ -19,6 +20,7 @@ SHARED_CLUSTERS = (
     "dask",
     "zoned",
     "owners",
+    "stoppable",
 )
 
 settings.register_profile(
@@ -74,6 +76,11 @@ def by_hand(tmp_path_factory):
 @pytest.fixture
 def four(by_hand):
     return by_hand(4)
+
+
+@pytest.fixture
+def stoppable(by_hand):
+    return by_hand(3, stopping.IMPORTS)
 
 
 @pytest.fixture

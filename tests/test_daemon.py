@@ -150,6 +150,13 @@ def test_paths_cannot_leave_a_share(tmp_path):
         shares.open_folder("share/folder")
 
 
+def scrape(port):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(f"http://127.0.0.1:{port}/metrics") as page:
+        lines = [line for line in page.read().decode().splitlines() if line[0] != "#"]
+    return {name: float(value) for name, value in (line.rsplit(" ", 1) for line in lines)}
+
+
 def test_metrics_readiness_and_the_watchdog(tmp_path):
     with (
         Daemons(tmp_path, 2) as daemons,
@@ -170,15 +177,14 @@ def test_metrics_readiness_and_the_watchdog(tmp_path):
         }
         daemons.start(0, env=environment)
         assert {systemd.recv(100) for _ in range(3)} == {b"READY=1", b"WATCHDOG=1"}
-        job = daemons.start_all().cluster.sort(size="1MB").job
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-            f"http://127.0.0.1:{port}/metrics"
-        ) as page:
-            lines = [
-                line.rsplit(" ", 1) for line in page.read().decode().splitlines() if line[0] != "#"
-            ]
+        cluster, during = daemons.start_all().cluster, {}
+        job = cluster.sort(
+            size="1MB", progress=once_at("codegen", lambda: during.update(scrape(port)))
+        ).job
+        metrics = scrape(port)
         assert f"<6>job {job}: done" in daemons.log(0)
-    metrics = {name: float(value) for name, value in lines}
+    assert during[f'cdcnet_running_job_seconds{{id="{job}",stage="codegen"}}'] > 0
+    assert [some['cdcnet_open_jobs{state="running"}'] for some in (during, metrics)] == [1, 0]
     assert metrics['cdcnet_jobs_total{outcome="done"}'] == 1
     assert metrics['cdcnet_peer_bytes_total{direction="sent",peer="2"}'] > 0
     assert metrics['cdcnet_stage_seconds_total{stage="shuffle"}'] > 0

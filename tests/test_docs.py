@@ -149,6 +149,12 @@ def test_the_placement_example(code, four):
     assert sorted(cdcctl("get", "epoch", "--peers", four.peers).out.split()) == ["a", "b", "c"]
 
 
+@with_example("jobs", "--detach")
+def test_the_example_of_a_detached_job(code, four):
+    Path("train.txt").write_text("a\nb\nc\n")
+    assert "Shuffled 3 records" in shell(code, CDCNET_PEERS=str(four.peers))
+
+
 @with_example("keeping", "cdcctl restore")
 def test_the_trash_example(code, three):
     for month in ("january", "february"):

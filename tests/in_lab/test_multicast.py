@@ -3,16 +3,21 @@ import os
 import signal
 import subprocess
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
 import cdcnet
+from cdcnet.net.transports.addresses import group_addresses
+from cdcnet.net.transports.udp import GroupSocket
+from cdcnet.proto.multicast import EVERYONE, SENDERS
 
 import oracle
 from forked import Forked
-from harness import cdcctl, eventually, is_whole, once_at, sort_bytes
+from harness import cdcctl, eventually, get, is_whole, once_at, sort_bytes
 
 
 def counters(cluster):
@@ -134,3 +139,30 @@ def test_multicast_that_stops_ends_the_job(cluster, data, faults):
         cdcnet.ClusterError, match=r"multicast (from .* has stopped|does not get through)"
     ):
         cluster.sort(data[1], r=3, transport="multicast", schedule="staged", progress=block)
+
+
+def test_a_session_hears_only_its_own_groups_and_takes_no_other_for_an_overflow():
+    keys, groups = [b"one job", b"another"], [SENDERS, EVERYONE, 0, 4128]
+    with ExitStack() as stack:
+        sockets = [
+            stack.enter_context(GroupSocket(key, "10.77.0.1", 7999, 1, True)) for key in keys
+        ]
+        for key, socket in zip(keys, sockets, strict=True):
+            for address in group_addresses(key, groups).values():
+                socket.join(address)
+                socket.send(address, [key])
+        time.sleep(0.2)
+        for key, socket in zip(keys, sockets, strict=True):
+            assert not socket.has_overflowed()
+            assert sum(size for _, _, size in socket.receive()) == len(key) * len(groups)
+
+
+def test_jobs_at_once_are_exact_and_count_only_their_own_bytes(cluster, data):
+    _, path, expected = data
+    design = {"r": 3, "transport": "multicast", "copies": 1}
+    alone = cluster.sort(path, "cdc:0", **design)
+    handles = [cluster.sort(path, f"cdc:{number}", **design, detach=True) for number in range(3)]
+    for number, handle in enumerate(handles):
+        report = handle.wait()
+        assert report.attempts == 1 and report.wire_bytes < 1.5 * alone.wire_bytes
+        assert get(cluster, str(number)) == expected

@@ -2,13 +2,15 @@
 
 import logging
 import random
+import subprocess
+import time
 from pathlib import Path
 
 import pytest
 
 from cdcnet.net.transports import multicast_files
 
-from harness import get, sort_bytes
+from harness import BIN, get, sort_bytes
 
 DATA = random.Random(0).randbytes(12_000_000)  # It does not compress, so its size is Z.
 DESIGN = {"format": "kv16", "r": 3, "transport": "multicast"}
@@ -92,3 +94,15 @@ def test_a_client_that_cannot_multicast_leaves_that_to_the_workers(put, faults):
     faults.partition(0, DEAF[::-1])
     report, sent, notes = put()
     assert sent < 2.4 and report.transport == "multicast" and "from this client" in notes
+
+
+def test_a_put_that_is_killed_goes_on_from_what_was_sent(put):
+    Path("in").write_bytes(DATA)
+    before = sent_bytes()
+    flags = [word for name, value in DESIGN.items() for word in (f"--{name}", str(value))]
+    with subprocess.Popen([BIN / "cdcctl", "put", "in", "a", *flags]) as killed:
+        while killed.poll() is None and sent_bytes() - before < 0.6 * len(DATA):
+            time.sleep(0.002)
+        killed.kill()
+    _, sent, notes = put()
+    assert sent < 0.65 and "from an interrupted put" in notes

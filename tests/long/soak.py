@@ -18,6 +18,8 @@ import psutil
 
 import cdcnet
 
+from harness import get
+
 sys.path[:0] = [str(Path(__file__).parents[1]), str(Path(__file__).parents[1] / "in_lab")]
 import oracle
 from harness import once_at, sort_bytes
@@ -25,7 +27,7 @@ from hosts import Faults
 
 DESIGNS = [("uncoded", 1), ("lmya", 2), ("lmya", 3), ("kr", 3), ("flcd", 2), ("flcd", 3)]
 HANG_S = 120
-# Never killed, so that a leak has the whole run to show.
+# Never killed, so that a leak has the whole run to show. The master is restarted only after that.
 WITNESSES = (0, 5, 6)
 
 
@@ -35,12 +37,13 @@ def footprint(faults):
     for process in (psutil.Process(faults.pids[node]) for node in WITNESSES):
         words = process.cmdline()
         stored = Path(words[words.index("--data-dir") + 1]).rglob("*")
-        disk = sum(path.stat().st_size for path in stored if path.is_file())
+        # The records of jobs grow up to their limit.
+        disk = sum(p.stat().st_size for p in stored if p.is_file() and p.parent.name != "jobs")
         facts.append((process.memory_info().rss // 10**6, process.num_fds(), disk))
     return facts
 
 
-def one_job(cluster, faults, seeded, inputs):
+def one_job(cluster, faults, seeded, inputs, await_others=lambda: None):
     source, expected = seeded.choice(inputs)
     arguments = {
         "transport": seeded.choice(["fanout", "relay", "multicast", "hub"]),
@@ -69,9 +72,39 @@ def one_job(cluster, faults, seeded, inputs):
         **arguments,
     )
     timer.join()
+    await_others()
     assert output == expected, "a wrong result"
     faults.heal()
     return [kind for kind, _ in blows] + ["jobs that lost a worker"] * bool(report.lost_workers)
+
+
+def beside_a_detached_job(cluster, faults, seeded, inputs):
+    source, expected = seeded.choice(inputs[1:])
+    output = Path(inputs[1][0]).with_name("detached.kv16")
+    handle = cluster.sort(
+        source, output, transport=seeded.choice(["fanout", "multicast"]), detach=True
+    )
+    happened = one_job(cluster, faults, seeded, inputs, handle.wait)
+    assert output.read_bytes() == expected, "a wrong result"
+    output.unlink()
+    return [*happened, "detached jobs"]
+
+
+def with_a_restart(cluster, faults, seeded, inputs):
+    """The master is killed under an attached job and a detached one."""
+
+    def restart():
+        faults.kill(0)
+        faults.undo.pop()()
+
+    (source, expected), (other, _) = seeded.choice(inputs), seeded.choice(inputs)
+    handle = cluster.sort(other, "cdc:resumed", detach=True)
+    stage = seeded.choice(["codegen", "shuffle"])
+    output, _ = sort_bytes(cluster, source, progress=once_at(stage, restart))
+    handle.wait()
+    assert output == get(cluster, "resumed") == expected, "a wrong result"
+    faults.heal()
+    return ["restarts of the master"]
 
 
 def main():
@@ -91,13 +124,18 @@ def main():
         footprints = []
         for job in range(1, arguments.jobs + 1):
             faulthandler.dump_traceback_later(HANG_S, exit=True)
-            counts.update(one_job(cluster, faults, seeded, inputs))
+            kind = seeded.choice([one_job, beside_a_detached_job])
+            counts.update(kind(cluster, faults, seeded, inputs))
             if job % (arguments.jobs // 4) == 0:
                 footprints.append(footprint(faults))
                 print(
                     f"seed {arguments.seed}, job {job}: (MB, descriptors, disk) {footprints[-1]}",
                     flush=True,
                 )
+        for _ in range(arguments.jobs // 10):
+            faulthandler.dump_traceback_later(HANG_S, exit=True)
+            counts.update(with_a_restart(cluster, faults, seeded, inputs))
+        assert not list(Path(shared).glob(".cdcnet-*")), "a staging folder is left"
     print(dict(counts))
     for (memory, descriptors, disk), last in zip(footprints[0], footprints[-1], strict=True):
         assert last[0] < 1.15 * memory and last[1] <= descriptors + 1 and last[2] == disk, "growth"

@@ -7,6 +7,7 @@ import trio
 
 from cdcnet import CdcError
 
+from simulation.crowds import crowd
 from simulation.disks import Disk, contents_of, write_contents
 from simulation.model import REMOVED
 from simulation.scenario import NAMES, in_order
@@ -221,4 +222,4 @@ async def blackout(scenario):
 
 
 USUAL_SLIPS = {forgetful_master: 2, stranger_disk: 1, edit_hosts: 2}
-RARE_SLIPS = (lent_disk, stranger_first, old_backup, racing_clients, blackout)
+RARE_SLIPS = (lent_disk, stranger_first, old_backup, racing_clients, blackout, crowd)

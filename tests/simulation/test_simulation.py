@@ -5,7 +5,7 @@ import pytest
 import trio
 from trio.testing import MockClock
 
-from cdcnet.daemon.master.datasets import catalog, versions
+from cdcnet.daemon.master.datasets import catalog, pins, versions
 from cdcnet.daemon.master.jobs import workers
 from cdcnet.daemon.master.membership import admission
 from cdcnet.daemon.master.membership.admission_rules import Claimants, Ruling
@@ -14,6 +14,7 @@ from cdcnet.specs.dataset import Manifest
 
 from harness import ROOT
 from simulation import runs, slips
+from simulation.crowds import crowd
 from simulation.disks import Disk
 
 SEEDS, QUICK_SEEDS, STEPS, BATCH = 200, 60, 2, 30
@@ -78,6 +79,22 @@ def test_no_slip_loses_a_dataset(slip):
     assert sum(run.counts[slip.__name__] for run in played) == SLIP_SEEDS
 
 
+def test_crowds_of_detached_and_resumed_jobs():
+    played = [runs.run(seed, 1, [crowd], rare_share=1) for seed in range(SLIP_SEEDS, 20)]
+    assert sum(run.counts["resumed jobs"] for run in played) >= 3
+
+
+def never_find_a_commit(patch):
+    async def has_committed(*_):
+        return False
+
+    patch.setattr(catalog.Catalog, "has_committed", has_committed)
+
+
+def pin_nothing(patch):
+    patch.setattr(pins.Pins, "add", lambda *_: None)
+
+
 def let_an_empty_cluster_take_any_folder(patch):
     for rule in ("judge_founder", "judge_master", "judge_relative"):
         patch.setattr(Claimants, rule, lambda *_: Ruling.ADMIT)
@@ -113,6 +130,8 @@ def leave_replicas_unsynced(patch):
         (delete_on_hearsay, slips.old_backup, "is lost, though the backup had it"),
         (keep_removals_when_adopted, slips.lent_disk, "is lost"),
         (leave_replicas_unsynced, slips.blackout, "is lost"),
+        (never_find_a_commit, crowd, "a detached job is lost|not exactly one commit"),
+        (pin_nothing, crowd, "a detached job is lost"),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )

@@ -177,7 +177,9 @@ class World:
     # The client.
 
     async def _in_session(self, work):
-        identity = Identity(self.hosts, self._connector(_CLIENT_HOST), CLIENT)
+        identity = Identity(
+            self.hosts, self._connector(_CLIENT_HOST), CLIENT, master_may_restart=True
+        )
         with first_error():
             async with trio.open_nursery() as nursery:
                 result = await work(Session(identity, nursery))
@@ -187,8 +189,11 @@ class World:
     async def call(self, request, expected):
         return await self._in_session(lambda session: session.call(request, expected))
 
-    async def queue(self, request, expected, job_input=None, output=None):
-        connection = JobConnection(job_input, output, Resources(self.folder))
+    async def queue(self, request, expected, job_input=None, output=None, ids=None, detaches=False):
+        """`ids` gets the job's id, whatever becomes of it."""
+        connection = JobConnection(job_input, output, Resources(self.folder), detaches=detaches)
+        if ids is not None:
+            ids.append(connection.job)
         return await self._in_session(lambda session: connection.run(session, request, expected))
 
     def _input(self, data):
@@ -197,7 +202,7 @@ class World:
         resources = GivenScratch(self.folder)
         return FileInput(inspect_files([str(path)], ReadOptions(FORMAT), resources), [])
 
-    async def put(self, name, data, r, transport=None):
+    async def put(self, name, data, r, transport=None, ids=None):
         files = self._input(data)
         request = messages.Put(
             name,
@@ -206,17 +211,16 @@ class World:
             0,
             Settings("lmya", r, transport=transport),
         )
-        return (await self.queue(request, messages.DatasetStored, files)).dataset
+        return (await self.queue(request, messages.DatasetStored, files, ids=ids)).dataset
 
-    async def sort(self, source, settings, dataset=None):
-        """`source` is bytes or a dataset's name. Returns the report, and any records."""
-        files, output = self._input(source) if isinstance(source, bytes) else None, MemoryOutput()
+    async def _sorting(self, source, settings, sink):
+        """`source` is bytes or a dataset's name. Returns the request, and any input to upload."""
+        files = self._input(source) if isinstance(source, bytes) else None
         if files:
             source = files.source
         else:
-            contents = (await self.call(messages.Lookup(source), messages.Found)).contents
+            contents = (await self._in_session(partial(datasets.look_up, name=source))).contents
             source = DatasetSource(contents.size, source, contents.folder, not settings.r)
-        sink = dataset or MemorySink()
         job = Job(
             "sort",
             source.packed(),
@@ -225,8 +229,24 @@ class World:
             sink.packed(),
             settings,
         )
-        report = (await self.queue(messages.Submit(job), messages.Finished, files, output)).report
+        return messages.Submit(job), files
+
+    async def sort(self, source, settings, dataset=None):
+        """Returns the report, and any records."""
+        request, files = await self._sorting(source, settings, dataset or MemorySink())
+        output = MemoryOutput()
+        report = (await self.queue(request, messages.Finished, files, output)).report
         return report, b"".join(output.records)
+
+    async def detach(self, source, dataset, ids):
+        request, files = await self._sorting(source, Settings(), dataset)
+        await self.queue(request, messages.Message, files, ids=ids, detaches=True)
+
+    async def jobs(self):
+        return (await self.call(messages.ListJobs(lists_all=True), messages.Jobs)).jobs
+
+    async def result_of(self, job):
+        return (await self.call(messages.AwaitResult(job), messages.Ended)).result
 
     async def sort_in_place(self, name):
         folder = (await self.call(messages.Lookup(name), messages.Found)).contents.folder
@@ -244,8 +264,8 @@ class World:
         await self._in_session(lambda session: datasets.fetch(session, name, path))
         return path.read_bytes()
 
-    async def remove(self, name):
-        await self.queue(messages.Remove(name), messages.Removed)
+    async def remove(self, name, ids=None):
+        await self.queue(messages.Remove(name), messages.Removed, ids=ids)
 
     async def trash(self):
         return (await self.call(messages.ListTrash(), messages.TrashListing)).versions
