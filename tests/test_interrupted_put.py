@@ -45,10 +45,10 @@ def put_again(daemons, source, data, **arguments):
 @pytest.mark.parametrize("source", ["in.kv16", "in.txt", "cdc:stored"])
 def test_only_the_rest_is_sent(stoppable, source, transport):
     data = BYTES if source == "in.kv16" else TEXT
-    design = {"r": 3 if source == "cdc:stored" else 2, "transport": transport}
+    design = {"scheme": "lmya", "r": 3 if source == "cdc:stored" else 2, "transport": transport}
     Path("in.kv16").write_bytes(BYTES)
     Path("in.txt").write_bytes(TEXT)
-    stoppable.cluster.put("in.txt", "stored", r=3)
+    stoppable.cluster.put("in.txt", "stored", scheme="lmya", r=3)
     whole = stoppable.cluster.put(source, "resumed", **design).network_bytes.total
     trash = stoppable.cluster.trash()
     interrupt(stoppable, source, **design)

@@ -213,16 +213,19 @@ def test_replicas_that_nothing_explains_are_kept_and_shown(three):
     assert "datasets/0123456789ab-1" in cdcctl("ls").err and stray.read_bytes() == OLD
 
 
-def test_a_get_that_overlaps_a_put_gets_the_new_version(three, monkeypatch):
+def test_a_get_that_overlaps_a_put_gets_the_new_version_if_it_has_lost_its_pin(three, monkeypatch):
     from cdcnet.client import transfer
 
     put(three, "x", OLD)
     fetch, overlaps = transfer.fetch_dataset, [lambda: put(three, "x", NEW)]
 
-    async def fetch_late(*arguments):
+    async def fetch_late(session, *arguments):
         while overlaps:
+            master = await session.link(0)
+            master.close("as by a restart of the master")
+            master.stream.close()
             overlaps.pop()()
-        return await fetch(*arguments)
+        return await fetch(session, *arguments)
 
     monkeypatch.setattr(transfer, "fetch_dataset", fetch_late)
     assert get(three.cluster, "x") == NEW

@@ -38,7 +38,7 @@ def test_a_short_job_passes_and_a_timed_one_has_the_cluster_to_itself(stoppable)
 def test_status_shows_every_running_job_and_each_keeps_its_own_files(stoppable):
     cluster = stoppable.cluster
     put(stoppable, "from", OLD)
-    with held_at(stoppable, "ready to commit") as until_held:
+    with held_at(stoppable, "sealed") as until_held:
         sealed = cluster.sort("cdc:from", "cdc:sealed", detach=True)
         until_held()
         (stoppable.folder / "hold-at").write_text("shuffle")

@@ -45,9 +45,9 @@ async def _reach(point):
 def _around(owner, name, before="", after=""):
     method = getattr(owner, name)
 
-    async def with_points(*arguments):
+    async def with_points(*arguments, **options):
         await _reach(before or "never")
-        result = await method(*arguments)
+        result = await method(*arguments, **options)
         await _reach(after or "never")
         return result
 
@@ -70,6 +70,7 @@ def _save_commit_with_point(catalog, manifest):
 
 QueueEntry.announce, Catalog._save_commit = _announce_with_point, _save_commit_with_point
 _around(Catalog, "intend", before="replicated")
+_around(Catalog, "commit", before="sealed")
 _around(QueueEntry, "begin_commit", before="ready to commit", after="commit recorded")
 _around(shared_output, "install", after="installed")
 _around(JobQueue, "end", before="cleaned up")

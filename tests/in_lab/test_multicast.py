@@ -153,8 +153,8 @@ def test_a_session_hears_only_its_own_groups_and_takes_no_other_for_an_overflow(
                 socket.send(address, [key])
         time.sleep(0.2)
         for key, socket in zip(keys, sockets, strict=True):
-            assert not socket.has_overflowed()
-            assert sum(size for _, _, size in socket.receive()) == len(key) * len(groups)
+            read_bytes = sum(size for _, _, size in socket.receive())
+            assert read_bytes == len(key) * len(groups) and not socket.has_overflowed(read_bytes)
 
 
 def test_jobs_at_once_are_exact_and_count_only_their_own_bytes(cluster, data):

@@ -120,11 +120,11 @@ class Channel:
         return min(self._read_interval_s, endpoint.pause_s)
 
     def _read(self, on_read: OnRead, now: float) -> int:
-        received, completed, has_overflowed = 0, [], self.socket.has_overflowed()
+        received, completed = 0, []
         for data, bursts, size in self.socket.receive():
             received += size
             completed += self._endpoint.receive(data, bursts, now)
         on_read(completed)
-        if has_overflowed:
+        if received and self.socket.has_overflowed(received):
             self._endpoint.note_overrun()
         return received

@@ -17,7 +17,8 @@ from cdcnet.net.transports._receive import BURST_BYTES, MOST_BURSTS, receive_bur
 from cdcnet.net.transports.addresses import accept_only_session
 from cdcnet.proto.datagrams import FRAME_HEADER_BYTES
 
-_MEMINFO = struct.Struct("@II24xI")  # It has the bytes that wait, the room for them, and the drops.
+_DROPS_IN_MEMINFO = struct.Struct("@32xI")
+_FULL_BUFFER_PAYLOAD = 1 / 4  # The kernel's bookkeeping may take the rest of a full buffer.
 BUFFER_BYTES = 4 << 20  # the kernel lowers this to what the host allows
 _MAX_READS = 64
 
@@ -74,18 +75,17 @@ class GroupSocket:
     def buffer_bytes(self) -> int:
         return self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
 
-    def has_overflowed(self) -> bool:
+    def has_overflowed(self, read_bytes: int) -> bool:
         """Whether the kernel has dropped datagrams for lack of buffer, since the last call.
 
-        The kernel counts those of other sessions as drops too. So ask before reading, while the
-        buffer is still full.
+        It counts those of other sessions as drops too, so the last read must have found much.
         """
-        facts = self._socket.getsockopt(socket.SOL_SOCKET, linux.SO_MEMINFO, _MEMINFO.size)
-        earlier_drops = self._drops
-        waiting_bytes, room_bytes, self._drops = _MEMINFO.unpack(facts)
-        has_overflowed = bool(self._drops != earlier_drops and 2 * waiting_bytes > room_bytes)
-        self.is_limited |= has_overflowed and room_bytes < BUFFER_BYTES
-        return has_overflowed
+        facts = self._socket.getsockopt(socket.SOL_SOCKET, linux.SO_MEMINFO, _DROPS_IN_MEMINFO.size)
+        earlier, self._drops = self._drops, int(_DROPS_IN_MEMINFO.unpack(facts)[0])
+        if self._drops == earlier or read_bytes < _FULL_BUFFER_PAYLOAD * self.buffer_bytes:
+            return False
+        self.is_limited |= self.buffer_bytes < BUFFER_BYTES
+        return True
 
     def join(self, address: str) -> None:
         """A socket may join only 20 groups by default, so idle ones hold the rest.

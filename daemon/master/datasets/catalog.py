@@ -178,11 +178,9 @@ class Catalog:
             for folder in released - self.pins.versions.keys():
                 self.postponed.pop(folder, None)
 
-    async def drop_uncommitted(self, job: str, is_unwanted: Callable[[str], bool]) -> None:
-        """The job is over. An earlier master's folder of it is deleted only if it `is_unwanted`."""
-        if folders := {folder for folder in self.uncommitted if job_of(folder) == job}:
-            self._uncommitted_at_start -= set(filter(is_unwanted, folders))
-            await self.reconcile()
+    def give_up(self, folders: Collection[str]) -> None:
+        """An earlier master sealed these, and this one has seen that no one wants them."""
+        self._uncommitted_at_start -= set(folders)
 
     def _require_disks(self, manifest: Manifest) -> None:
         name, contents = manifest.name, manifest.contents

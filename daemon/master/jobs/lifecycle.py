@@ -22,7 +22,7 @@ from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
 from cdcnet.daemon.node import Node
 from cdcnet.net.link import reply_of
 from cdcnet.proto import messages
-from cdcnet.specs.fields import DATASET_PREFIX
+from cdcnet.specs.fields import DATASET_PREFIX, job_of
 from cdcnet.specs.report import JobState
 
 _RESUMED = "the master was restarted, and resumed the job"
@@ -78,7 +78,6 @@ class Lifecycle:
         await trio.lowlevel.checkpoint_if_cancelled()
         if isinstance(result, messages.Failure) and state == "failed":
             log.error("job %s: %s", entry.id, result.text)
-        entry.is_over = True
         entry.accepted.set()
         await reply_of(partial(self._clean_up, entry, state), self._node.config.label, "a clean-up")
         await self._queue.end(entry, state, result)
@@ -171,12 +170,12 @@ class Lifecycle:
                 counters.close(entry.id)
 
     async def _clean_up(self, entry: QueueEntry, state: JobState) -> None:
-        upload = entry.kept_upload
-
-        def is_unwanted(folder: str) -> bool:
-            return state == "done" or bool(upload and upload.folder == folder)
-
+        catalog, upload = self._catalog, entry.kept_upload
+        sealed = [folder for folder in catalog.uncommitted if job_of(folder) == entry.id]
+        catalog.give_up(sealed if state == "done" else [upload.folder] if upload else [])
+        entry.is_over = True
         await self._registry.await_workers(0)
         await shared_output.clear(self._registry, entry.order.request)
-        await self._catalog.release(entry.id)
-        await self._catalog.drop_uncommitted(entry.id, is_unwanted)
+        await catalog.release(entry.id)
+        if sealed:
+            await catalog.reconcile()
