@@ -25,12 +25,15 @@ class _Crowd:
         self.changes = {name: [] for name in NAMES}  # Each has its job's id, and what it writes.
         self.results = []  # Each has a name that was read, and what came of that.
         self.promised = set()  # These jobs were detached before anything went wrong.
+        self.has_detached = trio.Event()
 
     async def write(self, name, count):
         for _ in range(count):
             data, kind = (
                 self.pick.randbytes(48),
-                self.pick.choice(["upload"] * 2 + ["dataset", "put", "rm"]),
+                self.pick.choice(
+                    ["upload", "upload", "dataset", "dataset", "dataset", "put", "put", "rm"]
+                ),
             )
             other, sink = self.pick.choice(NAMES), DatasetSink(name, 2)
             ids = []
@@ -55,6 +58,7 @@ class _Crowd:
             is_done = await self.scenario.attempt(f"{kind} to {name}", call)
             if is_done and kind in ("upload", "dataset") and self.scenario.is_healthy:
                 self.promised.update(ids)
+                self.has_detached.set()
                 self.scenario.counts["detached jobs"] += 1
 
     def _sorted(self, name):
@@ -108,15 +112,19 @@ async def _await_idle(world):
 
 async def crowd(scenario):
     pick, world = scenario.aside, scenario.world
+    await scenario.recover()
+    await scenario.put(pick.choice(NAMES), r=2)
     values = await scenario.check()
     clients, before = _Crowd(scenario, values), {name: _commits(world, name) for name in NAMES}
     only_restarts = pick.random() < 0.6 and not scenario.model.may_have_forgotten
-    reached, leaving = scenario.countdown.after(pick.randrange(3000)), trio.CancelScope()
+    leaving = trio.CancelScope()
 
     async def strike():
-        with trio.move_on_after(5):
-            await reached.wait()
-        scenario.counts["faulted jobs"] += reached.is_set()
+        with trio.move_on_after(5) as waiting:
+            if pick.random() < 0.7:
+                await clients.has_detached.wait()
+            await scenario.countdown.after(pick.randrange(pick.choice([1500, 4000]))).wait()
+        scenario.counts["faulted jobs"] += not waiting.cancelled_caught
         if only_restarts:
             await _restart_master(scenario)
         else:
@@ -148,7 +156,9 @@ async def _check_exactly_once(scenario, clients, jobs, before):
     world = scenario.world
     for job in clients.promised:
         assert job in jobs and jobs[job].state == "done", f"a detached job is lost: {jobs.get(job)}"
-        scenario.counts["resumed jobs"] += "restarted" in str(await world.result_of(job))
+        scenario.counts["resumed jobs"] += "restarted" in str(
+            (await world.result_of(job)).report.notes
+        )
     for name, changes in clients.changes.items():
         done = [
             makes

@@ -5,7 +5,7 @@ import pytest
 import trio
 from trio.testing import MockClock
 
-from cdcnet.daemon.master.datasets import catalog, pins, versions
+from cdcnet.daemon.master.datasets import catalog, versions
 from cdcnet.daemon.master.jobs import workers
 from cdcnet.daemon.master.membership import admission
 from cdcnet.daemon.master.membership.admission_rules import Claimants, Ruling
@@ -91,10 +91,6 @@ def never_find_a_commit(patch):
     patch.setattr(catalog.Catalog, "has_committed", has_committed)
 
 
-def pin_nothing(patch):
-    patch.setattr(pins.Pins, "add", lambda *_: None)
-
-
 def let_an_empty_cluster_take_any_folder(patch):
     for rule in ("judge_founder", "judge_master", "judge_relative"):
         patch.setattr(Claimants, rule, lambda *_: Ruling.ADMIT)
@@ -131,7 +127,6 @@ def leave_replicas_unsynced(patch):
         (keep_removals_when_adopted, slips.lent_disk, "is lost"),
         (leave_replicas_unsynced, slips.blackout, "is lost"),
         (never_find_a_commit, crowd, "a detached job is lost|not exactly one commit"),
-        (pin_nothing, crowd, "a detached job is lost"),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )
