@@ -45,6 +45,8 @@ def short():
     entries = {
         "cdcctl sort": lambda: cdcctl("sort", "small.kv16", "-o", "sorted.kv16"),
         "cdcctl put": lambda: cdcctl("put", "small.kv16", "small"),
+        # This shows what the long job alone does to any program on the same cores.
+        "cdcctl --help": lambda: run([BIN / "cdcctl", "sort", "--help"]),
         "cluster.sort": lambda: cluster.sort("small.kv16", "sorted.kv16"),
         "cluster.put": lambda: cluster.put("small.kv16", "small"),
     }
@@ -130,7 +132,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("races", nargs="*", metavar="RACE", help=", ".join(RACES))
-    parser.add_argument("--long", default="10GB", help="a size that takes about a minute to sort")
+    parser.add_argument("--long", default="6GB", help="a size that takes about a minute to sort")
     arguments = parser.parse_args()
     for name in arguments.races or RACES:
         race, flags = RACES[name]

@@ -1,16 +1,26 @@
 """Work spread over a fixed number of threads, with the results in order."""
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 from typing import Self, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_COMPUTE_NICENESS = 10
 _ITEMS_FOR_A_THREAD = 2  # so that none idles while the earliest item takes longer than the rest
+
+
+def at_low_priority(work: Callable[[], Result]) -> Result:
+    """Where cores are short, keeping the links busy comes before getting ahead with the data."""
+    with suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _COMPUTE_NICENESS)
+    return work()
 
 
 class ThreadLimit:

@@ -1,16 +1,14 @@
 """Map, encode, shuffle and decode, round after round, under any schedule and transport."""
 
-import os
-import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
 import trio
 
+from cdcnet.base.threads import at_low_priority
 from cdcnet.engine.coder import Known
 from cdcnet.engine.mapped import Mapped
 from cdcnet.executor.executor import Executor
@@ -20,14 +18,6 @@ from cdcnet.proto import messages
 from cdcnet.specs.report import Stage
 
 Result = TypeVar("Result")
-_COMPUTE_NICENESS = 10
-
-
-def _at_low_priority(work: Callable[[], Result]) -> Result:
-    """Where cores are short, keeping the links busy comes before getting ahead with the data."""
-    with suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _COMPUTE_NICENESS)
-    return work()
 
 
 class RoundPipeline:
@@ -60,7 +50,7 @@ class RoundPipeline:
         """Do the work in a thread, so that the worker still moves data and sends heartbeats."""
         async with self._computing:
             self._computing_since.append(began := trio.current_time())
-            result = await trio.to_thread.run_sync(_at_low_priority, work)
+            result = await trio.to_thread.run_sync(at_low_priority, work)
             self._computing_since.remove(began)
             self.seconds[stage] += trio.current_time() - began
         return result

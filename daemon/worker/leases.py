@@ -33,10 +33,11 @@ async def _stop_users(lease: _Lease) -> None:
         await left.wait()
 
 
-def _give_back_memory() -> None:
+def _give_back_memory(is_idle: bool) -> None:
     """A failed attempt's buffers hang in reference cycles."""
     gc.collect()
-    return_freed_memory()
+    if is_idle:  # Another job would only have to fetch the same pages again.
+        return_freed_memory()
 
 
 class Leases:
@@ -90,7 +91,7 @@ class Leases:
     def _clean_up(self, job: str, lease: _Lease, is_interrupted: bool) -> None:
         lease.kept.close()
         self._node.store.replicas.clear_scratch(job, is_interrupted)
-        _give_back_memory()
+        _give_back_memory(is_idle=not self._leases)
 
     async def close_all_of(self, master: Link) -> None:
         for job, lease in list(self._leases.items()):

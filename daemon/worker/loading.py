@@ -13,7 +13,7 @@ from cdcnet.base.errors import BadRecordError, CdcError, JobError
 from cdcnet.base.limits import MIB
 from cdcnet.base.replica_files import ReplicaEncoder
 from cdcnet.base.storage import Storage
-from cdcnet.base.threads import ONE_THREAD, Threads
+from cdcnet.base.threads import ONE_THREAD, Threads, at_low_priority
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.worker.leases import Leases
 from cdcnet.formats import open_format
@@ -175,7 +175,7 @@ class Loading:
             )
 
         with self._leases.use(request.folder):
-            return await trio.to_thread.run_sync(load)
+            return await trio.to_thread.run_sync(at_low_priority, load)
 
     async def _read(self, link: Link, request: messages.Read) -> Message | None:
         chunk = await self._chunk(link, request)

@@ -123,7 +123,7 @@ async def crowd(scenario):
         with trio.move_on_after(5) as waiting:
             if pick.random() < 0.7:
                 await clients.has_detached.wait()
-            await scenario.countdown.after(pick.randrange(pick.choice([1500, 4000]))).wait()
+            await scenario.countdown.after(pick.randrange(pick.choice([300, 1000, 4000]))).wait()
         scenario.counts["faulted jobs"] += not waiting.cancelled_caught
         if only_restarts:
             await _restart_master(scenario)
