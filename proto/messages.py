@@ -380,6 +380,7 @@ class Supply(Message, frozen=True, tag="supply"):
 class OpenJob(Message, frozen=True, tag="open_job"):
     job: JobId
     is_put: bool = False  # All that it writes is going to be synced.
+    is_small: bool = False  # Larger jobs give way to it.
 
 
 class GetTraffic(Message, frozen=True, tag="get_traffic"):

@@ -58,12 +58,12 @@ class NetworkedAttempt:
         self.exchange: Exchange | None = None
         self.pipeline: RoundPipeline | None = None
 
-    async def run(self) -> messages.Outcome:
+    async def run(self, check_cancelled: Callable[[], None]) -> messages.Outcome:
+        """Its threads call `check_cancelled` between pieces of work."""
         facilities = self._facilities
         threads = min(facilities.threads, self._order.most_threads)
         memory_bytes = int(facilities.memory_bytes * self._order.memory_share)
         budget = Budget(memory_bytes, threads, self._operation.format.library_bytes)
-        check_cancelled = trio.from_thread.check_cancelled
         with ExitStack() as stack, first_error():
             workspace = stack.enter_context(
                 open_workspace(

@@ -11,6 +11,7 @@ import trio
 from cdcnet.base.errors import NodeLostError
 from cdcnet.base.machine import return_freed_memory
 from cdcnet.daemon.node import Node
+from cdcnet.daemon.worker.priority import SmallJobsFirst
 from cdcnet.net.link import Link
 from cdcnet.specs.fields import job_of
 
@@ -45,17 +46,25 @@ class Leases:
         self._node = node
         self._leases: dict[str, _Lease] = {}
         self._closing: dict[str, _Lease] = {}
+        self._priority = SmallJobsFirst()
 
     @property
     def jobs(self) -> list[str]:
         return list(self._leases)
 
-    async def open(self, job: str, master: Link) -> None:
+    async def open(self, job: str, master: Link, is_small: bool) -> None:
         """A job that a restarted master resumes may still have the lease of the one before."""
         while job in self._leases or job in self._closing:
             await self.close(job, is_interrupted=True)
         self._leases[job] = _Lease(master)
         self._node.traffic.open(job)
+        if is_small:
+            self._priority.begin(job)
+
+    def checkpoint(self, folder: str) -> None:
+        """A job's threads call it now and then. It may pause, and raises if they are cancelled."""
+        trio.from_thread.check_cancelled()
+        self._priority.give_way(job_of(folder))
 
     @contextmanager
     def use(self, folder: str) -> Iterator[None]:
@@ -86,6 +95,7 @@ class Leases:
                     await trio.to_thread.run_sync(self._clean_up, job, lease, is_interrupted)
             finally:
                 self._node.traffic.close(job)
+                self._priority.end(job)
                 self._closing.pop(job).closed.set()
 
     def _clean_up(self, job: str, lease: _Lease, is_interrupted: bool) -> None:

@@ -167,7 +167,7 @@ class Loading:
                 for span, (number, _, _) in zip(spans, request.files, strict=True):
                     encoders.append(ReplicaEncoder(number, request.compress, threads))
                     for chunk in encoders[-1].encode(pieces.export(span)):
-                        trio.from_thread.check_cancelled()
+                        self._leases.checkpoint(request.folder)
                         self._replicas.write(request.folder, chunk)
             source.whole.check_unchanged()
             return messages.FilesWritten(

@@ -1,6 +1,7 @@
 """What a worker answers."""
 
 import logging
+from functools import partial
 
 import trio
 
@@ -124,7 +125,7 @@ class Worker:
         return messages.Status([status], list(filter(mesh.has_link, mesh.links)))
 
     async def _open_job(self, link: Link, request: messages.OpenJob) -> Message:
-        await self._leases.open(request.job, link)
+        await self._leases.open(request.job, link, request.is_small)
         if request.is_put:
             self._node.store.replicas.puts.add(request.job)
         stream = interface.outward([one.stream for one in (link, *self._node.mesh.links.values())])
@@ -161,7 +162,7 @@ class Worker:
                 self._facilities, link, order
             )
             try:
-                outcome = await attempt.run()
+                outcome = await attempt.run(partial(self._leases.checkpoint, job))
             except (CdcError, OSError) as error:
                 log.warning("job %s: %s", job, error)
                 if isinstance(error, NodeLostError | BadRecordError | OSError):

@@ -149,7 +149,7 @@ class JobWorkers:
 
         async def open_one(node: int) -> None:
             try:
-                request = messages.OpenJob(self.job, is_put)
+                request = messages.OpenJob(self.job, is_put, self.reservation.demand.is_small)
                 self.facts[node] = await self.links[node].call(request, messages.Opened)
             except CdcError as error:
                 self.drop({node: str(error)})
