@@ -158,14 +158,13 @@ class Lookup(Message, frozen=True, tag="lookup"):
     """The version that it finds is pinned until the link closes."""
 
     name: Name
-    client: str = ""
-    waits: bool = False  # It waits for that client's detached jobs, where else it gets Pending.
 
 
-class Pending(Message, frozen=True, tag="pending"):
-    """A job that the same client has detached is still to write the dataset."""
+class FindWriters(Message, frozen=True, tag="find_writers"):
+    """Which of the jobs that this client has detached are still to write these inputs?"""
 
-    job: JobId
+    client: str
+    inputs: list[str]  # Each is an absolute path, or cdc:NAME.
 
 
 class Found(Message, frozen=True, tag="found"):

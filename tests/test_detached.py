@@ -5,6 +5,7 @@ import io
 import os
 import signal
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -158,6 +159,17 @@ def test_one_clients_commands_take_effect_in_its_order(stoppable):
         assert b"waiting for job" in reader.stderr.readline()
         assert [job.state for job in cluster.jobs() if job.job == later.id] == ["queued"]
     assert reader.communicate()[0] == oracle.sorted_kv16(NEW)
+
+
+def test_a_command_waits_for_the_file_that_an_earlier_one_is_to_write(stoppable, caplog):
+    cluster, folder = stoppable.cluster, stoppable.shared / "chain"
+    put(stoppable, "first", OLD)
+    folder.mkdir()
+    with ThreadPoolExecutor() as pool, held_at(stoppable, "shuffle"):
+        cluster.sort("cdc:first", folder / "sorted.kv16", detach=True)
+        later = pool.submit(cluster.put, folder, "chained")
+        eventually(lambda: "waiting for job" in caplog.text)
+    assert later.result().bytes == len(OLD) and get(cluster, "chained") == oracle.sorted_kv16(OLD)
 
 
 def test_closing_an_embedded_cluster_leaves_nothing_of_a_detached_job():

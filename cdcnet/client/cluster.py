@@ -78,6 +78,7 @@ class Cluster:
         self._starting = threading.RLock()
         self._launched: Launched | None = None
         self._is_closed = False
+        self._may_have_detached = not owns_daemons
 
     def __repr__(self) -> str:
         return f"<Cluster: {self._description}{', closed' if self._is_closed else ''}>"
@@ -274,7 +275,7 @@ class Cluster:
     ) -> Any:
         """Store files or datasets as a dataset, placed by a design. It replaces its namesake."""
         options, name = parse_options(arguments, PutArguments, "put"), dataset_name(name)
-        return put(self._identity, source, name, options, progress, bool(detach))
+        return put(self._runner, source, name, options, progress, bool(detach))
 
     def get(self, name: str, output: PathOrStream) -> None:
         """Write a dataset to a file, a folder or a binary stream."""
@@ -328,7 +329,7 @@ class Cluster:
 
     @property
     def _runner(self) -> ClusterRunner:
-        return ClusterRunner(self._identity)
+        return ClusterRunner(self._identity, self._may_have_detached)
 
     def _submit(self, submitted: submission.Submission, detach: bool) -> Any:
         if self._launches_early:
@@ -336,6 +337,7 @@ class Cluster:
         if not detach:
             return submitted.run(self._runner)
         handle: JobHandle[Report] = JobHandle(self._identity, submitted.detach(self._runner))
+        self._may_have_detached = True
         if self._owns_daemons:
             self._stack.callback(_end, self._identity(), handle.id)
         return handle
@@ -379,7 +381,7 @@ def timed_sort(
 ) -> Report:
     """It has the cluster to itself, whatever its schedule."""
     submitted = submission.sorting(source, None, None, arguments)
-    report: Report = submitted.run(ClusterRunner(cluster._identity, is_timed=True))
+    report: Report = submitted.run(cluster._runner._replace(is_timed=True))
     return report
 
 

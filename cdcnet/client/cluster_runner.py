@@ -1,13 +1,15 @@
 """How a submission reaches a cluster."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from cdcnet.base.scratch import Resources
 from cdcnet.client.datasets import ClusterDatasets
 from cdcnet.client.job_connection import JobConnection
-from cdcnet.client.session import call_master
+from cdcnet.client.ordering import await_writers
+from cdcnet.client.session import call_master, in_session
 from cdcnet.client.worker_disks import ClusterDisks
 from cdcnet.net.connect import Identity
 from cdcnet.proto import messages
@@ -19,6 +21,7 @@ from cdcnet.specs.report import OnProgress, Report
 
 class ClusterRunner(NamedTuple):
     identity: Callable[[], Identity]  # It starts the cluster, so the job's checks come before it.
+    may_have_detached: bool = True  # Otherwise, nothing needs the cluster before the job does.
     is_timed: bool = False
 
     def datasets(self) -> ClusterDatasets:
@@ -26,6 +29,11 @@ class ClusterRunner(NamedTuple):
 
     def worker_disks(self) -> ClusterDisks:
         return ClusterDisks(self.identity)
+
+    def await_writers(self, paths: Sequence[str]) -> None:
+        if self.may_have_detached:
+            resolved = list(map(os.path.realpath, paths))
+            in_session(self.identity(), lambda session: await_writers(session, resolved))
 
     def require_shared(self, folder: Path) -> None:
         call_master(self.identity(), messages.CheckOutput(str(folder)), messages.Done)

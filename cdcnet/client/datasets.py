@@ -12,10 +12,10 @@ from cdcnet.base.errors import JobError, first_error, os_errors_as
 from cdcnet.base.scratch import Resources
 from cdcnet.base.text import warn
 from cdcnet.client import transfer
-from cdcnet.client.session import Session, call_master, client_name, in_session
+from cdcnet.client.ordering import await_writers
+from cdcnet.client.session import Session, call_master, in_session
 from cdcnet.formats.parts import Part
 from cdcnet.net.connect import Identity
-from cdcnet.net.link import expect
 from cdcnet.proto import messages
 from cdcnet.sinks.assembly import assemble
 from cdcnet.sinks.staged import StagedOutput
@@ -73,12 +73,8 @@ class ClusterDatasets:
 
 async def look_up(session: Session, name: str) -> messages.Found:
     """The version that it finds stays for as long as the session has its link to the master."""
-    reply = await session.call(messages.Lookup(name, client_name()), messages.Message)
-    if isinstance(reply, messages.Pending):
-        warn([f"waiting for job {reply.job}, which was detached earlier and writes {name}"])
-        request = messages.Lookup(name, client_name(), waits=True)
-        reply = await session.through_restarts(lambda master: master.call(request, messages.Found))
-    return expect(reply, messages.Found, "the master")
+    await await_writers(session, [DATASET_PREFIX + name])
+    return await session.call(messages.Lookup(name), messages.Found)
 
 
 async def fetch(session: Session, name: str, path: Path) -> tuple[Contents, list[str]]:

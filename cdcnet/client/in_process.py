@@ -1,5 +1,6 @@
 """`cdcnet.sort` and `cdcnet.shuffle`: jobs in the caller's process, with no daemon or socket."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Unpack, overload
 
@@ -42,6 +43,9 @@ class _InProcessRunner(NamedTuple):
             "--from-workers reads the disks of a cluster, and none is named; give --peers, or in "
             "Python use cdcnet.connect()"
         )
+
+    def await_writers(self, paths: Sequence[str]) -> None:
+        """With no cluster, no job has been detached."""
 
     def run(
         self,

@@ -13,8 +13,9 @@ from cdcnet.base.errors import InputError, JobError, ReplicaError, first_error, 
 from cdcnet.base.limits import CLIENT_SPOOL_BYTES
 from cdcnet.base.scratch import Resources
 from cdcnet.client import transfer
+from cdcnet.client.ordering import client_name
 from cdcnet.client.reports import findings_of
-from cdcnet.client.session import Session, client_name, in_session
+from cdcnet.client.session import Session, in_session
 from cdcnet.formats.pieces import HeldFiles
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Link, Reply, expect, reply_of

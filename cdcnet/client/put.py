@@ -1,7 +1,6 @@
 """One put, from the user's arguments to a stored dataset."""
 
 import time
-from collections.abc import Callable
 
 import msgspec
 
@@ -9,13 +8,11 @@ from cdcnet import formats, sources
 from cdcnet.base.errors import BadRecordError, InputError, ReplacedError
 from cdcnet.base.scratch import open_resources
 from cdcnet.base.text import warn
-from cdcnet.client.datasets import ClusterDatasets
+from cdcnet.client.cluster_runner import ClusterRunner
 from cdcnet.client.handle import JobHandle
 from cdcnet.client.job_connection import JobConnection
 from cdcnet.client.options import for_other_transports
 from cdcnet.client.reports import check_progress, findings_of, put_report
-from cdcnet.client.worker_disks import ClusterDisks
-from cdcnet.net.connect import Identity
 from cdcnet.net.link import expect
 from cdcnet.proto import messages
 from cdcnet.sources.base import Context, Input
@@ -24,7 +21,7 @@ from cdcnet.specs.report import OnProgress, PutReport, waited_for
 
 
 def put(
-    identity: Callable[[], Identity],
+    runner: ClusterRunner,
     source: object,
     name: str,
     options: Options,
@@ -37,15 +34,16 @@ def put(
         raise InputError("put needs a source; name a file, a folder or 'cdc:NAME'")
     reading = msgspec.structs.replace(options.reading, wants_order=False)
     options = msgspec.structs.replace(options, reading=reading)
-    given, stored = sources.as_meant(source, options), ClusterDatasets(identity)
+    given, stored = sources.as_meant(source, options), runner.datasets()
     with open_resources() as resources:
         context = Context(
             options,
             resources,
             lambda: stored,
-            lambda: ClusterDisks(identity),
+            runner.worker_disks,
             formats.STORED_BY_DEFAULT,
             only_stores=True,
+            await_writers=runner.await_writers,
         )
         job_input = sources.kind_for(given).open_input(given, context)
         job_input.refuse_to_replace(f"dataset {name}", lambda: stored.exists(name))
@@ -53,7 +51,7 @@ def put(
             if detaches:
                 job_input.detach()
             connection = JobConnection(job_input, None, resources, on_progress, detaches=detaches)
-            cluster, submitted_at = identity(), time.perf_counter()
+            cluster, submitted_at = runner.identity(), time.perf_counter()
             try:
                 reply = connection.run_blocking(
                     cluster, _request(job_input, name, options), messages.Message
@@ -65,7 +63,7 @@ def put(
                 job_input = job_input.looked_up_again()
         total_s = time.perf_counter() - submitted_at
     if detaches:
-        return JobHandle(identity, connection.job)
+        return JobHandle(runner.identity, connection.job)
     result, findings = (
         expect(reply, messages.DatasetStored, "the master"),
         findings_of(job_input, is_put=True),

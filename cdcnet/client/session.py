@@ -1,6 +1,5 @@
 """The client's links to a cluster, for the length of one call."""
 
-import os
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
@@ -23,11 +22,6 @@ from cdcnet.specs.report import NodeStatus
 
 _DIAGNOSIS_S = 1.0
 _REDIAL_S = 0.3
-
-
-def client_name() -> str:
-    """The master keeps the commands of one client in their order."""
-    return f"{os.getuid()}@{os.uname().nodename}"
 
 
 class Session:

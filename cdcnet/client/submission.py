@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
@@ -41,6 +41,8 @@ class Runner(Protocol):
 
     def worker_disks(self) -> WorkerDisks: ...
 
+    def await_writers(self, paths: Sequence[str]) -> None: ...
+
     def run(
         self,
         job: Job,
@@ -76,6 +78,7 @@ def _context(
         runner.worker_disks,
         operation.default_format,
         operation.only_reorders,
+        await_writers=runner.await_writers,
         require_shared=require_shared,
     )
 

@@ -82,12 +82,16 @@ class SharedSink(StagedSink, frozen=True):
 
     def stage(self, storage: Storage) -> None:
         """Make the staging folder. What earlier attempts have left there goes."""
-        self.clear(storage)
         with self._in_parent(storage) as parent:
-            staging = parent / self._staging_name
-            staging.mkdir(0o700, exist_ok=True)
-            with _opened(storage, self.staging) as opened:
-                opened.chmod(staging_mode(parent))
+            # One that exists is only emptied, as other hosts may have it in their NFS caches.
+            (parent / self._staging_name).mkdir(0o700, exist_ok=True)
+            with _opened(storage, self.staging) as staging:
+                if staging.stat().st_uid == os.geteuid():
+                    staging.chmod(staging_mode(parent))
+                for path in staging.iterdir():
+                    shutil.rmtree(path, ignore_errors=True)
+                    with suppress(OSError):
+                        path.unlink()
             files.sync(parent)
 
     def assemble(self, storage: Storage, order: messages.AssembleOutput) -> int:

@@ -62,6 +62,8 @@ class Context:
     default_format: str | None = None  # It is for input whose format nothing else gives.
     only_reorders: bool = False  # The job's output will have the input's own records.
     only_stores: bool = False  # It is a put.
+    # It returns once the client's earlier jobs have written these files and folders.
+    await_writers: Callable[[Sequence[str]], None] = lambda _: None
     # A job that is to detach has it. It raises unless every worker can write beside that folder.
     require_shared: Callable[[Path], None] | None = None
 

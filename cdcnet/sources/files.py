@@ -30,6 +30,7 @@ class FileSource(Source, frozen=True):
     @classmethod
     def open_input(cls, given: object, context: Context) -> Input:
         names, options = names_of(given), context.options.reading
+        context.await_writers(names)
         return FileInput(
             inspect_files(names, options, context.resources, context.default_format), names
         )

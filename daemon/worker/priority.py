@@ -8,6 +8,7 @@ import time
 
 _MOST_PAUSE_S = 1.0
 _PAUSE_PER_SECOND = 0.5  # For each second of work, so a stream of small jobs takes at most a third.
+_SHORT_JOB_S = 10.0  # A small job that takes longer is waiting for something else than the cores.
 
 
 class SmallJobsFirst:
@@ -17,9 +18,10 @@ class SmallJobsFirst:
         self._none_runs.set()
         self._pausing = threading.Lock()
         self._allowance_s = _MOST_PAUSE_S
-        self._resumed_at = time.monotonic()
+        self._resumed_at = self._last_began_at = time.monotonic()
 
     def begin(self, small_job: str) -> None:
+        self._last_began_at = time.monotonic()
         self._small_jobs.add(small_job)
         self._none_runs.clear()
 
@@ -31,6 +33,8 @@ class SmallJobsFirst:
     def give_way(self, job: str) -> None:
         """A job's threads call it between pieces of work. It blocks."""
         if self._none_runs.is_set() or job in self._small_jobs:
+            return
+        if time.monotonic() - self._last_began_at > _SHORT_JOB_S:
             return
         with self._pausing:
             began = time.monotonic()

@@ -18,11 +18,9 @@ import psutil
 
 import cdcnet
 
-from harness import get
-
 sys.path[:0] = [str(Path(__file__).parents[1]), str(Path(__file__).parents[1] / "in_lab")]
 import oracle
-from harness import once_at, sort_bytes
+from harness import get, once_at, sort_bytes
 from hosts import Faults
 
 DESIGNS = [("uncoded", 1), ("lmya", 2), ("lmya", 3), ("kr", 3), ("flcd", 2), ("flcd", 3)]

@@ -15,16 +15,19 @@ def test_a_large_job_gives_way_to_small_ones_for_a_bounded_part_of_its_time(monk
     jobs = priority.SmallJobsFirst()
     monkeypatch.setattr(jobs._none_runs, "wait", lambda s: setattr(clock, "now", clock.now + s))
 
-    def paused_in_100_s(job):
+    def paused_in_100_s(job, more_come=False):
         began = clock.now
         for _ in range(1000):
+            if more_come:
+                jobs.begin("small")
             jobs.give_way(job)
             clock.now += 0.1
         return clock.now - began - 100
 
+    assert paused_in_100_s("small", more_come=True) == pytest.approx(0, abs=1e-6)
+    assert paused_in_100_s("large", more_come=True) == pytest.approx(51, abs=0.1)
+    assert paused_in_100_s("large") == pytest.approx(10 / 3, abs=0.2)
     jobs.begin("small")
-    assert paused_in_100_s("small") == pytest.approx(0, abs=1e-6)
-    assert paused_in_100_s("large") == pytest.approx(51, abs=0.1)
     jobs.end("small")
     assert paused_in_100_s("large") == pytest.approx(0, abs=1e-6)
 

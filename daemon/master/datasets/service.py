@@ -25,6 +25,7 @@ class DatasetService:
         self.handlers: dict[type[Message], Handler] = {
             messages.ListDatasets: self._list_datasets,
             messages.ListTrash: self._list_trash,
+            messages.Lookup: self._lookup,
             messages.Read: node.store_service.handlers[messages.Read],
         }
 
@@ -35,3 +36,6 @@ class DatasetService:
     async def _list_trash(self, link: Link, request: messages.ListTrash) -> Message:
         await self._registry.await_workers(0)
         return await self.trash.listing()
+
+    async def _lookup(self, link: Link, request: messages.Lookup) -> Message:
+        return await self.listing.lookup(request.name, link)

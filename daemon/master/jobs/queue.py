@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Collection
 
 import msgspec
 
@@ -34,6 +35,13 @@ def _has_given_up(entry: QueueEntry | None, record: JobRecord | None) -> bool:
     return bool(record and record.state == "cancelled" and not record.is_cancelled)
 
 
+def _overlaps(target: str, inputs: Collection[str]) -> bool:
+    """Either may be a folder that has the other in it."""
+    return bool(target) and any(
+        f"{target}/".startswith(f"{name}/") or name.startswith(f"{target}/") for name in inputs
+    )
+
+
 class JobQueue:
     def __init__(self, node: Node) -> None:
         self._totals = node.totals
@@ -52,6 +60,16 @@ class JobQueue:
     def writers(self, target: str) -> list[QueueEntry]:
         return [
             entry for entry in self.entries.values() if target and entry.record.target == target
+        ]
+
+    def detached_writers(self, client: str, inputs: Collection[str]) -> list[QueueEntry]:
+        """Returns that client's jobs that are still to write any of these paths or datasets."""
+        return [
+            entry
+            for entry in self.entries.values()
+            if entry.is_detached
+            and entry.order.client == client
+            and _overlaps(entry.record.target, inputs)
         ]
 
     def statuses(self, ended: int = LISTED_ENDED_JOBS) -> list[JobStatus]:
@@ -119,8 +137,8 @@ class JobQueue:
     async def cancel(self, job: str) -> None:
         if not (entry := self.entries.get(job)):
             raise InputError(f"no job {job!r} is queued or running; `cdcctl jobs` lists them")
-        if entry.is_committing:
-            raise JobError(f"job {job} is committing its output, so it is too late to cancel it")
+        if entry.is_committing or entry.is_over:
+            raise JobError(f"job {job} is committing or ending, so it is too late to cancel it")
         entry.scope.cancel()
         await entry.save(is_cancelled=True)
 

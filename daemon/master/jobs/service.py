@@ -54,7 +54,7 @@ class JobService:
             messages.Supply: self._supply,
             messages.ListJobs: self._list_jobs,
             messages.Cancel: self._cancel,
-            messages.Lookup: self._lookup,
+            messages.FindWriters: self._find_writers,
             messages.ForwardChunk: self._forward_chunk,
             **attempts.handlers,
         }
@@ -110,14 +110,9 @@ class JobService:
             raise ReplacedError(f"dataset {name} has just been replaced; submit the job again")
         return contents
 
-    async def _lookup(self, client: Link, request: messages.Lookup) -> Message:
-        """A client's commands take effect in its order, also if it has detached the first."""
-        for writer in self._queue.writers(DATASET_PREFIX + request.name):
-            if writer.is_detached and writer.order.client == request.client:
-                if not request.waits:
-                    return messages.Pending(writer.id)
-                await writer.await_end()
-        return await self._datasets.listing.lookup(request.name, client)
+    async def _find_writers(self, client: Link, request: messages.FindWriters) -> Message:
+        writers = self._queue.detached_writers(request.client, request.inputs)
+        return messages.Jobs([writer.status() for writer in writers])
 
     async def _forward_chunk(self, sender: Link, request: messages.ForwardChunk) -> Message:
         self._traffic.add_body(request.folder, request.body)
