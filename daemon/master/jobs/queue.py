@@ -146,7 +146,8 @@ class JobQueue:
         log.info("job %s: %s", entry.id, state)
         self._totals.jobs[state] += 1
         del self.entries[entry.id]
-        entry.later_writers.clear()
+        # These would keep all of the job's tables in a reference cycle.
+        entry.later_writers, entry.result_of_commit = [], None
         dropped = {"order": None, "input": None, "commit": None, "replaceable": ()}
         entry.change(state=state, result=result, seconds=entry.seconds, **dropped)
         if not entry.is_detached:  # No master resumes it without its client, so it need not wait.
