@@ -12,9 +12,8 @@ from cdcnet.specs.report import JobStatus
 
 def job_table(jobs: Sequence[JobStatus], shows_errors: bool = False) -> str:
     rows = [(j.job, j.state, j.stage, f"{j.seconds:.1f}", j.description) for j in jobs]
-    heading, *lines = display.table(
-        ["job", "state", "stage", "seconds", "description"], rows
-    ).split("\n")
+    headings = ["job", "state", "stage", "seconds", "description"]
+    heading, *lines = display.table(headings, rows).split("\n")
     shown = [heading]
     for job, line in zip(jobs, lines, strict=True):
         shown.append(line)

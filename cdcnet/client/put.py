@@ -64,10 +64,8 @@ def put(
         total_s = time.perf_counter() - submitted_at
     if detaches:
         return JobHandle(runner.identity, connection.job)
-    result, findings = (
-        expect(reply, messages.DatasetStored, "the master"),
-        findings_of(job_input, is_put=True),
-    )
+    result = expect(reply, messages.DatasetStored, "the master")
+    findings = findings_of(job_input, is_put=True)
     unused = for_other_transports(options.settings, result.dataset.transport)
     warn([*findings.notes, *result.notes, *unused])
     return waited_for(put_report(result, findings, total_s), time.perf_counter() - began)

@@ -22,6 +22,7 @@ from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
 from cdcnet.daemon.node import Node
 from cdcnet.net.link import reply_of
 from cdcnet.proto import messages
+from cdcnet.sources.base import Source
 from cdcnet.specs.fields import DATASET_PREFIX, job_of
 from cdcnet.specs.report import JobState
 
@@ -35,6 +36,12 @@ def _dataset_of(entry: QueueEntry) -> str | None:
     """Returns the name that the job writes, if that is a dataset's."""
     target = entry.record.target
     return target.removeprefix(DATASET_PREFIX) if target.startswith(DATASET_PREFIX) else None
+
+
+def _located(error: BadRecordError, source: Source) -> InputError:
+    """A detached job has no client to find the line, or to try again on a copy of a dataset."""
+    remedy = "; without --detach, the whole dataset is examined" if source.dataset_version else ""
+    return InputError(f"{source.describe(error.offset)}: {error}{remedy}")
 
 
 def _with_note(result: messages.Result, note: str) -> messages.Result:
@@ -64,22 +71,18 @@ class Lifecycle:
         """A job that is resumed has no `task` yet. If this is cancelled, the job stays open."""
         state: JobState = "cancelled"
         result: messages.Result = messages.Failure.of(JobError(f"job {entry.id} was cancelled"))
-        work = (
-            partial(self._start, entry, task, detaches_at_once)
-            if task
-            else partial(self._resume, entry)
-        )
+        label = self._node.config.label
+        work = partial(self._start, entry, task, detaches_at_once) if task else None
         with entry.scope:
-            result = cast(
-                messages.Result, await reply_of(work, self._node.config.label, f"job {entry.id}")
-            )
+            reply = await reply_of(work or partial(self._resume, entry), label, f"job {entry.id}")
+            result = cast(messages.Result, reply)
             state = "failed" if isinstance(result, messages.Failure) else "done"
         # A failure that the master's own stopping has caused must not end the job.
         await trio.lowlevel.checkpoint_if_cancelled()
         if isinstance(result, messages.Failure) and state == "failed":
             log.error("job %s: %s", entry.id, result.text)
         entry.accepted.set()
-        await reply_of(partial(self._clean_up, entry, state), self._node.config.label, "a clean-up")
+        await reply_of(partial(self._clean_up, entry, state), label, "a clean-up")
         await self._queue.end(entry, state, result)
 
     async def _start(
@@ -163,8 +166,8 @@ class Lifecycle:
                     with first_error():
                         return await task.work(entry, workers)
             except BadRecordError as error:
-                if entry.is_detached and task.source:  # No client is left to find the line.
-                    raise InputError(f"{task.source.describe(error.offset)}: {error}") from None
+                if entry.is_detached and task.source:
+                    raise _located(error, task.source) from None
                 raise
             finally:
                 counters.close(entry.id)

@@ -12,6 +12,7 @@ from cdcnet.specs.worker_files import Home
 
 
 def find_version(catalog: Catalog, name: str, folder: str) -> Contents:
+    """The job has pinned it, unless it is a repair, which no other job of that name can pass."""
     if not (contents := catalog.find_version(name, folder)):
         raise JobError(f"dataset {name} was replaced while this job waited; submit it again")
     return contents

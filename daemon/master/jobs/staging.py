@@ -129,9 +129,10 @@ class InputStaging:
     async def read_in_place(self) -> tuple[Placement, Traits]:
         site = self._whole_source_site(self._source)
         spec, transport = await self._chooser.choose(self._workers, self._fixed(), None, site)
-        return await placement.in_place(
+        placed = await placement.in_place(
             self._entry, self._workers, spec, self._source, self._job.format
-        ), transport
+        )
+        return placed, transport
 
     async def load(self) -> tuple[Placement, Traits]:
         async with self._replicating(None) as (replication, transport):
