@@ -19,7 +19,11 @@ BATCH_SEEDS = 20
 
 
 def counts_of(seed):
-    return runs.run(seed, STEPS).counts
+    try:
+        return runs.run(seed, STEPS).counts
+    except Exception as error:
+        print(f"FAILED: seed {seed}: {error!r:.200}", flush=True)
+        return Counter(["failed seeds"])
 
 
 def main():
@@ -39,7 +43,7 @@ def main():
             totals += sum(pool.map(counts_of, range(first, first + BATCH_SEEDS), 1), Counter())
             print(f"up to seed {first + BATCH_SEEDS - 1}: {dict(totals)}", flush=True)
             if totals["faulted jobs"] >= arguments.jobs:
-                return
+                sys.exit(bool(totals["failed seeds"]))
 
 
 if __name__ == "__main__":

@@ -32,6 +32,10 @@ def test_seeds_that_once_failed(seed, steps):
     assert runs.run(seed, steps, rare_share=0).counts["hung"]
 
 
+def test_a_repair_that_loses_its_last_worker_says_so():
+    assert any("repair b failed: no worker is left" in line for line in runs.run(1137, 24).trace)
+
+
 def test_a_seed_replays_exactly():
     first, second, other = (runs.run(seed, 6).trace for seed in (7, 7, 8))
     assert first == second != other

@@ -78,13 +78,12 @@ class JobWorkers:
     async def retrying(self, step: Callable[[], Awaitable[Result]]) -> Result:
         """Run a step again, on the survivors, each time that a worker is lost or falls sick."""
         while True:
-            if not self.links:
-                raise ClusterError(f"no worker is left: {'; '.join(list(self.lost.values())[:4])}")
+            self._require_some()
             try:
                 return await step()
             except NodeLostError as error:
                 log.warning("job %s: %s", self.job, error)
-                if not (self.drop_disconnected() or await self._drop_sick(probe=True)):
+                if not (self._drop_closed_links() or await self._drop_sick(probe=True)):
                     self._count_complaint(error)
             except JobError:
                 if not await self._drop_sick(probe=False):
@@ -97,7 +96,16 @@ class JobWorkers:
             self.traffic.forget(node)
         return bool(reasons)
 
-    def drop_disconnected(self) -> bool:
+    def drop_disconnected(self) -> None:
+        """For a step that goes on with the others. It raises if there are none."""
+        self._drop_closed_links()
+        self._require_some()
+
+    def _require_some(self) -> None:
+        if not self.links:
+            raise ClusterError(f"no worker is left: {'; '.join(list(self.lost.values())[:4])}")
+
+    def _drop_closed_links(self) -> bool:
         links = self.links.items()
         return self.drop({node: str(link.lost()) for node, link in links if link.closed.is_set()})
 
@@ -107,7 +115,7 @@ class JobWorkers:
         try:
             return await self.ask(lambda _: request, messages.Health)
         except NodeLostError:
-            self.drop_disconnected()
+            self._drop_closed_links()
             return None
 
     def _drop_by_health(self, healths: Mapping[int, messages.Health]) -> bool:
