@@ -27,6 +27,8 @@ _USUAL_WINDOW_ROUNDS = 3
 _LEAST_WINDOW_ROUNDS = 2  # One round travels while the next is mapped.
 # Longer rounds need a larger buffer for the map, which this part of a round leaves room for.
 _LONG_ROUNDS_ALLOWANCE = 0.25
+# Three rounds hold this many narrow windows, as the first has left before the last is mapped.
+_WINDOWS_OF_THREE_ROUNDS = 1 + _FIRST_ROUND_WEIGHTS[0] / (_FIRST_ROUND_WEIGHTS[1] + _ROUND_WEIGHT)
 _MOST_WINDOW_ROUNDS = 8
 _MAX_WINDOW_BYTES = 144 * MIB
 _PIECE_BYTES = 4 * MIB
@@ -102,8 +104,11 @@ class Budget:
         is_narrow = windows > 1 and group_size > 2 and has_short_values
         least_window = _LEAST_WINDOW_ROUNDS if is_narrow else _USUAL_WINDOW_ROUNDS
         rounds_in_a_window = least_window + is_narrow * _LONG_ROUNDS_ALLOWANCE
+        for_memory = ceil(windows * rounds_in_a_window) if windows > 1 else 1
+        if is_narrow and windows <= _WINDOWS_OF_THREE_ROUNDS:
+            for_memory = 2
         count = max(
-            ceil(windows * rounds_in_a_window) if windows > 1 else 1,
+            for_memory,
             ceil(int(sizes.max()) / self._piece_bytes),
             overlap_rounds(held, value_records, record_bytes, group_size, pads),
         )

@@ -65,6 +65,13 @@ def test_short_values_get_fewer_and_longer_rounds_in_the_same_memory():
     assert len(rounds) > 13 and window >= 3
 
 
+def test_a_job_that_just_overflows_its_window_gets_no_further_round():
+    design = cdcnet.design("flcd", 16, 7)
+    assert rounds_for(design, 240_000_000, memory=1_000_000_000) == ([2, 4, 7], 3)
+    assert rounds_for(design, 240_000_000, memory=850_000_000) == ([2, 4, 7], 2)
+    assert rounds_for(design, 240_000_000, memory=800_000_000) == ([2, 4, 7, 7], 2)
+
+
 def test_short_values_are_not_cut_into_rounds_that_only_add_headers():
     def count(design):
         sizes = 12_000_000 * design.weights // design.weights.sum()
