@@ -7,6 +7,7 @@ from cdcnet.base.errors import CdcError, ClusterError, InputError, JobError
 from cdcnet.base.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from cdcnet.client.batches import Batches
     from cdcnet.client.cluster import Cluster
     from cdcnet.client.connect import connect, local
     from cdcnet.client.handle import JobHandle
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from cdcnet.specs.report import Report
 
 __all__ = [
+    "Batches",
     "CdcError",
     "Cluster",
     "ClusterError",
@@ -34,6 +36,7 @@ __all__ = [
 
 # Loaded on first use, so that a daemon does not import the client.
 _MODULES = {
+    "Batches": "client.batches",
     "Cluster": "client.cluster",
     "JobHandle": "client.handle",
     "connect": "client.connect",
@@ -48,6 +51,8 @@ _MODULES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
+        if name == "torch":
+            return import_module("cdcnet.torch")
         if name not in _MODULES:
             raise AttributeError(f"module 'cdcnet' has no attribute {name!r}")
         return getattr(import_module(f"cdcnet.{_MODULES[name]}"), name)

@@ -161,6 +161,7 @@ async def _serve(
             nursery.start_soon(node.mesh.run, listening, serve)
             nursery.start_soon(systemd.feed_watchdog)
             nursery.start_soon(node.store_service.keep_expiring_trash)
+            nursery.start_soon(node.store_service.reading.descriptors.run)
             if until_stdin_closes:
                 nursery.start_soon(_stop_with_stdin)
             log.info("%s is ready", config.label)

@@ -22,6 +22,7 @@ from cdcnet.specs.fields import Folder, Hash, JobId, Name, Node, Size
 from cdcnet.specs.job import Job, Packed
 from cdcnet.specs.options import Network, ReadOptions, Settings
 from cdcnet.specs.profile import DataProfile
+from cdcnet.specs.reading import BlockGrid, EpochTerms, FileRange
 from cdcnet.specs.records import (
     FormatSpec,
     LongRecords,
@@ -33,6 +34,7 @@ from cdcnet.specs.records import (
 )
 from cdcnet.specs.report import (
     Dataset,
+    DatasetPart,
     JobStatus,
     NetworkBytes,
     NodeStatus,
@@ -158,6 +160,7 @@ class Lookup(Message, frozen=True, tag="lookup"):
     """The version that it finds is pinned until the link closes."""
 
     name: Name
+    version: Folder | None = None  # A reader that is under way asks for the one that it had.
 
 
 class FindWriters(Message, frozen=True, tag="find_writers"):
@@ -172,6 +175,15 @@ class Found(Message, frozen=True, tag="found"):
     files: list[StoredFile]  # with the nodes that have them now
     is_on_workers: bool  # so a job can read it where it lies
     notes: list[str]
+    nearby: list[Node] = []  # These nodes are on the client's host.
+
+
+class ListParts(Message, frozen=True, tag="list_parts"):
+    name: Name
+
+
+class PartListing(Message, frozen=True, tag="part_listing"):
+    parts: list[DatasetPart]
 
 
 class Remove(Message, frozen=True, tag="remove"):
@@ -373,6 +385,50 @@ class Supply(Message, frozen=True, tag="supply"):
     answer: InputCut | FilesWritten | Done | Failure
 
 
+# From a rank of a training run to the master.
+
+
+class OpenEpochs(Message, frozen=True, tag="open_epochs"):
+    """The version is pinned, and the reader keeps its epochs, until its last link closes."""
+
+    name: Name
+    version: Folder | None
+    reader: JobId
+
+
+class EpochsOpened(Message, frozen=True, tag="epochs_opened"):
+    version: Folder
+    format: FormatSpec
+    records: Size
+
+
+class JoinEpoch(Message, frozen=True, tag="join_epoch"):
+    """A reader has one epoch that it reads, and one that is next. It leaves any other."""
+
+    reader: JobId
+    trainer: JobId  # The workers keep only so many epochs for the readers that share this.
+    rank: Size
+    terms: EpochTerms
+    format: FormatSpec
+    is_next: bool = False
+    has_begun: bool = False  # It has had its part before, so the other ranks may have ended.
+
+
+class AwaitPart(Message, frozen=True, tag="await_part"):
+    """It is answered with the reader's part of the epoch that it reads."""
+
+    reader: JobId
+    timeout_s: Annotated[float, Meta(gt=0)] | None  # It waits this long for the other ranks.
+    failed: FileRange | None = None  # It could not read this.
+
+
+class PartLocated(Message, frozen=True, tag="part_located"):
+    ranges: list[FileRange]
+    nearby: list[Node]
+    may_compress: bool
+    notes: list[str]
+
+
 # From the master to a worker.
 
 
@@ -514,6 +570,17 @@ class Seal(Message, frozen=True, tag="seal"):
     source: Folder
     target: Folder
     dataset: Name
+
+
+class KeepFolder(Message, frozen=True, tag="keep_folder"):
+    """An attempt's files outlast its job under this name, until this link closes at the latest."""
+
+    source: Folder
+    target: Folder
+
+
+class DropFolder(Message, frozen=True, tag="drop_folder"):
+    folder: Folder
 
 
 class Measure(Message, frozen=True, tag="measure"):
@@ -746,6 +813,16 @@ class Present(Message, frozen=True, tag="present"):
     folders: list[list[StoredFile]]  # their hashes are 0 unless they were scrubbed
 
 
+class CountRecords(Message, frozen=True, tag="count_records"):
+    folder: Folder
+    format: FormatSpec
+    files: list[StoredFile]
+
+
+class RecordsCounted(Message, frozen=True, tag="records_counted"):
+    counts: list[Size | None]  # A replica that is missing or corrupt has none.
+
+
 # From a worker to the master, during an attempt.
 
 
@@ -867,6 +944,26 @@ class Read(Message, frozen=True, tag="read"):
 
 class Chunk(Bulk, frozen=True, tag="chunk"):
     is_compressed: bool = False
+
+
+class HashBlocks(Message, frozen=True, tag="hash_blocks"):
+    """It is answered with a Chunk of 64-bit hashes, if the whole replica has the file's hash."""
+
+    folder: Folder
+    file: StoredFile
+    grid: BlockGrid
+
+
+class ShareFile(Message, frozen=True, tag="share_file"):
+    """A client on the node's own host wants to be passed a descriptor of a replica."""
+
+    folder: Folder
+    number: Size
+
+
+class FileShared(Message, frozen=True, tag="file_shared"):
+    address: bytes  # This is of an abstract Unix socket.
+    token: bytes
 
 
 # From a client to a worker, about files on the worker's own disk.

@@ -43,5 +43,12 @@ MAX_DISCARDED_FOLDERS = 1000  # A name remembers them for workers that were away
 TRASH_LIFETIME_S = 24 * 3600
 MAX_CALLBACK_S = 10.0  # A job waits this long for its progress callback.
 
+MAX_CHECKED_BLOCK_BYTES = 16 * MIB
+MAX_CHECKED_BLOCKS = 1 << 22  # A reader keeps a hash for each block of a file.
+MAX_OPEN_EPOCHS = 256
+MAX_KEPT_EPOCHS = 2  # The workers keep so many of one training run.
+RANK_TIMEOUTS = 6  # A rank waits for the others this many times --timeout.
+MAX_LOADER_WORKERS = 256
+
 MAX_MULTICAST_WORKERS = 128
 MAX_MULTICAST_GROUPS = 4000  # a Linux bridge stops snooping beyond 4096

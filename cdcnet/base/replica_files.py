@@ -29,6 +29,11 @@ class StoredChunk(NamedTuple):
     data: Buffer
 
 
+class Opened(NamedTuple):
+    descriptor: int
+    is_compressed: bool
+
+
 class ReplicaEncoder:
     """Takes a file's plain bytes in order, and gives the chunks to store."""
 
@@ -104,11 +109,19 @@ class ReplicaEncoder:
 class ReplicaFile:
     """An open replica. Several threads may read it at once."""
 
-    def __init__(self, path: str, table: blocks.Table | None = None) -> None:
-        """`path` has no suffix. An earlier reader's `table` spares reading that again."""
-        self.is_compressed = table is not None or os.access(path + COMPRESSED_SUFFIX, os.F_OK)
-        self.path = path + COMPRESSED_SUFFIX * self.is_compressed
-        self._descriptor = files.open_for_reading(self.path)
+    def __init__(
+        self, path: str, table: blocks.Table | None = None, opened: Opened | None = None
+    ) -> None:
+        """`path` has no suffix. An earlier reader's `table` spares reading that again.
+
+        If another process has `opened` it, this takes over the descriptor.
+        """
+        if opened is None:
+            is_compressed = table is not None or os.access(path + COMPRESSED_SUFFIX, os.F_OK)
+            path += COMPRESSED_SUFFIX * is_compressed
+            opened = Opened(files.open_for_reading(path), is_compressed)
+        self.path, self.opened = path, opened
+        self._descriptor, self.is_compressed = opened
         self.table = table
         self.last_block: tuple[int, bytes] = (-1, b"")  # The next read is likely to start in it.
         try:
@@ -124,6 +137,9 @@ class ReplicaFile:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         os.close(self._descriptor)
 
     def read_stored(self, offset: int, length: int) -> bytes:
@@ -134,6 +150,14 @@ class ReplicaFile:
         if not self.table:
             return self.read_stored(offset, length)
         return b"".join(self.plain_pieces(offset, length))
+
+    def read_into(self, target: memoryview, offset: int) -> bool:
+        """Returns whether the file was long enough to fill it."""
+        if not self.table:
+            return files.read_into(self._descriptor, target, offset)
+        for piece in self.plain_pieces(offset, len(target)):
+            target[: len(piece)], target = piece, target[len(piece) :]
+        return not target
 
     def plain_pieces(self, offset: int, length: int) -> Iterator[memoryview]:
         """The same for a compressed replica, a block at a time."""

@@ -12,11 +12,14 @@ from cdcnet.cli.clusters import open_cluster
 @click.argument("name")
 @click.argument("file", required=False, type=flags.PATH)
 @click.option("-o", "--output", type=flags.PATH, metavar="FILE", help="The same as FILE.")
+@click.option("--part", type=int, metavar="I", help="Only this part, from 0. See `cdcctl ls NAME`.")
 @flags.cluster
-def command(name: str, file: str | None, output: str | None, **given: Any) -> None:
+def command(
+    name: str, file: str | None, output: str | None, part: int | None, **given: Any
+) -> None:
     """Write a dataset to FILE, or to stdout."""
     if file and output:
         raise InputError("give either FILE or -o")
     target = file or output or "-"
     with open_cluster(given, lasting=True) as cluster:
-        cluster.get(name, sys.stdout.buffer if target == "-" else target)
+        cluster.get(name, sys.stdout.buffer if target == "-" else target, part=part)

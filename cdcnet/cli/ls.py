@@ -8,7 +8,8 @@ from cdcnet.base.units import show_r, show_size
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
 from cdcnet.client.cluster import Cluster
-from cdcnet.specs.report import Dataset, Trashed
+from cdcnet.specs.fields import dataset_name
+from cdcnet.specs.report import Dataset, DatasetPart, Trashed
 
 _WHY = {"replaced": "replaced", "late": "dropped late", "uncommitted": "never committed"}
 
@@ -46,8 +47,8 @@ def _left(version: Trashed) -> str:
     return f"{minutes // 60} h" if minutes >= 120 else f"{minutes} min"
 
 
-def _list_trash(cluster: Cluster, as_json: bool) -> None:
-    versions = cluster.trash()
+def _list_trash(cluster: Cluster, name: str | None, as_json: bool) -> None:
+    versions = [one for one in cluster.trash() if name in (None, one.name)]
     if as_json:
         display.print_json({"trash": versions})
     else:
@@ -56,15 +57,35 @@ def _list_trash(cluster: Cluster, as_json: bool) -> None:
         display.note("a version with 0 copies is not whole on the nodes that are up")
 
 
-@click.command("ls", epilog="Example: cdcctl ls --json")
+def _list_parts(cluster: Cluster, name: str, as_json: bool) -> None:
+    parts = cluster.parts(name)
+    datasets = [one for one in cluster.datasets() if one.name == name]
+    if as_json:
+        display.print_json({"datasets": datasets, "parts": parts})
+    else:
+        click.echo(dataset_table(datasets) + "\n")
+        click.echo(display.table(["part", "records", "size", "holders"], map(_part_row, parts)))
+    print_problems(datasets)
+
+
+def _part_row(one: DatasetPart) -> list[object]:
+    records = "" if one.records is None else f"{one.records:,}"
+    return [one.part, records, show_size(one.bytes), " ".join(map(str, one.holders)) or "none"]
+
+
+@click.command("ls", epilog="Example: cdcctl ls sales --json")
+@click.argument("name", required=False)
 @click.option("--trash", is_flag=True, help="List what `cdcctl restore` can bring back instead.")
 @flags.cluster
 @flags.as_json
-def command(trash: bool, as_json: bool, **given: Any) -> None:
-    """List the stored datasets, with the copies that exist."""
+def command(name: str | None, trash: bool, as_json: bool, **given: Any) -> None:
+    """List the stored datasets with the copies that exist, or the parts of one."""
+    name = None if name is None else dataset_name(name)
     with open_cluster(given, lasting=True) as cluster:
         if trash:
-            return _list_trash(cluster, as_json)
+            return _list_trash(cluster, name, as_json)
+        if name:
+            return _list_parts(cluster, name, as_json)
         datasets = cluster.datasets()
     if as_json:
         display.print_json({"datasets": datasets})

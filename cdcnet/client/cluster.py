@@ -1,7 +1,7 @@
 """The Python API. Every method blocks, and is safe to call from a running event loop."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, Unpack, overload
 
@@ -33,6 +33,7 @@ from cdcnet.proto import messages
 from cdcnet.specs.fields import dataset_name, is_folder_name
 from cdcnet.specs.report import (
     Dataset,
+    DatasetPart,
     JobStatus,
     NodeStatus,
     OnProgress,
@@ -44,6 +45,8 @@ from cdcnet.specs.report import (
 
 if TYPE_CHECKING:
     import pyarrow
+
+    from cdcnet.client.batches import Batches
 
 
 class Launched(NamedTuple):
@@ -277,11 +280,58 @@ class Cluster:
         options, name = parse_options(arguments, PutArguments, "put"), dataset_name(name)
         return put(self._runner, source, name, options, progress, bool(detach))
 
-    def get(self, name: str, output: PathOrStream) -> None:
-        """Write a dataset to a file, a folder or a binary stream."""
+    def get(self, name: str, output: PathOrStream, *, part: int | None = None) -> None:
+        """Write a dataset, or one of its parts, to a file, a folder or a binary stream."""
         name = dataset_name(name)
         with open_resources() as resources:
-            self._runner.datasets().save(name, sinks.open_staged_output(output, resources))
+            self._runner.datasets().save(name, sinks.open_staged_output(output, resources), part)
+
+    def read(
+        self,
+        name: str,
+        part: int | None = None,
+        batch_size: int | None = None,
+        columns: Sequence[str] | None = None,
+    ) -> "Batches":
+        """Stream a dataset, or one of its parts, as batches. Parquet's are also an Arrow stream."""
+        from cdcnet.client.read import read
+
+        return read(self._identity(), dataset_name(name), part, batch_size, columns)
+
+    def epoch(
+        self,
+        name: str,
+        *,
+        seed: int,
+        rank: int,
+        world_size: int,
+        batch_size: int,
+        drop_last: bool = False,
+        start: int = 0,
+        timeout: float | None = None,
+    ) -> "Batches":
+        """One rank's batches of the seed's permutation of a dataset, from batch `start` on.
+
+        Every rank must ask. The first batch waits up to `timeout` seconds for the others to do so.
+        """
+        from cdcnet.client.epochs import epoch
+
+        return epoch(
+            self._identity(),
+            dataset_name(name),
+            seed=seed,
+            rank=rank,
+            world_size=world_size,
+            batch_size=batch_size,
+            drop_last=drop_last,
+            start=start,
+            timeout=timeout,
+        )
+
+    def parts(self, name: str) -> list[DatasetPart]:
+        """Each part's records, bytes and holders. The holders may first have to count."""
+        request = messages.ListParts(dataset_name(name))
+        return call_master(self._identity(), request, messages.PartListing).parts
 
     def datasets(self) -> list[Dataset]:
         reply = call_master(self._identity(), messages.ListDatasets(), messages.DatasetListing)
@@ -368,7 +418,11 @@ class Cluster:
             return identity
 
 
-# The rest is for cdcctl, and not part of the public interface.
+# The rest is for cdcctl and cdcnet.torch, and not part of the public interface.
+
+
+def identity_of(cluster: Cluster) -> Identity:
+    return cluster._identity()
 
 
 def probe(cluster: Cluster) -> messages.ProbeResult:

@@ -56,9 +56,9 @@ def connect(
         raise InputError(
             "found no hosts list; give --peers, set CDCNET_PEERS, or write ./hosts.txt"
         )
-    identity = Identity(
-        read_hosts(path), connector(load_key(find_key(cluster_key, path))), master_may_restart=True
-    )
+    hosts, key = read_hosts(path), find_key(cluster_key, path)
+    files = path.absolute(), key.absolute()
+    identity = Identity(hosts, connector(load_key(key)), master_may_restart=True, files=files)
     description = f"{counted(len(identity.hosts.workers), 'worker')} of {identity.hosts.nodes[0]}"
     return Cluster(lambda _: Launched(identity), description, owns_daemons=False)
 

@@ -7,11 +7,14 @@ from functools import partial
 from itertools import accumulate, pairwise
 from pathlib import Path
 
+import msgspec
+
 from cdcnet import formats
 from cdcnet.base.errors import JobError, first_error, os_errors_as
 from cdcnet.base.scratch import Resources
 from cdcnet.base.text import warn
 from cdcnet.client import transfer
+from cdcnet.client.options import whole_number
 from cdcnet.client.ordering import await_writers
 from cdcnet.client.session import Session, call_master, in_session
 from cdcnet.formats.parts import Part
@@ -47,28 +50,37 @@ class ClusterDatasets:
             assemble(formats.open_format(contents.format).file(parts), path)
         return path, contents
 
-    def save(self, name: str, output: StagedOutput) -> None:
-        """Write a dataset as one file."""
+    def save(self, name: str, output: StagedOutput, part: int | None = None) -> None:
+        """Write a dataset, or one of its parts, as one file."""
         contents, _, _ = self.look_up(name)
         formats.check_output_name(output.name, formats.open_format(contents.format))
-        contents, parts = self._download(name, output.staging / "records")
+        contents, parts = self._download(name, output.staging / "records", part)
         output.write(formats.open_format(contents.format), [parts])
 
-    def _download(self, name: str, path: Path) -> tuple[Contents, list[Part]]:
+    def _download(
+        self, name: str, path: Path, part: int | None = None
+    ) -> tuple[Contents, list[Part]]:
         async def fetch_and_count(session: Session) -> tuple[Contents, list[str]]:
-            fetched = await fetch(session, name, path)
+            fetched = await fetch(session, name, path, part)
             self.fetched_bytes += session.network_bytes()
             return fetched
 
         contents, notes = in_session(self._identity(), fetch_and_count)
         warn(notes)
-        size = contents.size - contents.padding
-        os.truncate(path, size)
-        cuts = [
-            min(cut, size) for cut in accumulate((file.size for file in contents.files), initial=0)
-        ]
+        sizes, numbers = contents.unpadded_sizes, numbers_of(name, contents, part)
+        cuts = list(accumulate(sizes[numbers.start : numbers.stop], initial=0))
+        os.truncate(path, cuts[-1])
         *others, last = (Part(path, end - start, start) for start, end in pairwise(cuts))
         return contents, [*(replace(part, is_last=False) for part in others), last]
+
+
+def numbers_of(name: str, contents: Contents, part: object) -> range:
+    """The files that the user has asked for. With no part, that is all of them."""
+    count = len(contents.files)
+    if part is None:
+        return range(count)
+    number = whole_number(f"a part of dataset {name}", part, 0, count - 1)
+    return range(number, number + 1)
 
 
 async def look_up(session: Session, name: str) -> messages.Found:
@@ -77,13 +89,17 @@ async def look_up(session: Session, name: str) -> messages.Found:
     return await session.call(messages.Lookup(name), messages.Found)
 
 
-async def fetch(session: Session, name: str, path: Path) -> tuple[Contents, list[str]]:
+async def fetch(
+    session: Session, name: str, path: Path, part: int | None = None
+) -> tuple[Contents, list[str]]:
     """Write a dataset's files end to end. Returns what they are, and notes for the user."""
     found = await look_up(session, name)
     for _ in range(_MOST_VERSIONS_TRIED):
+        numbers = numbers_of(name, found.contents, part)
+        wanted = msgspec.structs.replace(found, files=found.files[numbers.start : numbers.stop])
         try:
             with first_error():
-                notes = await transfer.fetch_dataset(session, name, found, path)
+                notes = await transfer.fetch_dataset(session, name, wanted, path)
         except JobError as error:
             # The pin ends with the link to the master, so a put or an rm may have taken the files.
             folder = found.contents.folder

@@ -48,7 +48,8 @@ def free_ports(address: str, count: int) -> list[int]:
 def write_cluster_files(folder: Path, hosts: Sequence[str], key: bytes) -> Identity:
     (folder / HOSTS_NAME).write_text("\n".join(hosts) + "\n")
     write_key(folder / KEY_NAME, key)
-    return Identity(read_hosts(folder / HOSTS_NAME), connector(load_key(folder / KEY_NAME)))
+    files = folder / HOSTS_NAME, folder / KEY_NAME
+    return Identity(read_hosts(files[0]), connector(load_key(files[1])), files=files)
 
 
 class LocalDaemons:

@@ -1,6 +1,7 @@
 """From the keywords of a call to its checked options."""
 
 from collections.abc import Mapping
+from operator import index
 from typing import Any
 
 import msgspec
@@ -17,6 +18,17 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     return list(map(plain, value)) if isinstance(value, list | tuple) else value
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    try:
+        number = None if isinstance(value, bool) else index(value)
+    except TypeError:
+        number = None
+    if number is None or number < least or number > (1 << 60 if most is None else most):
+        limit = f"from {least} to {most:,}" if most is not None else f"of {least} or more"
+        raise InputError(f"{name} must be a whole number {limit}, not {value!r:.60}")
+    return number
 
 
 def parse_options(given: Mapping[str, object], known: type, method: str) -> Options:

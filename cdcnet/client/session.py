@@ -55,7 +55,7 @@ class Session:
 
     async def through_restarts(self, work: Callable[[Link], Awaitable[Result]]) -> Result:
         """Do the work on the link to the master, and again on a new one each time that is lost."""
-        master = await self.link(MASTER)
+        master = self._links.get(MASTER) or await self.link(MASTER)
         while True:
             try:
                 with first_error():

@@ -1,7 +1,7 @@
 """Bulk data between the client and the workers. Only a hub passes it through the master."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, closing
 from itertools import accumulate
 from pathlib import Path
@@ -87,6 +87,12 @@ async def collect(session: Session, need: messages.CollectParts, output: Output)
     await gather(fetch, zip(need.parts, need.nodes, strict=True))
 
 
+def in_turn(file: StoredFile, nearby: Collection[int]) -> list[int]:
+    """The holders on this host come first. The others take turns, and so share the sending."""
+    turn = file.number % len(file.holders)
+    return sorted(file.holders[turn:] + file.holders[:turn], key=lambda node: node not in nearby)
+
+
 async def fetch_dataset(
     session: Session, name: str, found: messages.Found, path: Path
 ) -> list[str]:
@@ -109,8 +115,7 @@ async def fetch_dataset(
         async def fetch_from(holder: Link) -> None:
             await download(holder, contents.folder, file, keep, contents.sending.compress)
 
-        turn = file.number % len(file.holders)  # The holders share the sending.
-        holders = file.holders[turn:] + file.holders[:turn]
+        holders = in_turn(file, found.nearby)
         try:
             await from_any_holder(session.link, holders, fetch_from, failures)
         except (NodeLostError, ReplicaError):

@@ -13,12 +13,13 @@ import numpy as np
 
 from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Bytes
+from cdcnet.base.errors import JobError
 from cdcnet.formats._records import Layout
 from cdcnet.specs.records import OutputRange, SortedRange
 
 
-def assign(sorted_ranges: Sequence[SortedRange], parts: int) -> list[OutputRange]:
-    """Both lists are by worker. The parts' numbers of records differ by one at the most."""
+def assign(sorted_ranges: Sequence[SortedRange], parts: int | Sequence[int]) -> list[OutputRange]:
+    """Both lists are by worker. `parts` has each part's records, or counts near-equal ones."""
     repeats, last_key = [], None
     for sorted_range in sorted_ranges:
         repeats.append(sorted_range.first_key is not None and sorted_range.first_key == last_key)
@@ -28,7 +29,15 @@ def assign(sorted_ranges: Sequence[SortedRange], parts: int) -> list[OutputRange
         for sorted_range, repeat in zip(sorted_ranges, repeats, strict=True)
     ]
     total, first, found = sum(counts), 0, []
-    ends = np.array([-(-total * part // parts) for part in range(parts + 1)])
+    if isinstance(parts, int):
+        ends = np.array([-(-total * part // parts) for part in range(parts + 1)])
+    else:
+        ends = np.cumsum([0, *parts])
+    if ends[-1] != total:
+        raise JobError(
+            f"verification failed: the input has {total} records, where {ends[-1]} were counted "
+            "before; check the hosts' memory and disks"
+        )
     for repeat, count in zip(repeats, counts, strict=True):
         in_each = np.diff(ends.clip(first, first + count))
         found.append(

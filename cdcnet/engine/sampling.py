@@ -147,10 +147,9 @@ def summarise(
 
 def splitters(operation: Operation, quantiles: Sequence[Quantile], shares: Ints) -> list[Splitter]:
     """Returns the end of each worker's range of keys. The last worker's range has none."""
+    if (fixed := operation.fixed_splitters(shares)) is not None:
+        return fixed
     share_ends, whole = shares.cumsum()[:-1], int(shares.sum())
-    if operation.hash_bytes:
-        bounds = [256**operation.hash_bytes * end // whole for end in share_ends.tolist()]
-        return [Splitter(bound.to_bytes(operation.hash_bytes), 0) for bound in bounds]
 
     def compare(left: Quantile, right: Quantile) -> int:
         return operation.layout.compare(left.key, right.key) or left.position - right.position

@@ -69,7 +69,7 @@ def open_workspace(
 
 def needs_output_range(operation: Operation, sink: Sink) -> bool:
     """Whether a worker can write its part only once it has heard of the others' sorted records."""
-    return operation.compares_ranges or sink.parts is not None
+    return operation.compares_ranges or sink.wanted_parts is not None
 
 
 def _count(tally: Tally) -> messages.Count:
@@ -207,11 +207,12 @@ class Executor:
         with closing(writer):
             for part, chunks in by_part:
                 start = size
+                writer.start_piece(part)
                 for chunk in self._operation.reduce(chunks, self._workspace.threads):
                     self._workspace.check_cancelled()
                     writer.write(chunk, size)
                     size += len(chunk)
-                pieces.append(Piece(part, size - start))
+                pieces.append(Piece(part, size - start, writer.end_piece()))
             self._part = WrittenPart(self._worker, size, pieces, writer.finish())
 
     def outcome(self) -> messages.Outcome:

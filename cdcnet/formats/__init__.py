@@ -53,6 +53,11 @@ def open_format(spec: FormatSpec) -> Format:
     return format_class(spec.name)(spec)
 
 
+def open_unordered(stored: FormatSpec) -> Format:
+    """A dataset's format for a use that needs no keys, though it may have been sorted by some."""
+    return open_format(open_format(stored).ordered(ReadOptions(wants_order=False)))
+
+
 def extension_of(path: str) -> str:
     """That of what is in it, if it is compressed."""
     return PurePath(compression.without_extension(path)).suffix.lower()
@@ -96,3 +101,12 @@ def name_for_dataset(stored: Contents, options: ReadOptions, fallback: str | Non
     if name is None or name == UNDECLARED:
         raise InputError(f"the dataset was stored with no format; give --format {names()}")
     return name
+
+
+def require_declared(name: str, stored: FormatSpec) -> None:
+    """For a reader, which cannot name a format as a job can."""
+    if stored.name == UNDECLARED:
+        raise InputError(
+            f"dataset {name} was stored with no format, so it has no records; give it one with "
+            f"`cdcctl put cdc:{name} {name} --format FORMAT`, which is {names()}"
+        )

@@ -16,6 +16,7 @@ from cdcnet.base.limits import MIB
 from cdcnet.base.scratch import Resources
 from cdcnet.base.threads import Threads
 from cdcnet.formats._records import Layout
+from cdcnet.formats.batches import Batching
 from cdcnet.formats.parts import Part
 from cdcnet.formats.pieces import HeldFiles, PieceReader
 from cdcnet.formats.readers import Reader
@@ -227,6 +228,10 @@ class Format(ABC):
     def options_for_copy(self, options: ReadOptions) -> ReadOptions:
         """Inspect a fetched dataset as when it was stored, unless the user says otherwise."""
         return msgspec.structs.replace(options, format=self.spec.name)
+
+    def batching(self, columns: Sequence[str] | None) -> Batching:
+        """How `read` and `epoch` give its records. Raises InputError for columns that it lacks."""
+        raise InputError(f"{self.spec.name} cannot be read in batches; use `get`")
 
     # Records that come from no file.
 

@@ -15,6 +15,7 @@ from cdcnet.base.scratch import Resources
 from cdcnet.base.threads import Threads
 from cdcnet.formats._records import Layout
 from cdcnet.formats.base import Division, Format, InputFile
+from cdcnet.formats.batches import ArrayBatching, Batching, require_columns
 from cdcnet.formats.generate import TERAGEN_RECORD_BYTES, random_bytes, teragen_records
 from cdcnet.formats.readers import Reader
 from cdcnet.formats.stream import RecordStream
@@ -111,6 +112,11 @@ class Fixed(SameSize):
     def records(self, piece: bytes) -> Sequence[Any]:
         size = self.record_bytes
         return [piece[start : start + size] for start in range(0, len(piece), size)]
+
+    def batching(self, columns: Sequence[str] | None) -> Batching:
+        if columns:
+            require_columns(columns, ())
+        return ArrayBatching(np.dtype((np.uint8, (self.record_bytes,))))
 
     @classmethod
     def in_place(cls, name: str, stored: Contents, options: ReadOptions) -> FormatSpec | None:

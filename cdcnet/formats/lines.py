@@ -162,6 +162,9 @@ class Lines(TextTable):
     def records(self, piece: bytes) -> Sequence[Any]:
         return piece.decode(errors="surrogateescape").split("\n")[:-1]
 
+    def without_line_ends(self, piece: bytes) -> list[bytes]:
+        return piece.split(b"\n")[:-1]
+
     @property
     def read_as(self) -> str:
         encoding = self.spec.settings.get("encoding")

@@ -1,11 +1,17 @@
-"""One-dimensional numpy arrays, plain or structured, in the order of numpy's stable sort."""
+"""numpy arrays, plain or structured. A record is a row: all that has one index in the first axis.
+
+Items sort as numpy's stable sort does, and rows of several items by the first that differs.
+"""
 
 import io
 import struct
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
+from math import prod
+from pathlib import Path
 from tokenize import TokenError
-from typing import Any, BinaryIO, ClassVar
+from typing import Any, BinaryIO, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy_format
@@ -17,25 +23,40 @@ from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.base.scratch import Resources
 from cdcnet.formats._records import Layout
 from cdcnet.formats.base import Format, InputFile, require_alike
+from cdcnet.formats.batches import ArrayBatching, Batching, require_columns
 from cdcnet.formats.fixed import SameSize
 from cdcnet.formats.keys.binary import key_columns
 from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent, FormatSpec
 
+_COPIED_BYTES = 16 * MIB
 
-def _read_header(file: BinaryIO, label: str) -> tuple[np.dtype[Any], int]:
-    """The item type and the number of items."""
+
+class _Header(NamedTuple):
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    is_by_column: bool  # This is Fortran's order, in which a row's items lie apart.
+
+    @property
+    def row(self) -> np.dtype[Any]:
+        return np.dtype((self.dtype, self.shape[1:]))
+
+    def describe_rows(self) -> str:
+        return f"rows of {self.shape[1:]} {self.dtype}" if self.shape[1:] else str(self.dtype)
+
+
+def _read_header(file: BinaryIO, label: str) -> _Header:
     try:
         version = npy_format.read_magic(file)
         if version == (1, 0):
-            shape, _, dtype = npy_format.read_array_header_1_0(file, MIB)
+            shape, is_by_column, dtype = npy_format.read_array_header_1_0(file, MIB)
         else:
             text = file.read(min(int.from_bytes(file.read(4), "little"), MIB))
             if version >= (3, 0):
                 # numpy exposes no reader for version 3, which differs only in being UTF-8.
                 text = text.decode().encode("latin1", "backslashreplace")
             older = io.BytesIO(struct.pack("<I", len(text)) + text)
-            shape, _, dtype = npy_format.read_array_header_2_0(older, MIB)
+            shape, is_by_column, dtype = npy_format.read_array_header_2_0(older, MIB)
     except (ValueError, SyntaxError, TypeError, TokenError, RecursionError) as error:
         raise InputError(
             f"{label} is not a .npy file ({error}); write it with numpy.save"
@@ -45,12 +66,26 @@ def _read_header(file: BinaryIO, label: str) -> tuple[np.dtype[Any], int]:
             f"{label} holds Python objects, which cdcnet never unpickles; convert them to numbers "
             "or fixed-width strings"
         )
-    if len(shape) != 1 or not 0 < dtype.itemsize <= MAX_RECORD_BYTES:
+    is_shape = bool(shape) and min(shape) >= 0
+    if not (is_shape and 0 < dtype.itemsize * prod(shape[1:]) <= MAX_RECORD_BYTES):
         raise InputError(
-            f"{label} has the shape {shape} of {dtype}; cdcnet sorts one dimension of items of up "
-            f"to {MAX_RECORD_BYTES >> 20} MiB, so flatten it, or view its rows as structured items"
+            f"{label} has the shape {shape} of {dtype}; cdcnet takes rows along the first "
+            f"dimension, of 1 byte to {MAX_RECORD_BYTES >> 20} MiB each, so reshape it"
         )
-    return dtype, shape[0]
+    return _Header(dtype, shape, is_by_column and len(shape) > 1)
+
+
+def _copied_by_row(extent: Extent, header: _Header, copy: Path, resources: Resources) -> Extent:
+    """`numpy.save` writes a transposed array, and most of pandas', column by column."""
+    step = max(1, _COPIED_BYTES // header.row.itemsize)
+    with copy.open("wb") as target:
+        offset = target.write(header_of(header.dtype, header.shape))
+        for first in range(0, header.shape[0], step):
+            resources.threads.check_wanted()
+            # It is mapped anew each time, so that the pages that were read do not add up.
+            array = np.memmap(extent.path, header.dtype, "r", extent.offset, header.shape, "F")
+            target.write(array[first : first + step].tobytes())
+        return Extent(str(copy), target.tell(), offset)
 
 
 def header_of(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
@@ -76,14 +111,15 @@ class Npy(SameSize):
 
     def __init__(self, spec: FormatSpec) -> None:
         super().__init__(spec)
-        self._dtype, _ = _read_header(io.BytesIO(spec.header), "the array")
-        self.record_bytes = self._dtype.itemsize
+        self._header = _read_header(io.BytesIO(spec.header), "the array")
+        self._row = self._header.row
+        self.record_bytes = self._row.itemsize
         self._fields = [self._field(text) for text in spec.by]
 
-    @property
+    @cached_property
     def layout(self) -> Layout:  # type: ignore[override]
         # Not settled in __init__, as a type that cannot be a key can still be stored or mapped.
-        key_bytes = self._keys(np.empty(0, self._dtype)).shape[1]
+        key_bytes = self._keys(np.empty(0, self._row)).shape[1]
         return Layout("fixed", key_bytes + self.record_bytes, 0, key_bytes)
 
     @classmethod
@@ -92,63 +128,73 @@ class Npy(SameSize):
     ) -> tuple[Format, list[Extent]]:
         if not files:
             raise InputError("the input has no .npy file; check the path")
-        extents, dtypes = [], []
-        for file in files:
+        extents, headers = [], []
+        for number, file in enumerate(files):
             with file.path.open("rb") as stream:
-                dtype, count = _read_header(stream, file.label)
-                extents.append(Extent(str(file.path), file.size, stream.tell()))
-            dtypes.append(dtype)
-            if extents[-1].length != count * dtype.itemsize:
+                headers.append(header := _read_header(stream, file.label))
+                extent = Extent(str(file.path), file.size, stream.tell())
+            if extent.length != (announced := header.shape[0] * header.row.itemsize):
                 raise InputError(
                     f"{file.label} is truncated or has extra bytes: its header announces "
-                    f"{count * dtype.itemsize} and it has {extents[-1].length}; save it again"
+                    f"{announced} and it has {extent.length}; save it again"
                 )
-            if dtype != dtypes[0]:
+            if header.row != headers[0].row:
                 raise InputError(
-                    f"{file.label} holds {dtype}, but {files[0].label} holds {dtypes[0]}; convert "
-                    "them to one type"
+                    f"{file.label} holds {header.describe_rows()}, but {files[0].label} holds "
+                    f"{headers[0].describe_rows()}; convert them to one type"
                 )
-        with files[0].path.open("rb") as stream:
-            header = stream.read(extents[0].offset)
-        return cls(FormatSpec(name, options.reverse, options.by, header)), extents
+            if header.is_by_column:
+                copy = resources.scratch / f"by-row-{number}"
+                extent = _copied_by_row(extent, header, copy, resources)
+            extents.append(extent)
+        with open(extents[0].path, "rb") as stream:
+            first_header = stream.read(extents[0].offset)
+        return cls(FormatSpec(name, options.reverse, options.by, first_header)), extents
 
     @classmethod
     def joined(cls, specs: Mapping[str, FormatSpec], notes: list[str]) -> FormatSpec:
-        dtypes = {host: cls(spec)._dtype for host, spec in specs.items()}
-        require_alike("the type of their items", dtypes, "convert them to one type")
+        rows = {host: cls(spec)._row for host, spec in specs.items()}
+        require_alike("the type of their items", rows, "convert them to one type")
         return next(iter(specs.values()))
 
     def keyed(self, piece: Buffer) -> Buffer:
         rows = np.frombuffer(view_of(piece), np.uint8).reshape(-1, self.record_bytes)
-        return np.hstack([self._keys(np.frombuffer(view_of(piece), self._dtype)), rows]).ravel()
+        return np.hstack([self._keys(np.frombuffer(view_of(piece), self._row)), rows]).ravel()
 
     def unkeyed(self, data: Buffer) -> Buffer:
         rows = np.frombuffer(view_of(data), np.uint8).reshape(-1, self.layout.size)
         return rows[:, -self.record_bytes :].flatten()
 
     def records(self, piece: bytes) -> Sequence[Any]:
-        return np.frombuffer(piece, self._dtype)  # type: ignore[return-value]
+        return np.frombuffer(piece, self._row)  # type: ignore[return-value]
+
+    def batching(self, columns: Sequence[str] | None) -> Batching:
+        if columns:
+            require_columns(columns, self._row.base.names or ())
+        return ArrayBatching(self._row, columns)
 
     def header(self, size: int) -> bytes:
         count = size // self.record_bytes
-        if count == _read_header(io.BytesIO(self.spec.header), "the array")[1]:
+        if count == self._header.shape[0]:
             return self.spec.header
-        return _header_of_version_2(self._dtype, (count,))
+        return _header_of_version_2(self._row.base, (count, *self._row.shape))
 
     def _field(self, text: str) -> tuple[str, bool]:
-        names = self._dtype.names or ()
+        names = self._row.base.names or ()
         name = text if text in names else text.removesuffix(":desc")
         if name not in names:
             known = f"its fields are {', '.join(names)}" if names else "leave out --by"
             raise InputError(f"the array has no field {name!r}; {known}")
         return name, name != text
 
-    def _keys(self, items: NDArray[Any]) -> Bytes:
+    def _keys(self, rows: NDArray[Any]) -> Bytes:
+        items = rows.reshape(-1)
         keys = [(items[name], descending) for name, descending in self._fields] or [(items, False)]
-        return np.hstack(
+        of_items = np.hstack(
             [
                 column
                 for values, descending in keys
                 for column in key_columns(values, descending != self.spec.reverse)
             ]
         )
+        return of_items.reshape(len(rows), of_items.shape[1] * prod(self._row.shape))

@@ -4,6 +4,7 @@ import random
 import secrets
 import ssl
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import trio
 
@@ -29,6 +30,7 @@ class Identity:
     timeout_s: float = 3600  # the shorter of the two ends' counts, so a client takes the daemon's
     run: str = field(default_factory=lambda: secrets.token_hex(6))  # tells its starts apart
     master_may_restart: bool = False  # Daemons that a client has started are never restarted.
+    files: tuple[Path, Path] | None = None  # Another process connects by this hosts list and key.
 
 
 async def dial(me: Identity, node: int) -> Link:

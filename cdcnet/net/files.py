@@ -1,7 +1,7 @@
 """Read a stored file from a worker, compressed where that pays, and check it on the way."""
 
 from collections.abc import Awaitable, Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import trio
 import xxhash
@@ -15,6 +15,8 @@ from cdcnet.net.link import Link
 from cdcnet.net.stream import is_local
 from cdcnet.proto import messages
 from cdcnet.specs.dataset import StoredFile
+
+Result = TypeVar("Result")
 
 CHUNK_BYTES = 2 * MIB
 _CHUNKS_OF_A_FLOW = 24
@@ -61,13 +63,13 @@ def expanded(chunk: messages.Chunk, request: messages.Read, link: Link) -> Fetch
             plain = b"".join(block.expand() for block in compressed)
             fetched = Fetched(request.offset, plain, compressed)
     except zstd.BlockError:
-        raise _corrupt(request.number, link) from None
+        raise corrupt(request.number, link) from None
     if len(fetched.plain) != request.length:
-        raise _corrupt(request.number, link)
+        raise corrupt(request.number, link)
     return fetched
 
 
-def _corrupt(number: int, link: Link) -> ReplicaError:
+def corrupt(number: int, link: Link) -> ReplicaError:
     return ReplicaError(f"the replica of file {number} on {link.label} is corrupt")
 
 
@@ -101,15 +103,15 @@ async def download(
             await keeping.acquire()
             nursery.start_soon(keep_in_turn, chunk, request)
     if digest.intdigest() != file.hash:
-        raise _corrupt(file.number, link)
+        raise corrupt(file.number, link)
 
 
 async def from_any_holder(
     link_to: Callable[[int], Awaitable[Link]],
     holders: Sequence[int],
-    fetch: Callable[[Link], Awaitable[None]],
+    fetch: Callable[[Link], Awaitable[Result]],
     failures: dict[int, CdcError],
-) -> None:
+) -> Result:
     """Try the holders in their order. If all fail, raise the error of the last.
 
     `failures` gets the error of each that fails. A holder that it shows to be lost is passed over.

@@ -30,12 +30,29 @@ cdef uint128 advanced(uint128 state, uint128 increment, uint64_t steps) noexcept
     return state
 
 
+cdef inline uint64_t moved(uint64_t key, const uint64_t *starts, const uint64_t *shifts,
+                           int64_t count) noexcept nogil:
+    """Add the shift of the last start that the key has reached. The search has no branch."""
+    cdef int64_t first = 0, half
+    while count > 1:
+        half = count >> 1
+        first += half * (starts[first + half] <= key)
+        count -= half
+    return key + shifts[first]
+
+
 def next_in_range(state, increment, int64_t[::1] positions not None,
-                  const int64_t[::1] counts not None, uint64_t least, uint64_t greatest):
+                  const int64_t[::1] counts not None, uint64_t least, uint64_t greatest,
+                  const uint64_t[::1] starts=None, const uint64_t[::1] shifts=None):
     """From each position of the stream, the next so many numbers that lie in the range.
 
     They are returned end to end, and each position moves on to just after its last number.
+    If the rising `starts` are given, each number first gets the shift of the one that it follows.
+    The shifts must only reorder those intervals, or the range might never be met.
     """
+    cdef int64_t intervals = 0 if starts is None else starts.shape[0]
+    if intervals and (shifts is None or shifts.shape[0] != intervals):
+        raise KernelError("each interval of keys needs one shift")
     cdef int64_t row, position, found = 0, end = 0, total = 0
     if len(positions) != len(counts) or least > greatest:
         raise KernelError("the keys that are asked for do not exist")
@@ -58,6 +75,8 @@ def next_in_range(state, increment, int64_t[::1] positions not None,
                 folded = <uint64_t>(current >> 64) ^ <uint64_t>current
                 rotation = <uint64_t>(current >> 122)
                 key = folded >> rotation | folded << (-rotation & 63)
+                if intervals:
+                    key = moved(key, &starts[0], &shifts[0], intervals)
                 # There is no branch here, as the processor could not predict one.
                 keys[found] = key
                 found += key - least <= greatest - least

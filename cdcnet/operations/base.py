@@ -71,6 +71,14 @@ class Operation(ABC):
         """About how much of a mapped record travels where nothing is compressed."""
         return 1.0
 
+    def fixed_splitters(self, shares: Ints) -> list[Splitter] | None:
+        """Returns None if it takes a sample to find them."""
+        if not self.hash_bytes:
+            return None
+        ends, whole = shares.cumsum()[:-1].tolist(), int(shares.sum())
+        bounds = [256**self.hash_bytes * end // whole for end in ends]
+        return [Splitter(bound.to_bytes(self.hash_bytes), 0) for bound in bounds]
+
     def start(self) -> None:  # noqa: B027
         """Get ready on a worker, so that a job that cannot run fails before the shuffle."""
 

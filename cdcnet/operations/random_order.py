@@ -10,6 +10,7 @@ its own range are the keys of the records that it gets from that file, in their 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cdcnet.base._spans import Spans, gather
 from cdcnet.base.arrays import Buffer, Bytes, Ints, view_of
@@ -21,9 +22,9 @@ from cdcnet.operations.base import DIFFERENT_REPLICAS, Operation, OperationSpec,
 from cdcnet.specs.fields import Seed
 from cdcnet.specs.records import FormatSpec, Splitter
 
-_KEY_BYTES = 8
+KEY_BYTES = 8
 _KEYED_BYTES = 16  # This includes the two lengths.
-_ALL_KEYS = range(256**_KEY_BYTES)
+ALL_KEYS = range(256**KEY_BYTES)
 
 
 class RandomOrderSpec(OperationSpec, frozen=True):
@@ -36,10 +37,11 @@ class RandomOrderSpec(OperationSpec, frozen=True):
 
 
 class RandomOrder(Operation):
-    hash_bytes = _KEY_BYTES
+    hash_bytes = KEY_BYTES
     numbers_records = True
     keeps_every_record = True
     mismatch_cause = DIFFERENT_REPLICAS
+    _moves: tuple[NDArray[np.uint64], ...] = ()  # See `next_in_range` for its starts and shifts.
 
     def __init__(self, input_format: FormatSpec, seed: int) -> None:
         super().__init__(input_format)
@@ -50,8 +52,8 @@ class RandomOrder(Operation):
         self._size = self.format.record_bytes
         self.layout = keyed.LAYOUT
         if self._size:
-            self.layout = Layout("fixed", _KEY_BYTES + self._size, 0, _KEY_BYTES)
-            self._item = np.dtype([("key", f"V{_KEY_BYTES}"), ("record", f"V{self._size}")])
+            self.layout = Layout("fixed", KEY_BYTES + self._size, 0, KEY_BYTES)
+            self._item = np.dtype([("key", f"V{KEY_BYTES}"), ("record", f"V{self._size}")])
         # These are known once the splitters are.
         self._own_keys: range
         self._positions: Ints  # Each file's stream has been walked up to here.
@@ -83,7 +85,7 @@ class RandomOrder(Operation):
         return mapped, np.diff(starts[records_before])
 
     def number(self, mapped: Buffer, firsts: Ints, counts: Ints) -> None:
-        self._set_keys(mapped, firsts.copy(), counts, _ALL_KEYS)
+        self._set_keys(mapped, firsts.copy(), counts, ALL_KEYS)
 
     def without_keys(self, mapped: Spans, lengths: Ints) -> tuple[Bytes, Ints]:
         if not self._size:
@@ -99,7 +101,7 @@ class RandomOrder(Operation):
     def start_receiving(
         self, worker: int, splitters: Sequence[Splitter], first_records: Sequence[int]
     ) -> None:
-        bounds = [0, *(int.from_bytes(splitter.key) for splitter in splitters), _ALL_KEYS.stop]
+        bounds = self._bounds_of(splitters)
         self._own_keys = range(bounds[worker], bounds[worker + 1])
         self._positions = np.array(first_records, np.int64)
 
@@ -112,10 +114,16 @@ class RandomOrder(Operation):
     def reduce(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
         return self.format.part_of_bare(threads.map(self._bare, chunks), threads)
 
+    def _bounds_of(self, splitters: Sequence[Splitter]) -> list[int]:
+        """Where each worker's keys start, and then where the last one's end."""
+        return [0, *(int.from_bytes(splitter.key) for splitter in splitters), ALL_KEYS.stop]
+
     def _set_keys(self, records: Buffer, positions: Ints, counts: Ints, within: range) -> None:
         """Take so many keys from each position of the stream, which then moves on."""
         state, increment = self._stream["state"], self._stream["inc"]
-        keys = next_in_range(state, increment, positions, counts, within[0], within[-1])
+        keys = next_in_range(
+            state, increment, positions, counts, within[0], within[-1], *self._moves
+        )
         self.layout.set_keys(records, keys.astype(">u8").view(np.uint8))
 
     def _bare(self, chunk: Buffer) -> Bytes:
@@ -125,5 +133,5 @@ class RandomOrder(Operation):
 
 
 def _with_empty_keys(records: Spans) -> tuple[Bytes, Ints]:
-    empty = Spans([bytes(_KEY_BYTES)], *np.repeat([[0], [_KEY_BYTES]], records.count, axis=1))
+    empty = Spans([bytes(KEY_BYTES)], *np.repeat([[0], [KEY_BYTES]], records.count, axis=1))
     return _keyed.join([empty], records)

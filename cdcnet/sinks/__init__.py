@@ -5,6 +5,7 @@ from cdcnet.base.scratch import Resources
 from cdcnet.sinks.base import Output, Sink
 from cdcnet.sinks.dataset import DatasetSink
 from cdcnet.sinks.discard import DiscardSink
+from cdcnet.sinks.epoch import EpochSink
 from cdcnet.sinks.file import FileSink
 from cdcnet.sinks.folder import FolderSink
 from cdcnet.sinks.memory import MemorySink
@@ -18,7 +19,7 @@ from cdcnet.specs.options import Options
 
 # The first that claims what the user gave gets it.
 _STAGED: list[type[StagedSink]] = [FolderSink, FileSink, StreamSink]
-SINKS: list[type[Sink]] = [DiscardSink, DatasetSink, MemorySink, SharedSink, *_STAGED]
+SINKS: list[type[Sink]] = [DiscardSink, DatasetSink, EpochSink, MemorySink, SharedSink, *_STAGED]
 
 
 def open_output(given: object, context: Context) -> Output:

@@ -5,15 +5,15 @@ only the client has: it makes the result appear once the job is verified, or lea
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import ClassVar, Protocol
 
-from cdcnet.base.arrays import Buffer
+from cdcnet.base.arrays import Buffer, Ints
 from cdcnet.base.replica_files import ReplicaEncoder
 from cdcnet.base.storage import Storage
 from cdcnet.formats.base import Format
 from cdcnet.sources.base import Context, Input
-from cdcnet.specs.job import Packable
+from cdcnet.specs.job import Job, Packable
 from cdcnet.specs.options import Options, PartCount
 from cdcnet.specs.records import StoredPart, WrittenPart
 
@@ -24,6 +24,13 @@ class PartWriter(ABC):
     @abstractmethod
     def write(self, chunk: Buffer, offset: int) -> None:
         """No one changes the chunk afterwards, so it may be kept."""
+
+    def start_piece(self, part: int) -> None:  # noqa: B027
+        """The bytes that follow belong to this part of the output."""
+
+    def end_piece(self) -> int | None:
+        """Returns the piece's hash, if it has become a file of its own."""
+        return None
 
     def finish(self) -> StoredPart | None:
         """Describes the whole part, if it stays with its worker until it is fetched or stored."""
@@ -67,6 +74,9 @@ class Delivery(Protocol):
     async def store(self, name: str, replaces: str | None) -> None:
         """Make the parts a dataset, with as many copies as the sink's `copies_on` says."""
 
+    async def keep_on_workers(self, folder: str) -> None:
+        """Have each worker keep its files beyond the job, in this folder."""
+
 
 class Sink(Packable, frozen=True, kw_only=True):
     """By default, each worker keeps its part until the client has fetched it."""
@@ -97,6 +107,22 @@ class Sink(Packable, frozen=True, kw_only=True):
     def target(self) -> str:
         """Names what it replaces. Jobs that have the same target run in their order."""
         return ""
+
+    @property
+    def wanted_parts(self) -> int | Sequence[int] | None:
+        """How many near-equal parts there are, or the records of each. None is one per worker."""
+        return self.parts
+
+    @property
+    def wanted_nodes(self) -> Collection[int]:
+        """Some of the result belongs on each of these, so they take part however slow they are."""
+        return ()
+
+    def arrange(
+        self, job: Job, nodes: Sequence[int], check_cancelled: Callable[[], None]
+    ) -> tuple[Job, Ints] | None:
+        """If it chooses who makes what, it returns the job for these workers, and their shares."""
+        return None
 
     def copies_on(self, workers: int) -> int:
         """How many of a cluster's workers must keep each part after the job."""

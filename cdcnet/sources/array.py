@@ -51,8 +51,9 @@ class _ArrayInput(Input):
         self._array = np.ascontiguousarray(array)
 
     def open(self) -> Reader:
-        return MemoryReader([self._array.view(np.uint8)])
+        return MemoryReader([self._array.reshape(-1).view(np.uint8)])
 
     def result(self, records: Sequence[Buffer]) -> object:
         chunks = [np.frombuffer(view_of(chunk), np.uint8) for chunk in records]
-        return np.concatenate([np.empty(0, np.uint8), *chunks]).view(self._array.dtype)
+        items = np.concatenate([np.empty(0, np.uint8), *chunks]).view(self._array.dtype)
+        return items.reshape(-1, *self._array.shape[1:])

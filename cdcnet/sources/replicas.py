@@ -24,10 +24,10 @@ class ReplicaSource(Source, frozen=True):
 
     def open(self, storage: Storage) -> Reader:
         paths = storage.replica_paths(self.folder, len(self.file_sizes))
-        return _ReplicaReader(list(map(Extent, paths, self.file_sizes)))
+        return ReplicaReader(list(map(Extent, paths, self.file_sizes)))
 
 
-class _ReplicaReader(FileReader):
+class ReplicaReader(FileReader):
     def __init__(self, extents: Sequence[Extent]) -> None:
         super().__init__(extents, _open_plain)
         self._tables: dict[int, Table | None] = {}  # A file that is not compressed has none.
@@ -54,8 +54,7 @@ class _ReplicaReader(FileReader):
                 if file.size != extent.size:
                     raise ReplicaError(f"{file.path} has another size than its dataset says")
                 file.last_block = self._last_blocks.get(index, file.last_block)
-                for piece in file.plain_pieces(offset, len(target)):
-                    target[: len(piece)], target = piece, target[len(piece) :]
+                file.read_into(target, offset)
         except OSError as error:
             raise ReplicaError(explain(error)) from None
         if index in self._last_blocks or len(self._last_blocks) < _MOST_KEPT_BLOCKS:

@@ -1,5 +1,6 @@
 """A stored dataset: its files, who was given their replicas, and which version it is."""
 
+from itertools import accumulate, pairwise
 from typing import Annotated, Literal
 
 import msgspec
@@ -66,6 +67,13 @@ class Contents(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     @property
     def size(self) -> int:
         return sum(file.size for file in self.files)
+
+    @property
+    def unpadded_sizes(self) -> list[int]:
+        """The files' sizes as the user gave them."""
+        size = self.size - self.padding
+        cuts = accumulate((file.size for file in self.files), initial=0)
+        return [min(end, size) - min(start, size) for start, end in pairwise(cuts)]
 
     @property
     def planned_copies(self) -> int:

@@ -14,7 +14,8 @@ _JOB = r"\A[0-9a-f]{12}\Z"
 _FOLDER = r"\A[0-9a-f]{12}-[0-9]{1,6}\Z"
 
 Size = Annotated[int, Meta(ge=0, lt=1 << 62)]
-Seed = Annotated[int, Meta(ge=0, le=(1 << 60) - 1)]
+MOST_SEED = (1 << 60) - 1
+Seed = Annotated[int, Meta(ge=0, le=MOST_SEED)]
 Hash = Annotated[int, Meta(ge=0)]
 Node = Annotated[int, Meta(ge=0, le=MAX_WORKERS)]
 JobId = Annotated[str, Meta(pattern=_JOB)]

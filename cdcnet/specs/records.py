@@ -84,6 +84,7 @@ class Piece(NamedTuple):
 
     part: Size  # This is the number of that file.
     size: Size
+    hash: Hash | None = None  # A piece that is a file of its own has one.
 
 
 class StoredPart(NamedTuple):

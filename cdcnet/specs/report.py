@@ -141,6 +141,15 @@ def waited_for(report: Timed, wall_s: float) -> Timed:
     return replace(report, seconds=replace(report.seconds, wall=wall_s))
 
 
+class DatasetPart(Struct, frozen=True):
+    """One of the files of a dataset."""
+
+    part: int
+    records: int | None  # It is None if the dataset has no format, or the part cannot be read.
+    bytes: int
+    holders: list[int]  # These nodes have it now.
+
+
 class Trashed(Struct, frozen=True):
     """A version of a dataset in the nodes' trash."""
 

@@ -1,9 +1,10 @@
-"""The master: its three parts put together, and the links on which it answers."""
+"""The master: its four parts put together, and the links on which it answers."""
 
 import msgspec
 import trio
 
 from cdcnet.daemon.master.datasets.service import DatasetService
+from cdcnet.daemon.master.epochs.service import EpochService
 from cdcnet.daemon.master.jobs.queue import JobQueue
 from cdcnet.daemon.master.jobs.service import JobService
 from cdcnet.daemon.master.membership.registry import WorkerRegistry
@@ -23,15 +24,24 @@ class Master:
         self._queue = JobQueue(node)
         self._datasets = DatasetService(node, self._registry, self._queue.able_to_commit)
         self._jobs = jobs = JobService(self._queue, self._registry, self._datasets, node)
+        self._epochs = EpochService(self._registry, self._datasets, jobs)
         self._service = Service(
             node.config.label,
-            {messages.GetStatus: self._status, **self._datasets.handlers, **jobs.handlers},
+            {
+                messages.GetStatus: self._status,
+                **self._datasets.handlers,
+                **jobs.handlers,
+                **self._epochs.handlers,
+            },
             jobs.listeners,
         )
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """It must have started before any link is served."""
-        await self._jobs.run(task_status)
+        async with trio.open_nursery() as nursery:
+            await nursery.start(self._jobs.run)
+            await nursery.start(self._epochs.run)
+            task_status.started()
 
     async def serve(self, link: Link) -> None:
         if link.node == CLIENT:
@@ -39,6 +49,7 @@ class Master:
             # A master that is stopping does not get here, and so leaves the jobs to the next.
             await trio.lowlevel.checkpoint_if_cancelled()
             self._queue.client_left(link)
+            self._epochs.client_left(link)
             await self._datasets.catalog.release(link)
             return
         async with trio.open_nursery() as nursery:

@@ -79,8 +79,12 @@ class Replicas:
         """Where a folder that no manifest names is: in the trash, or still on its way there."""
         return self._trash.find(name) or self.datasets / name
 
+    def path(self, folder: str, number: int) -> str:
+        """Returns it without the suffix that a compressed replica has."""
+        return str(self.folder(folder) / file_name(number))
+
     def open(self, folder: str, number: int) -> ReplicaFile:
-        return ReplicaFile(str(self.folder(folder) / file_name(number)))
+        return ReplicaFile(self.path(folder, number))
 
     def _create(self, path: Path) -> int:
         def create() -> int:

@@ -8,11 +8,11 @@ from typing import TypeVar
 
 import trio
 
-from cdcnet.base.errors import JobError, ReplicaError, explain
+from cdcnet.base.errors import JobError
 from cdcnet.daemon.config import Config
+from cdcnet.daemon.store.reading import ReplicaReading
 from cdcnet.daemon.store.replicas import inventory
 from cdcnet.daemon.store.store import Store
-from cdcnet.net.files import chunk_of, chunk_of_blocks
 from cdcnet.net.link import Handler, Link
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
@@ -34,6 +34,7 @@ class StoreService:
         self.patience_s = _DISK_TIMEOUTS * config.identity.timeout_s
         self._probes: list[float] = []  # when those began that have not returned
         self.calls_on_disk = 0
+        self.reading = ReplicaReading(config.label, store.replicas, self._on_disk)
         self.handlers: dict[type[Message], Handler] = {
             messages.GetClaim: self._get_claim,
             messages.Admit: self._admit,
@@ -46,7 +47,7 @@ class StoreService:
             messages.GetTrash: self._get_trash,
             messages.GetLastManifest: self._get_last_manifest,
             messages.Inventory: self._inventory,
-            messages.Read: self._read,
+            **self.reading.handlers,
         }
 
     def claim(self) -> messages.Claim:
@@ -175,20 +176,3 @@ class StoreService:
             ]
 
         return messages.Present(await self._on_disk(present))
-
-    async def _read(self, link: Link, request: messages.Read) -> Message:
-        def read() -> messages.Chunk:
-            with self._store.replicas.open(request.folder, request.number) as file:
-                if request.compression == "raw":
-                    stored = memoryview(file.read_stored(request.offset, request.length))
-                    return messages.Chunk(file.is_compressed, body=stored)
-                if file.is_compressed and request.compression != "none":
-                    return chunk_of_blocks(file.read_blocks(request.offset, request.length))
-                return chunk_of(file.read(request.offset, request.length), request)
-
-        try:
-            return await self._on_disk(read)
-        except OSError as error:
-            raise ReplicaError(f"{self._config.label}: {explain(error)}") from None
-        except ReplicaError as error:
-            raise ReplicaError(f"{self._config.label}: {error}") from None

@@ -11,6 +11,7 @@ from cdcnet.daemon.node import Node
 from cdcnet.daemon.store.service import HUNG
 from cdcnet.daemon.worker import measure
 from cdcnet.daemon.worker.distributing import Distributing
+from cdcnet.daemon.worker.kept_folders import KeptFolders
 from cdcnet.daemon.worker.leases import Leases
 from cdcnet.daemon.worker.loading import Loading
 from cdcnet.daemon.worker.outputs import Outputs
@@ -51,6 +52,7 @@ class Worker:
         self._refusal = ""
         self._watching_disk = trio.StrictFIFOLock()
         self._distributing = Distributing(node, self._leases)
+        self._kept_folders = KeptFolders(replicas, self._leases)
         self._service = Service(
             node.config.label,
             {
@@ -70,6 +72,7 @@ class Worker:
                 **Writing(node, self._leases).handlers,
                 **Loading(node, self._leases, storage).handlers,
                 **self._distributing.handlers,
+                **self._kept_folders.handlers,
                 **OwnFiles(storage).handlers,
                 **Outputs(storage).handlers,
             },
@@ -86,6 +89,7 @@ class Worker:
         finally:
             del self._distributing.nurseries[link]
             await self._leases.close_all_of(link)
+            await self._kept_folders.drop_all_of(link)
         if self._refusal:
             raise InputError(self._refusal)
 

@@ -140,6 +140,14 @@ class CsvRows(TextTable):
         padding = [""] * len(self.column_names)
         return [dict(zip(self.column_names, cells + padding, strict=False)) for cells in rows]
 
+    def without_line_ends(self, piece: bytes) -> list[bytes]:
+        rows = self.rows(piece, final=True)
+        starts, stops = rows.kept_starts.tolist(), (rows.kept_starts + rows.kept_lengths).tolist()
+        return [
+            piece[start:stop].removesuffix(b"\n").removesuffix(b"\r")
+            for start, stop in zip(starts, stops, strict=True)
+        ]
+
     def whole_bytes(self, data: memoryview, final: bool) -> int:
         if len(data) > MAX_RECORD_BYTES:
             refuse_long_records(self._row_ends(data, final), len(data), 0)

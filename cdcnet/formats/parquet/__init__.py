@@ -19,6 +19,7 @@ from cdcnet.base.scratch import Resources
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed, keyed
 from cdcnet.formats.base import Division, Format, InputFile
+from cdcnet.formats.batches import Batching
 from cdcnet.formats.keys.readings import KEY_OPTIONS, given_settings
 from cdcnet.formats.parquet import footers
 from cdcnet.formats.parts import Part
@@ -149,6 +150,12 @@ class Parquet(Format):
 
     def records(self, piece: bytes) -> Sequence[Any]:
         return self._table.records(piece)
+
+    def batching(self, columns: Sequence[str] | None) -> Batching:
+        table = self._table
+        from cdcnet.formats.parquet.batches import ArrowBatching
+
+        return ArrowBatching(table, columns)
 
     def part(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
         return self._table.write(chunks, threads, is_sorted=True)

@@ -46,7 +46,7 @@ def _as_stored(
         done = max(done - len(batch), 0)
 
 
-def _side_by_side(readings: Sequence[tuple[Sequence[int], Batches]], threads: Threads) -> Batches:
+def side_by_side(readings: Sequence[tuple[Sequence[int], Batches]], threads: Threads) -> Batches:
     """Join readings of the same rows. Each has some columns, and the later of two has the say."""
 
     def refill(batch: pa.RecordBatch | None, batches: Batches) -> pa.RecordBatch | None:
@@ -122,7 +122,7 @@ def read_group(
                 readings.append(
                     (times, reading.batches(coarse, group.number, batch_rows, leaves_of(times)))
                 )
-        batches = _side_by_side(readings, threads)
+        batches = side_by_side(readings, threads)
     if writer_options.adds_index and len(stored := open_with([]).schema_arrow) < len(schema):
         index = pandas_metadata.range_index(stored.metadata, group.file_rows).values
         batches = _with_index(batches, schema.field(-1), index[group.first_row :])

@@ -15,6 +15,7 @@ from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed, keyed
+from cdcnet.formats.batches import USUAL_BATCH_BYTES, Batching, ListBatching, require_columns
 from cdcnet.formats.keys.cells import QUESTIONS, CellKey, Cells
 from cdcnet.formats.keys.readings import Conventions, given_settings, nulls_of, setting_for
 from cdcnet.formats.parts import Part, bytes_of
@@ -185,6 +186,23 @@ class TextTable(RecordStream):
             text = codecs.iterdecode(bytes_of(super().file(parts)), "utf-8")
             return codecs.iterencode(text, encoding)
         return super().file(parts)
+
+    def batching(self, columns: Sequence[str] | None) -> Batching:
+        if columns:
+            require_columns(columns, ())
+        return ListBatching(self._batches)
+
+    def _batches(self, file: Reader) -> Iterator[list[bytes]]:
+        data = bytearray()
+        for position in range(0, file.size, USUAL_BATCH_BYTES):
+            data += file.read(position, USUAL_BATCH_BYTES)
+            whole = self.whole_bytes(memoryview(data), position + USUAL_BATCH_BYTES >= file.size)
+            piece, data = bytes(memoryview(data)[:whole]), data[whole:]
+            yield self.without_line_ends(piece) if piece else []
+
+    @abstractmethod
+    def without_line_ends(self, piece: bytes) -> list[bytes]:
+        """Splits a piece into its records."""
 
     def describe_position(self, extent: Extent, offset: int) -> str:
         return line_at(extent, offset)

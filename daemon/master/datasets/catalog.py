@@ -165,9 +165,15 @@ class Catalog:
         self._require_disks(manifest)
         return True
 
-    async def pin_present(self, name: str, user: Hashable) -> Contents:
+    async def pin(self, name: str, version: str | None, user: Hashable) -> Contents:
+        """With no version, it is the one that the name stands for now."""
         async with self._changing:  # A commit must see the pins of the version that it drops.
-            self.pins.add(user, contents := self.find(name))
+            if not (contents := self.find_version(name, version) if version else self.find(name)):
+                raise JobError(
+                    f"dataset {name} was replaced or removed while this reader had lost the "
+                    "master; start it again"
+                )
+            self.pins.add(user, contents)
         return contents
 
     async def release(self, user: Hashable) -> None:

@@ -1,6 +1,6 @@
 """What users are told of the datasets. None of it waits in the queue of jobs."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 import msgspec
 
@@ -10,6 +10,7 @@ from cdcnet.daemon.master.datasets.catalog import Catalog, describe_damage
 from cdcnet.daemon.master.datasets.locations import ReplicaLocations, ReplicaLocator
 from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
 from cdcnet.net.hosts import MASTER
+from cdcnet.net.link import Link
 from cdcnet.proto import messages
 from cdcnet.schemes.zones import zones_spanned
 from cdcnet.specs.dataset import Contents, Manifest
@@ -105,14 +106,15 @@ class DatasetListing:
         ]
         return messages.DatasetListing(sorted(datasets, key=lambda one: one.name), notes)
 
-    async def lookup(self, name: str, reader: Hashable) -> messages.Found:
+    async def lookup(self, request: messages.Lookup, reader: Link) -> messages.Found:
         """The version that it finds is pinned for the reader."""
+        name = request.name
         await self._registry.await_workers(0)
-        contents = await self._catalog.pin_present(name, reader)
+        contents = await self._catalog.pin(name, request.version, reader)
         found = await self._locator.locate_dataset(contents)
         if len(found.lacking_on(list(self._registry.members))):
             await self._registry.await_workers(REJOIN_S)
-            contents = await self._catalog.pin_present(name, reader)
+            contents = await self._catalog.pin(name, request.version, reader)
             found = await self._locator.locate_dataset(contents)
         members = self._registry.members
         if len(lacking := found.lacking_on(list(members))):
@@ -124,4 +126,10 @@ class DatasetListing:
             if rival.rival_of == name
         ]
         is_on_workers = not len(found.lacking_on(able))
-        return messages.Found(contents, found.located(list(members)), is_on_workers, notes)
+        return messages.Found(
+            msgspec.structs.replace(contents, tables=None),  # They are large, and only for jobs.
+            found.located(list(members)),
+            is_on_workers,
+            notes,
+            self._registry.nodes_beside(reader),
+        )

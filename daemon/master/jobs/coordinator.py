@@ -49,7 +49,7 @@ class AttemptCoordinator:
         self._workers = design.workers
         self._rounds = len(order.rounds)
         self._pipelined = order.job.settings.schedule == "pipelined"
-        self._parts = unpack_sink(order.job.sink).parts or 1
+        self._parts = unpack_sink(order.job.sink).wanted_parts or 1
         self._sorted_ranges: dict[int, SortedRange] = {}
         self._output_ranges: list[OutputRange] = []
         self._all_sorted = trio.Event()

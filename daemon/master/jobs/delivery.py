@@ -11,7 +11,7 @@ from cdcnet import schemes
 from cdcnet.base.errors import ProtocolError
 from cdcnet.daemon.master.datasets.catalog import Catalog
 from cdcnet.daemon.master.jobs import placement, replication, shared_output, storing
-from cdcnet.daemon.master.jobs.entry import QueueEntry
+from cdcnet.daemon.master.jobs.entry import KeptParts, QueueEntry
 from cdcnet.daemon.master.jobs.placement import Placement
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.proto import messages
@@ -56,6 +56,12 @@ class PartDelivery:
         assert self.entry.result_of_commit
         await self.entry.begin_commit(Commit(self.entry.result_of_commit(None), install=install))
         await shared_output.install(workers.links, install)
+
+    async def keep_on_workers(self, folder: str) -> None:
+        request, nodes = messages.KeepFolder(self.order.attempt, folder), self.order.nodes
+        await self.workers.ask(lambda _: request, messages.Done, nodes)
+        links = [self.workers.links[node] for node in nodes]
+        self.entry.kept_parts = KeptParts(self.order.job.sink, self.parts, links)
 
     async def store(self, name: str, replaces: str | None) -> None:
         """Each part stays on its reducer. Other workers make it again, or fetch a copy."""

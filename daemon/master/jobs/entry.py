@@ -1,8 +1,8 @@
 """A job in the queue, with the record by which a later master would resume it."""
 
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import msgspec
 import trio
@@ -10,13 +10,24 @@ import trio
 from cdcnet.base.errors import ClusterError
 from cdcnet.daemon.master.jobs.history import JobHistory
 from cdcnet.daemon.master.jobs.news import JobNews
+from cdcnet.net.link import Link
 from cdcnet.proto import messages
 from cdcnet.proto.job_records import Commit, JobRecord
 from cdcnet.specs.dataset import Contents, Version
 from cdcnet.specs.fields import job_of
+from cdcnet.specs.job import Packed
+from cdcnet.specs.records import WrittenPart
 from cdcnet.specs.report import JobState, JobStatus
 
 _FOLDERS_FOR_A_MASTER = 1000  # A resumed job must not use the name of an earlier folder.
+
+
+class KeptParts(NamedTuple):
+    """A result that stays on the workers, for as long as each has this link to the master."""
+
+    sink: Packed
+    parts: Sequence[WrittenPart]
+    links: Sequence[Link]
 
 
 class QueueEntry(JobNews):
@@ -37,6 +48,7 @@ class QueueEntry(JobNews):
         self.result_of_commit: Callable[[Contents | None], messages.Result] | None = None
         self.later_writers: list[QueueEntry] = []  # They have the same target.
         self.versions_made: list[str | None] = []
+        self.kept_parts: KeptParts | None = None
         self._folders = record.restarts * _FOLDERS_FOR_A_MASTER
 
     @property

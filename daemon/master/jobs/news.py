@@ -46,7 +46,7 @@ class JobNews:
     async def announce(self, stage: Stage, fraction: float = 0.0) -> None:
         """Returns once its client has shown it. One that was once too slow is not awaited."""
         self.advance(stage, fraction)
-        if not (self.is_client_slow or self.is_detached):
+        if self.owner and not (self.is_client_slow or self.is_detached):
             count = self._news_count
             with trio.move_on_after(MAX_CALLBACK_S) as waiting:
                 await self._until(lambda: self._news_shown >= count)
@@ -102,8 +102,10 @@ class JobNews:
             await self._changed.wait()
         return self._result
 
-    async def await_end(self) -> None:
+    async def await_end(self) -> Message:
         await self._until(lambda: self._result is not None)
+        assert self._result
+        return self._result
 
     def supply(self, number: int, answer: Message) -> None:
         """An answer to a need that the job no longer has is dropped."""

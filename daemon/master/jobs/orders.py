@@ -27,8 +27,7 @@ def order_attempt(
     is_counted: bool,
     memory_share: float,
 ) -> messages.RunAttempt:
-    settings, placed, design = job.settings, plan.placed, plan.design
-    nodes = [placed.nodes[worker] for worker in placed.survivors(workers).tolist()]
+    settings, placed, design, nodes = job.settings, plan.placed, plan.design, plan.nodes
     facts = [workers.facts[node] for node in nodes]
     threads = min(settings.threads or MAX_THREADS, max(fact.threads for fact in facts))
     if workers.reservation.demand.is_small and not workers.reservation.is_alone:

@@ -1,6 +1,6 @@
 """Where the files of a job's input are. replication.py brings them there."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -83,8 +83,13 @@ def _design_of(contents: Contents) -> Design:
     return design
 
 
-async def of_dataset(contents: Contents, found: ReplicaLocations, workers: JobWorkers) -> Placement:
-    """Together, the job's workers must have a replica of every file."""
+async def of_dataset(
+    contents: Contents, found: ReplicaLocations, workers: JobWorkers, wanted_nodes: Collection[int]
+) -> Placement:
+    """Together, the job's workers must have a replica of every file.
+
+    The `wanted_nodes` take part even if they have none.
+    """
     nodes = slots.assign(
         contents, found, [workers.members[n] for n in workers.nodes], newcomers=False
     )
@@ -100,6 +105,7 @@ async def of_dataset(contents: Contents, found: ReplicaLocations, workers: JobWo
         )
     while len(lacking := found.lacking_on([node for node in nodes if node != VACANT])):
         nodes.append(next(node for node in workers.nodes if found.holds[lacking[0], node]))
+    nodes += [node for node in workers.nodes if node in wanted_nodes and node not in nodes]
 
     design = await trio.to_thread.run_sync(_design_of, contents)
     placed = Placement.of_replicas(

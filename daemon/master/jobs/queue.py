@@ -87,7 +87,7 @@ class JobQueue:
         return self._history.ended[job]
 
     def submit(
-        self, client: Link, order: messages.Enqueue, description: str, target: str
+        self, client: Link | None, order: messages.Enqueue, description: str, target: str
     ) -> QueueEntry:
         if order.job in self.entries or order.job in self._history.ended:
             raise ProtocolError(f"there is a job {order.job} already")
@@ -104,7 +104,8 @@ class JobQueue:
         )
         log.info("job %s: %s", order.job, description)
         entry = self._add(record)
-        entry.attach(client)
+        if client:
+            entry.attach(client)
         return entry
 
     def _add(self, record: JobRecord) -> QueueEntry:

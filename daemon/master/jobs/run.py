@@ -1,7 +1,7 @@
 """One job on the cluster: make attempts until one is verified and delivered."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +19,7 @@ from cdcnet.base.errors import (
 from cdcnet.base.limits import MAX_CALLBACK_S
 from cdcnet.daemon.master.datasets.catalog import Catalog
 from cdcnet.daemon.master.datasets.locations import ReplicaLocator
+from cdcnet.daemon.master.datasets.record_counts import RecordCounts
 from cdcnet.daemon.master.jobs import repeats
 from cdcnet.daemon.master.jobs.choosing import PlanChooser
 from cdcnet.daemon.master.jobs.coordinator import AttemptCoordinator
@@ -27,7 +28,6 @@ from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.forwarding import Forwarding
 from cdcnet.daemon.master.jobs.network_probe import NetworkProbe
 from cdcnet.daemon.master.jobs.orders import order_attempt, order_repeat
-from cdcnet.daemon.master.jobs.record_numbers import RecordNumbers
 from cdcnet.daemon.master.jobs.staging import InputStaging, Plan
 from cdcnet.daemon.master.jobs.stragglers import StragglerMonitor
 from cdcnet.daemon.master.jobs.workers import JobWorkers
@@ -55,7 +55,7 @@ class Services:
     locator: ReplicaLocator
     network_probe: NetworkProbe
     attempts: dict[str, AttemptCoordinator]
-    record_numbers: RecordNumbers = field(default_factory=RecordNumbers)
+    record_counts: RecordCounts
 
 
 class _Straggling(Exception):
@@ -119,15 +119,21 @@ class Run:
                 self._workers.note("went on without compression, as holders disagreed with it")
 
     async def _try(self) -> Success:
-        entry, workers, operation = self._entry, self._workers, self._operation
+        entry, workers = self._entry, self._workers
         if isinstance(self._sink, SharedSink):
             await workers.links[workers.nodes[0]].call(
                 messages.StageOutput(self._job.sink), messages.Done
             )
-        plan = await self._staging.plan()
-        record_numbers, counted = self._services.record_numbers, None
-        if first_records := record_numbers.recall(plan.placed, self._job.format):
-            counted = messages.Splitters([], first_records) if operation.numbers_records else None
+        plan = await self._arranged(await self._staging.plan())
+        operation = self._operation
+        placed, record_counts, counted = plan.placed, self._services.record_counts, None
+        numbers_dataset = placed.is_dataset and operation.numbers_records
+        if numbers_dataset and (
+            firsts := record_counts.first_records(
+                placed.folder, self._job.format, len(placed.files)
+            )
+        ):
+            counted = messages.Splitters([], firsts)
         order = await self._order(plan, is_counted=counted is not None)
         self._attempts += 1
         self._compressed = plan.compress
@@ -139,7 +145,9 @@ class Run:
         await trio.to_thread.run_sync(
             verify, operation, outcomes, labels, plan.design.holds, plan.placed.files
         )
-        record_numbers.remember(plan.placed, self._job.format, coordinator.splitters.first_records)
+        if numbers_dataset:
+            first_records = coordinator.splitters.first_records
+            record_counts.remember(placed.folder, self._job.format, first_records)
         for outcome in outcomes:
             for note in outcome.notes:
                 workers.note(note)
@@ -169,6 +177,17 @@ class Run:
         await workers.traffic.enter("output")
         await self._sink.deliver(delivery)
         return success
+
+    async def _arranged(self, plan: Plan) -> Plan:
+        """The sink may choose each worker's share. The job then changes with its workers."""
+        arranged = await trio.to_thread.run_sync(
+            self._sink.arrange, self._job, plan.nodes, trio.from_thread.check_cancelled
+        )
+        if not arranged:
+            return plan
+        self._job, shares = arranged
+        self._operation = open_operation(self._job)
+        return replace(plan, design=replace(plan.design, shares=shares))
 
     async def _order(self, plan: Plan, is_counted: bool) -> messages.RunAttempt:
         workers, folder = self._workers, self._entry.new_folder()
@@ -258,7 +277,8 @@ class Run:
             {workers.hosts.nodes[n].zone for n in some} for some in (workers.nodes, others)
         )
         keeps_copies = len(others) >= copies and len(left) >= min(copies, len(zones))
-        return keeps_copies and self._staging.is_complete_on(others)
+        is_wanted = any(node in nodes for node in self._sink.wanted_nodes)
+        return keeps_copies and not is_wanted and self._staging.is_complete_on(others)
 
     def _report(self, success: Success) -> Report:
         place_s = self._staging.seconds

@@ -10,6 +10,7 @@ from cdcnet.base.tasks import gather
 from cdcnet.daemon.master.datasets.service import DatasetService
 from cdcnet.daemon.master.jobs import shared_output
 from cdcnet.daemon.master.jobs.attempts import AttemptService
+from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.forwarding import forward_chunk
 from cdcnet.daemon.master.jobs.lifecycle import Lifecycle
 from cdcnet.daemon.master.jobs.network_probe import NetworkProbe
@@ -36,7 +37,9 @@ class JobService:
         self._catalog = catalog = datasets.catalog
         self._traffic = node.traffic
         attempts = AttemptService(node.traffic)
-        services = Services(catalog, datasets.locator, NetworkProbe(), attempts.running)
+        services = Services(
+            catalog, datasets.locator, NetworkProbe(), attempts.running, datasets.record_counts
+        )
         self._tasks = Tasks(registry, datasets, services, node.totals)
         self._lifecycle = Lifecycle(node, queue, registry, catalog, self._tasks)
         self._nursery: trio.Nursery  # It is there once `run` has started.
@@ -74,6 +77,10 @@ class JobService:
     async def _enqueue(self, client: Link, order: messages.Enqueue) -> None:
         if client.node != CLIENT:
             raise InputError("only a client can submit a job")
+        await (await self.submit(client, order)).accepted.wait()
+
+    async def submit(self, client: Link | None, order: messages.Enqueue) -> QueueEntry:
+        """A job with no client is the master's own, and no later master resumes it."""
         task = await self._tasks.of(order.request)
         await self._registry.await_workers(0)
         if order.detaches and task.sink and task.sink.needs_client:
@@ -86,7 +93,7 @@ class JobService:
             self._catalog.pins.add(entry.id, version)
             entry.change(input=version)
         self._nursery.start_soon(self._lifecycle.run, entry, task, detaches_at_once)
-        await entry.accepted.wait()
+        return entry
 
     async def _needs_upload(self, task: Task) -> bool:
         if not task.source or task.source.is_on_cluster:

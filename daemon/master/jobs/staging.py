@@ -24,6 +24,7 @@ from cdcnet.proto import messages
 from cdcnet.schemes.adapt import adapt
 from cdcnet.schemes.model import Design
 from cdcnet.schemes.zones import shares_by_zone, within_zones
+from cdcnet.sinks import unpack_sink
 from cdcnet.sources import unpack_source
 from cdcnet.sources.base import Source
 from cdcnet.specs.dataset import Contents, Sending
@@ -37,6 +38,7 @@ from cdcnet.specs.worker_files import Home
 class Plan:
     placed: Placement
     design: Design  # the placement's, for the workers and the replicas that there are
+    nodes: list[int]  # These are those workers.
     labels: Labels  # These are the labels of those workers.
     transport: Traits
     coding: bool
@@ -88,7 +90,8 @@ class InputStaging:
     async def plan(self) -> Plan:
         placed, transport = await self._place()
         self._placed, survivors = placed, placed.survivors(self._workers)
-        labels = self._workers.hosts.labels_of(placed.nodes[worker] for worker in survivors)
+        nodes = [placed.nodes[worker] for worker in survivors.tolist()]
+        labels = self._workers.hosts.labels_of(nodes)
         coding = self._chooser.coding
         design = await trio.to_thread.run_sync(_fit, placed, survivors, labels, coding)
         if not placed.is_dataset:
@@ -102,7 +105,9 @@ class InputStaging:
         chooser, workers, site = self._chooser, self._workers, self._sample_site(placed)
         compress = await chooser.compresses(workers, placed, transport, site, is_shared)
         sending = chooser.sending(chooser.compresses_transfers(workers))
-        return Plan(placed, design, labels, transport, coding, compress, chooser.profile, sending)
+        return Plan(
+            placed, design, nodes, labels, transport, coding, compress, chooser.profile, sending
+        )
 
     def is_complete_on(self, nodes: Collection[int]) -> bool:
         """Whether these workers have all the input, where it lies now."""
@@ -157,7 +162,8 @@ class InputStaging:
         workers.drop_disconnected()
         if len(lacking := found.lacking_on(workers.nodes)):
             raise self._locator.describe_loss(name, contents, lacking, workers.lost)
-        return await self._keep(await placement.of_dataset(contents, found, workers))
+        wanted_nodes = unpack_sink(self._job.sink).wanted_nodes
+        return await self._keep(await placement.of_dataset(contents, found, workers, wanted_nodes))
 
     async def gather_dataset(self, name: str, folder: str) -> tuple[Placement, Traits]:
         contents = origins.find_version(self._catalog, name, folder)

@@ -16,6 +16,7 @@ from cdcnet.daemon.node import Node
 from cdcnet.daemon.store.store import new_id
 from cdcnet.net.hosts import MASTER
 from cdcnet.net.link import Link
+from cdcnet.net.stream import is_local
 from cdcnet.proto import messages
 from cdcnet.specs.dataset import Slot
 
@@ -57,6 +58,12 @@ class WorkerRegistry:
         """The smallest --memory among the workers."""
         sizes = (self._workers[node][1].memory_bytes for node in self.links)
         return max(min(sizes, default=0), MIN_MEMORY_BYTES)
+
+    def nodes_beside(self, client: Link) -> list[int]:
+        """The nodes on a client's host. Their connections come from the same address as its own."""
+        address = client.stream.peer_address
+        workers = [node for node, one in self.links.items() if one.stream.peer_address == address]
+        return workers + [MASTER] * is_local(client.stream)
 
     def absent(self) -> dict[int, str]:
         """The reason for each."""

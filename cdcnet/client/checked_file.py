@@ -1,0 +1,216 @@
+"""A stored file, read by range where it lies. No byte is given out before it has been checked.
+
+A manifest has one hash for a whole file. So a holder first reads the file against that, and returns
+a hash for each block. Blocks can then come in any order, and from any holder.
+"""
+
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+
+from cdcnet.base.arrays import view_of
+from cdcnet.base.errors import CdcError, JobError, NodeLostError, ReplicaError
+from cdcnet.base.limits import MAX_CHECKED_BLOCK_BYTES, MAX_CHECKED_BLOCKS, MIB
+from cdcnet.base.replica_files import ReplicaFile
+from cdcnet.client.background import BackgroundSession
+from cdcnet.client.session import Session
+from cdcnet.client.transfer import in_turn
+from cdcnet.formats.readers import Reader
+from cdcnet.net.descriptors import receive_descriptor
+from cdcnet.net.files import compression_for, corrupt, expanded, from_any_holder
+from cdcnet.net.link import Link
+from cdcnet.net.stream import is_local
+from cdcnet.proto import messages
+from cdcnet.specs.reading import BlockGrid, FileRange
+from cdcnet.specs.records import Extent
+
+Result = TypeVar("Result")
+
+_USUAL_BLOCK_BYTES = 256 * 1024
+_LEAST_BLOCK_BYTES = 512
+_WHOLE_FILE_BYTES = MIB  # A file of up to this size is one block.
+_AHEAD_BYTES, _MOST_BLOCKS_AHEAD = 4 * MIB, 32
+_KEPT_LOCAL_BLOCKS = 8
+_KEPT_FETCHED_BYTES = 32 * MIB  # This holds a row group, whose columns are read side by side.
+
+
+class UnreadableError(JobError):
+    def __init__(self, message: str, file_range: FileRange) -> None:
+        super().__init__(message)
+        self.file_range = file_range
+
+
+@dataclass
+class Holders:
+    """What one reader knows of the nodes."""
+
+    background: BackgroundSession
+    nearby: list[int]
+    may_compress: bool
+    failures: dict[int, CdcError] = field(default_factory=dict)
+
+
+class Access(NamedTuple):
+    """How a file is going to be read."""
+
+    grid: BlockGrid
+    stride: int  # Every so many blocks are wanted in turn. With 0, any may be next.
+
+    @classmethod
+    def of_blocks(cls, file_bytes: int, in_order: bool) -> "Access":
+        block_bytes = file_bytes if file_bytes <= _WHOLE_FILE_BYTES else _USUAL_BLOCK_BYTES
+        return cls(BlockGrid(max(block_bytes, -(-file_bytes // MAX_CHECKED_BLOCKS), 1)), in_order)
+
+    @classmethod
+    def of_batches(cls, file_bytes: int, batch_bytes: int, offset: int, stride: int) -> "Access":
+        """Each batch is a block, so that a process fetches only its own. One starts at `offset`."""
+        grid = BlockGrid(batch_bytes, -offset % batch_bytes)
+        fits = _LEAST_BLOCK_BYTES <= batch_bytes <= MAX_CHECKED_BLOCK_BYTES
+        if fits and grid.count(file_bytes) <= MAX_CHECKED_BLOCKS:
+            return cls(grid, stride)
+        return cls.of_blocks(file_bytes, in_order=True)
+
+
+class _Opened(NamedTuple):
+    hashes: NDArray[np.uint64]
+    local: ReplicaFile | None
+
+
+class CheckedFile(Reader):
+    """It starts to open the file at once, in the background. One thread reads it at a time."""
+
+    def __init__(self, holders: Holders, file_range: FileRange, access: Access) -> None:
+        super().__init__([Extent(file_range.folder, file_range.file.size)])
+        self._holders = holders
+        self._range = file_range
+        self._grid, self._stride = access
+        self._count = self._grid.count(self.size)
+        self._blocks: OrderedDict[int, Future[memoryview]] = OrderedDict()
+        self._opened: Future[_Opened] = Future()
+        if self._count > 1:
+            self._opened = holders.background.submit(self._open)
+        else:
+            self._opened.set_result(_Opened(np.array([file_range.file.hash], np.uint64), None))
+            self._fetch_ahead(range(self._count))
+
+    def read_extent(self, index: int, target: memoryview, offset: int) -> None:
+        local, last = self._opened.result().local, self._grid.index_of(offset + len(target) - 1)
+        for block in range(self._grid.index_of(offset), last + 1):
+            span = self._grid.span(block, self.size)
+            wanted, target = target[: span.stop - offset], target[span.stop - offset :]
+            if not (local and len(wanted) == len(span) and self._read_local(block, wanted)):
+                if not local:
+                    self._fetch_ahead(self._coming(block, last))
+                wanted[:] = self._block(block)[offset - span.start :][: len(wanted)]
+            offset = span.stop
+
+    def close(self) -> None:
+        def close_local(opened: Future[_Opened]) -> None:
+            if not opened.exception() and (local := opened.result().local):
+                local.close()
+
+        self._blocks.clear()
+        opened, self._opened = self._opened, Future()
+        self._opened.set_exception(ValueError("the file is closed"))
+        opened.add_done_callback(close_local)
+
+    # In the reader's thread.
+
+    def _coming(self, block: int, last: int) -> range:
+        most = min(max(_AHEAD_BYTES // self._grid.block_bytes, 2), _MOST_BLOCKS_AHEAD)
+        return range(block, self._count if self._stride else last + 1, self._stride or 1)[:most]
+
+    def _fetch_ahead(self, blocks: range) -> None:
+        for block in blocks:
+            if block not in self._blocks:
+                self._blocks[block] = self._holders.background.submit(partial(self._fetch, block))
+
+    def _block(self, block: int) -> memoryview:
+        local = self._opened.result().local
+        if local and block not in self._blocks:
+            data = np.empty(len(self._grid.span(block, self.size)), np.uint8).data
+            if self._read_local(block, data):
+                self._blocks[block] = Future()
+                self._blocks[block].set_result(data)
+        self._fetch_ahead(range(block, block + 1))
+        if self._stride:
+            while next(iter(self._blocks)) < block:
+                self._blocks.popitem(last=False)
+        else:
+            self._blocks.move_to_end(block)
+            most = _KEPT_LOCAL_BLOCKS if local else _KEPT_FETCHED_BYTES // self._grid.block_bytes
+            while len(self._blocks) > max(most, 1):
+                self._blocks.popitem(last=False)
+        return self._blocks[block].result()
+
+    def _read_local(self, block: int, target: memoryview) -> bool:
+        """Returns whether the block is intact there. If not, its holders are asked for it."""
+        hashes, local = self._opened.result()
+        with suppress(OSError, JobError):
+            if local and local.read_into(target, self._grid.span(block, self.size).start):
+                return bool(xxhash.xxh3_64_intdigest(target) == hashes[block])
+        return False
+
+    # In the background.
+
+    async def _from_any_holder(
+        self, session: Session, work: Callable[[Link], Awaitable[Result]]
+    ) -> Result:
+        file, failures = self._range.file, self._holders.failures
+        holders = in_turn(file, self._holders.nearby)
+        try:
+            return await from_any_holder(session.link, holders, work, failures)
+        except (NodeLostError, ReplicaError):
+            reasons = "; ".join(str(failures[node]) for node in holders)
+            raise UnreadableError(reasons, self._range) from None
+
+    async def _open(self, session: Session) -> _Opened:
+        folder, file = self._range.folder, self._range.file
+
+        async def hash_blocks(holder: Link) -> NDArray[np.uint64]:
+            reply = await holder.call(messages.HashBlocks(folder, file, self._grid), messages.Chunk)
+            if len(reply.body) != 8 * self._count:
+                raise corrupt(file.number, holder)
+            return np.frombuffer(reply.body, "<u8")
+
+        return _Opened(
+            await self._from_any_holder(session, hash_blocks), await self._local(session)
+        )
+
+    async def _local(self, session: Session) -> ReplicaFile | None:
+        folder, file = self._range.folder, self._range.file
+        for node in set(file.holders) & set(self._holders.nearby):
+            if isinstance(self._holders.failures.get(node), NodeLostError):
+                continue
+            with suppress(NodeLostError, ReplicaError, OSError):
+                if is_local((link := await session.link(node)).stream):
+                    request = messages.ShareFile(folder, file.number)
+                    if opened := await receive_descriptor(
+                        await link.call(request, messages.FileShared)
+                    ):
+                        return ReplicaFile(f"file {file.number} on {link.label}", opened=opened)
+        return None
+
+    async def _fetch(self, block: int, session: Session) -> memoryview:
+        folder, file, span = self._range.folder, self._range.file, self._grid.span(block, self.size)
+        expected = self._opened.result().hashes[block]
+
+        async def fetch_from(holder: Link) -> memoryview:
+            compression = compression_for(holder, self._holders.may_compress)
+            request = messages.Read(folder, file.number, span.start, len(span), compression)
+            data = view_of(
+                expanded(await holder.call(request, messages.Chunk), request, holder).plain
+            )
+            if xxhash.xxh3_64_intdigest(data) != expected:
+                raise corrupt(file.number, holder)
+            return data
+
+        return await self._from_any_holder(session, fetch_from)
