@@ -19,11 +19,11 @@ class Located(NamedTuple):
 
 
 class Stride(NamedTuple):
-    """Batches of this many bytes are taken, and only one in every `count`."""
+    """Records of one size are taken in batches, and only one batch in every `step`."""
 
     record_bytes: int
     batch_records: int
-    count: int
+    step: int
 
 
 class StoredRecords:
@@ -129,8 +129,8 @@ class StoredRecords:
     def _access(self, one: FileRange, start: int) -> Access:
         if not self._stride:
             return Access.of_blocks(one.file.size, self._batching.reads_in_order)
-        size, records, count = self._stride
-        return Access.of_batches(one.file.size, size * records, (one.first - start) * size, count)
+        size, records, step = self._stride
+        return Access.of_batches(one.file.size, size * records, (one.first - start) * size, step)
 
     def _note_failures(self) -> None:
         failures = self._holders.failures

@@ -19,7 +19,8 @@ def _levelling(loads: Sequence[int], total: int) -> list[int]:
     """Where each worker's share of `total` starts, if they are to end up as level as they can."""
     lowest = accumulate(sorted(loads))
     level = min(Fraction(total + load, count) for count, load in enumerate(lowest, 1))
-    return [ceil(end) for end in accumulate((max(level - load, 0) for load in loads), initial=0)]
+    shares = (max(level - load, Fraction(0)) for load in loads)
+    return [0, *map(ceil, accumulate(shares))]
 
 
 def deal(records: int, wanted: Iterable[Stretch], workers: int) -> list[tuple[int, int]]:

@@ -63,8 +63,9 @@ class EpochSink(Sink, frozen=True):
         chunks = partial(keys_of, self.seed, self.records, check_cancelled)
         # Equal keys cannot be parted, so a file may start a little before its stretch does.
         keys, starts = keys_at(chunks, self.records, positions)
+        is_filled = np.diff(starts, append=self.records) > 0
+        keys, starts, workers = keys[is_filled], starts[is_filled], workers[is_filled]
         counts = np.diff(starts, append=self.records)
-        keys, starts, counts, workers = (one[counts > 0] for one in (keys, starts, counts, workers))
 
         operation = DealtOrderSpec(self.seed, [0, *keys[1:].tolist()], workers.tolist(), len(nodes))
         files = self._files([*starts.tolist(), self.records])

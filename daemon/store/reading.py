@@ -105,7 +105,7 @@ class ReplicaReading:
         if grid.lead_bytes >= grid.block_bytes or grid.count(file.size) > MAX_CHECKED_BLOCKS:
             raise ProtocolError("the client asked for the hashes of too many blocks")
         key = request.folder, file.number, file.hash, grid
-        hashed = self._hashed[key] = self._hashed.pop(key, None) or _Hashed()
+        hashed = self._hashed[key] = self._hashed.pop(key, _Hashed())
         while len(self._hashed) > 1 and self._keeps_too_many_hashes():
             self._hashed.popitem(last=False)
         async with hashed.hashing:

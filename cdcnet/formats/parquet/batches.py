@@ -30,7 +30,8 @@ class ArrowBatching(Batching):
         self._batch_rows = ceil(USUAL_BATCH_BYTES / max(table.row_bytes, 1))
         # A reading has one unit for all its INT96 timestamps, and some columns need another.
         self._by_unit: dict[str, list[int]] = {}
-        fields, empty = {}, table.empty_file()
+        fields: dict[int, pa.Field] = {}
+        empty = table.empty_file()
         for column in sorted(self._wanted):
             unit = "us" if column in options.microsecond_columns else options.int96_unit
             self._by_unit.setdefault(unit, []).append(column)

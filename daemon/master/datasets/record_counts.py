@@ -61,7 +61,7 @@ class RecordCounts:
 
     def _entry(self, folder: str, read_as: FormatSpec) -> _Known:
         key = folder, read_as.name
-        known = self._known[key] = self._known.pop(key, None) or _Known()
+        known = self._known[key] = self._known.pop(key, _Known())
         if len(self._known) > _MOST_DATASETS:
             self._known.popitem(last=False)
         return known
