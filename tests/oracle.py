@@ -30,6 +30,17 @@ def sorted_fixed(data, size, offset, length, reverse=False):
     return b"".join(sorted(records, key=lambda r: r[offset : offset + length], reverse=reverse))
 
 
+def permutation(seed, count):
+    """The order that the manual gives for a seed."""
+    return np.argsort(np.random.PCG64(seed).random_raw(count), kind="stable")
+
+
+def parts_of(order, count):
+    """Position p of n is in part p * count // n."""
+    parts = np.arange(len(order)) * count // max(len(order), 1)
+    return [order[parts == part] for part in range(count)]
+
+
 def gnu_sort(*arguments):
     command = ["sort", "-s", *map(str, arguments)]
     return subprocess.check_output(command, env=os.environ | {"LC_ALL": "C"})

@@ -252,7 +252,7 @@ def _regrouped(staged: Sequence[Part], parts: Sequence[WrittenPart], count: int)
     pieces: list[list[Part]] = [[] for _ in range(count)]
     for file, written in zip(staged, parts, strict=True):
         start = file.start
-        for number, (part, size) in enumerate(written.pieces, 1):
+        for number, (part, size, _) in enumerate(written.pieces, 1):
             pieces[part].append(Part(file.path, size, start, is_last=number == len(written.pieces)))
             start += size
     return pieces
