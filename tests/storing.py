@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 import oracle
 
 OLD, NEW = oracle.random_kv16(3000, 1), oracle.random_kv16(2000, 2)
@@ -10,6 +12,11 @@ OLD, NEW = oracle.random_kv16(3000, 1), oracle.random_kv16(2000, 2)
 def put(daemons, name, data, **arguments):
     Path("in.kv16").write_bytes(data)
     return daemons.cluster.put("in.kv16", name, **arguments)
+
+
+def put_array(cluster, name, array, **arguments):
+    np.save("in.npy", array)
+    return cluster.put("in.npy", name, **arguments)
 
 
 def copies(daemons):

@@ -18,14 +18,9 @@ import cdcnet
 from cdcnet.client import checked_file
 
 from harness import cdcctl, cdcctl_json, eventually
-from storing import NEW, OLD, put
+from storing import NEW, OLD, put, put_array
 
 IMAGES = np.random.default_rng(0).integers(0, 4, (9001, 3, 10, 10)).astype("<f4")
-
-
-def put_array(cluster, name, array, **arguments):
-    np.save("in.npy", array)
-    cluster.put("in.npy", name, **arguments)
 
 
 @pytest.fixture(params=["descriptor", "tcp"])

@@ -99,6 +99,8 @@ def test_the_kernel_moves_whole_intervals_of_keys():
     state = stream.state["state"]
     starts, shifts = np.array([0, half], np.uint64), np.array([half, half], np.uint64)
     positions, counts = np.array([0]), np.array([50])
-    keys = next_in_range(state["state"], state["inc"], positions, counts, 0, half - 1, starts, shifts)
+    keys = next_in_range(
+        state["state"], state["inc"], positions, counts, 0, half - 1, starts, shifts
+    )
     raw = stream.random_raw(positions[0])
     assert keys.tolist() == (raw[raw >= half] - half).tolist()
