@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack
+from importlib.util import find_spec
 from pathlib import Path
 
 import psutil
@@ -111,6 +112,12 @@ def once_at(stage, action):
 
 def skip_unless_ci(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def require_modules(*names):
+    for name in names:
+        if find_spec(name) is None:
+            skip_unless_ci(f"{name} is not installed; see docs/development.md")
 
 
 def require_namespaces():

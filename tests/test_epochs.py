@@ -64,9 +64,9 @@ def test_each_rank_gets_its_part_of_the_permutation_from_one_job(six, world_size
 def test_text_is_cut_as_shuffle_cuts_its_parts(two):
     Path("in.jsonl").write_text("".join(f'{{"n": "{"x" * (n % 50)}{n}"}}\n' for n in range(1001)))
     two.put("in.jsonl", "text")
-    ranks = [list(rank) for rank in ranks_of(two, "text", 3, seed=2**64 - 1)]
-    two.shuffle("cdc:text", "parts/", seed=2**64 - 1, parts=3)
-    parts = [path.read_bytes().splitlines() for path in sorted(Path("parts").glob("*.jsonl"))]
+    ranks = [list(rank) for rank in ranks_of(two, "text", 3, seed=2**60 - 1)]
+    two.shuffle("cdc:text", "parts/", seed=2**60 - 1, parts=3)
+    parts = [path.read_bytes().splitlines() for path in sorted(Path("parts").glob("part-*"))]
     assert [[line for batch in rank for line in batch] for rank in ranks] == parts
 
 
@@ -90,7 +90,7 @@ def test_sets_with_few_records(six):
     for count in (1, 3):
         put_array(six, "few", ROWS[:count], r=2)
         assert is_epoch(ranks_of(six, "few", count), ROWS[:count])
-    with pytest.raises(cdcnet.InputError, match="3 records for 4 ranks.*fewer ranks"):
+    with pytest.raises(cdcnet.InputError, match=r"3 records for 4 ranks.*fewer ranks"):
         ranks_of(six, "few", 4)
     with pytest.raises(cdcnet.InputError, match="batch_size of 1"):
         ranks_of(six, "few", 2, batch_size=1)
@@ -106,7 +106,7 @@ def test_sets_with_few_records(six):
         {"rank": -1},
         {"world_size": 0},
         {"seed": -1},
-        {"seed": 2**64},
+        {"seed": 2**60},
         {"seed": None},
         {"batch_size": 0},
         {"batch_size": True},
@@ -182,7 +182,6 @@ def continued(ranks, firsts):
     return [[first, *rank] for first, rank in zip(firsts, ranks, strict=True)]
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("fault", ["worker", "master", "damage"])
 def test_a_fault_in_the_middle_changes_no_batch(under_way, fault):
     daemons, ranks, firsts = under_way(r=2)
@@ -201,7 +200,6 @@ def test_a_fault_in_the_middle_changes_no_batch(under_way, fault):
     eventually(daemons.scratch_is_empty)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_an_epoch_that_cannot_be_made_again_says_so(under_way):
     daemons, ranks, _ = under_way(r=1)
     daemons.kill(2)

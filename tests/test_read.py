@@ -2,7 +2,6 @@
 
 import csv
 import gc
-import io
 import threading
 from pathlib import Path
 
@@ -167,8 +166,9 @@ def test_a_sorted_table_and_an_empty_one_are_read_with_their_schema(two, table):
 )
 def test_bad_arguments_are_refused_at_the_call(two, arguments, words):
     put_array(two, "pairs", np.zeros(3, [("a", "u1"), ("b", "u1")]))
-    two.put(io.BytesIO(b"a\n"), "lines", format="lines")
-    two.put(io.BytesIO(b"a\n"), "bytes")
+    Path("in").write_text("a\n")
+    two.put("in", "lines", format="lines")
+    two.put("in", "bytes")
     threads = threading.active_count()
     with pytest.raises(cdcnet.InputError, match=words):
         two.read(**{"name": "pairs"} | arguments)
@@ -182,24 +182,22 @@ def damage(path, position):
 
 
 @pytest.mark.parametrize("when", ["before", "meanwhile"])
-def test_no_damaged_byte_is_given_out(three, way, when):
+def test_no_damaged_byte_is_given_out(three, way, when, caplog):
     rows = np.arange(6_000_000)
     put_array(three.cluster, "rows", rows, scheme="lmya", r=2, compress="none")
     batches = three.cluster.read("rows", batch_size=1000)
     first = [next(batches)] if when == "meanwhile" else []
     for path in three.replicas(1):
         damage(path, path.stat().st_size - 100)
-    with pytest.warns(match="corrupt"):
-        assert np.array_equal(np.concatenate([*first, *batches]), rows)
+    assert np.array_equal(np.concatenate([*first, *batches]), rows) and "corrupt" in caplog.text
     for path in three.replicas(2):
         damage(path, path.stat().st_size - 100)
     read = []
-    with pytest.raises(cdcnet.JobError, match="corrupt.*cdcctl repair rows"), pytest.warns():
+    with pytest.raises(cdcnet.JobError, match=r"corrupt.*cdcctl repair rows"):
         read.extend(three.cluster.read("rows", batch_size=1000))
     assert np.array_equal(np.ravel(read), rows[: 1000 * len(read)])
 
 
-@pytest.mark.filterwarnings("ignore:.*goes on without it")
 @pytest.mark.parametrize("node", [0, 1])
 def test_it_goes_on_when_a_node_is_lost(four, way, node):
     rows = np.arange(6_000_000)
