@@ -27,7 +27,7 @@ _CONTEXT.set_forkserver_preload(
 )
 
 
-def _enter_network_of(node):
+def enter_network_of(node):
     with open(f"/run/netns/node{node}") as namespace:
         assert ctypes.CDLL(None).setns(namespace.fileno(), _CLONE_NEWNET) == 0
 
@@ -36,7 +36,7 @@ def _run(command, environment, stdout, stderr, imports, lab_host):
     for descriptor, path in ((1, stdout), (2, stderr)):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND), descriptor)
     if lab_host is not None:
-        _enter_network_of(lab_host)
+        enter_network_of(lab_host)
     os.environ.clear()
     os.environ.update(environment)
     for name in imports:

@@ -16,7 +16,7 @@ from cdcnet.lab.launch import unshare_command
 from cdcnet.lab.network import TC_SCRIPT
 
 import oracle
-from harness import BIN, ROOT, are_gone, cdcctl, eventually, require_namespaces
+from harness import BIN, ROOT, are_gone, cdcctl, eventually, require_modules, require_namespaces
 
 
 @pytest.fixture(autouse=True)
@@ -65,6 +65,12 @@ def test_multicast():
 @pytest.mark.long
 def test_placement():
     assert " passed" in run_inside(["--network", "shared", "--timeout", 3], "test_placement.py")
+
+
+@pytest.mark.long
+def test_training():
+    require_modules("torch", "torchdata")
+    assert " passed" in run_inside(["--network", "shared", "--timeout", 3], "test_training.py")
 
 
 def test_multicast_is_exact_under_loss():

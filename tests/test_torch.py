@@ -94,9 +94,9 @@ def test_each_epoch_has_its_order_with_any_workers(dataset_of, arguments):
 def test_the_next_epoch_is_made_while_this_one_is_read(dataset_of, four):
     def made():
         jobs = (job for job in four.cluster.jobs(all=True) if job.state == "done")
-        return sorted(job.description[-2:] for job in jobs if "seed 7" in job.description)
+        return sorted(job.description[-2:] for job in jobs if "seed 997" in job.description)
 
-    loader = loader_of(dataset := dataset_of(seed=70), 2)
+    loader = loader_of(dataset := dataset_of(seed=9970), 2)
     next(batches := iter(loader))
     eventually(lambda: made() == ["70", "71"])
     list(batches)

@@ -1,8 +1,9 @@
-"""Faults for the lab's hosts, from a process inside the lab."""
+"""The lab's hosts and their faults, from a process inside the lab."""
 
 import os
 import signal
 import subprocess
+from pathlib import Path
 
 import psutil
 
@@ -17,6 +18,14 @@ CUT = """table ip cut {{
 
 def on_host(node, *command, **options):
     return subprocess.run(["ip", "netns", "exec", f"node{node}", *command], check=True, **options)
+
+
+def sent_bytes():
+    """By all the hosts, as the kernel has counted them."""
+    rows = (
+        line.replace(":", " ").split() for line in Path("/proc/1/net/dev").read_text().splitlines()
+    )
+    return sum(int(row[1]) for row in rows if row[0].startswith("port"))
 
 
 class Faults:

@@ -11,17 +11,11 @@ import pytest
 from cdcnet.net.transports import multicast_files
 
 from harness import BIN, get, sort_bytes
+from hosts import sent_bytes
 
 DATA = random.Random(0).randbytes(12_000_000)  # It does not compress, so its size is Z.
 DESIGN = {"format": "kv16", "r": 3, "transport": "multicast"}
 DEAF = ("ip daddr 239.0.0.0/8", "ip daddr 0.0.0.1")
-
-
-def sent_bytes():
-    rows = (
-        line.replace(":", " ").split() for line in Path("/proc/1/net/dev").read_text().splitlines()
-    )
-    return sum(int(row[1]) for row in rows if row[0].startswith("port"))
 
 
 @pytest.fixture
