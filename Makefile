@@ -4,7 +4,7 @@ SOURCES := cdcnet daemon proto
 KERNELS := $(shell find $(SOURCES) -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 BUILD_INPUTS := setup.py pyproject.toml $(KERNELS)
 
-.PHONY: run test lint conda clean
+.PHONY: run test lint conda torch clean
 
 run: .venv/built
 	$(BIN)/cdcctl sort --scheme flcd --r 7 --local 16
@@ -37,6 +37,10 @@ conda:
 	mkdir build/conda/source
 	cp -r $(SOURCES) deploy setup.py pyproject.toml README.md LICENSE build/conda/source
 	build/conda/bin/pip install --quiet 'build/conda/source[parquet]'
+
+# It is not in the `test` extra, as PyPI's build takes several GB.
+torch: .venv/built
+	$(BIN)/pip install --quiet torch==2.13.0 torchdata scikit-learn
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -117,7 +117,7 @@ def skip_unless_ci(reason):
 def require_modules(*names):
     for name in names:
         if find_spec(name) is None:
-            skip_unless_ci(f"{name} is not installed; see docs/development.md")
+            skip_unless_ci(f"{name} is not installed; run `make torch`")
 
 
 def require_namespaces():

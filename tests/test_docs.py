@@ -22,7 +22,7 @@ from cdcnet.lab.launch import unshare_command
 from cdcnet.net.hosts import read_hosts
 from cdcnet.proto import framing
 
-from harness import BIN, ROOT, cdcctl, require_namespaces
+from harness import BIN, ROOT, cdcctl, require_modules, require_namespaces
 
 CLAIMED = set()
 
@@ -224,6 +224,35 @@ def test_the_api_example(code):
 def test_the_table_example(code):
     exec(code, {})
     assert sorted(pq.read_table("epoch-1.parquet")["score"].to_pylist()) == [3, 5, 9]
+
+
+@with_example("training", "DataLoader")
+def test_the_pytorch_example(code, four, monkeypatch):
+    require_modules("torch")
+    monkeypatch.setenv("CDCNET_PEERS", str(four.peers))
+    exec(code, names := {})
+    assert len(names["loader"]) == 10 and names["epoch"] == 2
+    names["dataset"].close()
+
+
+@pytest.mark.long
+@with_example("training", "in-lab.sh")
+def test_the_digits_example(code):
+    require_namespaces()
+    require_modules("torch", "torchdata", "sklearn")
+    Path("examples").symlink_to(ROOT / "examples")
+    printed = shell(replaced(code, ("--workers 4", "--workers 2"), ("--epochs 5", "--epochs 3")))
+    right = re.findall(r"epoch \d: (\d+) of 1797 digits right", printed)
+    assert len(right) == 3 and int(right[-1]) > 1600 and Path("digits.pt").exists()
+
+
+@with_example("training", "cluster.epoch", "epoch")
+@with_example("training", "duckdb")
+def test_the_examples_of_an_epoch_and_of_reading(epoch, code, four, monkeypatch):
+    monkeypatch.setenv("CDCNET_PEERS", str(four.peers))
+    exec(epoch, {})
+    exec(code, {})
+    assert sum(part.records for part in four.cluster.parts("prices")) == 2
 
 
 @with_example("api", "jobs/totals.py", "job")

@@ -138,7 +138,8 @@ class Training:
                 optimizer.zero_grad()
                 nn.functional.mse_loss(model(values[:, :8]), values[:, 8:]).backward()
                 optimizer.step()
-                assert np.array_equal(batch.numpy(), ROWS[numbers := batch.numpy()[:, 0].tolist()])
+                numbers = batch.numpy()[:, 0].tolist()
+                assert np.array_equal(batch.numpy(), ROWS[numbers])
                 saved["seen"][epoch] += numbers
                 saved |= {name: one.state_dict() for name, one in stateful.items()}
                 (self.folder / f"rank-{rank}").write_bytes(pickle.dumps(saved | {"epoch": epoch}))
