@@ -150,9 +150,37 @@ def test_several_arrays_and_an_empty_one(six):
     assert six.sort(np.array([], np.float32)).shape == (0,)
 
 
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("shape", [(500, 1), (500, 4), (301, 3, 2, 2), (1, 5), (0, 3, 3)], ids=str)
+def test_a_row_of_any_shape_is_one_record(two, shape, order):
+    array = np.asarray(RANDOM.integers(-2, 2, shape), ">i2", order)
+    np.save("in.npy", array)
+    two.sort("in.npy", "sorted.npy")
+    two.shuffle(["in.npy", "in.npy"], "parts/", seed=3, parts=2)
+    two.put("in.npy", "array")
+    two.get("array", "got.npy")
+    doubled = np.concatenate([array, array])[oracle.permutation(3, 2 * len(array))]
+    parts = [np.load(path) for path in sorted(Path("parts").glob("part-*"))]
+    for result, expected in [
+        (np.load("sorted.npy"), sorted(array.tolist())),
+        (np.load("got.npy"), array.tolist()),
+        (parts[1], doubled[len(array) :].tolist()),
+        (cdcnet.sort(array, reverse=True), sorted(array.tolist(), reverse=True)),
+    ]:
+        assert (result.shape, result.dtype, result.tolist()) == (shape, ">i2", expected)
+
+
+def test_arrays_whose_rows_differ_in_shape_are_refused():
+    np.save("a.npy", np.zeros((2, 2, 3)))
+    np.save("b.npy", np.zeros((2, 3, 2)))
+    with pytest.raises(cdcnet.InputError, match=r"b.npy holds rows of \(3, 2\) float64"):
+        cdcnet.shuffle(["a.npy", "b.npy"], "out.npy")
+
+
 @pytest.mark.parametrize(("array", "arguments", "message"), [
     (np.array([1, "a"], object), {}, "Python objects"),
-    (np.zeros((2, 2)), {}, "one dimension"),
+    (np.zeros(()), {}, "rows along the first"),
+    (np.zeros((2, 0)), {}, "rows along the first"),
     (np.zeros(2, [("a", "i4")]), {"by": "b"}, "its fields are a"),
 ])  # fmt: skip
 def test_arrays_that_cannot_be_sorted_are_refused(six, array, arguments, message):

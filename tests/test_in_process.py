@@ -182,7 +182,7 @@ def test_an_interrupted_command_leaves_the_output_as_it_was(number, status):
         (lambda: cdcnet.sort("in.txt", memory="1MB"), "64 MB or more"),
         (lambda: cdcnet.sort("in.txt", temp_dir="nowhere"), "is no folder"),
         (lambda: cdcnet.sort("in.txt", by="1:number"), "in.txt, line 2"),
-        (lambda: cdcnet.sort(np.zeros((2, 2))), "one dimension"),
+        (lambda: cdcnet.sort(np.zeros((2, 0))), "rows along the first"),
         (lambda: cdcnet.sort(np.ma.array([1], mask=[True])), "mask would be lost"),
         (lambda: cdcnet.sort(np.zeros(2), delimiter=","), "does not apply"),
         (lambda: cdcnet.sort(pa.table({"a": [1]}), by="b"), "no column 'b'"),

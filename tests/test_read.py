@@ -58,6 +58,7 @@ def test_a_structured_array_keeps_its_type_and_is_read_by_field(two):
         ("a.txt", b"b\n\n\xff\r\nlast", [b"b", b"", b"\xff\r", b"last"]),
         ("a.jsonl", b'{"a": 1}\n{"a": "\\n"}\n', [b'{"a": 1}', b'{"a": "\\n"}']),
         ("a.csv", b'\xef\xbb\xbfk,v\r\n1,"x\r\ny"\r\n2,z', [b'1,"x\r\ny"', b"2,z"]),
+        ("a.csv", "k,v\né,1\n".encode("utf-16"), ["é,1".encode()]),
         ("a.csv", b"k,v\n", []),
         ("a.txt", b"", []),
     ],
