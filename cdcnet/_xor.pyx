@@ -15,6 +15,7 @@ from cdcnet.base.errors import KernelError
 
 cdef enum:
     MAX_SOURCES = 257  # the other members of the largest group, and a payload
+    MOST_PARTS = 1 << 16
 
 
 cdef struct Cursor:
@@ -40,31 +41,31 @@ cdef inline uint8_t *take(Cursor *cursor, int64_t length) noexcept nogil:
 
 @cython.final
 cdef class Segments:
-    """Each row (first, end, part, parts) is one of `parts` near-equal cuts of pieces[first:end]."""
+    """Each row (first, end, low, high, parts) is pieces[first:end] from low/parts to high/parts."""
 
     cdef Spans pieces
     cdef Cursor *items
     cdef readonly int64_t count
 
     def __cinit__(self, Spans pieces not None, const int64_t[:, :] rows not None):
-        cdef int64_t row, piece, first, end, part, parts, total, start
-        if rows.shape[1] != 4:
-            raise KernelError("a segment table has four columns")
+        cdef int64_t row, piece, first, end, low, high, parts, total, start
+        if rows.shape[1] != 5:
+            raise KernelError("a segment table has five columns")
         self.pieces = pieces
         self.items = <Cursor *>allocate(rows.shape[0], sizeof(Cursor))
         with nogil:
             for row in range(rows.shape[0]):
-                first, end, part, parts = rows[row, 0], rows[row, 1], rows[row, 2], rows[row, 3]
-                if not (0 <= first <= end <= pieces.count and 0 <= part < parts < MAX_SOURCES):
+                first, end = rows[row, 0], rows[row, 1]
+                low, high, parts = rows[row, 2], rows[row, 3], rows[row, 4]
+                if not (0 <= first <= end <= pieces.count
+                        and 0 <= low < high <= parts <= MOST_PARTS):
                     with gil:
                         raise KernelError(f"segment {row} lies outside its pieces")
                 total = 0
                 for piece in range(first, end):
                     total += pieces.items[piece].length
-                start = total * part // parts
-                self.items[row] = Cursor(
-                    pieces.items + first, start, total * (part + 1) // parts - start
-                )
+                start = total * low // parts
+                self.items[row] = Cursor(pieces.items + first, start, total * high // parts - start)
         self.count = rows.shape[0]
 
     def __dealloc__(self):

@@ -631,6 +631,7 @@ class RunAttempt(Message, frozen=True, tag="run_attempt"):
     coding: bool = True
     compress: bool = False
     compress_parts: bool = False  # This is for those that go to the data folder.
+    balances_cuts: bool = False  # In each round, the master says how the Vs are to be cut.
     is_repeat: bool = False  # It makes another copy of a result, so the splitters are settled.
     is_counted: bool = False  # The master knows how many records each file has.
     hashes_files: bool = False  # Holders hash what they read, for comparing it with others' copies.
@@ -835,6 +836,17 @@ class Sampled(Message, frozen=True, tag="sampled"):
 class Splitters(Message, frozen=True, tag="splitters"):
     splitters: list[Splitter]
     first_records: list[Size] = []  # Each file has the number of its first record.
+
+
+class ValuesSized(Message, frozen=True, tag="values_sized"):
+    attempt: Attempt
+    worker: Size
+    round: Size
+    value_bytes: list[Size]  # It sends the first segment of each of these Vs.
+
+
+class SenderWeights(Message, frozen=True, tag="sender_weights"):
+    weights: bytes  # Each member of each of the worker's groups has one.
 
 
 class PlacePart(Message, frozen=True, tag="place_part"):

@@ -252,15 +252,16 @@ def test_tally_counts_sums_and_sees_disorder(table, presorted, as_valsort):
 
 @given(
     st.lists(st.lists(st.binary(max_size=400), max_size=3), min_size=1, max_size=7),
-    st.integers(1, 4),
-    st.integers(0, 3),
+    st.integers(0, 5),
+    st.integers(1, 5),
+    st.integers(0, 5),
 )
-def test_encode_is_the_xor_of_padded_segments_and_decode_undoes_it(values, parts, part):
-    part %= parts
+def test_encode_is_the_xor_of_padded_segments_and_decode_undoes_it(values, low, width, rest):
+    high, parts = low + width, low + width + rest
     wholes = [b"".join(value) for value in values]
-    plain = [v[len(v) * part // parts : len(v) * (part + 1) // parts] for v in wholes]
+    plain = [v[len(v) * low // parts : len(v) * high // parts] for v in wholes]
     starts = list(accumulate(map(len, values), initial=0))
-    rows = np.array([(starts[n], starts[n + 1], part, parts) for n in range(len(values))])
+    rows = np.array([(starts[n], starts[n + 1], low, high, parts) for n in range(len(values))])
     pieces = Spans([exact(piece) for value in values for piece in value])
     segments = _xor.Segments(pieces, rows)
     payload = np.empty(max(map(len, plain)), np.uint8)
@@ -272,14 +273,14 @@ def test_encode_is_the_xor_of_padded_segments_and_decode_undoes_it(values, parts
     targets = [np.zeros(len(piece), np.uint8) for piece in values[0]]
     wanted = _xor.Segments(Spans(targets), rows[:1])
     _xor.decode(segments, np.array([1, len(values)]), Spans([payload]), wanted)
-    start = len(wholes[0]) * part // parts
+    start = len(wholes[0]) * low // parts
     assert b"".join(targets)[start : start + len(plain[0])] == plain[0]
     assert wanted.hashes()[0] == segments.hashes()[0]
 
 
 def test_segment_hashes_are_crc32c():
     pieces = Spans([b"1234", b"", b"56789"])
-    assert _xor.Segments(pieces, np.array([[0, 3, 0, 1]])).hashes().tolist() == [0xE3069283]
+    assert _xor.Segments(pieces, np.array([[0, 3, 0, 1, 1]])).hashes().tolist() == [0xE3069283]
 
 
 @pytest.mark.parametrize(
@@ -291,7 +292,7 @@ def test_a_span_outside_its_buffer_is_refused(offset, length):
 
 
 def test_a_read_only_target_is_refused():
-    segments = _xor.Segments(Spans([b"ab"]), np.array([[0, 1, 0, 1]]))
+    segments = _xor.Segments(Spans([b"ab"]), np.array([[0, 1, 0, 1, 1]]))
     with pytest.raises(KernelError, match="writable"):
         _xor.encode(segments, np.array([0, 1]), Spans([b"cd"]))
 

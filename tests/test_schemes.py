@@ -57,7 +57,7 @@ def assert_each_missing_iv_comes_once(design, coded):
     sent = Counter()
     for plan in plans:
         for receiver, (first, end, part, parts) in zip(
-            plan.outgoing.receivers, plan.outgoing_cuts.table(), strict=True
+            plan.outgoing.receivers, np.column_stack(plan.outgoing_cuts), strict=True
         ):
             for row, target in (divmod(iv, design.workers) for iv in plan.known_ivs[first:end]):
                 assert target == receiver and design.holds[plan.held_files[row], plan.me]

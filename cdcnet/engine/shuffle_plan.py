@@ -47,8 +47,8 @@ class SegmentCuts(NamedTuple):
         return np.where(self.part == 0, self.end - self.first, 0)
 
     def table(self) -> Ints:
-        """Returns the columns side by side, as the Segments kernel takes them."""
-        return np.column_stack(self)
+        """Returns a row for each segment, as the Segments kernel takes them."""
+        return np.column_stack([self.first, self.end, self.part, self.part + 1, self.parts])
 
 
 class ShufflePlan:
@@ -58,14 +58,14 @@ class ShufflePlan:
         self.workers = design.workers
         self.files = design.files
         self._coded = coded
-        # `_members` has a row for each of this worker's groups, and a column for each member.
-        self._groups = np.flatnonzero((design.members == me).any(axis=1))
-        self._members = design.members[self._groups]
-        self._columns = self._members.shape[1]
-        self.peers: list[int] = np.setdiff1d(self._members, [me, NOBODY]).tolist()
+        # `members` has a row for each of this worker's groups, and a column for each member.
+        self.groups = np.flatnonzero((design.members == me).any(axis=1))
+        self.members = design.members[self.groups]
+        self._columns = self.members.shape[1]
+        self.peers: list[int] = np.setdiff1d(self.members, [me, NOBODY]).tolist()
         # The extra entry maps HELD, which is -1, to no group.
         local = np.full(design.groups + 1, -1)
-        local[self._groups] = np.arange(len(self._groups))
+        local[self.groups] = np.arange(len(self.groups))
 
         self.held_files = np.flatnonzero(design.holds[:, me])
         self.counts_file: Flags = design.first_holders[self.held_files] == me
@@ -84,8 +84,8 @@ class ShufflePlan:
         order, self.wanted_starts = self._by_value(groups, np.full(len(lacked), me))
         self.wanted_files = lacked[order]
 
-        present = self._members != NOBODY
-        mine = self._members == me
+        present = self.members != NOBODY
+        mine = self.members == me
         self.outgoing, self.outgoing_cuts = self._messages(mine, present)
         self.incoming, self.incoming_cuts = self._messages(
             present & ~mine, present if coded else mine
@@ -101,9 +101,9 @@ class ShufflePlan:
 
     def _by_value(self, groups: Ints, receivers: Ints) -> tuple[Ints, Ints]:
         """The order that brings the IVs of each V(S,k) together, and where each V starts."""
-        columns = (self._members[groups] == receivers[:, None]).argmax(axis=1)
+        columns = (self.members[groups] == receivers[:, None]).argmax(axis=1)
         values = self._value_numbers(groups, columns)
-        counts = np.bincount(values, minlength=self._members.size)
+        counts = np.bincount(values, minlength=self.members.size)
         return np.argsort(values, kind="stable"), starts_of(counts)
 
     def _value_numbers(self, groups: Ints, receiver_columns: Ints) -> Ints:
@@ -115,13 +115,13 @@ class ShufflePlan:
         pairs = sending[:, :, None] & receiving[:, None, :] & ~np.eye(self._columns, dtype=bool)
         group, sender_column, receiver_column = np.nonzero(pairs)
         senders, receivers = (
-            self._members[group, sender_column],
-            self._members[group, receiver_column],
+            self.members[group, sender_column],
+            self.members[group, receiver_column],
         )
         cuts = self._cuts(group, sender_column, receiver_column)
 
         # A sender's segments in one group make one message. With no coding, each is its own.
-        ids = self._groups[group] * self._columns + sender_column
+        ids = self.groups[group] * self._columns + sender_column
         if not self._coded:
             ids = ids * self._columns + receiver_column
         opens_message = np.diff(ids, prepend=-1) != 0
@@ -132,7 +132,7 @@ class ShufflePlan:
         messages = Messages(
             ids=ids[firsts],
             senders=senders[firsts],
-            groups=self._groups[group[firsts]],
+            groups=self.groups[group[firsts]],
             starts=starts,
             headers=Headers(starts, cuts.listed_ivs, concerns_me),
             message=opens_message.cumsum() - 1,
@@ -142,12 +142,12 @@ class ShufflePlan:
 
     def _cuts(self, group: Ints, sender_column: Ints, receiver_column: Ints) -> SegmentCuts:
         value = self._value_numbers(group, receiver_column)
-        is_wanted = self._members[group, receiver_column] == self.me
+        is_wanted = self.members[group, receiver_column] == self.me
 
         def start_of(values: Ints) -> Ints:
             return np.where(is_wanted, self.wanted_starts[values], self.known_starts[values])
 
-        group_sizes = (self._members != NOBODY).sum(axis=1)
+        group_sizes = (self.members != NOBODY).sum(axis=1)
         return SegmentCuts(
             first=start_of(value),
             end=start_of(value + 1),

@@ -1,6 +1,6 @@
 """The stages of one worker in one attempt. Each is a call that blocks, and none sends anything.
 
-    sample  ->  start_rounds  ->  for each round: map, encode, keep_known, decode
+    sample  ->  start_rounds  ->  for each round: map, pack, encode, keep_known, decode
             ->  end_rounds  ->  select  ->  write  ->  outcome
 
 The caller carries what they return to the other workers, and brings back what the next one takes.
@@ -21,7 +21,7 @@ from cdcnet.base.spool import Spool
 from cdcnet.base.threads import ThreadLimit, Threads
 from cdcnet.engine import output_ranges, sampling
 from cdcnet.engine.buckets import Forecast
-from cdcnet.engine.coder import Coder, Known
+from cdcnet.engine.coder import Coder, Known, RoundCuts
 from cdcnet.engine.counting import count_records
 from cdcnet.engine.mapped import Mapped
 from cdcnet.engine.mapper import Mapper, Shortcut
@@ -153,17 +153,28 @@ class Executor:
         """The result is valid until the next round is mapped."""
         return self._mapper.map(round_number, self._workspace.check_cancelled)
 
-    def encode(self, mapped: Mapped) -> tuple[Mapped, Batch]:
-        """Returns the IVs as `keep_known` takes them, and the messages to send."""
-        mapped = self._coder.as_shuffled(mapped)
-        batch = self._coder.encode(mapped)
+    def pack(self, mapped: Mapped) -> Mapped:
+        """Returns the IVs as the calls below take them."""
+        return self._coder.as_shuffled(mapped)
+
+    def value_sizes(self, round_number: int, packed: Mapped) -> messages.ValuesSized:
+        """What the master needs to balance a round's cuts."""
+        sizes = self._coder.value_bytes(packed).tolist()
+        return messages.ValuesSized(self._order.attempt, self._worker, round_number, sizes)
+
+    def balanced_cuts(self, balance: messages.SenderWeights) -> RoundCuts:
+        return self._coder.balanced_cuts(balance.weights)
+
+    def encode(self, packed: Mapped, cuts: RoundCuts | None = None) -> Batch:
+        """Returns the messages to send."""
+        batch = self._coder.encode(packed, cuts)
         self._payload_bytes += batch.payload_bytes
         self._plain_bytes += int(batch.segment_bytes.sum())
-        return mapped, batch
+        return batch
 
-    def keep_known(self, mapped: Mapped) -> Known:
+    def keep_known(self, packed: Mapped, cuts: RoundCuts | None = None) -> Known:
         """Copy what `decode` needs, so that the next round can be mapped before that."""
-        return self._coder.keep_known(mapped)
+        return self._coder.keep_known(packed, cuts)
 
     def decode(self, round_number: int, known: Known, arrivals: Arrivals) -> None:
         """The rounds must be decoded in their order."""

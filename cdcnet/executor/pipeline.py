@@ -9,7 +9,7 @@ from typing import TypeVar
 import trio
 
 from cdcnet.base.threads import at_low_priority
-from cdcnet.engine.coder import Known
+from cdcnet.engine.coder import Known, RoundCuts
 from cdcnet.engine.mapped import Mapped
 from cdcnet.executor.executor import Executor
 from cdcnet.net.transports.base import Sending
@@ -68,7 +68,7 @@ class RoundPipeline:
     async def _start_round(self, number: int, nursery: trio.Nursery) -> None:
         mapped = await self.compute("map", partial(self._executor.map, number))
         await self._barrier("map", "encode")
-        mapped, sending = await self.compute("encode", partial(self._encode, number, mapped))
+        packed, cuts, sending = await self._encode(number, mapped)
         self._rounds_mapped += 1
         await self._barrier("encode", "shuffle")
         arrived = trio.Event()
@@ -76,12 +76,26 @@ class RoundPipeline:
         if not self._pipelined:
             await arrived.wait()
         await self._barrier("shuffle", "decode")
-        known = await self.compute("decode", partial(self._executor.keep_known, mapped))
+        known = await self.compute("decode", partial(self._executor.keep_known, packed, cuts))
         nursery.start_soon(self._finish_round, number, known, arrived)
 
-    def _encode(self, number: int, mapped: Mapped) -> tuple[Mapped, Sending]:
-        mapped, batch = self._executor.encode(mapped)
-        return mapped, self._exchange.prepare(number, batch)
+    async def _encode(
+        self, number: int, mapped: Mapped
+    ) -> tuple[Mapped, RoundCuts | None, Sending]:
+        executor = self._executor
+
+        def encode(
+            packed: Mapped, balance: messages.SenderWeights | None
+        ) -> tuple[Mapped, RoundCuts | None, Sending]:
+            cuts = executor.balanced_cuts(balance) if balance else None
+            return packed, cuts, self._exchange.prepare(number, executor.encode(packed, cuts))
+
+        if not self._order.balances_cuts:
+            return await self.compute("encode", lambda: encode(executor.pack(mapped), None))
+        packed = await self.compute("encode", partial(executor.pack, mapped))
+        sizes = executor.value_sizes(number, packed)
+        balance = await self._master.call(sizes, messages.SenderWeights)
+        return await self.compute("encode", partial(encode, packed, balance))
 
     async def _send_and_receive(self, number: int, sending: Sending, arrived: trio.Event) -> None:
         self._first_sent_at = self._first_sent_at or time.perf_counter()

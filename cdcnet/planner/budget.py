@@ -39,6 +39,8 @@ _OVERLAP_ROUNDS = 12
 _LEAST_ROUND_BYTES = 256 * 1024
 # Padding falls with the square root of a V's records, to about 4% at this many.
 _RECORDS_PER_VALUE = 900
+# It is about 13% at this many. To keep so many, a window may pass its usual size.
+_LEAST_RECORDS_PER_VALUE = 100
 # A round takes work for each message and each piece, however short. Vs of up to this size do not
 # repay a second one. Overlap saves less with each further round, so they grow with the square root.
 _ONE_ROUND_VALUE_BYTES = 20 * 1024
@@ -90,16 +92,20 @@ class Budget:
         Each further round costs work and headers, and padding where the transport `pads`.
         """
         total, held = int(sizes.sum()), int((sizes @ design.holds).max())
+        lacked = float((sizes @ ~design.holds) @ (design.shares / design.shares.sum()))
+        value_records = lacked / max(int(np.count_nonzero(design.members >= 0)), 1) / record_bytes
+        value_bytes, group_size = value_records * record_bytes, design.members.shape[1]
+        window_bytes = float(_MAX_WINDOW_BYTES)
+        if pads and group_size > 2 and value_records:
+            round_bytes = held * _LEAST_RECORDS_PER_VALUE / value_records
+            window_bytes = max(window_bytes, _USUAL_WINDOW_ROUNDS * round_bytes)
         windows = max(
-            held / min(self.memory_bytes // _HELD_IN_FLIGHT_PARTS, _MAX_WINDOW_BYTES),
+            held / min(self.memory_bytes // _HELD_IN_FLIGHT_PARTS, window_bytes),
             total / (self.memory_bytes // _INCOMING_PARTS),
         )
         if not pipelined:
             pieces = int(sizes.max()) / (_STAGED_PIECES * self._piece_bytes)
             return [1] * max(1, ceil(max(windows, pieces))), 1
-        lacked = float((sizes @ ~design.holds) @ (design.shares / design.shares.sum()))
-        value_records = lacked / max(int(np.count_nonzero(design.members >= 0)), 1) / record_bytes
-        value_bytes, group_size = value_records * record_bytes, design.members.shape[1]
         has_short_values = value_bytes < windows * _USUAL_WINDOW_ROUNDS * _SHORT_VALUE_BYTES
         is_narrow = windows > 1 and group_size > 2 and has_short_values
         least_window = _LEAST_WINDOW_ROUNDS if is_narrow else _USUAL_WINDOW_ROUNDS

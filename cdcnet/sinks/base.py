@@ -84,6 +84,7 @@ class Sink(Packable, frozen=True, kw_only=True):
     takes_parts: ClassVar = False  # The user may give --parts.
     takes_copies: ClassVar = False  # The user may give --copies.
     needs_client: ClassVar = True  # Only the client can make the output appear.
+    is_made_ahead: ClassVar = False  # No one waits for it yet, so bytes count for more than delay.
 
     # The result is cut into this many parts of near-equal records, and not one for each worker.
     parts: PartCount | None = None

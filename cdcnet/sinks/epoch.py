@@ -36,6 +36,7 @@ class EpochFile(NamedTuple):
 class EpochSink(Sink, frozen=True):
     kind = "epoch"
     needs_client = False
+    is_made_ahead = True
 
     folder: Folder
     seed: Seed

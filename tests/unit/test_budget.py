@@ -72,6 +72,14 @@ def test_a_job_that_just_overflows_its_window_gets_no_further_round():
     assert rounds_for(design, 240_000_000, memory=800_000_000) == ([2, 4, 7, 7], 2)
 
 
+def test_long_records_get_longer_rounds_where_there_is_the_memory():
+    design, size = cdcnet.design("flcd", 16, 8), 30_000_000_000
+    rounds, window = rounds_for(design, size, memory=64_000_000_000, record_bytes=3000)
+    assert size / 3000 / (256 * 16) * max(rounds) / sum(rounds) > 75 and window >= 2
+    rounds, window = rounds_for(design, size, memory=2_000_000_000, record_bytes=3000)
+    assert size / 2 * window * max(rounds) / sum(rounds) <= 1.05 * 2_000_000_000 / 8
+
+
 def test_short_values_are_not_cut_into_rounds_that_only_add_headers():
     def count(design):
         sizes = 12_000_000 * design.weights // design.weights.sum()

@@ -34,10 +34,11 @@ ATTEMPT, ROUNDS = "0123456789ab-1", 3
 
 
 def exchange(executors, number):
-    encoded = [executor.encode(executor.map(number)) for executor in executors]
-    for receiver, (executor, (mapped, _)) in enumerate(zip(executors, encoded, strict=True)):
+    packed = [executor.pack(executor.map(number)) for executor in executors]
+    batches = [executor.encode(ivs) for executor, ivs in zip(executors, packed, strict=True)]
+    for receiver, (executor, mapped) in enumerate(zip(executors, packed, strict=True)):
         arrivals = Arrivals(executor.plan.incoming)
-        for sender, (_, batch) in zip(executors, encoded, strict=True):
+        for sender, batch in zip(executors, batches, strict=True):
             outgoing = sender.plan.outgoing
             if len(messages := outgoing.message[outgoing.receivers == receiver]):
                 arrivals.add(batch.whole(messages).data)
@@ -109,7 +110,7 @@ def test_each_operation_gives_numpys_result_on_any_design(design):
     order = np.argsort(np.random.PCG64(5).random_raw(len(RECORDS)), kind="stable")
     output, outcomes = run(RandomOrderSpec(5), *design, parts=4)
     assert output == RECORDS[order].tobytes()
-    numbers, sizes = np.array([piece for one in outcomes for piece in one.part.pieces]).T
+    numbers, sizes = np.array([piece[:2] for one in outcomes for piece in one.part.pieces]).T
     assert np.bincount(numbers, sizes).tolist() == [len(DATA) / 4] * 4
 
 

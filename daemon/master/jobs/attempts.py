@@ -16,6 +16,7 @@ class AttemptService:
         self.running: dict[str, AttemptCoordinator] = {}
         self.handlers: dict[type[Message], Handler] = {
             messages.Sampled: self._sampled,
+            messages.ValuesSized: self._balance,
             messages.PlacePart: self._place_part,
             messages.Sorted: self._sorted,
             messages.Barrier: self._barrier,
@@ -34,6 +35,9 @@ class AttemptService:
 
     async def _sampled(self, worker: Link, request: messages.Sampled) -> Message:
         return await self._find(request.attempt).sampled(request)
+
+    async def _balance(self, worker: Link, request: messages.ValuesSized) -> Message:
+        return await self._find(request.attempt).balance(request)
 
     async def _place_part(self, worker: Link, request: messages.PlacePart) -> Message:
         return await self._find(request.attempt).joined_layout.place(request)

@@ -1,10 +1,11 @@
-"""What the workers of one attempt settle through the master: splitters, barriers and turns."""
+"""What the workers of one attempt settle through the master: splitters, cuts, barriers, turns."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
 
 import trio
 
+from cdcnet.daemon.master.jobs.balancing import RoundBalance
 from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.forwarding import Forwarding
 from cdcnet.daemon.master.jobs.joining import JoinedLayout
@@ -54,6 +55,7 @@ class AttemptCoordinator:
         self._output_ranges: list[OutputRange] = []
         self._all_sorted = trio.Event()
         self._barrier = _Barrier()
+        self._balances: dict[int, RoundBalance] = {}  # They go by round.
         self.joined_layout = JoinedLayout(self._workers)
         self.turns = Turns(self._workers)
         self._samples: list[messages.Sampled] = []
@@ -73,6 +75,11 @@ class AttemptCoordinator:
             self.splitters = messages.Splitters(settled.splitters, counted.first_records)
         await self.wait_at_barrier("codegen", "shuffle" if self._pipelined else "map")
         return self.splitters
+
+    async def balance(self, request: messages.ValuesSized) -> messages.SenderWeights:
+        if request.round not in self._balances:
+            self._balances = {request.round: RoundBalance(self._design)}  # The last one is over.
+        return await self._balances[request.round].weigh(request)
 
     async def output_range(self, request: messages.Sorted) -> messages.OutputRangeAssigned:
         self._sorted_ranges[request.worker] = request.sorted_range

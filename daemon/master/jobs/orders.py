@@ -14,6 +14,7 @@ from cdcnet.planner.budget import Budget
 from cdcnet.proto import messages
 from cdcnet.schemes import tables
 from cdcnet.schemes.model import Design
+from cdcnet.sinks import unpack_sink
 from cdcnet.specs.job import Job
 
 
@@ -43,6 +44,7 @@ def order_attempt(
         sends_padding=plan.transport.sends_padding,
         compress=plan.compress,
     )
+    pads = plan.coding and plan.transport.sends_padding and design.members.shape[1] > 2
     return messages.RunAttempt(
         attempt=attempt,
         job=msgspec.structs.replace(job, source=placed.source.packed()),
@@ -58,6 +60,7 @@ def order_attempt(
         coding=plan.coding,
         compress=plan.compress,
         compress_parts=plan.sending.compress,
+        balances_cuts=pads and unpack_sink(job.sink).is_made_ahead,
         is_counted=is_counted,
         hashes_files=bool(placed.files) or int(design.holds.sum()) > design.files,
         zones=workers.hosts.labels_of([MASTER, *nodes]).zones if workers.labels.zones else None,
