@@ -221,8 +221,8 @@ RACES = {  # Each has its workers and its rate.
     "traffic-16": (partial(traffic, [8, 7]), 16, "100mbit"),
     "ten-epochs": (ten_epochs, 16, "10mbit"),
     "waiting": (waiting, 8, "100mbit"),
-    "local": (local, 2, "10gbit"),
-    "memory": (memory, 2, "10gbit"),
+    "local": (local, 3, "10gbit"),
+    "memory": (memory, 3, "10gbit"),
 }
 
 
