@@ -26,6 +26,7 @@ import cdcnet
 from cdcnet.torch import ShuffledDataset
 
 BATCH_SIZE, TURNS, EPOCHS = 64, 3, 10
+LINEITEM_ROWS = 6_000_000  # It has about so many at scale 1.
 IMAGE = (3, 32, 32)
 _CLONE_NEWNET = 0x40000000
 
@@ -40,8 +41,14 @@ def images(rows):
     return path
 
 
-def sources(rows):
-    return {"images": images(rows), "lineitem": lineitem(Path(), "csv", rows / 250_000)}
+def tokens(rows):
+    if not (path := Path(f"tokens-{rows}.npy")).exists():
+        np.save(path, np.random.default_rng(0).integers(0, 50_000, (rows, 128), np.uint16))
+    return path
+
+
+def table(rows, kind="csv"):
+    return lineitem(Path(), kind, rows / LINEITEM_ROWS)
 
 
 def size_under_zstd(path):
@@ -95,7 +102,7 @@ def train(epochs, step_s, world_size, rank):
 def traffic(values_of_r, rows):
     """One epoch, with all that its ranks send to ask for it and to read it."""
     ranks = workers()
-    for name, source in sources(rows).items():
+    for source in (tokens(8 * rows), images(rows), table(24 * rows)):
         z = size_under_zstd(source)
         for r in values_of_r:
             put(source, r)
@@ -106,7 +113,7 @@ def traffic(values_of_r, rows):
             ]
             sent = [cost.sent / z for cost in costs]
             print(
-                f"  {name}, Z = {z / 1e6:.0f} MB, r = {r}: {median(sent):.3f} Z = "
+                f"  {source}, Z = {z / 1e6:.0f} MB, r = {r}: {median(sent):.3f} Z = "
                 f"{median(sent) / load:.2f} L·Z, and the first {sent[0]:.3f} Z; "
                 f"{median(cost.seconds for cost in costs):.1f} s",
                 flush=True,
@@ -115,17 +122,24 @@ def traffic(values_of_r, rows):
 
 def ten_epochs(rows):
     """The put and ten epochs, read as fast as they come."""
-    source, ranks = images(rows // 2), workers()
+    ranks = workers()
 
-    def work(r):
+    def work(source, r):
         put(source, r)
         return on_hosts(partial(train, EPOCHS, 0, ranks), ranks), 0
 
-    coded, uncoded = costs = [measured(partial(work, r)) for r in (8, 1)]
-    for name, cost in zip(("flcd, r = 8", "uncoded"), costs, strict=True):
-        sent = cost.sent / source.stat().st_size
-        print(f"  {name:12} {cost.seconds:.1f} s, {cost.cpu_s:.0f} s of CPU, {sent:.2f} Z")
-    print(f"  {uncoded.seconds / coded.seconds:.1f} times as fast")
+    for source in (tokens(2 * rows), table(12 * rows)):
+        z = size_under_zstd(source)
+        coded, uncoded = costs = [measured(partial(work, source, r)) for r in (8, 1)]
+        print(
+            f"  {source}, Z = {z / 1e6:.0f} MB: {uncoded.seconds / coded.seconds:.1f} times as fast"
+        )
+        for name, cost in zip(("flcd, r = 8", "uncoded"), costs, strict=True):
+            print(
+                f"    {name:12} {cost.seconds:.1f} s, {cost.cpu_s:.0f} s of CPU, "
+                f"{cost.sent / z:.2f} Z",
+                flush=True,
+            )
 
 
 def waiting(rows):
@@ -159,32 +173,52 @@ def records_a_second(loader):
     return sum(map(len, loader)) / (time.perf_counter() - began)
 
 
+def await_jobs():
+    """Reading is timed with no shuffle beside it."""
+    cluster = cdcnet.connect()
+    while any(job.state in ("queued", "running") for job in cluster.jobs()):
+        time.sleep(0.1)
+
+
+def race_new_epochs(source, _):
+    """Each epoch is read for the first time, so its holder has yet to check it."""
+    theirs, turns = DataLoader(MappedRows(source), BATCH_SIZE, shuffle=True), []
+    for seed in range(TURNS):
+        ours = cdcnet.connect().epoch("set", seed=seed, rank=0, world_size=1, batch_size=BATCH_SIZE)
+        time.sleep(0.5)  # Its job has then been queued.
+        await_jobs()
+        turns.append([records_a_second(theirs), records_a_second(ours)][::-1])
+    return np.median(turns, axis=0)
+
+
 def race_loaders(source, num_workers, _):
-    """Ours reads one epoch again, so that it is timed with no shuffle beside it."""
-    cluster, dataset = cdcnet.connect(), ShuffledDataset("set", batch_size=BATCH_SIZE)
+    """Ours reads one epoch again, as a new one would start the shuffle of the next."""
+    dataset = ShuffledDataset("set", batch_size=BATCH_SIZE)
     loaders = [
         DataLoader(dataset, batch_size=None, num_workers=num_workers),
         DataLoader(MappedRows(source), BATCH_SIZE, shuffle=True, num_workers=num_workers),
     ]
     for loader in loaders:
         records_a_second(loader)
-    while any(job.state in ("queued", "running") for job in cluster.jobs()):
-        time.sleep(0.1)
+    await_jobs()
     turns = [list(map(records_a_second, loaders)) for _ in range(2 * TURNS - 1)]
     return np.median(turns, axis=0)
 
 
 def local(rows):
     """One rank reads its part, against a DataLoader that shuffles a memory-mapped copy."""
-    np.save("tokens.npy", np.random.default_rng(0).integers(0, 50_000, (4 * rows, 128), np.int32))
     np.save("large.npy", np.random.default_rng(0).integers(0, 256, (rows // 20, 3, 224, 224), "u1"))
-    for source in ("tokens.npy", images(4 * rows), "large.npy"):
+    for source in (tokens(2 * rows), images(2 * rows), "large.npy"):
         put(source, 2)
-        for num_workers in (0, 2):
-            ((ours, theirs),) = on_hosts(partial(race_loaders, source, num_workers), 1)
+        print(f"  rows of {np.load(source, mmap_mode='r')[0].nbytes:,} bytes")
+        for name, race in {
+            "cluster.epoch": partial(race_new_epochs, source),
+            "DataLoader": partial(race_loaders, source, 0),
+            "the same, 2 workers": partial(race_loaders, source, 2),
+        }.items():
+            ((ours, theirs),) = on_hosts(race, 1)
             print(
-                f"  rows of {np.load(source, mmap_mode='r')[0].nbytes:,} bytes, {num_workers} "
-                f"loader workers: {ours:,.0f} a second against {theirs:,.0f}, or "
+                f"    {name:20} {ours:,.0f} a second against {theirs:,.0f}, or "
                 f"{ours / theirs:.2f} times",
                 flush=True,
             )
@@ -201,8 +235,7 @@ print(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0
 def memory(rows):
     """The peak of a process that reads a whole epoch, on a worker's host and on the master's."""
     for size in (rows, 10 * rows):
-        parquet = lineitem(Path(), "parquet", size / 250_000)
-        for source in (*sources(size).values(), parquet):
+        for source in (images(size // 2), table(12 * size), table(12 * size, "parquet")):
             put(source, 2)
             read = [sys.executable, "-c", _READ_AND_PRINT_PEAK]
             near, far = (
@@ -210,7 +243,7 @@ def memory(rows):
                 for node in (1, 0)
             )
             print(
-                f"  {source.name}, {source.stat().st_size / 1e6:.0f} MB: {near:.0f} MB beside a "
+                f"  {source}, {source.stat().st_size / 1e6:.0f} MB: {near:.0f} MB beside a "
                 f"worker, and {far:.0f} MB on another host",
                 flush=True,
             )
