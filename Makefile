@@ -20,7 +20,9 @@ lint: .venv/built-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build/typed
-	$(BIN)/python setup.py -q build_py -d build/typed
+	mkdir -p build/typed/cdcnet
+	cp -r cdcnet/* daemon proto deploy build/typed/cdcnet
+	find build/typed -name '*.so' -delete
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy cdcnet
 	for kernel in $(filter-out %.h,$(KERNELS)); do \
 	    path=$${kernel#cdcnet/}; \

@@ -136,7 +136,8 @@ def test_two_dead_workers_lose_nothing_and_a_third_is_named(stored):
     assert stored.start_all().cluster.repair("data").restored == 4
 
 
-def test_an_interrupted_put_leaves_the_earlier_dataset(stored):
+def test_an_interrupted_put_leaves_the_earlier_dataset(stored, monkeypatch):
+    monkeypatch.setattr("cdcnet.client.session.MASTER_RETURN_TIMEOUTS", 0.05)
     Path("other.kv16").write_bytes(SORTED)
     with pytest.raises(cdcnet.ClusterError, match="lost the master"):
         stored.cluster.put("other.kv16", "data", progress=once_at("place", lambda: stored.kill(0)))
