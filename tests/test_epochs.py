@@ -16,7 +16,7 @@ from harness import Daemons, eventually
 from storing import put_array
 
 ROWS = np.arange(10_007 * 6).reshape(-1, 2, 3)
-LARGE = np.arange(40_000 * 128).reshape(-1, 128)  # A reader fetches only some of this ahead.
+LARGE = np.arange(320_000 * 16).reshape(-1, 16)  # A reader fetches only some of this ahead.
 
 
 def ranks_of(cluster, name, world_size, seed=1, batch_size=64, **arguments):
@@ -59,6 +59,15 @@ def test_each_rank_gets_its_part_of_the_permutation_from_one_job(six, world_size
     assert is_epoch(batches, ROWS)
     assert {len(some) for some in [*ranks, *batches]} == {-(-len(ROWS) // (64 * world_size))}
     assert len({job.job for job in six.jobs(all=True)} - before) == 1
+
+
+def test_an_epoch_has_less_padding_than_a_shuffle(six):
+    rows = np.random.default_rng(0).integers(0, 256, (700, 3000), np.uint8)
+    put_array(six, "rows", rows, scheme="lmya", r=4, transport="hub")
+    assert is_epoch(ranks_of(six, "rows", 6), rows)
+    epoch, shuffle = six.wait(six.jobs()[-1].job), six.shuffle("cdc:rows", seed=1)
+    assert epoch.transport == shuffle.transport == "hub"
+    assert epoch.load.measured < 0.9 * shuffle.load.measured
 
 
 def test_text_is_cut_as_shuffle_cuts_its_parts(two):
@@ -168,9 +177,9 @@ def under_way(tmp_path, monkeypatch):
     """Starts an epoch that is read as from another host. Returns the ranks with a first batch."""
     monkeypatch.setattr("cdcnet.client.checked_file.is_local", lambda _: False)
 
-    def start(r):
+    def start(**design):
         daemons = stack.enter_context(Daemons(tmp_path, 4)).start_all()
-        put_array(daemons.cluster, "rows", LARGE, r=r)
+        put_array(daemons.cluster, "rows", LARGE, **design)
         ranks = ranks_of(daemons.cluster, "rows", 2)
         return daemons, ranks, [next(rank) for rank in ranks]
 
@@ -184,7 +193,7 @@ def continued(ranks, firsts):
 
 @pytest.mark.parametrize("fault", ["worker", "master", "damage"])
 def test_a_fault_in_the_middle_changes_no_batch(under_way, fault):
-    daemons, ranks, firsts = under_way(r=2)
+    daemons, ranks, firsts = under_way(scheme="lmya", r=2, transport="hub")
     if fault == "damage":
         for path in daemons.data(2).glob("scratch/*/file-*"):
             with path.open("r+b") as file:

@@ -2,6 +2,7 @@
 
 import csv
 import gc
+import pickle
 import threading
 from pathlib import Path
 
@@ -218,6 +219,8 @@ def test_a_reader_keeps_its_version_and_lets_go_of_everything(three):
     finished, dropped = three.cluster.read("a", batch_size=7), three.cluster.read("a")
     with three.cluster.read("a") as closed:
         next(closed), next(dropped)
+        with pytest.raises(TypeError, match="another process"):
+            pickle.dumps(closed)
         put(three, "a", NEW)
     assert b"".join(map(bytes, finished)) == OLD and not list(closed)
     del dropped

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Generator, Iterator
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 from cdcnet.base.errors import InputError
 from cdcnet.client.background import BackgroundSession
@@ -36,6 +36,9 @@ class Batches(Iterator[Any]):
         except BaseException:
             self.close()
             raise
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("batches cannot go to another process; call `read` or `epoch` there")
 
     def __bool__(self) -> bool:
         return True

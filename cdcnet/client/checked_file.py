@@ -39,7 +39,8 @@ _LEAST_BLOCK_BYTES = 512
 _WHOLE_FILE_BYTES = MIB  # A file of up to this size is one block.
 _AHEAD_BYTES, _MOST_BLOCKS_AHEAD = 4 * MIB, 32
 _KEPT_LOCAL_BLOCKS = 8
-_KEPT_FETCHED_BYTES = 32 * MIB  # This holds a row group, whose columns are read side by side.
+_KEPT_BLOCKS_FOR_A_COLUMN = 2  # They are where it starts, and where it has got to.
+_MOST_KEPT_BYTES = 32 * MIB
 
 
 class UnreadableError(JobError):
@@ -63,11 +64,14 @@ class Access(NamedTuple):
 
     grid: BlockGrid
     stride: int  # Every so many blocks are wanted in turn. With 0, any may be next.
+    kept_blocks: int = 0  # Then the last so many that were fetched may be wanted again.
 
     @classmethod
-    def of_blocks(cls, file_bytes: int, in_order: bool) -> "Access":
+    def of_blocks(cls, file_bytes: int, open_columns: int = 0) -> "Access":
         block_bytes = file_bytes if file_bytes <= _WHOLE_FILE_BYTES else _USUAL_BLOCK_BYTES
-        return cls(BlockGrid(max(block_bytes, -(-file_bytes // MAX_CHECKED_BLOCKS), 1)), in_order)
+        grid = BlockGrid(max(block_bytes, -(-file_bytes // MAX_CHECKED_BLOCKS), 1))
+        kept_blocks = _KEPT_BLOCKS_FOR_A_COLUMN * open_columns + _AHEAD_BYTES // grid.block_bytes
+        return cls(grid, not open_columns, min(kept_blocks, _MOST_KEPT_BYTES // grid.block_bytes))
 
     @classmethod
     def of_batches(cls, file_bytes: int, batch_bytes: int, offset: int, stride: int) -> "Access":
@@ -76,7 +80,7 @@ class Access(NamedTuple):
         fits = _LEAST_BLOCK_BYTES <= batch_bytes <= MAX_CHECKED_BLOCK_BYTES
         if fits and grid.count(file_bytes) <= MAX_CHECKED_BLOCKS:
             return cls(grid, stride)
-        return cls.of_blocks(file_bytes, in_order=True)
+        return cls.of_blocks(file_bytes)
 
 
 class _Opened(NamedTuple):
@@ -91,7 +95,7 @@ class CheckedFile(Reader):
         super().__init__([Extent(file_range.folder, file_range.file.size)])
         self._holders = holders
         self._range = file_range
-        self._grid, self._stride = access
+        self._grid, self._stride, self._kept_blocks = access
         self._count = self._grid.count(self.size)
         self._blocks: OrderedDict[int, Future[memoryview]] = OrderedDict()
         self._opened: Future[_Opened] = Future()
@@ -146,7 +150,7 @@ class CheckedFile(Reader):
                 self._blocks.popitem(last=False)
         else:
             self._blocks.move_to_end(block)
-            most = _KEPT_LOCAL_BLOCKS if local else _KEPT_FETCHED_BYTES // self._grid.block_bytes
+            most = _KEPT_LOCAL_BLOCKS if local else self._kept_blocks
             while len(self._blocks) > max(most, 1):
                 self._blocks.popitem(last=False)
         return self._blocks[block].result()

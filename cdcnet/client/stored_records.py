@@ -128,7 +128,7 @@ class StoredRecords:
 
     def _access(self, one: FileRange, start: int) -> Access:
         if not self._stride:
-            return Access.of_blocks(one.file.size, self._batching.reads_in_order)
+            return Access.of_blocks(one.file.size, self._batching.open_columns)
         size, records, step = self._stride
         return Access.of_batches(one.file.size, size * records, (one.first - start) * size, step)
 

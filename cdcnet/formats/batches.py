@@ -31,7 +31,8 @@ class Batching(ABC):
     """How one format's records become batches."""
 
     arrow_schema: Any = None  # Only batches of Arrow's have one.
-    reads_in_order = True  # Otherwise it jumps about in a file, so reading ahead would not help.
+    # It reads at so many places of a file side by side. With none, it reads the file in order.
+    open_columns = 0
 
     @abstractmethod
     def open(self, file: Reader) -> Cursor: ...

@@ -91,6 +91,20 @@ def test_a_holders_host_reads_without_the_network_as_any_user(cluster):
     assert held and sent_bytes() - before < 0.02 * ROWS.nbytes
 
 
+def test_a_host_that_holds_none_of_the_set_makes_its_ranks_part_too(cluster, faults):
+    def read(rank):
+        batches = cluster.epoch("five", seed=3, rank=rank, world_size=6, batch_size=50)
+        assert np.array_equal(np.concatenate(list(batches)), ROWS[part_of(rank, 6, 3)])
+
+    faults.kill(3)
+    eventually(lambda: cluster.status()[3].state == "down")
+    cluster.put(ROWS, "five", scheme="lmya", r=2, transport="multicast")
+    faults.heal()
+    finish(start_on([1, 2, 3, 4, 5, 6], read))
+    report = cluster.wait(cluster.jobs()[-1].job)
+    assert report.workers == 6 and min(report.partition_bytes) > ROWS.nbytes / 6.1
+
+
 class Training:
     """A run under DDP. It saves a checkpoint after every step, and logs its batches with it."""
 

@@ -20,8 +20,6 @@ from cdcnet.formats.readers import Reader
 
 
 class ArrowBatching(Batching):
-    reads_in_order = False
-
     def __init__(self, table: Table, names: Sequence[str] | None) -> None:
         options, every = table.writer_options, range(len(table.names))
         if names:
@@ -39,6 +37,7 @@ class ArrowBatching(Batching):
             schema = reading.open_file(pa.BufferReader(empty), unit).schema_arrow
             fields |= {column: schema.field(column) for column in numbers}
         self._first_leaves = columns.first_leaves(schema)
+        self.open_columns = max(len(self._leaves(self._wanted)), 1)
         self.arrow_schema = pa.schema([fields[column] for column in self._wanted], schema.metadata)
 
     def open(self, file: Reader) -> Cursor:
