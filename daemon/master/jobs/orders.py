@@ -34,11 +34,12 @@ def order_attempt(
     if workers.reservation.demand.is_small and not workers.reservation.is_alone:
         threads = 1  # It then does not wait for the threads that the other jobs share.
     memory_bytes = int(memory_share * min(fact.memory_bytes for fact in facts))
+    saves_bytes = unpack_sink(job.sink).is_made_ahead
     rounds, window = plan_rounds(
         operation,
         design,
         placed.division,
-        Budget(memory_bytes, threads, operation.format.library_bytes),
+        Budget(memory_bytes, threads, operation.format.library_bytes, saves_bytes),
         plan.profile,
         pipelined=settings.schedule == "pipelined",
         sends_padding=plan.transport.sends_padding,
@@ -60,7 +61,7 @@ def order_attempt(
         coding=plan.coding,
         compress=plan.compress,
         compress_parts=plan.sending.compress,
-        balances_cuts=pads and unpack_sink(job.sink).is_made_ahead,
+        balances_cuts=pads and saves_bytes,
         is_counted=is_counted,
         hashes_files=bool(placed.files) or int(design.holds.sum()) > design.files,
         zones=workers.hosts.labels_of([MASTER, *nodes]).zones if workers.labels.zones else None,
