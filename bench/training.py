@@ -1,4 +1,4 @@
-"""What an epoch costs, and whether ranks wait for it: training.py FOLDER [RACE...] [--rows N]
+"""What an epoch costs, and whether ranks wait for it: training.py FOLDER [RACE...]
 
 Each race starts a lab with no shared folder, on one `shared` link, and has a rank on every worker's
 host. Bytes are the kernel's, of all hosts, in units of Z: the data's size under `zstd -1`. It needs
@@ -264,6 +264,7 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("races", nargs="*", metavar="RACE", help=", ".join(RACES))
     parser.add_argument("--rows", type=int, default=50_000, help="Of images. Default: 50,000.")
+    parser.add_argument("--memory", help="Of each worker. Default: as the lab has it.")
     options = parser.parse_intermixed_args()
     for name in options.races or RACES:
         race, count, rate = RACES[name]
@@ -272,6 +273,7 @@ def main():
             continue
         print(f"{name}: {count} workers, {rate}", flush=True)
         lab = ["--workers", str(count), "--network", "shared", "--rate", rate, "--no-share"]
+        lab += ["--memory", options.memory] if options.memory else []
         inner = [sys.executable, Path(__file__).resolve(), ".", name, "--rows", str(options.rows)]
         subprocess.run([BIN / "cdcctl", "lab", *lab, "--", *inner], cwd=options.folder, check=True)
 
