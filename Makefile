@@ -39,10 +39,13 @@ conda:
 	mkdir build/conda/source
 	cp -r $(SOURCES) deploy setup.py pyproject.toml README.md LICENSE build/conda/source
 	build/conda/bin/pip install --quiet 'build/conda/source[parquet]'
+	PYTHONDONTWRITEBYTECODE= build/conda/bin/python -P -c 'import cdcnet.daemon.worker.service'
 
-# It is not in the `test` extra, as PyPI's build takes several GB.
+# It is not in the `test` extra, as PyPI's build takes several GB. The import compiles it once, where
+# the tests' ranks would all do so at the same time.
 torch: .venv/built
 	$(BIN)/pip install --quiet torch==2.13.0 torchdata scikit-learn
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -c 'import torch._dynamo, torch.distributed.run'
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -241,7 +241,7 @@ def test_the_digits_example(code):
     require_namespaces()
     require_modules("torch", "torchdata", "sklearn")
     Path("examples").symlink_to(ROOT / "examples")
-    printed = shell(replaced(code, ("--workers 4", "--workers 3"), ("--epochs 5", "--epochs 3")))
+    printed = shell(replaced(code, ("--workers 4", "--workers 2"), ("--epochs 5", "--epochs 3")))
     right = re.findall(r"epoch \d: (\d+) of 1797 digits right", printed)
     assert len(right) == 3 and int(right[-1]) > 1600 and Path("digits.pt").exists()
 

@@ -143,7 +143,7 @@ def test_a_rank_that_never_comes_is_named(two):
 )
 def test_a_rank_with_other_arguments_is_named(two, other):
     put_array(two, "rows", ROWS)
-    terms = {"seed": 1, "world_size": 3, "batch_size": 8, "timeout": 1}
+    terms = {"seed": 1, "world_size": 3, "batch_size": 8, "timeout": 3}
     ranks = [two.epoch("rows", rank=n, **terms | (other if n == 2 else {})) for n in range(3)]
     ((name, value),) = other.items()
     assert all(f"rank 2 with {name}={value}" in error for error in errors_of(ranks))

@@ -134,7 +134,7 @@ def test_multicast_on_one_hosts_own_address_with_small_buffers():
     ip link add name a type veth peer name b; ip address add 10.9.0.1/24 dev a
     ip link set dev a up; ip link set dev b up; cdcctl keygen cluster.pem
     for n in 0 1 2 3; do PYTHONPATH=. cdcnetd --peers hosts.txt --node $n --data-dir d$n & done
-    until cdcctl status >/dev/null 2>&1; do sleep 0.3; done
+    until cdcctl status >/dev/null 2>&1; do sleep 2; done
     cdcctl sort in.kv16 -o out --r 2 --transport multicast --json"""
     report = json.loads(subprocess.check_output([*unshare_command(), "sh", "-ec", script]))
     assert Path("out").read_bytes() == oracle.sorted_kv16(data)

@@ -150,9 +150,13 @@ def test_a_sorted_table_and_an_empty_one_are_read_with_their_schema(two, table):
     assert (len(empty), empty.schema) == (0, table.schema)
 
 
-@pytest.mark.parametrize(
-    ("arguments", "words"),
-    [
+def test_bad_arguments_are_refused_at_the_call(two):
+    put_array(two, "pairs", np.zeros(3, [("a", "u1"), ("b", "u1")]))
+    Path("in").write_text("a\n")
+    two.put("in", "lines", format="lines")
+    two.put("in", "bytes")
+    threads = threading.active_count()
+    for arguments, words in [
         ({"name": "absent"}, "absent"),
         ({"part": -1}, "from 0 to"),
         ({"part": "0"}, "whole number"),
@@ -163,17 +167,9 @@ def test_a_sorted_table_and_an_empty_one_are_read_with_their_schema(two, table):
         ({"columns": ["c"]}, "no column 'c'; its columns are 'a', 'b'"),
         ({"name": "lines", "columns": ["a"]}, "leave out `columns`"),
         ({"name": "bytes"}, "stored with no format"),
-    ],
-    ids=str,
-)
-def test_bad_arguments_are_refused_at_the_call(two, arguments, words):
-    put_array(two, "pairs", np.zeros(3, [("a", "u1"), ("b", "u1")]))
-    Path("in").write_text("a\n")
-    two.put("in", "lines", format="lines")
-    two.put("in", "bytes")
-    threads = threading.active_count()
-    with pytest.raises(cdcnet.InputError, match=words):
-        two.read(**{"name": "pairs"} | arguments)
+    ]:
+        with pytest.raises(cdcnet.InputError, match=words):
+            two.read(**{"name": "pairs"} | arguments)
     assert threading.active_count() <= threads
 
 

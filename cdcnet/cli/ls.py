@@ -79,7 +79,7 @@ def _part_row(one: DatasetPart) -> list[object]:
 @flags.cluster
 @flags.as_json
 def command(name: str | None, trash: bool, as_json: bool, **given: Any) -> None:
-    """List the stored datasets with the copies that exist, or the parts of one."""
+    """List the stored datasets, or the parts of one."""
     name = None if name is None else dataset_name(name)
     with open_cluster(given, lasting=True) as cluster:
         if trash:

@@ -171,7 +171,8 @@ class EpochService:
 
     def _give_up(self, epoch: Epoch, waited_s: float, patience_s: float) -> bool:
         """Ranks that ask for other epochs may be another run's, so theirs get a while to come."""
-        if waited_s < min(self._registry.timeout_s, patience_s):
+        # A disagreement must show before any of those ranks gives up and leaves.
+        if waited_s < min(self._registry.timeout_s, patience_s / 2):
             return False
         others = complaints.disagreeing(epoch, self._epochs)
         elsewhere = {number for other in others for number in other.ranks}
