@@ -38,6 +38,7 @@ class Config:
     memory_bytes: int
     threads: int = 1
     may_adopt: bool = False  # The operator says that the data folder is this cluster's.
+    shared_urls: tuple[str, ...] = ()
 
     @property
     def label(self) -> str:

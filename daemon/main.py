@@ -29,6 +29,7 @@ from cdcnet.daemon import systemd
 from cdcnet.daemon.config import Config, Setup, find_node
 from cdcnet.daemon.listening import listen
 from cdcnet.daemon.node import Node
+from cdcnet.daemon.shares import ShareType
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import MASTER, read_hosts
 from cdcnet.net.keys import ClusterKey, find_key, load_key
@@ -69,7 +70,10 @@ Examples:
     help="If the data folder is another cluster's, bring it and its datasets into this one.",
 )
 @click.option(
-    "--share", type=_FOLDER, multiple=True, help="Jobs may read and write here. Repeatable."
+    "--share",
+    type=ShareType(),
+    multiple=True,
+    help="Jobs may read and write in this folder, or under this s3:// prefix. Repeatable.",
 )
 @click.option(
     "--jobs", type=_FOLDER, multiple=True, help="Jobs may be loaded from here. Repeatable."
@@ -97,7 +101,7 @@ def main(
     cluster_key: Path | None,
     data_dir: Path | None,
     adopt: bool,
-    share: tuple[Path, ...],
+    share: tuple[Path | str, ...],
     jobs: tuple[Path, ...],
     memory: str | None,
     threads: int | None,
@@ -118,11 +122,12 @@ def main(
             Identity(hosts, connector(key), node, timeout),
             Setup.of(hosts, key.certificate),
             (data_dir or state / "cdcnet" / f"node-{node}").absolute(),
-            share,
+            tuple(one for one in share if isinstance(one, Path)),
             jobs,
             parse_memory(memory) if memory else _default_memory(),
             threads or machine.cores(),
             adopt,
+            tuple(one for one in share if isinstance(one, str)),
         )
         with first_error():
             trio.run(_serve, config, key, metrics, until_stdin_closes)

@@ -11,6 +11,7 @@ import numpy as np
 
 from cdcnet.base import limits
 from cdcnet.base.errors import JobError, ProtocolError
+from cdcnet.proto import object_messages  # noqa: F401  Its classes are messages too.
 from cdcnet.proto.messages import NO_BODY, Bulk, Message, Urgent
 
 PROTOCOL_VERSION = 3

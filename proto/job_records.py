@@ -7,8 +7,10 @@ import xxhash
 from cdcnet.base.errors import JobError
 from cdcnet.proto import messages
 from cdcnet.proto.manifest import STORE_VERSION
+from cdcnet.proto.object_messages import CompleteUploads
 from cdcnet.specs.dataset import Contents, Version
 from cdcnet.specs.fields import Folder, JobId, Size
+from cdcnet.specs.objects import Upload
 from cdcnet.specs.report import JobState
 
 
@@ -16,9 +18,10 @@ class Commit(msgspec.Struct, frozen=True):
     """It is saved just before a job commits, so that a later master can tell whether it did."""
 
     result: messages.Result
-    # It has one of these: the version that a dataset is to get, or the order that renames a file.
+    # It has one of these: the version that a dataset is to get, or the order that makes a file
+    # or an object appear.
     version: Version = {}
-    install: messages.InstallOutput | None = None
+    install: messages.InstallOutput | CompleteUploads | None = None
 
 
 class JobRecord(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -34,6 +37,7 @@ class JobRecord(msgspec.Struct, frozen=True, omit_defaults=True):
     # It may replace these versions: the one at its submission, and those of the jobs before it.
     replaceable: tuple[Folder | None, ...] = ()
     input: Contents | None = None  # It reads this version of a dataset, or this upload.
+    uploads: tuple[Upload, ...] = ()  # These may be pending in S3.
     restarts: Size = 0
     is_cancelled: bool = False
     commit: Commit | None = None

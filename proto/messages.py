@@ -216,6 +216,19 @@ class Repaired(Message, frozen=True, tag="repaired"):
     repair: Repair
 
 
+class Export(Message, frozen=True, tag="export"):
+    """Have the workers write a dataset, or one of its parts, to S3."""
+
+    name: Name
+    folder: Folder  # This is the version that the client saw.
+    part: Size | None
+    sink: Packed
+
+
+class Exported(Message, frozen=True, tag="exported"):
+    notes: list[str]
+
+
 class Probe(Message, frozen=True, tag="probe"):
     pass
 
@@ -249,8 +262,8 @@ class Findings(Record, frozen=True):
     download_bytes: Size = 0
 
 
-Request = Submit | Put | Remove | Restore | RepairDataset | Probe
-Result = Finished | DatasetStored | Removed | Repaired | ProbeResult | Failure
+Request = Submit | Put | Export | Remove | Restore | RepairDataset | Probe
+Result = Finished | DatasetStored | Exported | Removed | Repaired | ProbeResult | Failure
 
 
 class Enqueue(Message, frozen=True, tag="enqueue"):

@@ -29,6 +29,10 @@ class BadRecordError(InputError):
         self.offset = offset
 
 
+class StoreRefusalError(InputError):
+    """S3 refuses a request, and would do so again."""
+
+
 class NodeLostError(ClusterError):
     """The connection to a node is gone."""
 

@@ -52,3 +52,16 @@ MAX_LOADER_WORKERS = 256
 
 MAX_MULTICAST_WORKERS = 128
 MAX_MULTICAST_GROUPS = 4000  # a Linux bridge stops snooping beyond 4096
+
+# These four are S3's own.
+MAX_KEY_BYTES = 1024
+MAX_UPLOAD_PARTS = 10_000
+MIN_UPLOAD_PART_BYTES = 5 * MIB  # The last may be smaller.
+MAX_UPLOAD_PART_BYTES = 5 * 1024 * MIB
+
+MAX_LISTED_OBJECTS = 4 * MAX_INPUT_FILES  # These include markers and hidden objects.
+STORE_CONNECTIONS = 16
+STORE_ATTEMPTS = 10
+STORE_SILENCE_S = 30  # A request that gets no byte for so long has failed.
+STORE_PATIENCE_S = 120  # A request is not tried again this long after it first failed.
+KEPT_SPLITS_S = 600  # A worker keeps what it has fetched for a detached job that has not begun.

@@ -80,7 +80,7 @@ any_cluster = _together(
         type=PATH,
         multiple=True,
         metavar="DIR",
-        help="A folder that the workers on Dask may use in place.",
+        help="A folder or an s3:// prefix that the workers on Dask may use.",
     ),
 )
 
@@ -118,7 +118,7 @@ job = _together(
         "--output",
         type=PATH,
         metavar="OUTPUT",
-        help="FILE, DIR/ or cdc:NAME. Default: stdout.",
+        help="FILE, DIR/, s3://... or cdc:NAME. Default: stdout.",
     ),
     detach,
     any_cluster,

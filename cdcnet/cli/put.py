@@ -20,7 +20,7 @@ from cdcnet.specs.report import PutReport, waited_for
 @flags.cluster
 @flags.as_json
 def command(inputs: tuple[str, ...], name: str, as_json: bool, **given: Any) -> None:
-    """Store files as the dataset cdc:NAME."""
+    """Store files or S3 objects as the dataset cdc:NAME."""
     with open_cluster(given, lasting=True) as cluster, display.progress_bar() as progress:
         dataset = cluster.put(inputs, name, progress=progress, **given)
     if given["detach"]:

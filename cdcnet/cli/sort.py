@@ -29,7 +29,8 @@ Examples:
 def command(inputs: tuple[str, ...], **given: Any) -> None:
     """Sort records stably, and verify the result.
 
-    An INPUT is a file, a folder, - for stdin, or cdc:NAME. With none, the workers generate records.
+    An INPUT is a file, a folder, s3://BUCKET/KEY, - for stdin, or cdc:NAME. With none, the workers
+    generate records.
     """
     if not inputs and given["size"] is None:
         _mind_unread_input(given["output"])

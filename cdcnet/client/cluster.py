@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, Unpack, overlo
 
 from numpy.typing import NDArray
 
-from cdcnet import sinks
 from cdcnet.base.errors import CdcError, ClusterError, InputError
-from cdcnet.base.scratch import open_resources
 from cdcnet.base.text import warn
 from cdcnet.client import submission
 from cdcnet.client.cluster_runner import ClusterRunner
+from cdcnet.client.get import get
 from cdcnet.client.handle import JobHandle, await_end, report_of
 from cdcnet.client.job_connection import JobConnection
 from cdcnet.client.keywords import (
@@ -281,10 +280,8 @@ class Cluster:
         return put(self._runner, source, name, options, progress, bool(detach))
 
     def get(self, name: str, output: PathOrStream, *, part: int | None = None) -> None:
-        """Write a dataset, or one of its parts, to a file, a folder or a binary stream."""
-        name = dataset_name(name)
-        with open_resources() as resources:
-            self._runner.datasets().save(name, sinks.open_staged_output(output, resources), part)
+        """Write a dataset, or one of its parts, to a file, a folder, S3 or a binary stream."""
+        get(self._runner, dataset_name(name), output, part)
 
     def read(
         self,

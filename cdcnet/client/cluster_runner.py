@@ -8,13 +8,15 @@ from typing import NamedTuple
 from cdcnet.base.scratch import Resources
 from cdcnet.client.datasets import ClusterDatasets
 from cdcnet.client.job_connection import JobConnection
+from cdcnet.client.live_workers import ClusterWorkers
 from cdcnet.client.ordering import await_writers
 from cdcnet.client.session import call_master, in_session
 from cdcnet.client.worker_disks import ClusterDisks
 from cdcnet.net.connect import Identity
 from cdcnet.proto import messages
+from cdcnet.s3.urls import is_url
 from cdcnet.sinks.base import Output
-from cdcnet.sources.base import Input
+from cdcnet.sources.base import Input, LiveWorkers
 from cdcnet.specs.job import Job
 from cdcnet.specs.report import OnProgress, Report
 
@@ -30,9 +32,12 @@ class ClusterRunner(NamedTuple):
     def worker_disks(self) -> ClusterDisks:
         return ClusterDisks(self.identity)
 
+    def live_workers(self, resources: Resources) -> LiveWorkers:
+        return resources.keep(ClusterWorkers(self.identity()))
+
     def await_writers(self, paths: Sequence[str]) -> None:
         if self.may_have_detached:
-            resolved = list(map(os.path.realpath, paths))
+            resolved = [one.rstrip("/") if is_url(one) else os.path.realpath(one) for one in paths]
             in_session(self.identity(), lambda session: await_writers(session, resolved))
 
     def require_shared(self, folder: Path) -> None:

@@ -20,6 +20,7 @@ from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import read_hosts
 from cdcnet.net.keys import find_key, load_key, new_key
 from cdcnet.net.tls import connector
+from cdcnet.s3 import urls
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -81,6 +82,7 @@ def local(
     # They run as this user, under a key that only this process has, so they may see all it sees.
     arguments = [
         "--share=/",
+        f"--share={urls.SCHEME}",
         *_flags("--jobs", jobs),
         "--memory",
         str(memory_for_each(workers, memory)),
@@ -110,4 +112,4 @@ def local(
 
 def _flags(flag: str, folders: Paths) -> list[str]:
     listed = [folders] if isinstance(folders, str | os.PathLike) else folders
-    return [f"{flag}={os.path.abspath(folder)}" for folder in listed]
+    return [f"{flag}={urls.absolute(folder)}" for folder in listed]

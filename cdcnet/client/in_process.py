@@ -44,6 +44,9 @@ class _InProcessRunner(NamedTuple):
             "Python use cdcnet.connect()"
         )
 
+    def live_workers(self, resources: Resources) -> None:
+        """This process is the only one."""
+
     def await_writers(self, paths: Sequence[str]) -> None:
         """With no cluster, no job has been detached."""
 

@@ -154,6 +154,7 @@ class JobConnection:
             pieces = job_input.format.piece_reader(reader, HeldFiles(files, spool, threads))
             uploaded = await transfer.upload(self._session, pieces, need, threads)
             await trio.to_thread.run_sync(reader.check_unchanged)
+            await trio.to_thread.run_sync(job_input.require_objects_unchanged)
         return uploaded
 
     async def _collect(self, need: messages.CollectParts) -> None:

@@ -1,6 +1,7 @@
 """One put, from the user's arguments to a stored dataset."""
 
 import time
+from functools import partial
 
 import msgspec
 
@@ -44,6 +45,7 @@ def put(
             formats.STORED_BY_DEFAULT,
             only_stores=True,
             await_writers=runner.await_writers,
+            live_workers=partial(runner.live_workers, resources),
         )
         job_input = sources.kind_for(given).open_input(given, context)
         job_input.refuse_to_replace(f"dataset {name}", lambda: stored.exists(name))

@@ -4,6 +4,7 @@ import secrets
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -23,7 +24,7 @@ from cdcnet.operations.unique import UniqueSpec
 from cdcnet.operations.user_job import UserJobSpec
 from cdcnet.sinks.base import Output
 from cdcnet.sinks.memory import MemoryOutput
-from cdcnet.sources.base import Context, Datasets, Input, Source, WorkerDisks
+from cdcnet.sources.base import Context, Datasets, Input, LiveWorkers, Source, WorkerDisks
 from cdcnet.specs.job import Job
 from cdcnet.specs.options import Options
 from cdcnet.specs.report import OnProgress, Report, waited_for
@@ -40,6 +41,8 @@ class Runner(Protocol):
     def datasets(self) -> Datasets: ...
 
     def worker_disks(self) -> WorkerDisks: ...
+
+    def live_workers(self, resources: Resources) -> LiveWorkers | None: ...
 
     def await_writers(self, paths: Sequence[str]) -> None: ...
 
@@ -79,6 +82,7 @@ def _context(
         operation.default_format,
         operation.only_reorders,
         await_writers=runner.await_writers,
+        live_workers=partial(runner.live_workers, resources),
         require_shared=require_shared,
     )
 
@@ -170,8 +174,9 @@ class Submission:
         output.commit()
         report = completed(report, findings_of(job_input), time.perf_counter() - began)
         uses_seed = job_input.uses_seed or report.seed is not None
-        notes = report.notes + unused(self.options, report, uses_seed)
-        return msgspec.structs.replace(report, notes=notes)
+        notes = [*report.notes, *output.notes, *unused(self.options, report, uses_seed)]
+        sent = report.network_bytes.with_more_output(output.sent_bytes)
+        return msgspec.structs.replace(report, notes=notes, network_bytes=sent)
 
     def _job(self, job_input: Input, output: Output) -> Job:
         records = job_input.format.spec

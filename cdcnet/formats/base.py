@@ -21,6 +21,7 @@ from cdcnet.formats.parts import Part
 from cdcnet.formats.pieces import HeldFiles, PieceReader
 from cdcnet.formats.readers import Reader
 from cdcnet.specs.dataset import Contents
+from cdcnet.specs.objects import KeyEvidence, Split
 from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent, FormatSpec, LongRecords
 
@@ -35,6 +36,14 @@ class InputFile:
 
     def open(self) -> BinaryIO:
         return self.path.open("rb")
+
+
+class Excerpt(NamedTuple):
+    """A range of a file, with what it lacks to be a file of its own."""
+
+    span: range
+    before: bytes = b""
+    after: bytes = b""
 
 
 class Division(NamedTuple):
@@ -202,6 +211,11 @@ class Format(ABC):
         """Whether a part is its records as the input had them, and `file` only adds a header."""
         return False
 
+    @property
+    def copies_parts(self) -> bool:
+        """Whether `file` gives all the records as ranges of parts, so that hosts can share it."""
+        return self.concatenates_parts
+
     @abstractmethod
     def file(self, parts: Sequence[Part]) -> Iterator[bytes | Part]:
         """One file with the records of these parts: bytes, and ranges of parts to be copied."""
@@ -217,6 +231,28 @@ class Format(ABC):
     def for_keys(self, options: ReadOptions) -> FormatSpec:
         """Does what `ordered` does, but raises InputError for what was left in doubt."""
         return self.ordered(options)
+
+    def weigh_keys(self, reader: Reader, threads: Threads) -> list[KeyEvidence]:
+        """What these records show of how each key is written."""
+        return []
+
+    def with_evidence(self, each: Sequence[Sequence[KeyEvidence]]) -> FormatSpec | None:
+        """The spec that `weigh_keys` on all hosts settles. None if one has to see every record."""
+        return self.spec
+
+    # One file that several hosts divide among them.
+
+    @classmethod
+    def excerpt(cls, name: str, file: Reader, split: Split, options: ReadOptions) -> Excerpt | None:
+        """The records of a split. The spans of a file's splits must meet, with no gap or overlap.
+
+        None means that the file cannot be divided, and must be the answer for all its splits.
+        """
+        return None
+
+    def has_read(self, excerpt: Excerpt, extent: Extent) -> bool:
+        """Whether `inspect` has taken the excerpt's records as it would in their whole file."""
+        return not excerpt.span.start or extent.offset == len(excerpt.before)
 
     # Stored datasets.
 

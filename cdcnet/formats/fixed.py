@@ -14,12 +14,13 @@ from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.base.scratch import Resources
 from cdcnet.base.threads import Threads
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Division, Format, InputFile
+from cdcnet.formats.base import Division, Excerpt, Format, InputFile
 from cdcnet.formats.batches import ArrayBatching, Batching, require_columns
 from cdcnet.formats.generate import TERAGEN_RECORD_BYTES, random_bytes, teragen_records
 from cdcnet.formats.readers import Reader
 from cdcnet.formats.stream import RecordStream
 from cdcnet.specs.dataset import Contents
+from cdcnet.specs.objects import Split
 from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent, FormatSpec, LongRecords
 
@@ -104,6 +105,13 @@ class Fixed(SameSize):
                 )
         extents = [Extent(str(file.path), file.size) for file in files]
         return cls(FormatSpec(name, reverse=options.reverse)), extents
+
+    @classmethod
+    def excerpt(cls, name: str, file: Reader, split: Split, options: ReadOptions) -> Excerpt | None:
+        if file.size % _shape(name)[0]:
+            return None
+        cuts, _ = cls(FormatSpec(name)).divide(file, np.array([split.start, split.stop], np.int64))
+        return Excerpt(range(*cuts.tolist()))
 
     def fits_name(self, name: str) -> bool:
         # Such files have no customary extension, and TeraSort's often end in .txt.

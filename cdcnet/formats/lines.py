@@ -14,19 +14,21 @@ from cdcnet.base.errors import BadRecordError, InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.base.scratch import Resources
 from cdcnet.base.text import BOM, detect_encoding
+from cdcnet.base.threads import Threads
 from cdcnet.formats._fields import between_blanks
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Division, Format, InputFile, require_alike
+from cdcnet.formats.base import Division, Excerpt, Format, InputFile, require_alike
 from cdcnet.formats.keys import by
 from cdcnet.formats.keys.cells import ANY_BYTES, CellKey, Cells
 from cdcnet.formats.keys.readings import KEY_OPTIONS, Conventions
 from cdcnet.formats.readers import FileReader, Reader
 from cdcnet.formats.stream import refuse_long_records, too_long
 from cdcnet.formats.text import files as text_files
+from cdcnet.formats.text import scan
 from cdcnet.formats.text.files import UTF8_BOM, TextFile
-from cdcnet.formats.text.scan import scan_table, settle_readings
 from cdcnet.formats.text.table import PEEK_BYTES, Rows, TextTable
 from cdcnet.specs.dataset import Contents
+from cdcnet.specs.objects import KeyEvidence, Split
 from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import LONG_RECORD_BYTES, Extent, FormatSpec, LongRecords
 
@@ -95,11 +97,11 @@ class Lines(TextTable):
         self, texts: Sequence[TextFile], extents: Sequence[Extent], resources: Resources
     ) -> "Lines":
         with FileReader(extents) as reader:
-            found = scan_table(self, reader, resources.threads, only_keys=True)
+            found = scan.scan_table(self, reader, resources.threads, only_keys=True)
             try:
                 if found.error:
                     raise found.error
-                settings = self.spec.settings | settle_readings(self, reader, found)
+                settings = self.spec.settings | scan.settle_readings(self, reader, found)
             except BadRecordError as error:
                 raise text_files.located(texts, extents, error) from None
         for key, evidence in zip(self.keys, found.evidence, strict=True):
@@ -112,6 +114,18 @@ class Lines(TextTable):
         encodings = {host: spec.settings.get("encoding") for host, spec in specs.items()}
         require_alike("their encoding", encodings, "save them in one")
         return max(specs.values(), key=lambda spec: spec.header)  # Any byte-order mark is kept.
+
+    def weigh_keys(self, reader: Reader, threads: Threads) -> list[KeyEvidence]:
+        return scan.weigh_keys(self, reader, threads)
+
+    def with_evidence(self, each: Sequence[Sequence[KeyEvidence]]) -> FormatSpec | None:
+        return scan.with_evidence(self, each)
+
+    @classmethod
+    def excerpt(cls, name: str, file: Reader, split: Split, options: ReadOptions) -> Excerpt | None:
+        if not text_files.is_utf8(file, options.encoding, _detect_encoding):
+            return None
+        return Excerpt(cls(FormatSpec(name)).span_of(file, split))
 
     @classmethod
     def in_place(cls, name: str, stored: Contents, options: ReadOptions) -> FormatSpec | None:

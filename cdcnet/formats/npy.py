@@ -22,10 +22,12 @@ from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.base.scratch import Resources
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Format, InputFile, require_alike
+from cdcnet.formats.base import Excerpt, Format, InputFile, require_alike
 from cdcnet.formats.batches import ArrayBatching, Batching, require_columns
 from cdcnet.formats.fixed import SameSize
 from cdcnet.formats.keys.binary import key_columns
+from cdcnet.formats.readers import Reader
+from cdcnet.specs.objects import Split
 from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent, FormatSpec
 
@@ -150,6 +152,17 @@ class Npy(SameSize):
         with open(extents[0].path, "rb") as stream:
             first_header = stream.read(extents[0].offset)
         return cls(FormatSpec(name, options.reverse, options.by, first_header)), extents
+
+    @classmethod
+    def excerpt(cls, name: str, file: Reader, split: Split, options: ReadOptions) -> Excerpt | None:
+        with file.open(0) as stream:
+            header, top = _read_header(stream, split.listed.url), stream.tell()
+        size = header.row.itemsize
+        if header.is_by_column or file.size != top + header.shape[0] * size:
+            return None
+        first, end = (max(position - top, 0) // size for position in (split.start, split.stop))
+        own_header = header_of(header.dtype, (end - first, *header.shape[1:]))
+        return Excerpt(range(top + first * size, top + end * size), own_header)
 
     @classmethod
     def joined(cls, specs: Mapping[str, FormatSpec], notes: list[str]) -> FormatSpec:

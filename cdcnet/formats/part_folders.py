@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from cdcnet import formats
 from cdcnet.base import machine
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES
+from cdcnet.base.trees import Tree, inside
 from cdcnet.formats import compression
 
 SUCCESS = "_SUCCESS"
@@ -20,7 +21,7 @@ _PART = re.compile(r"part-(?:[mr]-)?\d{5}(?:-[0-9a-f-]{36}(?:[-.]c\d{3})?)?(?P<s
 _CHECKSUM = re.compile(r"\.(?P<of>.+)\.crc")
 _STAYS_IN_A_VOLUME = re.compile(r"lost\+found|\.cdcnet-\w+")
 # The format is no file of its own, as users count on finding only parts and an empty marker.
-_FORMAT_ATTRIBUTE = "user.cdcnet.format"
+FORMAT_ATTRIBUTE = "format"
 _NPY_MAGIC = b"\x93NUMPY"
 
 
@@ -29,46 +30,53 @@ def earlier_output(folder: Path) -> list[Path]:
     names = set(os.listdir(folder))
     if machine.is_mount_point(folder):
         names = {name for name in names if not _STAYS_IN_A_VOLUME.fullmatch(name)}
+    require_only_output(str(folder), names, lambda name: (folder / name).is_dir())
+    return [folder / name for name in sorted(names)]
+
+
+def require_only_output(folder: str, names: set[str], is_folder: Callable[[str], bool]) -> None:
     markers = names & {SUCCESS, BEING_REPLACED}
     parts = [match for match in map(_PART.fullmatch, sorted(names)) if match and markers]
     # One job gives all its parts one suffix, so part-00000.bak beside part-00000 is a user's.
     ours = markers | {part[0] for part in parts if part["suffix"] == parts[0]["suffix"]}
     ours |= {match[0] for match in map(_CHECKSUM.fullmatch, names) if match and match["of"] in ours}
     for name in sorted(names):
-        if name not in ours or (folder / name).is_dir():
+        if name not in ours or is_folder(name):
             why = "is no earlier output" if markers else f"is no finished output, with a {SUCCESS},"
             raise InputError(
                 f"{folder} holds {name}, which {why} and would be lost; choose a new or empty "
                 "folder"
             )
-    return [folder / name for name in sorted(names)]
+
+
+def part_name(number: int, suffix: str, tag: str = "") -> str:
+    return f"part-{number:05}{tag and '-'}{tag}{suffix}"
 
 
 def mark_finished(folder: Path, format_name: str) -> None:
     (folder / SUCCESS).touch()
     with suppress(OSError, AttributeError):  # Not every file system or Python has attributes.
-        os.setxattr(folder / SUCCESS, _FORMAT_ATTRIBUTE, format_name.encode())
+        os.setxattr(folder / SUCCESS, f"user.cdcnet.{FORMAT_ATTRIBUTE}", format_name.encode())
 
 
-def format_of_parts(files: Sequence[str]) -> str | None:
+def format_of_parts(files: Sequence[str], tree: Tree) -> str | None:
     """For parts that have no extension, where all of them show the same format."""
     if not all(_PART.fullmatch(os.path.basename(file)) for file in files):
         return None
-    folders = {Path(file).absolute().parent for file in files}
-    found = set(map(_format_of_folder, folders))
+    found = {_format_of_folder(folder, tree) for folder in set(map(tree.folder_of, files))}
     if None in found:
-        found = {_format_by_content(line) for line in map(_first_line, files) if line}
+        lines = (_first_line(file, tree) for file in files)
+        found = {_format_by_content(line) for line in lines if line}
     return found.pop() if len(found) == 1 else None
 
 
-def _format_of_folder(folder: Path) -> str | None:
-    with suppress(OSError, AttributeError):
-        return os.getxattr(folder / SUCCESS, _FORMAT_ATTRIBUTE).decode(errors="replace")
-    return formats.format_by_extension(folder.name)
+def _format_of_folder(folder: str, tree: Tree) -> str | None:
+    marked = tree.attribute(inside(folder, SUCCESS), FORMAT_ATTRIBUTE)
+    return marked or formats.format_by_extension(folder)
 
 
-def _first_line(file: str) -> bytes:
-    with open(file, "rb") as stream:
+def _first_line(file: str, tree: Tree) -> bytes:
+    with tree.open(file) as stream:
         if packed := compression.by_magic(stream.peek(compression.MAGIC_BYTES)):
             head = next(filter(None, packed.unpack(stream, file)), b"")
             return head[: head.find(b"\n") + 1 or None]

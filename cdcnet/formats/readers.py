@@ -7,7 +7,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import accumulate
 from threading import get_ident
-from typing import Any, BinaryIO, Self
+from typing import Any, Self
 
 import xxhash
 
@@ -78,7 +78,7 @@ class Reader(ABC):
         self.read_into(memoryview(data), position)
         return data
 
-    def open(self, index: int) -> BinaryIO:
+    def open(self, index: int) -> io.BufferedReader:
         """An extent as a file of its own, for a library to read."""
         return io.BufferedReader(_ExtentFile(self, range(*self.starts[index : index + 2])))
 
@@ -207,6 +207,9 @@ class _ExtentFile(io.RawIOBase):
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self._offset = offset + (0, self._offset, len(self._span))[whence]
+        return self._offset
+
+    def tell(self) -> int:
         return self._offset
 
     def readinto(self, buffer: Any) -> int:

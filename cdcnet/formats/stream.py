@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
 
@@ -49,10 +50,10 @@ class RecordStream(Format):
 
     def file(self, parts: Sequence[Part]) -> Iterator[bytes | Part]:
         yield self.header(sum(part.size for part in parts))
-        for path, neighbours in groupby(parts, attrgetter("path")):
+        for _, neighbours in groupby(parts, attrgetter("path")):
             together = list(neighbours)
             size = sum(part.size for part in together)
-            yield Part(path, size, together[0].start, together[-1].is_last)
+            yield replace(together[0], size=size, is_last=together[-1].is_last)
 
 
 class _Stream(PieceReader):

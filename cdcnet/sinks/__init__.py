@@ -1,7 +1,10 @@
 """Where a job's result goes. Each kind of sink is one module."""
 
+from typing import cast
+
 from cdcnet.base.errors import InputError
 from cdcnet.base.scratch import Resources
+from cdcnet.s3.urls import is_url
 from cdcnet.sinks.base import Output, Sink
 from cdcnet.sinks.dataset import DatasetSink
 from cdcnet.sinks.discard import DiscardSink
@@ -9,6 +12,7 @@ from cdcnet.sinks.epoch import EpochSink
 from cdcnet.sinks.file import FileSink
 from cdcnet.sinks.folder import FolderSink
 from cdcnet.sinks.memory import MemorySink
+from cdcnet.sinks.objects import ClientObjectsSink, ClientOutput, ObjectsSink, open_objects
 from cdcnet.sinks.shared import SharedOutput, SharedSink
 from cdcnet.sinks.staged import RenamedOutput, StagedOutput, StagedSink
 from cdcnet.sinks.stream import StreamSink
@@ -19,7 +23,16 @@ from cdcnet.specs.options import Options
 
 # The first that claims what the user gave gets it.
 _STAGED: list[type[StagedSink]] = [FolderSink, FileSink, StreamSink]
-SINKS: list[type[Sink]] = [DiscardSink, DatasetSink, EpochSink, MemorySink, SharedSink, *_STAGED]
+SINKS: list[type[Sink]] = [
+    DiscardSink,
+    DatasetSink,
+    EpochSink,
+    MemorySink,
+    ObjectsSink,
+    ClientObjectsSink,
+    SharedSink,
+    *_STAGED,
+]
 
 
 def open_output(given: object, context: Context) -> Output:
@@ -44,8 +57,10 @@ def open_output(given: object, context: Context) -> Output:
 
 
 def open_staged_output(given: object, resources: Resources) -> StagedOutput:
-    """A file, a folder or a stream, for records that come from no job."""
+    """A file, a folder, a stream or S3, for records that come from no job."""
     target = name_of(given) if is_path(given) else given
+    if is_url(target):
+        return cast(ClientOutput, open_objects(str(target), None, resources))
     kind = next(kind for kind in _STAGED if kind.claims(target, Options()))
     return kind.open_staged(target, None, resources)
 

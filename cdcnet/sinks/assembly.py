@@ -1,13 +1,17 @@
 """One file from a format's bytes and parts, with as little copying as can be."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from cdcnet.base import files
 from cdcnet.base.limits import MIB
-from cdcnet.formats.parts import Part
+from cdcnet.base.threads import Threads
+from cdcnet.formats import compression
+from cdcnet.formats.base import Format
+from cdcnet.formats.compression import Compression
+from cdcnet.formats.parts import Part, bytes_of
 
 _COPIED_BYTES = 4 * MIB
 
@@ -65,6 +69,28 @@ class _Assembly:
                 if copied >= MIB:
                     files.start_sync(self._descriptor, at, copied)
         part.discard()
+
+
+def packing_for(name: str, output_format: Format, parts: Sequence[Part]) -> Compression | None:
+    """How the file of these parts is to be compressed, if the output has this name."""
+    packing = compression.by_extension(name)
+    if packing and output_format.may_be_compressed_already:
+        heads = b"".join(part.read(0, compression.MAGIC_BYTES) for part in parts)
+        return None if packing.starts(heads) else packing
+    return packing
+
+
+def file_of(
+    name: str, output_format: Format, parts: Sequence[Part], threads: Threads
+) -> Iterator[bytes | Part]:
+    packing, file = packing_for(name, output_format, parts), output_format.file(parts)
+    return packing.pack(bytes_of(file), threads) if packing else file
+
+
+def part_suffix(folder: str, output_format: Format) -> str:
+    """The files of a folder are compressed as its own name says."""
+    is_packed = compression.by_extension(folder)
+    return output_format.part_suffix + (PurePath(folder).suffix if is_packed else "")
 
 
 def assemble(items: Iterator[bytes | Part], path: Path) -> None:

@@ -11,6 +11,7 @@ from typing import ClassVar, Protocol
 from cdcnet.base.arrays import Buffer, Ints
 from cdcnet.base.replica_files import ReplicaEncoder
 from cdcnet.base.storage import Storage
+from cdcnet.formats import check_output_name
 from cdcnet.formats.base import Format
 from cdcnet.sources.base import Context, Input
 from cdcnet.specs.job import Job, Packable
@@ -70,6 +71,9 @@ class Delivery(Protocol):
 
     async def install_on_workers(self) -> None:
         """Have a worker put the parts together, and rename that into place."""
+
+    async def upload_from_workers(self) -> None:
+        """Have the workers write the parts to S3."""
 
     async def store(self, name: str, replaces: str | None) -> None:
         """Make the parts a dataset, with as many copies as the sink's `copies_on` says."""
@@ -154,6 +158,8 @@ class Output(ABC):
     """A sink as the client has opened it."""
 
     name = "the output"  # Messages call it so.
+    notes: Sequence[str] = ()
+    sent_bytes = 0  # Its commit has put so many on the network.
 
     def holds_data(self) -> bool:
         """Whether committing would replace anything."""
@@ -162,6 +168,10 @@ class Output(ABC):
     @abstractmethod
     def sink_for(self, output_format: Format, job_input: Input) -> Sink:
         """The value for the job. Raises InputError if the output does not suit these records."""
+
+    def check_name(self, output_format: Format, job_input: Input) -> None:
+        is_same_format = output_format.spec.name == job_input.format.spec.name
+        check_output_name(self.name, output_format, job_input.names if is_same_format else ())
 
     def open_part(self, attempt: str, number: int) -> PartWriter:
         """Opens a part that this process makes itself, and by default one that it fetches too."""

@@ -9,8 +9,14 @@ from cdcnet import formats
 from cdcnet.base import files, linux, machine
 from cdcnet.base.scratch import Resources
 from cdcnet.formats.base import Format
-from cdcnet.formats.part_folders import BEING_REPLACED, SUCCESS, earlier_output, mark_finished
-from cdcnet.sinks.assembly import assemble
+from cdcnet.formats.part_folders import (
+    BEING_REPLACED,
+    SUCCESS,
+    earlier_output,
+    mark_finished,
+    part_name,
+)
+from cdcnet.sinks.assembly import assemble, part_suffix
 from cdcnet.sinks.staged import (
     Files,
     RenamedOutput,
@@ -57,10 +63,10 @@ class FolderOutput(RenamedOutput):
 
     def _assemble(self, output_format: Format, pieces: Files, whole: Path) -> None:
         whole.mkdir()
-        suffix = output_format.part_suffix + (Path(self.name).suffix if self._compression else "")
+        suffix = part_suffix(self.name, output_format)
         for number, of_one_file in enumerate(pieces):
             file = self._file(output_format, of_one_file)
-            assemble(file, whole / f"part-{number:05}{suffix}")
+            assemble(file, whole / part_name(number, suffix))
         self._threads.each(files.sync, list(whole.iterdir()))
         mark_finished(whole, output_format.spec.name)
         files.sync(whole)

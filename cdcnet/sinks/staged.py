@@ -15,7 +15,6 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import ClassVar
 
-from cdcnet import formats
 from cdcnet.base import files, machine
 from cdcnet.base.arrays import Buffer
 from cdcnet.base.errors import InputError, JobError, os_errors_as
@@ -23,10 +22,12 @@ from cdcnet.base.scratch import Resources, scratch_folder
 from cdcnet.base.storage import OWN_FILES, Storage
 from cdcnet.formats import compression
 from cdcnet.formats.base import Format
-from cdcnet.formats.parts import Part, bytes_of
+from cdcnet.formats.parts import Part
+from cdcnet.sinks.assembly import file_of
 from cdcnet.sinks.base import Output, PartWriter, Sink
 from cdcnet.sources.base import Context, Input
 from cdcnet.specs.fields import Size
+from cdcnet.specs.objects import StoredRange
 from cdcnet.specs.records import WrittenPart
 
 Files = Sequence[Sequence[Part]]  # These are the pieces of each file that a folder would have.
@@ -153,20 +154,17 @@ class StagedOutput(Output):
         self._files: Files
 
     @property
-    def path(self) -> Path | None:
-        return None
+    def target(self) -> str:
+        return ""
 
     def sink_for(self, output_format: Format, job_input: Input) -> StagedSink:
-        is_same_format = output_format.spec.name == job_input.format.spec.name
-        formats.check_output_name(
-            self.name, output_format, job_input.names if is_same_format else ()
-        )
+        self.check_name(output_format, job_input)
         self._input = job_input
         may_join = self.is_one_file and output_format.concatenates_parts and not self._compression
         sink = self.sink_kind(
             str(self.staging),
             output_format.lead_bytes,
-            str(self.path or ""),
+            self.target,
             parts=self._parts,
             may_join=may_join,
         )
@@ -212,12 +210,12 @@ class StagedOutput(Output):
     def _write(self, output_format: Format, pieces: Files) -> None: ...
 
     def _file(self, output_format: Format, parts: Sequence[Part]) -> Iterator[bytes | Part]:
-        packing = self._compression
-        if packing and output_format.may_be_compressed_already:
-            heads = b"".join(part.read(0, compression.MAGIC_BYTES) for part in parts)
-            packing = None if packing.starts(heads) else packing
-        file = output_format.file(parts)
-        return packing.pack(bytes_of(file), self._threads) if packing else file
+        return file_of(self.name, output_format, parts, self._threads)
+
+    def _require_input_unchanged(self, path: Path | None) -> None:
+        """The output may be about to replace the input, and with it what was added meanwhile."""
+        if self._input:
+            self._input.require_unchanged(path)
 
 
 class RenamedOutput(StagedOutput):
@@ -226,6 +224,10 @@ class RenamedOutput(StagedOutput):
     @property
     def path(self) -> Path:
         return Path(self.name).resolve()
+
+    @property
+    def target(self) -> str:
+        return str(self.path)
 
     def assemble_received(self, whole: Path) -> None:
         self._assemble(self._format, self._files, whole)
@@ -241,21 +243,30 @@ class RenamedOutput(StagedOutput):
         self._assemble(output_format, pieces, whole := self.staging / "whole")
         self.install(whole, self.path)
 
-    def _require_input_unchanged(self, path: Path) -> None:
-        """The output may be about to replace the input, and with it what was added meanwhile."""
-        if self._input:
-            self._input.require_unchanged(path)
+
+def ranges_by_file(parts: Sequence[WrittenPart], count: int | None) -> list[list[StoredRange]]:
+    """For each of the output's `count` files, the ranges of the workers' parts that make it."""
+    if not count:
+        return [[StoredRange(part.number, 0, part.size)] for part in parts]
+    ranges: list[list[StoredRange]] = [[] for _ in range(count)]
+    for written in parts:
+        start = 0
+        for file, size, _ in written.pieces:
+            ranges[file].append(StoredRange(written.number, start, size))
+            start += size
+    return ranges
 
 
 def _regrouped(staged: Sequence[Part], parts: Sequence[WrittenPart], count: int) -> Files:
     """Regroups the workers' files into the pieces of each of the output's files."""
-    pieces: list[list[Part]] = [[] for _ in range(count)]
-    for file, written in zip(staged, parts, strict=True):
-        start = file.start
-        for number, (part, size, _) in enumerate(written.pieces, 1):
-            pieces[part].append(Part(file.path, size, start, is_last=number == len(written.pieces)))
-            start += size
-    return pieces
+    by_file = ranges_by_file(parts, count)
+    lasts = {one.number: one for ranges in by_file for one in ranges}
+
+    def piece(one: StoredRange) -> Part:
+        file = staged[one.number]
+        return Part(file.path, one.size, file.start + one.start, one is lasts[one.number])
+
+    return [list(map(piece, ranges)) for ranges in by_file]
 
 
 def opening_output() -> AbstractContextManager[None]:

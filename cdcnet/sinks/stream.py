@@ -50,6 +50,8 @@ class _Stream(StagedOutput):
         self._stream = stream
 
     def _write(self, output_format: Format, pieces: Files) -> None:
+        if self._input:
+            self._input.require_objects_unchanged()
         for chunk in bytes_of(self._file(output_format, list(chain(*pieces)))):
             while chunk:
                 chunk = chunk[self._write_some(chunk) :]

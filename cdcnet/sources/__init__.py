@@ -6,6 +6,7 @@ from cdcnet.sources.dataset import DatasetSource
 from cdcnet.sources.files import FileSource
 from cdcnet.sources.generated import GeneratedSource
 from cdcnet.sources.names import repeatable
+from cdcnet.sources.objects import ObjectsSource
 from cdcnet.sources.replicas import ReplicaSource
 from cdcnet.sources.table import TableSource
 from cdcnet.sources.worker_files import OnWorkers, WorkerFilesSource
@@ -20,6 +21,7 @@ SOURCES: list[type[Source]] = [
     TableSource,
     DatasetSource,
     ReplicaSource,
+    ObjectsSource,
     FileSource,
 ]
 

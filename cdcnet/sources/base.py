@@ -51,6 +51,20 @@ class WorkerDisks(Protocol):
     ) -> Mapping[int, Reply]: ...
 
 
+class LiveWorkers(Protocol):
+    """The workers that are well. They keep what they make for these requests until the job ends."""
+
+    nodes: Sequence[int]
+
+    def objection(self, request: Message) -> str:
+        """Asks them all. Returns the error of one that refuses, or nothing."""
+
+    def spread(self, requests: Sequence[Message], expected: type[Reply]) -> list[tuple[int, Reply]]:
+        """Each goes to a worker of its own, or to another if that is lost. Says who answered."""
+
+    def ask(self, node: int, request: Message, expected: type[Reply]) -> Reply: ...
+
+
 @dataclass(frozen=True)
 class Context:
     """What the client knows and may use when it opens a job's source and sink."""
@@ -64,12 +78,17 @@ class Context:
     only_stores: bool = False  # It is a put.
     # It returns once the client's earlier jobs have written these files and folders.
     await_writers: Callable[[Sequence[str]], None] = lambda _: None
+    live_workers: Callable[[], LiveWorkers | None] = lambda: None  # One process has none.
     # A job that is to detach has it. It raises unless every worker can write beside that folder.
     require_shared: Callable[[Path], None] | None = None
 
 
 class Staging(Protocol[Placed]):
     """The ways in which the master can get a source's records to their holders."""
+
+    @property
+    def nodes(self) -> Sequence[int]:
+        """These workers take part."""
 
     async def is_readable_by_workers(self) -> bool: ...
 
@@ -99,6 +118,7 @@ class Source(Packable, frozen=True):
     # A sort of this kind of Python object returns another. This is the noun for it, in messages.
     returned_as: ClassVar[str | None] = None
     is_on_cluster: ClassVar = False  # The workers have it or make it, so it is never uploaded.
+    is_fetched: ClassVar = False  # The workers read a copy, which cannot show that it has changed.
 
     size: Size
 
@@ -153,6 +173,9 @@ class Source(Packable, frozen=True):
     def open(self, storage: Storage) -> Reader:
         raise InputError(f"only the client that has this {self.kind} can read it")
 
+    def require_unchanged(self, storage: Storage) -> None:
+        """If it `is_fetched`, one worker calls this before the job commits."""
+
 
 class Input:
     """A source as the client has opened it."""
@@ -201,8 +224,11 @@ class Input:
     def refuse_to_replace(self, output: str, holds_data: Callable[[], bool]) -> None:
         """Raise InputError if replacing an output with this input is more likely a slip."""
 
-    def require_unchanged(self, output: Path) -> None:
+    def require_unchanged(self, output: Path | None) -> None:
         """Raise JobError if the input has changed. It is called just before `output` appears."""
+
+    def require_objects_unchanged(self) -> None:
+        """The same for the objects that this client has copied, whatever the output is."""
 
     def locate(self, error: BadRecordError) -> InputError:
         """The same error, with the record's position in the user's terms."""

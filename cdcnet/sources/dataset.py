@@ -146,6 +146,7 @@ def _copied(names: Sequence[str], context: Context) -> Input:
         aliases={path: name for name, path in paths.items()},
     )
     copies = FileInput(files, names)
-    copies.versions_read, copies.download_s = versions, download_s
-    copies.download_bytes = stored.fetched_bytes
+    copies.versions_read = versions
+    copies.download_s += download_s
+    copies.download_bytes += stored.fetched_bytes
     return copies

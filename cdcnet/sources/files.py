@@ -65,6 +65,8 @@ class FileInput(Input):
         super().__init__(FileSource(self._reader.size, files.extents, fingerprint), files.format)
         self._files = files
         self.names = names
+        self.download_s = files.download_s
+        self.download_bytes = sum(one.size for one in files.originals.objects)
 
     @property
     def read_as(self) -> str:
@@ -104,13 +106,11 @@ class FileInput(Input):
                 "it is; check that the folder is mounted, or remove the output first"
             )
 
-    def require_unchanged(self, output: Path) -> None:
+    def require_objects_unchanged(self) -> None:
+        self._files.originals.require_objects_unchanged()
+
+    def require_unchanged(self, output: Path | None) -> None:
         self._files.originals.require_unchanged(output)
 
     def locate(self, error: BadRecordError) -> InputError:
-        extents = self._files.extents
-        if not extents:
-            return InputError(str(error))
-        index, offset = find_extent(extents, error.offset)
-        position = self.format.describe_position(extents[index], offset)
-        return InputError(f"{self._files.labels[index]}, {position}: {error}")
+        return self._files.locate(error)

@@ -1,16 +1,17 @@
 """Which of a folder's files are the input, and what its layout says about them."""
 
+import fnmatch
 import os
 import re
-import stat
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path, PurePath
+from pathlib import PurePath
 
 from cdcnet import formats
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_INPUT_FILES
+from cdcnet.base.trees import FILE_TREE, Tree, inside
 from cdcnet.formats import part_folders
 
 STDIN = "-"
@@ -22,18 +23,24 @@ _DOCUMENT = re.compile(
 
 # A test gets a folder, and the names in it with a slash before and after each. One search of that
 # text is quick in a folder of any size.
-Test = Callable[[Path, str], bool]
+Test = Callable[[Tree, str, str], bool]
 
 
 def _has(pattern: str) -> Test:
-    return lambda folder, names: bool(re.search(f"/(?:{pattern})/", names))
+    return lambda tree, folder, names: bool(re.search(f"/(?:{pattern})/", names))
 
 
 def _has_in(subfolder: str, glob: str) -> Test:
-    return lambda folder, names: f"/{subfolder}/" in names and any((folder / subfolder).glob(glob))
+    def test(tree: Tree, folder: str, names: str) -> bool:
+        if f"/{subfolder}/" in names:
+            with suppress(OSError):
+                return bool(fnmatch.filter(tree.entries(inside(folder, f"{subfolder}/")), glob))
+        return False
+
+    return test
 
 
-def _has_several_commits(folder: Path, names: str) -> bool:
+def _has_several_commits(tree: Tree, folder: str, names: str) -> bool:
     """Tells if there are several commits. With one, all files count, as Spark has it."""
     return len(set(re.findall(r"/_(?:started|committed)_(\d+)(?=/)", names))) > 1
 
@@ -60,18 +67,18 @@ class Listing:
     notes: list[str]
 
 
-def _logged_table(folder: Path, entries: Sequence[str]) -> str | None:
+def _logged_table(tree: Tree, folder: str, entries: Sequence[str]) -> str | None:
     names = f"/{'/'.join(entries)}/"
-    return next((kind for kind, test in _LOGGED_TABLES.items() if test(folder, names)), None)
+    return next((kind for kind, test in _LOGGED_TABLES.items() if test(tree, folder, names)), None)
 
 
-def _logged_table_around(folder: Path) -> str | None:
+def _logged_table_around(tree: Tree, folder: str) -> str | None:
     """A table's files may lie in `data`, and in Hive's folders."""
-    for candidate in (folder, *folder.parents):
+    for candidate in tree.outwards(folder):
         with suppress(OSError):
-            if kind := _logged_table(candidate, os.listdir(candidate)):
+            if kind := _logged_table(tree, candidate, tree.entries(candidate)):
                 return kind
-        if candidate.name != "data" and "=" not in candidate.name:
+        if (name := PurePath(candidate).name) != "data" and "=" not in name:
             break
     return None
 
@@ -83,19 +90,24 @@ def _refusal(folder: str, kind: str) -> InputError:
     )
 
 
-def _files_in(name: str) -> Iterator[str]:
+def _is_hidden(entry: str) -> bool:
+    """Only a key can have `.` or `..` as a folder, and there they hide nothing."""
+    return entry.startswith(("_", ".")) and entry not in ("./", "../")
+
+
+def _files_in(tree: Tree, name: str) -> Iterator[str]:
     """A folder's files in order of name, without Hadoop's markers and hidden checksums."""
-    if name == STDIN or not stat.S_ISDIR(os.stat(name).st_mode):
+    if name == STDIN or not tree.is_folder(name):
         yield name
         return
-    entries = sorted(os.listdir(name))
-    if kind := _logged_table(Path(name), entries):
+    entries = tree.entries(name)
+    if kind := _logged_table(tree, name, entries):
         raise _refusal(name, kind)
     if part_folders.BEING_REPLACED in entries:
         raise InputError(f"{name} is an output that was not finished; run its job again")
     for entry in entries:
-        if not entry.startswith(("_", ".")):
-            yield from _files_in(os.path.join(name, entry))
+        if not _is_hidden(entry):
+            yield from _files_in(tree, inside(name, entry))
 
 
 def _documents(files: Sequence[str], given_format: str | None) -> set[str]:
@@ -122,10 +134,10 @@ def _partitions(named: Sequence[str], files: Sequence[str]) -> list[tuple[str, .
     ]
 
 
-def _notes_on_named_files(names: Sequence[str]) -> list[str]:
+def _notes_on_named_files(tree: Tree, names: Sequence[str]) -> list[str]:
     """A user who names the files may know which of them count."""
-    folders = dict.fromkeys(Path(name).absolute().parent for name in names if name != STDIN)
-    kinds = dict.fromkeys(filter(None, map(_logged_table_around, folders)))
+    folders = dict.fromkeys(tree.folder_of(name) for name in names if name != STDIN)
+    kinds = dict.fromkeys(filter(None, (_logged_table_around(tree, one) for one in folders)))
     return [
         f"the input's files belong to {kind}, whose log was not read, so they may hold rows that "
         "were deleted or replaced"
@@ -133,19 +145,19 @@ def _notes_on_named_files(names: Sequence[str]) -> list[str]:
     ]
 
 
-def list_input(named: Sequence[str], given_format: str | None) -> Listing:
-    folders = {name for name in named if name != STDIN and os.path.isdir(name)}
+def list_input(named: Sequence[str], given_format: str | None, tree: Tree = FILE_TREE) -> Listing:
+    folders = {name for name in named if name != STDIN and tree.is_folder(name)}
     found = []
     for name in named:
-        if name in folders and (kind := _logged_table_around(Path(name).resolve())):
+        if name in folders and (kind := _logged_table_around(tree, name)):
             raise _refusal(name, kind)
-        found.append(list(_files_in(name)))
+        found.append(list(_files_in(tree, name)))
     files = [file for its_files in found for file in its_files]
     if len(files) > MAX_INPUT_FILES:
         raise InputError(
             f"{len(files):,} files are over the limit of {MAX_INPUT_FILES:,}; join some"
         )
-    notes = _notes_on_named_files([name for name in named if name not in folders])
+    notes = _notes_on_named_files(tree, [name for name in named if name not in folders])
     if documents := _documents(files, given_format).difference(named):
         files = [file for file in files if file not in documents]
         first, more = min(documents), len(documents) - 1
@@ -154,7 +166,7 @@ def list_input(named: Sequence[str], given_format: str | None) -> Listing:
     empty_folders = [
         name
         for name, its_files in zip(named, found, strict=True)
-        if not (its_files or os.path.exists(os.path.join(name, part_folders.SUCCESS)))
+        if not (its_files or part_folders.SUCCESS in tree.entries(name))
     ]
     notes += [f"the folder {name} holds no files" for name in empty_folders]
     return Listing(files, _partitions(named, files), empty_folders, notes)

@@ -3,6 +3,8 @@
 import os
 import stat
 import sys
+import tempfile
+import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
@@ -13,14 +15,20 @@ from typing import BinaryIO
 from urllib.parse import unquote
 
 from cdcnet import formats
-from cdcnet.base.errors import InputError, os_errors_as
+from cdcnet.base.errors import BadRecordError, InputError, os_errors_as
 from cdcnet.base.limits import MIB
 from cdcnet.base.scratch import Resources
+from cdcnet.base.trees import FILE_TREE, Tree
 from cdcnet.formats import compression
 from cdcnet.formats.base import Format, InputFile
 from cdcnet.formats.part_folders import format_of_parts
+from cdcnet.formats.readers import find_extent
+from cdcnet.s3.downloads import Download, download, require_room
+from cdcnet.s3.store import ObjectStore
 from cdcnet.sources.folders import STDIN, Listing, list_input
+from cdcnet.sources.object_tree import ObjectTree
 from cdcnet.sources.originals import Originals
+from cdcnet.specs.objects import ListedObject
 from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent
 
@@ -34,12 +42,22 @@ class InspectedFiles:
     layout_notes: Sequence[str] = ()
     empty_folders: Sequence[str] = ()
     originals: Originals = field(default_factory=Originals)
+    download_s: float = 0.0
+
+    def locate(self, error: BadRecordError) -> InputError:
+        if not self.extents:
+            return InputError(str(error))
+        index, offset = find_extent(self.extents, error.offset)
+        position = self.format.describe_position(self.extents[index], offset)
+        return InputError(f"{self.labels[index]}, {position}: {error}")
 
 
-def _format_name(names: Sequence[str], options: ReadOptions, fallback: str | None) -> str:
+def _format_name(
+    names: Sequence[str], options: ReadOptions, fallback: str | None, tree: Tree
+) -> str:
     name = options.format or formats.format_of_all(names)
     if not name and fallback in (None, formats.STORED_BY_DEFAULT):
-        name = format_of_parts(names)
+        name = format_of_parts(names, tree)
     if name := name or fallback:
         return name
     what = "standard input" if names == [STDIN] else names[0] if len(names) == 1 else "the input"
@@ -124,28 +142,59 @@ def inspect_files(
     resources: Resources,
     fallback: str | None = None,
     aliases: Mapping[str, str] | None = None,
+    tree: ObjectTree | None = None,
 ) -> InspectedFiles:
     """`fallback` is the format where neither the options nor the extensions give one.
 
-    `aliases` has, for the paths of copies, the names by which the user knows them.
+    `aliases` has, for the paths of copies, the names by which the user knows them. Objects are
+    copied first, and the `tree` has those if they have been listed already.
     """
+    tree = tree or ObjectTree(ObjectStore(), named)
     with os_errors_as(InputError, "cannot read the input"):
-        listing = list_input(named, options.format)
-        originals = Originals(named, listing.files)
-        name = checked_format_name(listing.files, options, fallback)
+        listing = list_input(tree.named, options.format, tree)
+        originals = Originals(tree, listing.files)
+        name = checked_format_name(listing.files, options, fallback, tree)
         known_as = {STDIN: "standard input", **(aliases or {})}
+        began, copies = time.perf_counter(), _downloaded(tree.store, originals.objects, resources)
+        download_s = time.perf_counter() - began if copies else 0.0
         # Not in threads, where a pipe that stays open could not be interrupted.
         files = [
-            _regular_file(file, known_as.get(file, file), number, resources)
+            (copies[file], False)
+            if file in copies
+            else _regular_file(file, known_as.get(file, file), number, resources)
             for number, file in enumerate(listing.files)
         ]
-        return replace(
-            inspect_listed(name, listing, files, options, resources), originals=originals
-        )
+        found = inspect_listed(name, listing, files, options, resources)
+        remove_unused(copies.values(), found.extents)
+        return replace(found, originals=originals, download_s=download_s)
 
 
-def checked_format_name(names: Sequence[str], options: ReadOptions, fallback: str | None) -> str:
-    name = _format_name(names, options, fallback)
+def _downloaded(
+    store: ObjectStore, objects: Sequence[ListedObject], resources: Resources
+) -> dict[str, InputFile]:
+    """An input is read several times and out of order, which would cost as many requests."""
+    if not objects:
+        return {}
+    folder = Path(tempfile.mkdtemp(dir=resources.scratch))
+    require_room(folder, sum(one.size for one in objects), "name another with --temp-dir")
+    wanted = [Download(one, range(one.size), folder / str(n)) for n, one in enumerate(objects)]
+    with os_errors_as(InputError, f"cannot copy the input to {resources.scratch}"):
+        for one in wanted:
+            one.path.touch()
+        download(store, wanted)
+    return {one.listed.url: InputFile(one.listed.url, one.path, len(one.span)) for one in wanted}
+
+
+def remove_unused(copies: Iterable[InputFile], extents: Iterable[Extent]) -> None:
+    """A copy that has been unpacked or converted only takes room."""
+    for path in {str(file.path) for file in copies} - {extent.path for extent in extents}:
+        os.unlink(path)
+
+
+def checked_format_name(
+    names: Sequence[str], options: ReadOptions, fallback: str | None, tree: Tree = FILE_TREE
+) -> str:
+    name = _format_name(names, options, fallback, tree)
     options.refuse_all_but(name, formats.format_class(name).options)
     return name
 

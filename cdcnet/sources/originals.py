@@ -1,4 +1,4 @@
-"""The user's own files as they were before a job read them, or read a copy of them."""
+"""The user's own files and objects as they were before a job read them, or read a copy of them."""
 
 import os
 import stat
@@ -8,7 +8,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cdcnet.base.errors import JobError
+from cdcnet.s3.store import ObjectStore
+from cdcnet.s3.urls import is_url
 from cdcnet.sources.folders import STDIN
+from cdcnet.sources.object_tree import ObjectTree, require_unchanged
 
 
 class _State(NamedTuple):
@@ -34,9 +37,11 @@ def _replaced_by(output: Path) -> dict[tuple[int, int], str]:
 
 
 class Originals:
-    def __init__(self, named: Sequence[str] = (), files: Sequence[str] = ()) -> None:
-        """`files` are all that `named` stands for."""
-        self._folders = [Path(name).resolve() for name in named if os.path.isdir(name)]
+    def __init__(self, tree: ObjectTree | None = None, files: Sequence[str] = ()) -> None:
+        """`files` are all that the tree's names stand for."""
+        self._tree = tree = tree or ObjectTree(ObjectStore(), ())
+        self.objects = [tree.objects[name] for name in dict.fromkeys(files) if is_url(name)]
+        self._folders = [Path(name).resolve() for name in tree.named if os.path.isdir(name)]
         self._states = {name: state for name in files if (state := _state(name))}
 
     def include(self, paths: Iterable[str]) -> bool:
@@ -49,15 +54,19 @@ class Originals:
         is_inside = any(map(output.is_relative_to, self._folders))
         return is_inside or not read.isdisjoint(_replaced_by(output))
 
-    def require_unchanged(self, output: Path) -> None:
+    def require_objects_unchanged(self) -> None:
+        require_unchanged(self._tree.store, self._tree.prefixes, self.objects)
+
+    def require_unchanged(self, output: Path | None) -> None:
         """Call it just before `output` is replaced, as that may be one of these."""
-        replaced = _replaced_by(output)
+        self.require_objects_unchanged()
+        replaced = _replaced_by(output) if output else {}
         for name, before in self._states.items():
             # Standard input and the files of /proc are streams, which may go on after their end.
             is_stream = name == STDIN or not before.size
             if (before.file in replaced or not is_stream) and _state(name) != before:
                 raise _changed("standard input" if name == STDIN else name)
-        if any(map(output.is_relative_to, self._folders)) and output.is_dir():
+        if output and any(map(output.is_relative_to, self._folders)) and output.is_dir():
             read = {state.file for state in self._states.values()}
             if unread := [name for file, name in replaced.items() if file not in read]:
                 raise _changed(unread[0])

@@ -22,6 +22,7 @@ from cdcnet.base.text import counted
 from cdcnet.formats.base import Format, InputFile
 from cdcnet.formats.readers import FileReader, Reader
 from cdcnet.proto import messages
+from cdcnet.s3 import urls
 from cdcnet.sources.base import Context, Input, Placed, Source, Staging
 from cdcnet.sources.folders import STDIN, Listing
 from cdcnet.sources.inspection import InspectedFiles, checked_format_name, inspect_listed
@@ -41,7 +42,8 @@ class OnWorkers(NamedTuple):
     def of(cls, given: object) -> Self:
         is_named = is_path(given) or (is_list(given) and not hasattr(given, "__array__"))
         names = names_of(given) if is_named and not hasattr(given, "__arrow_c_stream__") else []
-        if not names or any(name == STDIN or name.startswith(DATASET_PREFIX) for name in names):
+        elsewhere = (DATASET_PREFIX, urls.SCHEME)
+        if not names or any(name == STDIN or name.startswith(elsewhere) for name in names):
             raise InputError(
                 "--from-workers takes paths or globs on the workers' disks, like 'logs/*.log'; "
                 "name those, or leave it out"

@@ -49,6 +49,9 @@ class NetworkBytes(Struct, frozen=True):
     def with_more_input(self, size: int) -> "NetworkBytes":
         return NetworkBytes(self.input + size, self.shuffle, self.output, self.total + size)
 
+    def with_more_output(self, size: int) -> "NetworkBytes":
+        return NetworkBytes(self.input, self.shuffle, self.output + size, self.total + size)
+
 
 class Report(Struct, frozen=True):
     job: str

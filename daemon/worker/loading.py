@@ -1,21 +1,19 @@
 """A worker makes replicas from a source: shared files, generated records, or scattered ones."""
 
-from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import trio
 
-from cdcnet.base.arrays import view_of
-from cdcnet.base.errors import BadRecordError, CdcError, JobError
+from cdcnet.base.errors import BadRecordError, JobError
 from cdcnet.base.limits import MIB
 from cdcnet.base.replica_files import ReplicaEncoder
 from cdcnet.base.storage import Storage
 from cdcnet.base.threads import ONE_THREAD, Threads, at_low_priority
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.worker.leases import Leases
+from cdcnet.daemon.worker.scattered_reader import ScatteredReader
 from cdcnet.formats import open_format
 from cdcnet.formats.base import Format
 from cdcnet.formats.pieces import HeldFiles
@@ -27,49 +25,9 @@ from cdcnet.proto.messages import Message
 from cdcnet.sources import unpack_source
 from cdcnet.sources.cutting import cut_input
 from cdcnet.specs.fields import job_of
-from cdcnet.specs.records import Extent, LongRecords
-from cdcnet.specs.worker_files import Home
+from cdcnet.specs.records import LongRecords
 
 _SPOOL_BYTES = 16 * MIB
-
-
-class _ScatteredReader(Reader):
-    """It reads this worker's extents from its disk, and the others from their holders."""
-
-    def __init__(
-        self, local: Reader, node: Node, homes: Sequence[Home], folder: str, job: str
-    ) -> None:
-        super().__init__([Extent(folder, home.size) for home in homes])
-        self._local = local
-        self._mesh = node.mesh
-        self._homes = homes
-        self._folder = folder
-        self._job = job
-        self._failures: dict[int, CdcError] = {}
-        self.may_compress = True
-
-    def read_extent(self, index: int, target: memoryview, offset: int) -> None:
-        """It must be called in one of trio's threads."""
-        holders = self._homes[index].holders
-        if self._mesh.me.node in holders:
-            return self._local.read_into(target, self.starts[index] + offset)
-        for at in range(0, len(target), files.CHUNK_BYTES):
-            fetch = partial(self._fetch, index, target[at : at + files.CHUNK_BYTES], offset + at)
-            trio.from_thread.run(
-                files.from_any_holder, self._mesh.link_to, holders, fetch, self._failures
-            )
-
-    def check_unchanged(self) -> None:
-        self._local.check_unchanged()
-
-    def close(self) -> None:
-        self._local.close()
-
-    async def _fetch(self, index: int, target: memoryview, offset: int, holder: Link) -> None:
-        compression = files.compression_for(holder, self.may_compress)
-        request = messages.Read(self._folder, index, offset, len(target), compression, self._job)
-        chunk = await holder.call(request, messages.Chunk)
-        target[:] = view_of(files.expanded(chunk, request, holder).plain)
 
 
 @dataclass(frozen=True)
@@ -108,7 +66,7 @@ class Loading:
             records = open_format(request.format)
             whole = local = unpack_source(request.source).open(self._storage)
             if request.read_as:
-                whole = _ScatteredReader(
+                whole = ScatteredReader(
                     local, self._node, request.homes, request.read_as, job_of(folder)
                 )
                 if request.serves_peers:
@@ -155,7 +113,7 @@ class Loading:
     async def _load(self, link: Link, request: messages.LoadFiles) -> Message:
         def load() -> messages.FilesWritten:
             source, encoders = self._source(request.folder), []
-            if isinstance(source.whole, _ScatteredReader):
+            if isinstance(source.whole, ScatteredReader):
                 source.whole.may_compress = request.compress
             spans = [range(start, end) for _, start, end in request.files]
             with (

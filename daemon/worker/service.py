@@ -14,6 +14,8 @@ from cdcnet.daemon.worker.distributing import Distributing
 from cdcnet.daemon.worker.kept_folders import KeptFolders
 from cdcnet.daemon.worker.leases import Leases
 from cdcnet.daemon.worker.loading import Loading
+from cdcnet.daemon.worker.object_inputs import ObjectInputs
+from cdcnet.daemon.worker.object_outputs import ObjectOutputs
 from cdcnet.daemon.worker.outputs import Outputs
 from cdcnet.daemon.worker.own_files import OwnFiles
 from cdcnet.daemon.worker.storage import WorkerStorage
@@ -53,6 +55,7 @@ class Worker:
         self._watching_disk = trio.StrictFIFOLock()
         self._distributing = Distributing(node, self._leases)
         self._kept_folders = KeptFolders(replicas, self._leases)
+        self._object_inputs = ObjectInputs(storage)
         self._service = Service(
             node.config.label,
             {
@@ -75,6 +78,8 @@ class Worker:
                 **self._kept_folders.handlers,
                 **OwnFiles(storage).handlers,
                 **Outputs(storage).handlers,
+                **self._object_inputs.handlers,
+                **ObjectOutputs(node, self._leases, storage).handlers,
             },
             {messages.Bundle: self._take_bundle, messages.Refuse: self._refused},
         )
@@ -90,6 +95,7 @@ class Worker:
             del self._distributing.nurseries[link]
             await self._leases.close_all_of(link)
             await self._kept_folders.drop_all_of(link)
+            await self._object_inputs.release_all_of(link)
         if self._refusal:
             raise InputError(self._refusal)
 

@@ -1,26 +1,32 @@
-"""The files that a worker lets a job use: its --share folders and its data folder."""
+"""The files that a worker lets a job use: what --share names, and its data folder."""
 
 import secrets
 import shutil
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from pathlib import Path
 
+import trio
+
 from cdcnet.base.arrays import Buffer
+from cdcnet.base.errors import StoreRefusalError
 from cdcnet.base.replica_files import StoredChunk
 from cdcnet.base.scratch import Resources
-from cdcnet.base.storage import Storage
+from cdcnet.base.storage import Held, Storage
 from cdcnet.base.threads import Threads
 from cdcnet.daemon.config import Config
 from cdcnet.daemon.shares import Shares
 from cdcnet.daemon.store.replicas import Replicas, file_name
+from cdcnet.daemon.worker.holdings import Holdings
 
 
 class WorkerStorage(Storage):
     def __init__(self, config: Config, replicas: Replicas) -> None:
         self.node = config.identity.node
         self.label = config.label
-        self.shares = Shares(config.shares)
+        self.where = f" on {config.label}"
+        self.shares = Shares(config.shares, config.shared_urls)
+        self.holdings = Holdings()
         self._threads = config.threads
         self._replicas = replicas
 
@@ -29,6 +35,21 @@ class WorkerStorage(Storage):
 
     def open_folder(self, path: str) -> int:
         return self.shares.open_folder(path)
+
+    def check_object(self, url: str) -> None:
+        if not self.shares.covers_url(url):
+            raise StoreRefusalError(
+                f"{self.label} does not share {url}; give cdcnetd a --share that has it"
+            )
+
+    def check_cancelled(self) -> None:
+        with suppress(RuntimeError):  # Only the thread that trio has started can tell.
+            trio.from_thread.check_cancelled()
+
+    def held(
+        self, key: str, opener: Callable[[], AbstractContextManager[Held]]
+    ) -> AbstractContextManager[Held]:
+        return self.holdings.hold(key, opener)
 
     def write_at(self, descriptor: int, data: Buffer, offset: int, path: Path) -> None:
         self._replicas.write_at(descriptor, data, offset, path)

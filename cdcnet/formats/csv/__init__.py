@@ -9,15 +9,19 @@ import msgspec
 from cdcnet.base.errors import InputError
 from cdcnet.base.scratch import Resources
 from cdcnet.base.text import counted, detect_encoding
-from cdcnet.formats.base import Format, InputFile
+from cdcnet.base.threads import Threads
+from cdcnet.formats.base import Excerpt, Format, InputFile
 from cdcnet.formats.csv import joining
-from cdcnet.formats.csv.detection import Detection
+from cdcnet.formats.csv.detection import Detection, likely_spec
 from cdcnet.formats.csv.heading import names_all
 from cdcnet.formats.csv.rows import CsvRows
 from cdcnet.formats.keys.by import columns_named
 from cdcnet.formats.keys.readings import KEY_OPTIONS
-from cdcnet.formats.text.files import open_texts
+from cdcnet.formats.readers import Reader
+from cdcnet.formats.text import scan
+from cdcnet.formats.text.files import is_utf8, open_texts
 from cdcnet.specs.dataset import Contents
+from cdcnet.specs.objects import KeyEvidence, Split
 from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent, FormatSpec
 
@@ -66,6 +70,25 @@ class Csv(CsvRows):
         if spec := _with_settled_header(self.ordered(options), options):
             return spec
         raise InputError(f"line 1: {self.spec.settings['doubt']}")
+
+    def weigh_keys(self, reader: Reader, threads: Threads) -> list[KeyEvidence]:
+        return scan.weigh_keys(self, reader, threads)
+
+    def with_evidence(self, each: Sequence[Sequence[KeyEvidence]]) -> FormatSpec | None:
+        return scan.with_evidence(self, each)
+
+    @classmethod
+    def excerpt(cls, name: str, file: Reader, split: Split, options: ReadOptions) -> Excerpt | None:
+        """Each gets the file's header. A cut inside quotes shows when the one before is read."""
+        # Under --escape, a line end may belong to a cell that has no quotes.
+        if options.escape or not is_utf8(file, options.encoding, detect_encoding):
+            return None
+        spec = likely_spec(name, file, options)
+        span = cls(spec).span_of(file, split)
+        stop = max(span.stop, len(spec.header))
+        if not split.start:
+            return Excerpt(range(stop))
+        return Excerpt(range(max(span.start, len(spec.header)), stop), spec.header)
 
     def options_for_copy(self, options: ReadOptions) -> ReadOptions:
         settings, dialect = self.spec.settings, self.dialect

@@ -21,7 +21,7 @@ from cdcnet.formats.keys.by import By
 from cdcnet.formats.keys.cells import QUESTIONS, Cells
 from cdcnet.formats.keys.evidence import weigh
 from cdcnet.formats.keys.readings import setting_for
-from cdcnet.formats.readers import FileReader
+from cdcnet.formats.readers import FileReader, Reader
 from cdcnet.formats.text import files as text_files
 from cdcnet.formats.text.files import UTF8_BOM, TextFile
 from cdcnet.formats.text.scan import TableScan, scan_table, settle_readings
@@ -43,7 +43,7 @@ class _Head:
     line_end: bytes
 
     @classmethod
-    def of(cls, text: TextFile, options: ReadOptions) -> "_Head":
+    def of(cls, text: TextFile | Reader, options: ReadOptions) -> "_Head":
         size = _FIRST_HEAD_BYTES
         prefix = (options.comment or "#").encode(errors="surrogateescape")
         while size < min(text.size, 2 * MAX_RECORD_BYTES):
@@ -52,7 +52,7 @@ class _Head:
             if filled > _ENOUGH_LINES + (options.header_row or 0):
                 break
             size *= 4
-        data = text.read(0, size)
+        data = bytes(text.read(0, size))
         found = CsvRows.line_ends.search(data)
         line_end = found[0] if found else b"\n"
         if size >= text.size and not data.endswith((b"\r", b"\n")):
@@ -63,6 +63,17 @@ class _Head:
     @property
     def is_blank(self) -> bool:
         return not self.data.strip()
+
+
+def likely_spec(name: str, file: Reader, options: ReadOptions) -> FormatSpec:
+    """The dialect and the header, as far as the first rows show them."""
+    head = _Head.of(file, options)
+    dialects = [ways[0] for ways in candidates(name, options, head.data)]
+    headings = (find_heading(one, head.data, options.header_row, ()) for one in dialects)
+    heading = max(headings, key=lambda heading: heading.fit)
+    settings = {"names": json.dumps(heading.names), "usual_width": str(heading.width)}
+    header = head.mark + head.data[: heading.end]
+    return FormatSpec(name, header=header, settings=heading.dialect.settings() | settings)
 
 
 @dataclass(frozen=True)

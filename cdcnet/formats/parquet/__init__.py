@@ -18,14 +18,16 @@ from cdcnet.base.limits import MIB
 from cdcnet.base.scratch import Resources
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed, keyed
-from cdcnet.formats.base import Division, Format, InputFile
+from cdcnet.formats.base import Division, Excerpt, Format, InputFile
 from cdcnet.formats.batches import Batching
 from cdcnet.formats.keys.readings import KEY_OPTIONS, given_settings
 from cdcnet.formats.parquet import footers
+from cdcnet.formats.parquet.writer_options import WriterOptions
 from cdcnet.formats.parts import Part
 from cdcnet.formats.pieces import HeldFiles, PieceReader
 from cdcnet.formats.readers import FileReader, Reader
 from cdcnet.specs.dataset import Contents
+from cdcnet.specs.objects import Split
 from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent, FormatSpec, LongRecords
 
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
 _USUAL_KEY_BYTES = 24  # with the lengths before it
 _BATCHES_BYTES = 32 * MIB  # one batch of rows in all its forms, from Arrow's to keyed records
 _COPIES_OF_A_PAGE = 2
+_MOST_FOOTER_SHARE = 0.05  # Each split reads the footer, which may add this much to the file.
 
 
 def require_pyarrow() -> None:
@@ -93,6 +96,19 @@ class Parquet(Format):
         from cdcnet.formats.parquet.inspection import joined
 
         return joined(specs, notes)
+
+    @classmethod
+    def excerpt(cls, name: str, file: Reader, split: Split, options: ReadOptions) -> Excerpt | None:
+        require_pyarrow()
+        from cdcnet.formats.parquet.inspection import has_index_of_its_own
+
+        most_footer_bytes = int(file.size * _MOST_FOOTER_SHARE / split.siblings)
+        found = footers.excerpt(file, range(split.start, split.stop), most_footer_bytes)
+        return None if not found or has_index_of_its_own(file) else found
+
+    def has_read(self, excerpt: Excerpt, extent: Extent) -> bool:
+        """An index that becomes a column would start again in each excerpt."""
+        return not WriterOptions.of(self.spec.settings).adds_index
 
     def ordered(self, options: ReadOptions) -> FormatSpec:
         settings = {name: text for name, text in self.spec.settings.items() if name != "unordered"}
@@ -159,6 +175,10 @@ class Parquet(Format):
 
     def part(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
         return self._table.write(chunks, threads, is_sorted=True)
+
+    @property
+    def copies_parts(self) -> bool:
+        return True
 
     def file(self, parts: Sequence[Part]) -> Iterator[bytes | Part]:
         if filled := [part for part in parts if part.size]:

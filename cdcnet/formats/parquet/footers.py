@@ -4,14 +4,18 @@ A file is PAR1, its row groups, a footer that says where they are, the footer's 
 pyarrow cannot move a row group, so the offsets in the footer are shifted here.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import BinaryIO, NamedTuple
 
 from cdcnet.base.errors import JobError
+from cdcnet.formats.base import Excerpt
 from cdcnet.formats.parquet import thrift
 from cdcnet.formats.parquet.thrift import Struct, Value
 from cdcnet.formats.parts import Part
+from cdcnet.formats.readers import Reader
 
 MAGIC = b"PAR1"
 _TAIL_BYTES = 8
@@ -20,6 +24,7 @@ _SCHEMA, _ROWS, _ROW_GROUPS = 2, 3, 4  # These are fields of FileMetaData.
 _COLUMNS, _GROUP_ROWS, _GROUP_OFFSET, _ORDINAL = 1, 3, 5, 7  # These are fields of RowGroup.
 _CHUNK_OFFSET, _CHUNK_FACTS = 2, 3  # These are fields of ColumnChunk.
 _CODEC, _PLAIN_BYTES, _PAGE_OFFSETS = 4, 6, (9, 10, 11)  # These are fields of ColumnMetaData.
+_STORED_BYTES = 7  # So is this.
 _CODECS = {0: "none", 2: "gzip", 4: "brotli", 5: "lz4", 6: "zstd", 7: "lz4"}
 USUAL_CODEC = "snappy"
 
@@ -35,6 +40,23 @@ def _shift(fields: Struct, numbers: Sequence[int], distance: int) -> None:
     for number in numbers:
         if number in fields and fields[number].content:  # 0 stands for none
             fields[number] = Value(thrift.I64, fields[number].content + distance)
+
+
+def _shift_group(group: Struct, distance: int) -> None:
+    group.pop(_ORDINAL, None)
+    _shift(group, [_GROUP_OFFSET], distance)
+    for column in group[_COLUMNS].content.content:
+        _shift(column, [_CHUNK_OFFSET], distance)
+        _shift(column[_CHUNK_FACTS].content, _PAGE_OFFSETS, distance)
+
+
+def _ending(model: Struct, groups: list[Struct]) -> bytes:
+    own = {
+        _ROWS: Value(thrift.I64, sum(group[_GROUP_ROWS].content for group in groups)),
+        _ROW_GROUPS: Value(thrift.LIST, Value(thrift.STRUCT, groups)),
+    }
+    footer = thrift.encode(model | own)
+    return footer + len(footer).to_bytes(4, "little") + MAGIC
 
 
 def _footer_start(size: int, tail: bytes) -> int:
@@ -86,28 +108,48 @@ class Joined:
     def __init__(self, model: Struct) -> None:
         self._model = model
         self._groups: list[Struct] = []
-        self._rows = 0
         self._group_bytes = 0
 
     def add(self, footer: Struct, group_bytes: int) -> None:
         for group in footer[_ROW_GROUPS].content.content:
-            group.pop(_ORDINAL, None)
-            _shift(group, [_GROUP_OFFSET], self._group_bytes)
-            for column in group[_COLUMNS].content.content:
-                _shift(column, [_CHUNK_OFFSET], self._group_bytes)
-                _shift(column[_CHUNK_FACTS].content, _PAGE_OFFSETS, self._group_bytes)
+            _shift_group(group, self._group_bytes)
             self._groups.append(group)
-        self._rows += footer[_ROWS].content
         self._group_bytes += group_bytes
 
     def ending(self) -> bytes:
         """All that follows the row groups."""
-        own = {
-            _ROWS: Value(thrift.I64, self._rows),
-            _ROW_GROUPS: Value(thrift.LIST, Value(thrift.STRUCT, self._groups)),
-        }
-        footer = thrift.encode(self._model | own)
-        return footer + len(footer).to_bytes(4, "little") + MAGIC
+        return _ending(self._model, self._groups)
+
+
+def _span_of(group: Struct) -> range:
+    starts, stops = [], []
+    for column in group[_COLUMNS].content.content:
+        facts = column[_CHUNK_FACTS].content
+        offsets = (facts[number].content for number in _PAGE_OFFSETS if number in facts)
+        starts.append(min(filter(None, offsets)))
+        stops.append(starts[-1] + facts[_STORED_BYTES].content)
+    return range(min(starts), max(stops))
+
+
+def excerpt(file: Reader, wanted: range, most_footer_bytes: int) -> Excerpt | None:
+    """The row groups that start in a range. None unless all lie in their order, one by one."""
+    tail = bytes(file.read(file.size - _TAIL_BYTES, _TAIL_BYTES))
+    end = _footer_start(file.size, tail)
+    if not (tail.endswith(MAGIC) and end > 0 and file.size - end <= most_footer_bytes):
+        return None
+    try:
+        footer = thrift.decode(bytes(file.read(end, file.size - _TAIL_BYTES - end)))
+        groups = [one for one in footer[_ROW_GROUPS].content.content if one[_GROUP_ROWS].content]
+        spans = [*map(_span_of, groups), range(end, file.size)]
+    except (LookupError, TypeError, ValueError, AttributeError, RecursionError):
+        return None  # Whoever inspects the whole file explains the damage.
+    if not groups or any(one.stop > following.start for one, following in pairwise(spans)):
+        return None
+    starts = [len(MAGIC), *(span.start for span in spans[1:])]
+    first, last = (bisect_left(starts, at, hi=len(groups)) for at in (wanted.start, wanted.stop))
+    for group in groups[first:last]:
+        _shift_group(group, len(MAGIC) - starts[first])
+    return Excerpt(range(starts[first], starts[last]), MAGIC, _ending(footer, groups[first:last]))
 
 
 def _split_part(part: Part) -> tuple[Part, Struct]:

@@ -25,6 +25,7 @@ from cdcnet.formats.parquet import (
     schemas,
 )
 from cdcnet.formats.parquet.writer_options import WriterOptions
+from cdcnet.formats.readers import Reader
 from cdcnet.specs.records import FormatSpec
 
 _FEW_VALUED_BYTES = 2  # A column with few distinct values takes this much for each row.
@@ -205,6 +206,13 @@ def _spec(
     }
     settings = {name: str(size) for name, size in sizes.items()} | writer_options.settings()
     return FormatSpec(name, header=schema.serialize().to_pybytes(), settings=settings)
+
+
+def has_index_of_its_own(file: Reader) -> bool:
+    """Whether pandas has stored a range that does more than number the rows."""
+    with reading.damage_at(0):
+        stated = pandas_metadata.stated_range(reading.open_file(file.open(0)).schema_arrow.metadata)
+    return bool(stated and not stated.is_plain)
 
 
 def joined(specs: Mapping[str, FormatSpec], notes: list[str]) -> FormatSpec:

@@ -13,7 +13,7 @@ from cdcnet.base.scratch import Resources
 from cdcnet.base.text import BOM
 from cdcnet.formats import compression
 from cdcnet.formats.base import InputFile
-from cdcnet.formats.readers import find_extent
+from cdcnet.formats.readers import Reader, find_extent
 from cdcnet.specs.records import Extent
 
 UTF8_BOM = BOM.encode()
@@ -75,6 +75,10 @@ def _encoding(detected: str, given: str | None) -> str:
     encoding = codecs.lookup(given).name.removesuffix("-sig")
     # With the byte order spelled out, the mark stays in the header and is written back.
     return detected if detected.startswith(encoding) else encoding
+
+
+def is_utf8(file: Reader, given: str | None, detect: Callable[[bytes], str]) -> bool:
+    return _encoding(detect(bytes(file.read(0, _DETECTED_BYTES))), given) == "utf-8"
 
 
 def open_texts(

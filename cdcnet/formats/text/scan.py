@@ -5,11 +5,12 @@ whether it did, as the block before must end there. If not, it is read again fro
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Generic, TypeVar
 
+import msgspec
 import numpy as np
 
 from cdcnet.base.arrays import ThreadBuffer, first
@@ -22,7 +23,8 @@ from cdcnet.formats.keys.readings import setting_for
 from cdcnet.formats.readers import Reader
 from cdcnet.formats.stream import refuse_long_records
 from cdcnet.formats.text.table import Rows, TextTable
-from cdcnet.specs.records import LONG_RECORD_BYTES, LongRecords
+from cdcnet.specs.objects import KeyEvidence
+from cdcnet.specs.records import LONG_RECORD_BYTES, FormatSpec, LongRecords
 
 Seen = TypeVar("Seen")
 BLOCK_BYTES = 2 * MIB
@@ -155,6 +157,33 @@ def settle_readings(table: TextTable, reader: Reader, found: TableScan) -> dict[
             refuse_two_orders(replace(key, readings=readings), _column(table, reader, number))
         settings[setting_for(key.kind, key.column)] = readings[0]
     return settings
+
+
+def weigh_keys(table: TextTable, reader: Reader, threads: Threads) -> list[KeyEvidence]:
+    """It is empty if some row cannot be read."""
+    found = scan_table(table, reader, threads, only_keys=True) if table.keys else TableScan([])
+    weighed = [
+        KeyEvidence(one.readings, one.has_mattered, one.has_values) for one in found.evidence
+    ]
+    return [] if found.error else weighed
+
+
+def with_evidence(table: TextTable, each: Sequence[Sequence[KeyEvidence]]) -> FormatSpec | None:
+    """It settles what `settle_readings` can without another look at the cells."""
+    if any(len(one) != len(table.keys) for one in each):
+        return None
+    settings = dict(table.spec.settings)
+    for key, *found in zip(table.keys, *each, strict=True):
+        left = [one for one in found[0].readings if all(one in some.readings for some in found)]
+        readings = table.conventions.preferred(key.kind, tuple(left))
+        has_mattered = any(one.has_mattered for one in found)
+        if not (readings and any(one.has_values for one in found)):
+            return None
+        if has_mattered and len(readings) > 1:
+            return None
+        if has_mattered:
+            settings[setting_for(key.kind, key.column)] = readings[0]
+    return msgspec.structs.replace(table.spec, settings=settings)
 
 
 def _column(table: TextTable, reader: Reader, number: int) -> Iterator[Cells]:

@@ -20,8 +20,9 @@ from cdcnet.formats.keys.cells import QUESTIONS, CellKey, Cells
 from cdcnet.formats.keys.readings import Conventions, given_settings, nulls_of, setting_for
 from cdcnet.formats.parts import Part, bytes_of
 from cdcnet.formats.readers import Reader
-from cdcnet.formats.stream import RecordStream
+from cdcnet.formats.stream import RecordStream, too_long
 from cdcnet.formats.text.files import line_at
+from cdcnet.specs.objects import Split
 from cdcnet.specs.options import ReadOptions
 from cdcnet.specs.records import Extent, FormatSpec
 
@@ -163,6 +164,19 @@ class TextTable(RecordStream):
     def likely_start(self, reader: Reader, position: int, stop: int) -> int:
         """The same for a record, as far as that shows without reading from the top."""
         return self.line_start(reader, position, stop)
+
+    def span_of(self, file: Reader, split: Split) -> range:
+        """The records that seem to start in a split."""
+
+        def start_near(position: int) -> int:
+            if position in (0, file.size):
+                return position
+            stop = min(file.size, position + MAX_RECORD_BYTES)
+            if (start := self.likely_start(file, position, stop)) == stop < file.size:
+                raise too_long(position)
+            return start
+
+        return range(start_near(split.start), start_near(split.stop))
 
     def sample(self, reader: Reader, window: range, file: range) -> tuple[int, Buffer]:
         start = window.start

@@ -10,15 +10,19 @@ import xxhash
 from cdcnet import schemes
 from cdcnet.base.errors import ProtocolError
 from cdcnet.daemon.master.datasets.catalog import Catalog
-from cdcnet.daemon.master.jobs import placement, replication, shared_output, storing
+from cdcnet.daemon.master.jobs import object_output, placement, replication, shared_output, storing
 from cdcnet.daemon.master.jobs.entry import KeptParts, QueueEntry
 from cdcnet.daemon.master.jobs.placement import Placement
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.proto import messages
 from cdcnet.proto.job_records import Commit
+from cdcnet.sinks import unpack_sink
+from cdcnet.sinks.staged import ranges_by_file
+from cdcnet.sources import unpack_source
 from cdcnet.specs.dataset import Sending, StoredFile
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.records import FormatSpec, LongRecords, WrittenPart
+from cdcnet.specs.worker_files import Home
 
 
 class Repeat(NamedTuple):
@@ -56,6 +60,14 @@ class PartDelivery:
         assert self.entry.result_of_commit
         await self.entry.begin_commit(Commit(self.entry.result_of_commit(None), install=install))
         await shared_output.install(workers.links, install)
+
+    async def upload_from_workers(self) -> None:
+        job = self.order.job
+        homes = [Home(part.size, part.holders) for part in self._stored_parts()]
+        ranges = ranges_by_file(self.parts, unpack_sink(job.sink).parts)
+        stored = object_output.StoredOutput(self.format, self.order.attempt, homes, ranges)
+        source = unpack_source(job.source)
+        await object_output.write(self.entry, self.workers, job.sink, stored, source)
 
     async def keep_on_workers(self, folder: str) -> None:
         request, nodes = messages.KeepFolder(self.order.attempt, folder), self.order.nodes

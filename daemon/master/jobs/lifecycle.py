@@ -11,7 +11,7 @@ import trio
 from cdcnet.base.errors import BadRecordError, InputError, JobError, first_error
 from cdcnet.base.limits import CLIENT_RETURN_TIMEOUTS, MAX_JOB_RESTARTS
 from cdcnet.daemon.master.datasets.catalog import Catalog
-from cdcnet.daemon.master.jobs import shared_output
+from cdcnet.daemon.master.jobs import object_output, shared_output
 from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.queue import JobQueue
 from cdcnet.daemon.master.jobs.scheduler import Scheduler
@@ -179,6 +179,8 @@ class Lifecycle:
         entry.is_over = True
         await self._registry.await_workers(0)
         await shared_output.clear(self._registry, entry.order.request)
+        if state != "done":
+            await object_output.abort(entry, self._registry.links)
         await catalog.release(entry.id)
         if sealed:
             await catalog.reconcile()

@@ -50,11 +50,16 @@ class Put:
         workers, wanted = self._workers, self._wanted
         await self._entry.announce("place")
         placed = await self._source.place(self)
+        await workers.require_unchanged(self._source)
         contents = await storing.commit(self._entry, workers, self._catalog, wanted, placed)
         self.replicas, copies = int(placed.holds.sum()), int(placed.holds.sum(axis=1).min())
         zones = zones_spanned(placed.holds, contents.design.labels)
         problems = storing.shortfall(wanted.name, copies, wanted.copies)
         return summary(wanted.name, contents, copies, zones, problems)
+
+    @property
+    def nodes(self) -> Sequence[int]:
+        return self._workers.nodes
 
     async def is_readable_by_workers(self) -> bool:
         return await self._workers.can_all_read(self._source.packed())

@@ -150,7 +150,7 @@ class JobQueue:
         # These would keep all of the job's tables in a reference cycle.
         entry.later_writers, entry.result_of_commit = [], None
         dropped = {"order": None, "input": None, "commit": None, "replaceable": ()}
-        entry.change(state=state, result=result, seconds=entry.seconds, **dropped)
+        entry.change(state=state, result=result, uploads=(), seconds=entry.seconds, **dropped)
         if not entry.is_detached:  # No master resumes it without its client, so it need not wait.
             entry.finish(result)
         await entry.save()

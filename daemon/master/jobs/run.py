@@ -80,7 +80,8 @@ class Run:
         self._operation = open_operation(job)
         self._sink = unpack_sink(job.sink)
         self._copies = self._sink.copies_on(len(workers.hosts.workers))
-        self._size = unpack_source(job.source).size
+        self._source = unpack_source(job.source)
+        self._size = self._source.size
         guess = guess_profile(self._operation, self._size)
         self._chooser = PlanChooser(
             services.network_probe, job.settings, self._size, guess, self._copies
@@ -175,6 +176,7 @@ class Run:
             is_read_in_place=not plan.placed.files,
         )
         await workers.traffic.enter("output")
+        await workers.require_unchanged(self._source)
         await self._sink.deliver(delivery)
         return success
 

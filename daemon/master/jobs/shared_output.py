@@ -7,6 +7,7 @@ from cdcnet.base.tasks import gather
 from cdcnet.daemon.master.membership.registry import WorkerRegistry
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
+from cdcnet.proto.object_messages import CompleteUploads
 from cdcnet.sinks.shared import SharedSink
 
 
@@ -22,7 +23,9 @@ async def check(links: Mapping[int, Link], request: messages.CheckOutput) -> Non
     await gather(check_on, links.values())
 
 
-async def install(links: Mapping[int, Link], order: messages.InstallOutput) -> None:
+async def install(
+    links: Mapping[int, Link], order: messages.InstallOutput | CompleteUploads
+) -> None:
     """Any worker can do it, or find that it has been done."""
     for link in links.values():
         try:

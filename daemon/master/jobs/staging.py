@@ -128,6 +128,10 @@ class InputStaging:
 
     # The ways of placing.
 
+    @property
+    def nodes(self) -> Sequence[int]:
+        return self._workers.nodes
+
     async def is_readable_by_workers(self) -> bool:
         return await self._workers.can_all_read(self._job.source)
 

@@ -11,7 +11,7 @@ from cdcnet import schemes
 from cdcnet.base.errors import InputError
 from cdcnet.daemon.master.datasets.listing import summary
 from cdcnet.daemon.master.datasets.service import DatasetService
-from cdcnet.daemon.master.jobs import demand
+from cdcnet.daemon.master.jobs import demand, object_output, origins
 from cdcnet.daemon.master.jobs.choosing import PlanChooser
 from cdcnet.daemon.master.jobs.demand import Demand
 from cdcnet.daemon.master.jobs.entry import QueueEntry
@@ -28,10 +28,12 @@ from cdcnet.sinks import unpack_sink
 from cdcnet.sinks.base import Sink
 from cdcnet.sources import unpack_source
 from cdcnet.sources.base import Source
+from cdcnet.sources.dataset import DatasetSource
 from cdcnet.specs.dataset import Contents
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.fields import DATASET_PREFIX
 from cdcnet.specs.job import Job
+from cdcnet.specs.objects import StoredRange
 from cdcnet.specs.options import Settings
 from cdcnet.specs.profile import DataProfile
 
@@ -79,6 +81,8 @@ class Tasks:
                 return await self._job(request.job)
             case messages.Put():
                 return await self._put(request)
+            case messages.Export():
+                return self._export(request)
             case messages.Probe():
                 return Task("probe", self._probe, demand=demand.EXCLUSIVE)
         name, target = request.name, DATASET_PREFIX + request.name
@@ -138,6 +142,26 @@ class Tasks:
 
         needs = demand.for_copying(source.size)
         return Task(f"put {name}", work, DATASET_PREFIX + name, needs, source, is_put=True)
+
+    def _export(self, request: messages.Export) -> Task:
+        name, sink = request.name, unpack_sink(request.sink)
+
+        async def export(entry: QueueEntry, workers: JobWorkers) -> None:
+            contents = origins.find_version(self._catalog, name, request.folder)
+            _, homes = await origins.of_dataset(self._datasets.locator, workers, name, contents)
+            sizes = enumerate(contents.unpadded_sizes)
+            ranges = [StoredRange(n, 0, size) for n, size in sizes if request.part in (None, n)]
+            stored = object_output.StoredOutput(contents.format, contents.folder, homes, [ranges])
+            await object_output.write(entry, workers, request.sink, stored)
+
+        async def work(entry: QueueEntry, workers: JobWorkers) -> messages.Result:
+            entry.result_of_commit = lambda _: messages.Exported([])
+            await workers.retrying(partial(export, entry, workers))
+            return messages.Exported(workers.all_notes())
+
+        version = self._catalog.find_version(name, request.folder)
+        source = DatasetSource(version.size if version else 0, name, request.folder)
+        return Task(f"get {name}", work, sink.target, demand.for_copying(source.size), source, sink)
 
     async def _remove(self, name: str, entry: QueueEntry, workers: JobWorkers) -> messages.Result:
         if name not in self._catalog.damaged():

@@ -17,6 +17,8 @@ from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
 from cdcnet.net.link import Link, Reply
 from cdcnet.proto import messages
 from cdcnet.proto.messages import Message
+from cdcnet.proto.object_messages import RecheckSource
+from cdcnet.sources.base import Source
 from cdcnet.specs.design import Labels
 from cdcnet.specs.job import Packed
 
@@ -74,6 +76,10 @@ class JobWorkers:
     async def can_all_read(self, source: Packed) -> bool:
         answers = await self.ask(lambda _: messages.CheckSource(source), messages.Answer)
         return all(answer.yes for answer in answers.values())
+
+    async def require_unchanged(self, source: Source) -> None:
+        if source.is_fetched:
+            await self.links[self.nodes[0]].call(RecheckSource(source.packed()), messages.Done)
 
     async def retrying(self, step: Callable[[], Awaitable[Result]]) -> Result:
         """Run a step again, on the survivors, each time that a worker is lost or falls sick."""
