@@ -4,7 +4,7 @@ SOURCES := cdcnet daemon proto
 KERNELS := $(shell find $(SOURCES) -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 BUILD_INPUTS := setup.py pyproject.toml $(KERNELS)
 
-.PHONY: run test lint conda torch clean
+.PHONY: run test lint conda seaweedfs torch clean
 
 run: .venv/built
 	$(BIN)/cdcctl sort --scheme flcd --r 7 --local 16
@@ -40,6 +40,10 @@ conda:
 	cp -r $(SOURCES) deploy setup.py pyproject.toml README.md LICENSE build/conda/source
 	build/conda/bin/pip install --quiet 'build/conda/source[parquet]'
 	PYTHONDONTWRITEBYTECODE= build/conda/bin/python -P -c 'import cdcnet.daemon.worker.service'
+
+# The tests of S3 start this server.
+seaweedfs:
+	micromamba create --quiet --yes --prefix $(CURDIR)/build/seaweedfs --channel conda-forge seaweedfs
 
 # It is not in the `test` extra, as PyPI's build takes several GB. The import compiles it once, where
 # the tests' ranks would all do so at the same time.

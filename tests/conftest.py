@@ -1,14 +1,16 @@
 import os
 from contextlib import ExitStack
 from functools import cache
+from importlib.util import find_spec
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 import cdcnet
 
+import seaweed
 import stopping
-from harness import Daemons
+from harness import Daemons, eventually, skip_unless_ci
 
 SHARED_CLUSTERS = (
     "six",
@@ -21,6 +23,7 @@ SHARED_CLUSTERS = (
     "zoned",
     "owners",
     "stoppable",
+    "store",
 )
 
 settings.register_profile(
@@ -36,6 +39,11 @@ settings.load_profile("seeded")
 if "CDCNET_LAB_NETWORK" not in os.environ:
     for name in [name for name in os.environ if name.startswith("CDCNET_")]:
         del os.environ[name]
+
+# No test may reach AWS, or use the developer's keys. Nothing listens at this endpoint.
+for name in [name for name in os.environ if name.startswith("AWS_")]:
+    del os.environ[name]
+os.environ |= seaweed.settings("http://127.0.0.1:1")
 
 
 @pytest.fixture(autouse=True)
@@ -104,6 +112,28 @@ def dask(tmp_path_factory):
         local_directory=folder,
     ) as cluster:
         yield cluster
+
+
+@pytest.fixture(scope="session")
+def seaweed_server():
+    if not (seaweed.WEED and find_spec("boto3")):
+        skip_unless_ci("SeaweedFS or boto3 is not installed; run `make seaweedfs`")
+    with seaweed.running_store() as running, seaweed.Proxy(running) as running.proxy:
+        yield running
+
+
+@pytest.fixture
+def store(seaweed_server, monkeypatch):
+    """cdcnet reaches it through `store.proxy`. No test may leave an upload pending."""
+    for name, value in seaweed.settings(seaweed_server.proxy.endpoint).items():
+        monkeypatch.setenv(name, value)
+    seaweed_server.proxy.reset()
+    yield seaweed_server
+    seaweed_server.proxy.reset()
+    try:
+        eventually(lambda: not seaweed_server.pending(), 15)
+    finally:
+        seaweed_server.abort_all()
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -142,6 +142,15 @@ def test_the_dataset_example(code, four):
     assert Path("sorted.csv").read_text() == "item,price\ngin,3\ntea,12\n"
 
 
+@with_example("s3", "cdcctl sort")
+def test_the_s3_example(code, store):
+    store.put("s3://bucket/data/sales/1.csv", b"item,price\ntea,12\ngin,3\n")
+    shell(code)
+    assert store.get("s3://bucket/data/sorted.csv") == b"item,price\ngin,3\ntea,12\n"
+    parts = sorted(store.under("s3://bucket/data/shuffled/part-").values())
+    assert parts == [b"item,price\ngin,3\n", b"item,price\ntea,12\n"]
+
+
 @with_example("placement", "cdcctl put")
 def test_the_placement_example(code, four):
     Path("train.txt").write_text("a\nb\nc\n")

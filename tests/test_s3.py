@@ -1,0 +1,325 @@
+"""S3 from one process: names, formats, the rules for an output, and faults."""
+
+import gzip
+import io
+import os
+import random
+import signal
+import subprocess
+import threading
+from collections import Counter
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import cdcnet
+
+import seaweed
+from harness import BIN, cdcctl, cdcctl_json
+from seaweed import CUT_ANSWER, DROP, LOSE_ANSWER, Refusal
+
+MIB = 1 << 20
+
+
+def some_lines(count, seed=0, width=20):
+    generator = random.Random(seed)
+    return [generator.randbytes(width // 2).hex().encode() + b"\n" for _ in range(count)]
+
+
+def in_order(lines):
+    return b"".join(sorted(lines))
+
+
+def parts_of(objects):
+    assert objects.pop("_SUCCESS") == b""
+    assert all(name.startswith("part-0") for name in objects)
+    return b"".join(objects.values())
+
+
+@pytest.fixture
+def at(store):
+    return store.new_prefix()
+
+
+def test_every_format_goes_from_s3_to_s3(store, at):
+    numbers = np.random.default_rng(1).permutation(500)
+    npy, parquet = io.BytesIO(), io.BytesIO()
+    np.save(npy, numbers)
+    pq.write_table(pa.table({"n": numbers}), parquet)
+
+    def text(pattern, values):
+        return "".join(pattern % value for value in values).encode()
+
+    cases = {
+        "csv": (lambda values: b"n,x\n" + text("%d,a\n", values), "n:number"),
+        "jsonl": (lambda values: text('{"n": %d}\n', values), "n"),
+        "terasort": (lambda values: text("%010d" + "x" * 90, values), None),
+    }
+    for extension, (make, by) in cases.items():
+        source, output = store.put(f"{at}in.{extension}", make(numbers)), f"{at}out.{extension}"
+        report = cdcnet.sort(source, output, by=by)
+        assert store.get(output) == make(range(500))
+        assert report.network_bytes.total == 2 * len(make(numbers))
+    cdcnet.sort(store.put(f"{at}in.npy", npy.getvalue()), f"{at}out.npy")
+    assert np.load(io.BytesIO(store.get(f"{at}out.npy"))).tolist() == list(range(500))
+    cdcnet.sort(store.put(f"{at}in.parquet", parquet.getvalue()), f"{at}out.parquet", by="n")
+    table = pq.read_table(io.BytesIO(store.get(f"{at}out.parquet")))
+    assert table["n"].to_pylist() == list(range(500))
+    cdcnet.sort(store.put(f"{at}in.txt.gz", gzip.compress(b"b\na\n")), f"{at}out.txt.gz")
+    assert gzip.decompress(store.get(f"{at}out.txt.gz")) == b"a\nb\n"
+
+
+def test_the_commands_take_objects_beside_files(store, at, tmp_path):
+    lines = some_lines(100)
+    (tmp_path / "own.txt").write_bytes(b"".join(lines[:40]))
+    source = store.put(f"{at}in.txt", b"".join(lines[40:]))
+    assert cdcctl("sort", "own.txt", source).stdout == in_order(lines)
+    cdcctl("shuffle", "own.txt", source, "--seed", 3, "-o", f"{at}out.txt")
+    (tmp_path / "all.txt").write_bytes(b"".join(lines))
+    assert store.get(f"{at}out.txt") == cdcctl("shuffle", "all.txt", "--seed", 3).stdout
+    cdcctl("gen", f"{at}in.terasort", "--records", 50)
+    cdcctl("sort", f"{at}in.terasort", "-o", f"{at}parts", "--parts", 3)
+    assert list(store.under(f"{at}parts/")) == ["_SUCCESS", *(f"part-0000{n}" for n in range(3))]
+    # The parts have no extension, so their format comes from the marker.
+    before = cdcctl_json("validate", f"{at}in.terasort", code=1)
+    assert cdcctl_json("validate", f"{at}parts") == before | {"sorted": True, "records": 50}
+
+
+def test_a_prefix_is_read_as_a_folder_is(store, at):
+    names = [
+        "a b.txt",
+        "a+b.txt",
+        "a%20b.txt",
+        "a..b.txt",
+        "é/日本語.txt",
+        "a/z.txt",
+        "a?x=1&y#.txt",
+    ]
+    ignored = {"_SUCCESS": b"", ".hidden.txt": b"no\n", "_tmp/x.txt": b"no\n"}
+    markers = {"": b"", "marked/": b"", "old_$folder$": b"", "empty.txt": b""}
+    named = {name: f"0 {name}\n".encode() for name in names}
+    store.put_all({f"{at}in/{name}": data for name, data in (named | ignored | markers).items()})
+    store.put(f"{at}in2/other.txt", b"no\n")
+    # All keys are equal, so the output shows the order in which the objects were read.
+    expected = b"".join(named[name] for name in sorted(names, key=lambda name: name.split("/")))
+    for source in (f"{at}in/", f"{at}in"):
+        output = f"{at}é +%2F..x/ü?.txt"
+        cdcnet.sort(source, output, by="1")
+        assert store.get(output) == expected
+    for name, data in named.items():
+        cdcnet.sort(f"{at}in/{name}", output := io.BytesIO())
+        assert output.getvalue() == data
+
+
+def test_an_empty_object_gives_an_empty_one(store, at):
+    cdcnet.sort(store.put(f"{at}in.txt", b""), f"{at}out.txt")
+    assert store.get(f"{at}out.txt") == b""
+    cdcnet.sort(store.put(f"{at}one.txt", b"a\n"), f"{at}out/", parts=3)
+    assert list(store.under(f"{at}out/").values()) == [b"", b"a\n", b"", b""]
+
+
+def test_the_rules_of_a_folder_hold_for_a_prefix(store, at):
+    store.put_all(
+        {
+            f"{at}delta/_delta_log/0.json": b"{}",
+            f"{at}delta/day=1/a.csv": b"n\n1\n",
+            f"{at}hive/day=1/a.csv": b"n\n1\n",
+            f"{at}unfinished/_REPLACING": b"",
+            f"{at}unfinished/part-00000": b"a\n",
+            f"{at}empty/": b"",
+            f"{at}bad.csv": b"n\n1\nx\n",
+        }
+    )
+    kept = store.put(f"{at}kept.csv", b"n\n5\n")
+    for name, complaint in {
+        "delta/": "belongs to a Delta table",
+        "delta/day=1/": "belongs to a Delta table",
+        "hive/": "the column 'day' would be lost",
+        "unfinished/": "was not finished",
+        "empty/": "holds no files",
+        "missing": "no such object or prefix",
+        "bad.csv": f"{at}bad.csv, line 3",
+    }.items():
+        with pytest.raises(cdcnet.InputError, match=complaint):
+            cdcnet.sort(at + name, kept, format="csv", by="n:number")
+    assert store.get(kept) == b"n\n5\n"
+
+
+def test_a_prefix_is_replaced_unless_it_has_foreign_objects(store, at):
+    lines = some_lines(100)
+    source = store.put(f"{at}in.txt", b"".join(lines))
+    cdcnet.shuffle(source, f"{at}out/", parts=5, seed=1)
+    cdcnet.sort(source, f"{at}out", parts=2)
+    assert list(store.under(f"{at}out/")) == ["_SUCCESS", "part-00000", "part-00001"]
+    assert parts_of(store.under(f"{at}out/")) == in_order(lines)
+
+    store.put(f"{at}out/notes/mine.txt", b"mine")
+    before = store.under(f"{at}out/")
+    store.proxy.reset()
+    with pytest.raises(cdcnet.InputError, match=r"holds notes/mine\.txt"):
+        cdcnet.sort(source, f"{at}out/")
+    assert store.proxy.read_bytes() == 0
+    assert store.under(f"{at}out/") == before
+
+
+def test_an_output_may_replace_its_own_input(store, at):
+    lines = some_lines(100)
+    source = store.put(f"{at}in.txt", b"".join(lines))
+    cdcnet.shuffle(source, f"{at}parts/", parts=3, seed=1)
+    cdcnet.sort(source, source)
+    assert store.get(source) == in_order(lines)
+
+    before = store.under(f"{at}parts/")
+    store.proxy.fault = lambda request: (
+        Refusal(403, "AccessDenied")
+        if request.action == "complete" and "part-00001" in request.target
+        else None
+    )
+    with pytest.raises(cdcnet.InputError, match="access is denied"):
+        cdcnet.sort(f"{at}parts/", f"{at}parts/", parts=2)
+    assert store.under(f"{at}parts/") == before
+    store.proxy.reset()
+    cdcnet.sort(f"{at}parts/", f"{at}parts/", parts=2)
+    assert len(store.under(f"{at}parts/")) == 3
+    assert parts_of(store.under(f"{at}parts/")) == in_order(lines)
+
+
+def test_a_prefix_that_fails_amid_its_commit_is_not_taken_for_whole(store, at):
+    source = store.put(f"{at}in.txt", b"b\na\n")
+    cdcnet.sort(source, f"{at}old/", parts=2)
+    for name in ("new/", "old/"):
+        store.proxy.once("complete", lambda _: Refusal(403, "AccessDenied"))
+        with pytest.raises(cdcnet.InputError, match="access is denied"):
+            cdcnet.sort(source, at + name, parts=2)
+    assert store.under(f"{at}new/") == {}
+    assert "_SUCCESS" not in store.under(f"{at}old/")
+    with pytest.raises(cdcnet.InputError, match="not finished"):
+        cdcnet.sort(f"{at}old/")
+    cdcnet.sort(source, f"{at}old/")
+    assert store.under(f"{at}old/") == {"_SUCCESS": b"", "part-00000": b"a\nb\n"}
+
+
+@pytest.mark.parametrize("action", ["read", "part"])
+def test_an_object_that_changes_fails_the_job(store, at, action):
+    source = store.put(f"{at}in.txt", b"b\na\n")
+
+    def replace(request):
+        store.put(source, b"d\nc\n")
+
+    store.proxy.once(action, replace)
+    with pytest.raises(cdcnet.JobError, match=r"in\.txt changed during the job"):
+        cdcnet.sort(source, f"{at}out.txt")
+    assert list(store.under(at)) == ["in.txt"]
+
+
+def test_each_request_gets_past_each_fault(store, at):
+    lines = some_lines(17 * 1024, width=1024)
+    source = store.put(f"{at}in/a.txt", b"".join(lines))
+    faults = [
+        Refusal(503, "SlowDown"),
+        LOSE_ANSWER,
+        CUT_ANSWER,
+        Refusal(500, "InternalError"),
+        DROP,
+    ]
+    for output, pair in {"out.txt": faults[:2], "out/": faults[2:]}.items():
+        tries = Counter()
+
+        def fault(request, pair=pair, tries=tries):
+            tries[request.method, request.target] += 1
+            number = tries[request.method, request.target]
+            return pair[number - 1] if number <= len(pair) else None
+
+        store.proxy.reset()
+        store.proxy.fault = fault
+        cdcnet.sort(f"{at}in/" if output == "out/" else source, at + output)
+        assert len(store.proxy.requests) > 2 * len(tries)
+        assert not store.pending()
+        # A download that is cut goes on where it was.
+        assert store.proxy.read_bytes() < len(in_order(lines)) + MIB
+    assert store.get(f"{at}out.txt") == parts_of(store.under(f"{at}out/")) == in_order(lines)
+
+
+def test_retries_have_a_bound(store, at, monkeypatch):
+    source = store.put(f"{at}in.txt", b"b\na\n")
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "3")
+    store.proxy.fault = lambda one: Refusal(503, "SlowDown") if one.action == "part" else None
+    with pytest.raises(cdcnet.JobError, match="3 tries failed, the last with SlowDown"):
+        cdcnet.sort(source, f"{at}out.txt")
+    assert [one.action for one in store.proxy.requests].count("part") == 3
+    assert not store.pending()
+    assert list(store.under(at)) == ["in.txt"]
+
+
+def test_each_refusal_has_its_remedy_and_no_secret(store, at, monkeypatch):
+    source = store.put(f"{at}in.txt", b"b\na\n")
+
+    def fails(remedy, *arguments, fault=lambda _: None, **environment):
+        with monkeypatch.context() as patch:
+            for name, value in environment.items():
+                patch.setenv(name, value) if value else patch.delenv(name)
+            store.proxy.fault = fault
+            error = cdcctl("sort", *arguments, code=2).err
+        assert remedy in error
+        assert seaweed.SECRET not in error
+
+    fails("no such bucket", "s3://no-such-bucket/in.txt")
+    fails("set AWS_ACCESS_KEY_ID", source, AWS_SECRET_ACCESS_KEY=f"{seaweed.SECRET}-wrong")
+    fails("no credentials were found", source, AWS_ACCESS_KEY_ID="", AWS_SECRET_ACCESS_KEY="")
+    fails("no such profile", source, AWS_PROFILE="absent")
+    fails("settings are unusable", source, AWS_SESSION_TOKEN=f"{seaweed.SECRET}\nx")
+    fails("credentials go in", f"s3://client:{seaweed.SECRET}@bucket/in.txt")
+    fails("over 1024 bytes", source, "-o", at + "x" * 1024)
+    moved = Refusal(301, "PermanentRedirect", region="eu-west-3")
+    fails("set AWS_DEFAULT_REGION to eu-west-3", source, fault=lambda _: moved)
+    archived = Refusal(403, "InvalidObjectState")
+    fails("restore it", source, fault=lambda one: archived if one.action == "read" else None)
+    fails("answered Odd", source, fault=lambda _: Refusal(400, "Odd", seaweed.SECRET))
+    store.proxy.reset()
+    reader = seaweed.settings(store.proxy.endpoint, "reader")
+    fails("access is denied", source, "-o", f"{at}out.txt", **reader)
+    assert store.proxy.read_bytes() == 0
+
+
+def test_a_profile_gives_the_keys_and_the_endpoint(store, at, monkeypatch, tmp_path):
+    (tmp_path / "config").write_text(
+        f"[profile lake]\nendpoint_url = {store.proxy.endpoint}\naws_access_key_id = reader\n"
+        f"aws_secret_access_key = {seaweed.SECRET}-of-reader\n"
+    )
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_ENDPOINT_URL"):
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    monkeypatch.setenv("AWS_PROFILE", "lake")
+    # Should the profile be passed over, there are no keys, and so no request is sent anywhere.
+    assert cdcctl("sort", store.put(f"{at}in.txt", b"b\na\n")).out == "a\nb\n"
+    assert {one.user for one in store.proxy.requests} == {"reader"}
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_upload_is_aborted(store, at, number):
+    source, is_uploading = store.put(f"{at}in.txt", b"b\na\n"), threading.Event()
+
+    def stall(request):
+        if request.action == "part":
+            is_uploading.set()
+            return Refusal(503, "SlowDown")
+        return None
+
+    store.proxy.fault = stall
+    command = [BIN / "cdcctl", "sort", source, "-o", f"{at}out.txt"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
+        assert is_uploading.wait(60)
+        assert len(store.pending()) == 1
+        process.send_signal(number)
+        assert b"Traceback" not in process.communicate(timeout=30)[1]
+    assert process.returncode == 130
+    assert not store.pending()
+    assert list(store.under(at)) == ["in.txt"]
+
+
+def test_without_boto3_the_extra_is_named(tmp_path):
+    (tmp_path / "boto3.py").write_text("raise ImportError")
+    env = os.environ | {"PYTHONPATH": str(tmp_path)}
+    assert "cdcnet[s3]" in cdcctl("sort", "s3://bucket/in.txt", code=2, env=env).err
