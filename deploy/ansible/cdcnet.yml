@@ -12,6 +12,7 @@
     key: "{{ [here, cdcnet_key | default('cluster.pem')] | path_join }}"
     rate: "{{ cdcnet_rate | default('') }}"
     shares: "{{ cdcnet_shares | default([]) }}"
+    shared_folders: "{{ shares | reject('match', 's3://') | list }}"
   tasks:
     - name: Look for caps from an earlier run
       ansible.builtin.find:

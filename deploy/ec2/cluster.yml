@@ -30,8 +30,61 @@ Parameters:
   Image:
     Type: AWS::SSM::Parameter::Value<AWS::EC2::Image::Id>
     Default: /aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
+  S3Bucket:
+    Type: String
+    Default: ""
+    Description: The bucket of the two prefixes. Without one, the hosts get no role.
+    AllowedPattern: ^([a-z0-9][a-z0-9.-]{2,62})?$
+  S3ReadPrefix:
+    Type: String
+    Default: input/
+    Description: The hosts may read under this prefix. It ends in a slash.
+    AllowedPattern: ^[^*?$/][^*?$]*/$
+  S3WritePrefix:
+    Type: String
+    Default: output/
+    Description: The hosts may read, write and delete under this prefix. It ends in a slash.
+    AllowedPattern: ^[^*?$/][^*?$]*/$
+
+Conditions:
+  UsesS3: !Not [!Equals [!Ref S3Bucket, ""]]
 
 Resources:
+  HostRole:
+    Type: AWS::IAM::Role
+    Condition: UsesS3
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action: sts:AssumeRole
+            Principal:
+              Service: ec2.amazonaws.com
+      Policies:
+        - PolicyName: named-prefixes
+          PolicyDocument:
+            Version: "2012-10-17"
+            Statement:
+              - Effect: Allow
+                Action: s3:ListBucket
+                Resource: !Sub arn:${AWS::Partition}:s3:::${S3Bucket}
+                Condition:
+                  StringLike:
+                    s3:prefix: [!Sub "${S3ReadPrefix}*", !Sub "${S3WritePrefix}*"]
+              - Effect: Allow
+                Action: s3:GetObject
+                Resource: !Sub arn:${AWS::Partition}:s3:::${S3Bucket}/${S3ReadPrefix}*
+              - Effect: Allow
+                Action: [s3:GetObject, s3:PutObject, s3:DeleteObject, s3:AbortMultipartUpload]
+                Resource: !Sub arn:${AWS::Partition}:s3:::${S3Bucket}/${S3WritePrefix}*
+
+  HostProfile:
+    Type: AWS::IAM::InstanceProfile
+    Condition: UsesS3
+    Properties:
+      Roles: [!Ref HostRole]
+
   ClusterGroup:
     Type: AWS::EC2::SecurityGroup
     Properties:
@@ -77,6 +130,7 @@ Resources:
         InstanceType: !Ref InstanceType
         KeyName: !Ref KeyName
         SecurityGroupIds: [!GetAtt ClusterGroup.GroupId]
+        IamInstanceProfile: !If [UsesS3, {Arn: !GetAtt HostProfile.Arn}, !Ref AWS::NoValue]
         MetadataOptions:
           HttpTokens: required
         BlockDeviceMappings:
