@@ -5,6 +5,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
+import yaml
 
 from harness import BIN, cdcctl, skip_unless_ci
 
@@ -66,3 +67,21 @@ def test_the_playbook_installs_the_extras_and_the_jobs_that_it_is_given():
     subprocess.run(["sh", "-c", command], check=True)
     code = "import cdcnet, pyarrow, matplotlib, my_jobs"
     assert subprocess.run(["bin/python", "-I", "-c", code]).returncode == 0
+
+
+def test_the_role_of_the_hosts_has_only_the_named_prefixes():
+    cdcctl("deploy-files", "files")
+    template = yaml.load(Path("files/ec2/cluster.yml").read_text(), yaml.BaseLoader)
+    (policy,) = template["Resources"]["HostRole"]["Properties"]["Policies"]
+    listing, *others = policy["PolicyDocument"]["Statement"]
+    assert listing["Action"] == "s3:ListBucket"
+    prefixes = ["${S3ReadPrefix}*", "${S3WritePrefix}*"]
+    assert listing["Condition"] == {"StringLike": {"s3:prefix": prefixes}}
+    allowed = {one["Resource"].partition("${S3Bucket}/")[2]: one["Action"] for one in others}
+    assert list(allowed) == prefixes
+    assert allowed["${S3ReadPrefix}*"] == "s3:GetObject"
+    # An empty prefix, or one with no slash at its end, would open its neighbours too.
+    for name in ("S3ReadPrefix", "S3WritePrefix"):
+        pattern = template["Parameters"][name]["AllowedPattern"]
+        names = ["", "/", "data", "data/", "*/", "a/b/"]
+        assert [name for name in names if re.match(pattern, name)] == ["data/", "a/b/"]

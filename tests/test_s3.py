@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import cdcnet
+from cdcnet.daemon.main import main as cdcnetd
 
 import seaweed
 from harness import BIN, cdcctl, cdcctl_json
@@ -323,3 +324,9 @@ def test_without_boto3_the_extra_is_named(tmp_path):
     (tmp_path / "boto3.py").write_text("raise ImportError")
     env = os.environ | {"PYTHONPATH": str(tmp_path)}
     assert "cdcnet[s3]" in cdcctl("sort", "s3://bucket/in.txt", code=2, env=env).err
+
+
+def test_the_variable_for_shares_takes_prefixes_between_folders(tmp_path, monkeypatch):
+    monkeypatch.setenv("CDCNET_SHARE", f"s3://a/b:{tmp_path}:s3://c")
+    context = cdcnetd.make_context("cdcnetd", [], resilient_parsing=True)
+    assert context.params["share"] == ("s3://a/b", tmp_path, "s3://c")

@@ -23,8 +23,8 @@ _TAIL_BYTES = 8
 _SCHEMA, _ROWS, _ROW_GROUPS = 2, 3, 4  # These are fields of FileMetaData.
 _COLUMNS, _GROUP_ROWS, _GROUP_OFFSET, _ORDINAL = 1, 3, 5, 7  # These are fields of RowGroup.
 _CHUNK_OFFSET, _CHUNK_FACTS = 2, 3  # These are fields of ColumnChunk.
-_CODEC, _PLAIN_BYTES, _PAGE_OFFSETS = 4, 6, (9, 10, 11)  # These are fields of ColumnMetaData.
-_STORED_BYTES = 7  # So is this.
+# These are fields of ColumnMetaData.
+_CODEC, _PLAIN_BYTES, _STORED_BYTES, _PAGE_OFFSETS = 4, 6, 7, (9, 10, 11)
 _CODECS = {0: "none", 2: "gzip", 4: "brotli", 5: "lz4", 6: "zstd", 7: "lz4"}
 USUAL_CODEC = "snappy"
 
