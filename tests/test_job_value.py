@@ -31,6 +31,7 @@ class Storing:
     def __init__(self, cluster):
         self.datasets = cluster._runner.datasets
         self.worker_disks = cluster._runner.worker_disks
+        self.live_workers = cluster._runner.live_workers
         self.await_writers = cluster._runner.await_writers
 
     def run(self, job, *_):

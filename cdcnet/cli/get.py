@@ -17,7 +17,7 @@ from cdcnet.cli.clusters import open_cluster
 def command(
     name: str, file: str | None, output: str | None, part: int | None, **given: Any
 ) -> None:
-    """Write a dataset to FILE, which may be s3://BUCKET/KEY, or to stdout."""
+    """Write a dataset to FILE, to S3 or to stdout."""
     if file and output:
         raise InputError("give either FILE or -o")
     target = file or output or "-"
