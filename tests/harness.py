@@ -110,6 +110,11 @@ def once_at(stage, action):
     return on_progress
 
 
+def exhaustive(*values):
+    """A case that is close to one of its neighbours, and so runs only with -m exhaustive."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
 def skip_unless_ci(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 

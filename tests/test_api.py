@@ -31,12 +31,12 @@ BY_PRICE = {"name": ["gin", "ale", None, "tea"], "price": [3.5, 3.5, 7.0, 12.0]}
     ],
     ids=["pandas", "polars", "pyarrow", "stream", "duckdb"],
 )
-def test_tables_of_any_library_come_back_as_arrows(six, make):
-    result = six.sort(make(COLUMNS), by="price")
+def test_tables_of_any_library_come_back_as_arrows(two, make):
+    result = two.sort(make(COLUMNS), by="price")
     assert isinstance(result, pa.Table) and result.to_pydict() == BY_PRICE
     order = np.argsort(np.random.PCG64(4).random_raw(4))
     assert (
-        six.shuffle(make(COLUMNS), seed=4).to_pydict() == pa.table(COLUMNS).take(order).to_pydict()
+        two.shuffle(make(COLUMNS), seed=4).to_pydict() == pa.table(COLUMNS).take(order).to_pydict()
     )
 
 

@@ -44,7 +44,7 @@ def sort_csv(cluster, data, **arguments):
     st.booleans(),
     st.sampled_from(",;\t"),
 )
-def test_csv_matches_python(six, rows, first_down, second_down, delimiter):
+def test_csv_matches_python(two, rows, first_down, second_down, delimiter):
     header = [("name", "size", "note")]
     by = ["name" + ":desc" * first_down, "2:number" + ":desc" * second_down]
     filled = [
@@ -53,7 +53,7 @@ def test_csv_matches_python(six, rows, first_down, second_down, delimiter):
         if written([row], delimiter=delimiter).strip(b" \r\n" + delimiter.encode())
     ]
     expected = by_python(filled, [(0, str, first_down), (1, Decimal, second_down)])
-    assert sort_csv(six, written(header + rows, delimiter=delimiter), by=by) == written(
+    assert sort_csv(two, written(header + rows, delimiter=delimiter), by=by) == written(
         header + expected, delimiter=delimiter
     )
 
@@ -103,14 +103,14 @@ SAVED = {
 
 
 @pytest.mark.parametrize("form", SAVED)
-def test_files_as_people_save_them(six, form):
+def test_files_as_people_save_them(two, form):
     join, encoding = SAVED[form]
 
     def saved(*order):
         return join(["item,price,day", *(ROWS[index] for index in order)]).encode(encoding)
 
-    assert sort_csv(six, saved(0, 1, 2), by="price:number") == saved(1, 2, 0)
-    assert sort_csv(six, saved(0, 1, 2), by="3:date") == saved(2, 1, 0)
+    assert sort_csv(two, saved(0, 1, 2), by="price:number") == saved(1, 2, 0)
+    assert sort_csv(two, saved(0, 1, 2), by="3:date") == saved(2, 1, 0)
 
 
 def test_blank_rows_empty_files_and_no_header(six):

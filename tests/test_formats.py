@@ -11,7 +11,7 @@ import pytest
 import cdcnet
 
 import oracle
-from harness import sort_bytes
+from harness import exhaustive, sort_bytes
 
 RANDOM = np.random.default_rng(0)
 TEXTS = {
@@ -24,6 +24,7 @@ TEXTS = {
     "long common prefixes": lambda: b"".join(
         b"x" * RANDOM.integers(4990, 5010) + b"%d\n" % (n % 7) for n in range(900)
     ),
+    "a line of 2 MB": lambda: b"z\nm\n" + b"m" * 2_000_000 + b"\na\nmm\n",
     "a line of 10 MB": lambda: b"z\nm\n" + b"m" * 10_000_000 + b"\na\nmm\n",
     "the standard library": lambda: b"".join(
         p.read_bytes() for p in sorted(Path(sysconfig.get_path("stdlib")).glob("*.py"))
@@ -31,7 +32,7 @@ TEXTS = {
 }
 
 
-@pytest.mark.parametrize("name", TEXTS)
+@pytest.mark.parametrize("name", [exhaustive(one) if "10 MB" in one else one for one in TEXTS])
 def test_lines_match_gnu_sort(six, name):
     Path("in.txt").write_bytes(TEXTS[name]())
     assert sort_bytes(six, "in.txt", r=3)[0] == oracle.gnu_sort("in.txt")
@@ -108,9 +109,9 @@ def values_of(dtype):
         ">m8[ns]",
     ],
 )
-def test_arrays_match_numpy(six, dtype):
+def test_arrays_match_numpy(two, dtype):
     array = values_of(dtype)
-    result = six.sort(array)
+    result = two.sort(array)
     assert (result.dtype, result.tobytes()) == (
         array.dtype,
         array[np.argsort(array, kind="stable")].tobytes(),

@@ -12,7 +12,17 @@ import pytest
 
 import cdcnet
 
-from harness import Daemons, cdcctl, cdcctl_json, eventually, get, is_whole, once_at, sort_bytes
+from harness import (
+    Daemons,
+    cdcctl,
+    cdcctl_json,
+    eventually,
+    exhaustive,
+    get,
+    is_whole,
+    once_at,
+    sort_bytes,
+)
 
 WORKERS = range(1, 5)
 
@@ -50,7 +60,12 @@ def lines_of(node, count):
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"r": 2}, {"scheme": "lmya", "r": 3, "transport": "hub"}, {"scheme": "kr", "r": 2}],
+    [
+        {},
+        {"r": 2},
+        {"scheme": "lmya", "r": 3, "transport": "hub"},
+        exhaustive({"scheme": "kr", "r": 2}),
+    ],
 )
 def test_the_order_is_by_worker_then_by_pattern_then_by_name(owners, settings):
     """The workers have very different amounts, one has none, and a last line has no end."""

@@ -19,7 +19,7 @@ import cdcnet
 from cdcnet.engine import _sort
 
 import oracle
-from harness import BIN, cdcctl, cdcctl_json, eventually, sort_bytes
+from harness import BIN, cdcctl, cdcctl_json, eventually, exhaustive, sort_bytes
 
 # It fails the command on what a job in one process must not do. Only a file output starts a
 # process: the shell that removes its staging folder after a crash.
@@ -243,7 +243,7 @@ def test_columns_that_pyarrow_cannot_take_keep_their_types_and_values():
         assert result.to_pylist() == sorted(table.to_pylist(), key=lambda row: row["key"])
 
 
-@pytest.mark.parametrize("library", [pa.table, pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize("library", [exhaustive(pa.table), pd.DataFrame, pl.DataFrame])
 def test_a_large_table_gets_pandas_stable_order_in_one_process_and_on_a_cluster(six, library):
     pick = np.random.default_rng(0)
     names = np.array(["", "a", "ab", "b" * 300])[pick.integers(0, 4, 150_000)].tolist()
@@ -255,7 +255,7 @@ def test_a_large_table_gets_pandas_stable_order_in_one_process_and_on_a_cluster(
     assert firsts["row"].to_pylist() == expected.drop_duplicates(["name", "size"])["row"].tolist()
 
 
-@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize("threads", [1, exhaustive(2), 5])
 @pytest.mark.parametrize("columns", [1, 6])
 def test_one_large_row_group_gives_the_same_rows_on_any_threads(threads, columns):
     rows = np.arange(700_000)

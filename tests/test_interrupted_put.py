@@ -9,7 +9,7 @@ import pytest
 
 import cdcnet
 
-from harness import get
+from harness import exhaustive, get
 from stopping import held_at, is_tidy
 
 _pick = random.Random(1)
@@ -41,8 +41,17 @@ def put_again(daemons, source, data, **arguments):
     return report.network_bytes.total
 
 
-@pytest.mark.parametrize("transport", ["fanout", "hub"])
-@pytest.mark.parametrize("source", ["in.kv16", "in.txt", "cdc:stored"])
+@pytest.mark.parametrize(
+    ("source", "transport"),
+    [
+        ("in.kv16", "fanout"),
+        ("in.txt", "hub"),
+        ("cdc:stored", "fanout"),
+        exhaustive("in.kv16", "hub"),
+        exhaustive("in.txt", "fanout"),
+        exhaustive("cdc:stored", "hub"),
+    ],
+)
 def test_only_the_rest_is_sent(stoppable, source, transport):
     data = BYTES if source == "in.kv16" else TEXT
     design = {"scheme": "lmya", "r": 3 if source == "cdc:stored" else 2, "transport": transport}

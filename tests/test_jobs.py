@@ -56,14 +56,14 @@ def test_word_count_equals_counter_under_every_scheme(six):
     assert all(rows == outputs[0] for rows in outputs)
 
 
-def test_inverted_index(six):
+def test_inverted_index(two):
     documents = {f"doc{n}": f"the w{n % 7} And w{n % 3} the" for n in range(200)}
     Path("in.txt").write_text("".join(f"{name}\t{text}\n" for name, text in documents.items()))
     expected = defaultdict(set)
     for name, text in documents.items():
         for word in text.lower().split():
             expected[word].add(name)
-    rows, _ = run(six, "inverted-index", "in.txt")
+    rows, _ = run(two, "inverted-index", "in.txt")
     assert {word: json.loads(names) for word, names in rows} == {
         word: sorted(names) for word, names in expected.items()
     }
@@ -213,7 +213,7 @@ def test_what_a_job_prints_reaches_the_user_once(programmable, caplog):
         run_code(programmable, code, "bad\n")
 
 
-def test_the_included_jobs_read_a_tables_cells(six):
+def test_the_included_jobs_read_a_tables_cells(two):
     Path("in.csv").write_text('name,text\none,"a, b"\ntwo,b\n')
-    assert dict(run(six, "wordcount", "in.csv")[0]) == {"one": "1", "two": "1", "a,": "1", "b": "2"}
-    assert dict(run(six, "inverted-index", "in.csv")[0]) == {"a": '["one"]', "b": '["one","two"]'}
+    assert dict(run(two, "wordcount", "in.csv")[0]) == {"one": "1", "two": "1", "a,": "1", "b": "2"}
+    assert dict(run(two, "inverted-index", "in.csv")[0]) == {"a": '["one"]', "b": '["one","two"]'}

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import Daemons, cdcctl, eventually, get
+from harness import Daemons, cdcctl, eventually, exhaustive, get
 from storing import NEW, OLD, copies, put, snapshot, stored_bytes
 
 GATHERED_S = 5.5  # By then, a master has stopped waiting for its workers.
@@ -39,7 +39,7 @@ def refusal_of(daemons, node):
 
 @pytest.mark.parametrize(
     ("node", "workers", "shares_the_key"),
-    [(1, 2, False), (1, 1, False), (0, 2, False), (1, 2, True)],
+    [exhaustive(1, 2, False), (1, 1, False), (0, 2, False), (1, 2, True)],
     ids=["as a worker", "as the only worker", "as the master", "under the same key"],
 )
 def test_a_lent_folder_is_refused_by_a_new_cluster(three, node, workers, shares_the_key):
@@ -90,7 +90,9 @@ def test_a_folder_from_a_copy_of_the_cluster_is_refused(three, node):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("key", [None, "cluster.pem"], ids=["its own key", "the same key"])
+@pytest.mark.parametrize(
+    "key", [exhaustive(None), "cluster.pem"], ids=["its own key", "the same key"]
+)
 def test_a_stranger_that_reaches_an_empty_master_first_is_refused(three, key):
     put(three, "x", OLD, r=2)
     with another_cluster(3, key) as other:

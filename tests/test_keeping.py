@@ -15,6 +15,7 @@ from harness import (
     cdcctl,
     cdcctl_json,
     eventually,
+    exhaustive,
     get,
     run_command,
     sort_bytes,
@@ -85,7 +86,13 @@ def test_versions_of_unknown_order_are_both_kept(tmp_path, others_are_empty):
 
 @pytest.mark.parametrize(
     "nodes",
-    [(0, 3, 1, 2), (0, 1, 3), (0, None, 1, 2, 3), (0, 1, None, 3), (2, 1, 0, 3)],
+    [
+        (0, 3, 1, 2),
+        exhaustive((0, 1, 3)),
+        exhaustive((0, None, 1, 2, 3)),
+        (0, 1, None, 3),
+        (2, 1, 0, 3),
+    ],
     ids=["reorder", "retire", "add", "replace", "another master"],
 )
 def test_hosts_come_and_go(three, nodes):
@@ -231,7 +238,7 @@ def test_a_get_that_overlaps_a_put_gets_the_new_version_if_it_has_lost_its_pin(t
     assert get(three.cluster, "x") == NEW
 
 
-@pytest.mark.parametrize("name", ["in.txt", "in.csv"])
+@pytest.mark.parametrize("name", ["in.txt", exhaustive("in.csv")])
 def test_put_refuses_a_line_that_sort_would(four, name):
     Path(name).write_bytes(b"a\nb\n" + b"x" * (16 << 20) + b"\nc\n")
     with pytest.raises(cdcnet.InputError, match=r"line 3: .* 16 MiB"):

@@ -16,7 +16,16 @@ from cdcnet.lab.launch import unshare_command
 from cdcnet.lab.network import TC_SCRIPT
 
 import oracle
-from harness import BIN, ROOT, are_gone, cdcctl, eventually, require_modules, require_namespaces
+from harness import (
+    BIN,
+    ROOT,
+    are_gone,
+    cdcctl,
+    eventually,
+    exhaustive,
+    require_modules,
+    require_namespaces,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -49,9 +58,7 @@ def run_inside(lab_flags, *selection):
 
 @pytest.mark.long
 @pytest.mark.timeout(500)
-@pytest.mark.parametrize(
-    "cases", ["not exhaustive", pytest.param("exhaustive", marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.parametrize("cases", ["not exhaustive", exhaustive("exhaustive")])
 def test_recovery(cases):
     flags = ["--rate", "1gbit", "--timeout", 1.5]
     assert " passed" in run_inside(flags, "test_recovery.py", "-m", cases)

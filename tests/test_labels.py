@@ -8,7 +8,7 @@ import pytest
 import cdcnet
 
 import oracle
-from harness import Daemons, cdcctl, cdcctl_json, get, sort_bytes
+from harness import Daemons, cdcctl, cdcctl_json, exhaustive, get, sort_bytes
 
 DATA = oracle.random_kv16(300_000)
 SORTED = oracle.sorted_kv16(DATA)
@@ -70,7 +70,7 @@ def test_what_crosses_zones(zoned, settings, crossing):
     assert report.cross_zone_bytes / len(DATA) == pytest.approx(crossing, rel=0.05, abs=0.001)
 
 
-@pytest.mark.parametrize("living", ZONES)
+@pytest.mark.parametrize("living", [*list(ZONES)[:1], *map(exhaustive, list(ZONES)[1:])])
 def test_a_dataset_and_an_output_outlive_any_two_zones(zoned, living):
     cluster = zoned.cluster
     remove_all(cluster)

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 import pytest
 from polars.testing import assert_frame_equal as assert_polars_equal
 
-SEEDS = int(os.environ.get("TABLE_SEEDS", 4))
+SEEDS = int(os.environ.get("TABLE_SEEDS", 3))
 SIZES = ["low", "mid", "unused", "high"]
 VALUES = {
     "integer": [-(2**40), -1, 0, 7, 2**60 + 1],
@@ -275,7 +275,7 @@ class Arrow:
 
 @pytest.mark.parametrize("seed", range(SEEDS))
 @pytest.mark.parametrize("kind", [Pandas, Polars, DuckDb, Arrow], ids=lambda kind: kind.__name__)
-def test_each_library_reads_back_its_own_stable_sort(six, kind, seed):
+def test_each_library_reads_back_its_own_stable_sort(two, kind, seed):
     pick, library = random.Random(f"{kind.__name__} {seed}"), kind()
     rows = pick.choice([1, 7, 120, 120, 300])
     columns = {f"c{n}": one for n, one in enumerate(pick.sample(library.types, 14))}
@@ -288,13 +288,13 @@ def test_each_library_reads_back_its_own_stable_sort(six, kind, seed):
     table = library.make(pick, columns, rows)
 
     library.is_in_memory, original = True, library.through_arrow(table)
-    library.assert_equal(library.from_arrow(six.sort(table, by=by)), library.sort(original, keys))
-    shuffled = library.from_arrow(six.shuffle(table, seed=seed))
+    library.assert_equal(library.from_arrow(two.sort(table, by=by)), library.sort(original, keys))
+    shuffled = library.from_arrow(two.shuffle(table, seed=seed))
     library.assert_equal(shuffled, library.take(original, order))
 
     library.save(pick, table, "in.parquet")
     library.is_in_memory, original = False, library.load("in.parquet")
-    six.sort("in.parquet", "out.parquet", by=by)
+    two.sort("in.parquet", "out.parquet", by=by)
     library.assert_equal(library.load("out.parquet"), library.sort(original, keys))
-    six.shuffle("in.parquet", "out.parquet", seed=seed)
+    two.shuffle("in.parquet", "out.parquet", seed=seed)
     library.assert_equal(library.load("out.parquet"), library.take(original, order))

@@ -9,6 +9,8 @@ from medium import DATAGRAM_BYTES, KEY, Medium, deliver, endpoint, ring_groups
 from cdcnet.base.errors import MulticastError
 from cdcnet.proto._bursts import Sealer
 
+from harness import exhaustive
+
 
 @pytest.mark.parametrize("seed", range(12))
 def test_every_message_arrives_once_under_loss_duplication_and_reordering(seed):
@@ -27,12 +29,12 @@ def test_every_message_arrives_once_under_loss_duplication_and_reordering(seed):
     (16, 7, "shared", 10, 0.02, 0, 1.35),
     (16, 7, "shared", 10, 0.5, 0, 1.25),
     (16, 7, "shared", 10, 0.1, 0.01, 1.3),
-    pytest.param(16, 4, "shared", 40, 0.01, 0, 1.3, marks=pytest.mark.exhaustive),
-    pytest.param(16, 7, "uplink", 1, 0.1, 0, 1.3, marks=pytest.mark.exhaustive),
-    pytest.param(32, 4, "shared", 5, 0.1, 0, 1.3, marks=pytest.mark.exhaustive),
+    exhaustive(16, 4, "shared", 40, 0.01, 0, 1.3),
+    exhaustive(16, 7, "uplink", 1, 0.1, 0, 1.3),
+    exhaustive(32, 4, "shared", 5, 0.1, 0, 1.3),
     (4, 3, "shared", 1, 0.1, 0, 1.25),
     (4, 3, "shared", 16, 0.1, 0.05, 1.5),
-    pytest.param(4, 3, "shared", 100, 0.1, 0, 1.25, marks=pytest.mark.exhaustive),
+    exhaustive(4, 3, "shared", 100, 0.1, 0, 1.25),
 ])  # fmt: skip
 def test_senders_find_the_rate_of_the_link(workers, group, network, mbit, queue_s, loss, slack):
     """Headers alone are 6% of the bytes."""

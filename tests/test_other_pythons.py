@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pytest
 
-from harness import ROOT, cdcctl, skip_unless_ci
+from harness import ROOT, cdcctl, exhaustive, skip_unless_ci
 
 CONDA_BIN = ROOT / "build/conda/bin"
 BARE = {"env": os.environ | {"PYTHONPATH": str(ROOT / "tests/extensions/bare_python")}}
@@ -23,9 +24,13 @@ def under_conda(*arguments):
     return json.loads(done.stdout)
 
 
-def test_the_main_job_runs_under_conda_forges_python():
-    report = under_conda("sort", "--scheme", "flcd", "--r", "7")
-    assert (report["records"], report["r"], report["verified"]) == (12_000_000, 7, True)
+@pytest.mark.parametrize(
+    ("r", "flags", "records"),
+    [(2, ["--local", "4", "--size", "16MB"], 1_000_000), exhaustive(7, [], 12_000_000)],
+)
+def test_the_main_job_runs_under_conda_forges_python(r, flags, records):
+    report = under_conda("sort", "--scheme", "flcd", "--r", str(r), *flags)
+    assert (report["records"], report["r"], report["verified"]) == (records, r, True)
 
 
 def test_parquet_is_sorted_under_conda_forges_python():

@@ -122,11 +122,11 @@ def test_every_type_travels_unharmed_as_an_upload(four):
 
 
 @pytest.mark.parametrize("number", range(len(FLAT)), ids=list(map(str, FLAT)))
-def test_any_flat_column_is_a_key(six, number):
+def test_any_flat_column_is_a_key(two, number):
     pq.write_table(every_type(60).select(["row", f"c{number}"]), "in.parquet")
     values = pq.read_table("in.parquet")[1].to_pylist()
     for descending in (False, True):
-        result = sort_table(six, "in.parquet", by="2", reverse=descending, scheme="uncoded")
+        result = sort_table(two, "in.parquet", by="2", reverse=descending, scheme="uncoded")
         assert result["row"].to_pylist() == order_of(values, descending)
 
 

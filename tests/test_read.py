@@ -17,7 +17,7 @@ import pytest
 import cdcnet
 from cdcnet.client import checked_file
 
-from harness import cdcctl, cdcctl_json, eventually
+from harness import cdcctl, cdcctl_json, eventually, exhaustive
 from storing import NEW, OLD, put, put_array
 
 IMAGES = np.random.default_rng(0).integers(0, 4, (9001, 3, 10, 10)).astype("<f4")
@@ -179,7 +179,7 @@ def damage(path, position):
         file.write(b"damage")
 
 
-@pytest.mark.parametrize("when", ["before", "meanwhile"])
+@pytest.mark.parametrize("when", [exhaustive("before"), "meanwhile"])
 def test_no_damaged_byte_is_given_out(three, way, when, caplog):
     rows = np.arange(6_000_000)
     put_array(three.cluster, "rows", rows, scheme="lmya", r=2, compress="none")

@@ -191,11 +191,11 @@ def ended(rows):
 
 
 @pytest.mark.parametrize("case", READABLE)
-def test_a_readable_file_comes_out_in_order(six, case):
+def test_a_readable_file_comes_out_in_order(two, case):
     name, top, rows, arguments, order = READABLE[case]
     Path(name).write_text(top + ended(rows))
     expected = top + ended(rows[index] for index in order)
-    assert sort_bytes(six, name, **arguments)[0].decode() == expected
+    assert sort_bytes(two, name, **arguments)[0].decode() == expected
 
 
 @pytest.mark.parametrize(("text", "arguments", "message"), [
@@ -207,10 +207,10 @@ def test_a_readable_file_comes_out_in_order(six, case):
     ("k,price\na,1\n", {"by": "price:num"}, "no type 'num'.*text, number, date, time or natural"),
     ("k,v\na,1\n", {"no_header": True, "header_row": 1}, "contradict"),
 ])  # fmt: skip
-def test_a_file_with_two_readings_or_none_is_refused(six, text, arguments, message):
+def test_a_file_with_two_readings_or_none_is_refused(two, text, arguments, message):
     Path("a.csv").write_text(text)
     with pytest.raises(cdcnet.InputError, match=message):
-        six.sort("a.csv", "out.csv", **arguments)
+        two.sort("a.csv", "out.csv", **arguments)
     assert os.listdir() == ["a.csv"]
 
 
@@ -238,11 +238,11 @@ def test_the_order_of_the_files_does_not_change_their_reading(six):
     (["x;01/02/2024", "y;02/01/2024"], "z;13/01/2024", "2:date", "yzx"),
     (["x;01/02/2024", "y;02/01/2024"], "z;01/13/2024", "2:date", "xzy"),
 ])  # fmt: skip
-def test_the_last_row_of_many_settles_the_reading(six, usual, last, by, order):
+def test_the_last_row_of_many_settles_the_reading(two, usual, last, by, order):
     rows = [row + ";" + "." * 100 for row in usual] * 25_000 + [last + ";."]
     Path("a.csv").write_text("k;v;filler\n" + ended(rows))
     expected = "k;v;filler\n" + ended(sorted(rows, key=lambda row: order.index(row[0])))
-    assert sort_bytes(six, "a.csv", by=by)[0] == expected.encode()
+    assert sort_bytes(two, "a.csv", by=by)[0] == expected.encode()
 
 
 def test_a_stray_quote_far_down_makes_all_of_a_tsv_file_unquoted(six):

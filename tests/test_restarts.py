@@ -10,7 +10,7 @@ import pytest
 import cdcnet
 
 import oracle
-from harness import eventually, get, once_at, sort_bytes
+from harness import eventually, exhaustive, get, once_at, sort_bytes
 from stopping import commits, folders_of, held_at, is_tidy, killed_at
 from storing import NEW, OLD, put
 
@@ -19,7 +19,10 @@ COMMIT = ["ready to commit", "commit recorded"]
 SORTED = oracle.sorted_kv16(NEW)
 
 
-@pytest.mark.parametrize("point", [*STAGES, *COMMIT, "saved on the master", "cleaned up"])
+@pytest.mark.parametrize(
+    "point",
+    [*STAGES[::2], *map(exhaustive, STAGES[1::2]), *COMMIT, "saved on the master", "cleaned up"],
+)
 def test_a_detached_job_makes_its_dataset_once(stoppable, point):
     cluster = stoppable.cluster
     put(stoppable, "from", NEW, r=2)

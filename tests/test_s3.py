@@ -25,8 +25,9 @@ MIB = 1 << 20
 
 
 def some_lines(count, seed=0, width=20):
-    generator = random.Random(seed)
-    return [generator.randbytes(width // 2).hex().encode() + b"\n" for _ in range(count)]
+    """They do not shrink, as SeaweedFS would spend most of a test's time compressing them."""
+    generator, no_breaks = random.Random(seed), bytes.maketrans(b"\0\n\r", b"abc")
+    return [b">" + generator.randbytes(width).translate(no_breaks) + b"\n" for _ in range(count)]
 
 
 def in_order(lines):

@@ -294,6 +294,9 @@ def test_workers_that_are_refused_leave_it_to_the_client(store, daemons, cluster
 @pytest.mark.parametrize("action", ["read", "part", "start", "complete"])
 def test_a_worker_is_killed_amid_a_request(store, daemons, at, lines, large, action):
     pending = [action]
+    if action in ("start", "complete"):  # One worker does these, whatever the size.
+        lines = lines[:50]
+        large = store.put(f"{at}in.txt", b"".join(lines))
 
     def kill_sender(request):
         is_trial = "_REPLACING" in request.target

@@ -27,6 +27,7 @@ from harness import (
     cdcctl,
     cdcctl_json,
     eventually,
+    exhaustive,
     get,
     once_at,
     sort_bytes,
@@ -210,7 +211,7 @@ def peak_bytes(pid):
 
 @pytest.mark.parametrize(
     ("lines", "line_bytes", "workers"),
-    [pytest.param(6, 16_000_000, 2, marks=pytest.mark.exhaustive), (20, 3_000_000, 3)],
+    [exhaustive(6, 16_000_000, 2), (20, 3_000_000, 3)],
 )
 def test_long_lines_are_refused_with_the_memory_that_they_then_keep_within(
     tmp_path, lines, line_bytes, workers

@@ -13,7 +13,7 @@ from cdcnet.client.job_connection import JobConnection
 from cdcnet.client.session import in_session
 
 import oracle
-from harness import Daemons, cdcctl, eventually, get, sort_bytes
+from harness import Daemons, cdcctl, eventually, exhaustive, get, sort_bytes
 from stopping import IMPORTS, folders_of, held_at, is_tidy
 from storing import NEW, OLD, put
 
@@ -148,8 +148,9 @@ def test_each_job_reports_its_own_bytes(four):
 
 
 @pytest.mark.long
-def test_a_hundred_clients_at_once_each_get_their_own_result(three):
-    start = threading.Barrier(100)
+@pytest.mark.parametrize("clients", [24, exhaustive(100)])
+def test_many_clients_at_once_each_get_their_own_result(three, clients):
+    start = threading.Barrier(clients)
 
     def client(number):
         cluster, data = cdcnet.connect(three.peers), oracle.random_kv16(200 + number, number)
@@ -163,7 +164,8 @@ def test_a_hundred_clients_at_once_each_get_their_own_result(three):
             return get(cluster, f"d{number}") == oracle.sorted_kv16(data)
         return sort_bytes(cluster, path)[0] == oracle.sorted_kv16(data)
 
-    with ThreadPoolExecutor(100) as pool:
-        assert all(pool.map(client, range(100)))
+    with ThreadPoolExecutor(clients) as pool:
+        assert all(pool.map(client, range(clients)))
     assert is_tidy(three) and not any(dataset.problem for dataset in three.cluster.datasets())
-    assert (len(three.cluster.jobs()), len(three.cluster.jobs(all=True))) == (50, 100)
+    assert len(three.cluster.jobs()) == min(clients, 50)
+    assert len(three.cluster.jobs(all=True)) == clients

@@ -1,6 +1,6 @@
 """Exactness: whatever the design, the output is the stable sort of the input."""
 
-from itertools import cycle
+from itertools import cycle, product
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ import pytest
 import cdcnet
 
 import oracle
-from harness import Daemons, sort_bytes
+from harness import Daemons, exhaustive, sort_bytes
 
 RANDOM = np.random.default_rng(0)
 COUNT = 120_000
@@ -38,7 +38,9 @@ def assert_shares(report, design, tolerance=0.1):
     assert np.array(report.partition_bytes) / report.bytes == pytest.approx(shares, rel=tolerance)
 
 
-@pytest.mark.parametrize("name", INPUTS)
+@pytest.mark.parametrize(
+    "name", [exhaustive(one) if one in ("uniform", "sorted") else one for one in INPUTS]
+)
 def test_every_scheme_sorts_stably(six, tmp_path, name):
     data = oracle.kv16(INPUTS[name])
     (tmp_path / "in.kv16").write_bytes(data)
@@ -50,9 +52,14 @@ def test_every_scheme_sorts_stably(six, tmp_path, name):
             assert_shares(report, cdcnet.design(scheme, 6, r))
 
 
-@pytest.mark.parametrize("schedule", ["pipelined", "staged", "serial"])
-@pytest.mark.parametrize("transport", ["fanout", "relay", "hub"])
-@pytest.mark.parametrize("coding", [True, False])
+def schedules_and_transports():
+    """Those that are not marked have every pair of a schedule and a transport."""
+    pairs = product(["pipelined", "staged", "serial"], ["fanout", "relay", "hub"])
+    for pair, coding in zip(pairs, cycle([True, False])):
+        yield from [(*pair, coding), exhaustive(*pair, not coding)]
+
+
+@pytest.mark.parametrize(("schedule", "transport", "coding"), list(schedules_and_transports()))
 def test_every_schedule_and_transport(six, tmp_path, schedule, transport, coding):
     data = oracle.random_kv16(600_000)
     (tmp_path / "in.kv16").write_bytes(data)
@@ -94,9 +101,9 @@ def test_the_smallest_clusters(tmp_path, workers, arguments, load):
     assert (report.load.theory, report.load.measured) == (load, pytest.approx(load, rel=0.05))
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_sixteen_workers_reach_the_load_of_the_theory(tmp_path):
-    """unit/test_load.py has the other values of r."""
+    """unit/test_load.py has the other values of r, and test_docs.py runs `make run`."""
     (tmp_path / "in.kv16").write_bytes(RANDOM.bytes(240_000_000))
     skewed = oracle.kv16(RANDOM.zipf(1.2, 1_000_000) % 65536)
     (tmp_path / "skewed.kv16").write_bytes(skewed)

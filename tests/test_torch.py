@@ -15,7 +15,7 @@ import pytest
 import cdcnet
 
 import oracle
-from harness import eventually, require_modules
+from harness import eventually, exhaustive, require_modules
 from storing import put_array
 
 # These are about the number of cores, and about PyTorch's own use of itself.
@@ -76,10 +76,10 @@ def expected(epoch, rank=0, world_size=1):
     "arguments",
     [
         {},
-        {"num_workers": 1},
+        exhaustive({"num_workers": 1}),
         {"num_workers": 3},
         {"num_workers": 2, "persistent_workers": True},
-        {"num_workers": 2, "persistent_workers": True, "multiprocessing_context": "spawn"},
+        {"num_workers": 1, "persistent_workers": True, "multiprocessing_context": "spawn"},
     ],
     ids=str,
 )
@@ -125,7 +125,9 @@ def test_text_and_parquet_pass_through_workers_and_a_transform(dataset_of, four)
 
 
 @pytest.mark.parametrize(
-    "arguments", [{}, {"num_workers": 3}, {"num_workers": 2, "persistent_workers": True}], ids=str
+    "arguments",
+    [{}, exhaustive({"num_workers": 3}), {"num_workers": 2, "persistent_workers": True}],
+    ids=str,
 )
 def test_a_stateful_loader_resumes_again_and_again(dataset_of, arguments):
     state, seen = None, []

@@ -9,13 +9,18 @@ import pytest
 import cdcnet
 
 import oracle
-from harness import Daemons, cdcctl, cdcctl_json, get, sort_bytes, with_mount
+from harness import Daemons, cdcctl, cdcctl_json, exhaustive, get, sort_bytes, with_mount
 from storing import NEW, OLD, copies, put, stored_bytes, trash, trashed_bytes
 
 
 @pytest.mark.parametrize(
     ("restored", "replaces"),
-    [((0, 1, 2), False), ((1, 2, 3), False), ((0, 1, 2), True), ((1, 3), False)],
+    [
+        exhaustive((0, 1, 2), False),
+        ((1, 2, 3), False),
+        ((0, 1, 2), True),
+        exhaustive((1, 3), False),
+    ],
     ids=["all but a worker", "all but the master", "after a put", "two workers"],
 )
 def test_a_dataset_from_a_backup_can_be_had_back(three, restored, replaces):

@@ -12,16 +12,16 @@ from cdcnet.daemon.master.membership.admission_rules import Claimants, Ruling
 from cdcnet.daemon.store import store, trash
 from cdcnet.specs.dataset import Manifest
 
-from harness import ROOT
+from harness import ROOT, exhaustive
 from simulation import runs, slips
 from simulation.crowds import crowd
 from simulation.disks import Disk
 
-SEEDS, QUICK_SEEDS, STEPS, BATCH = 200, 60, 2, 30
-SLIP_SEEDS = 6
+SEEDS, STEPS, BATCH = 200, 2, 30
+SLIP_SEEDS = 3
 
 
-@pytest.mark.parametrize("first", range(0, QUICK_SEEDS, BATCH))
+@pytest.mark.parametrize("first", [0, exhaustive(BATCH)])
 def test_nothing_is_wrong_lost_or_stuck(first):
     played = [runs.run(seed, STEPS, rare_share=0) for seed in range(first, first + BATCH)]
     assert sum(run.counts["faulted jobs"] for run in played) > BATCH / 2
@@ -66,7 +66,10 @@ def believe_accusations(patch):
     [
         (admit_every_folder, "the stranger was let in"),
         (let_the_clock_decide, "is lost"),
-        (believe_accusations, "a healthy worker was dropped|no intact replica|no link to its peer"),
+        exhaustive(
+            believe_accusations,
+            "a healthy worker was dropped|no intact replica|no link to its peer",
+        ),
     ],
 )
 def test_it_finds_the_causes_of_known_faults(monkeypatch, cause, message):
@@ -78,13 +81,14 @@ def test_it_finds_the_causes_of_known_faults(monkeypatch, cause, message):
 
 
 @pytest.mark.parametrize("slip", slips.RARE_SLIPS, ids=lambda slip: slip.__name__)
-def test_no_slip_loses_a_dataset(slip):
-    played = [runs.run(seed, 1, [slip], rare_share=1) for seed in range(SLIP_SEEDS)]
+@pytest.mark.parametrize("first", [0, exhaustive(SLIP_SEEDS)])
+def test_no_slip_loses_a_dataset(slip, first):
+    played = [runs.run(seed, 1, [slip], rare_share=1) for seed in range(first, first + SLIP_SEEDS)]
     assert sum(run.counts[slip.__name__] for run in played) == SLIP_SEEDS
 
 
 def test_crowds_of_detached_and_resumed_jobs():
-    played = [runs.run(seed, 1, [crowd], rare_share=1) for seed in range(SLIP_SEEDS, 20)]
+    played = [runs.run(seed, 1, [crowd], rare_share=1) for seed in range(2 * SLIP_SEEDS, 20)]
     assert sum(run.counts["resumed jobs"] for run in played) >= 3
 
 
