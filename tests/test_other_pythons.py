@@ -26,7 +26,7 @@ def under_conda(*arguments):
 
 @pytest.mark.parametrize(
     ("r", "flags", "records"),
-    [(2, ["--local", "4", "--size", "16MB"], 1_000_000), exhaustive(7, [], 12_000_000)],
+    [(2, ["--local", "4", "--size", "20MB"], 1_000_000), exhaustive(7, [], 12_000_000)],
 )
 def test_the_main_job_runs_under_conda_forges_python(r, flags, records):
     report = under_conda("sort", "--scheme", "flcd", "--r", str(r), *flags)
