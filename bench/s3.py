@@ -5,16 +5,20 @@ It starts a SeaweedFS on loopback, as the tests do. It needs the `peers` extra a
 
 import argparse
 import hashlib
+import json
 import os
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
-import meter
+from meter import Cost
 from tables import BY, HERE, lineitem, ours, race
 
 import cdcnet
+from cdcnet.net.tls import TlsStream
 
 sys.path.append(str(HERE.parent / "tests"))
 import seaweed
@@ -69,6 +73,19 @@ def one_process(folder, store):
             print(f"30 ms: {delayed / direct:.2f} times that, {delayed / proxied:.2f} the proxy's")
 
 
+@contextmanager
+def counting_links():
+    """Yields a list that gets the bytes of each link of this process, both ways, as it closes."""
+    counts, close = [], TlsStream.close
+
+    def counting_close(stream):
+        counts.append(sum(stream.network_bytes()))
+        close(stream)
+
+    with mock.patch.object(TlsStream, "close", counting_close):
+        yield counts
+
+
 def cluster(folder, store):
     with seaweed.Proxy(store) as proxy:
         os.environ.update(seaweed.settings(proxy.endpoint, "worker"))
@@ -86,12 +103,22 @@ def cluster(folder, store):
                 }
                 for name, (method, *arguments, options) in jobs.items():
                     proxy.reset()
-                    method(*arguments, **options)
+                    with counting_links() as links:
+                        method(*arguments, **options)
+                    passed = sum(links) + proxy.bytes_of("client")
                     print(
                         f"  {kind} {name}: read {proxy.read_bytes() / size:.3f} of the object;"
-                        f" the client and the store exchanged {proxy.bytes_of('client'):,} bytes"
+                        f" {passed:,} bytes, or {passed / size:.2%}, passed the client"
                     )
     os.environ.update(seaweed.settings(store.endpoint))
+
+
+def peak_bytes(command):
+    """A small process starts it, as a child's peak begins at its parent's."""
+    line = json.dumps(list(map(str, command)))
+    meter = [sys.executable, HERE / "meter.py"]
+    done = subprocess.run(meter, input=line, text=True, capture_output=True, check=True)
+    return Cost(*json.loads(done.stdout)).peak_bytes
 
 
 def memory(folder, store):
@@ -105,8 +132,7 @@ def memory(folder, store):
                 "S3 on two workers": ours(source, target, "--local", 2),
             }
             peaks = {
-                name: meter.run([*command, "--memory", "200MB"], stderr=subprocess.DEVNULL)[1]
-                for name, command in runs.items()
+                name: peak_bytes([*command, "--memory", "200MB"]) for name, command in runs.items()
             }
             shown = ", ".join(f"{name} {peak / 1e6:.0f} MB" for name, peak in peaks.items())
             print(f"  {kind}, {path.stat().st_size / 1e6:.0f} MB, --memory 200MB: {shown}")

@@ -166,6 +166,14 @@ def test_a_prefix_is_replaced_unless_it_has_foreign_objects(store, at):
     assert store.under(f"{at}out/") == before
 
 
+def test_no_output_goes_under_the_name_of_an_object(store, at):
+    source = store.put(f"{at}in.txt", b"b\na\n")
+    for output in (f"{source}/", f"{source}/deeper/out.txt"):
+        with pytest.raises(cdcnet.InputError, match=r"in\.txt is an object"):
+            cdcnet.sort(source, output)
+    assert store.under(at) == {"in.txt": b"b\na\n"}
+
+
 def test_an_output_may_replace_its_own_input(store, at):
     lines = some_lines(100)
     source = store.put(f"{at}in.txt", b"".join(lines))

@@ -51,6 +51,12 @@ def is_under(url: str, other: str) -> bool:
     return url == other or url.startswith(as_prefix(other))
 
 
+def enclosing(url: str) -> list[str]:
+    """The prefixes of s3://b/x/y/z, without their slashes, are s3://b/x and s3://b/x/y."""
+    key_start = len(url) - len(parse(url).key)
+    return [url[:at] for at in range(key_start + 1, len(url)) if url[at] == "/" != url[at - 1]]
+
+
 def may_lead_elsewhere(url: str) -> bool:
     """S3 takes `..` in a key as letters, but other stores and proxies take it as a folder does."""
     return ".." in re.split(r"[/\\]", url)

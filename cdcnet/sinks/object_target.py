@@ -68,6 +68,18 @@ class ObjectTarget(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def first_written(self) -> str:
         return self.url + BEING_REPLACED if self.is_prefix else self.url
 
+    def require_no_object_above(self, store: ObjectStore) -> None:
+        """S3 allows `a/b` beside `a`, but a store that keeps objects as files then damages `a`."""
+
+        def check(url: str) -> None:
+            found = None
+            with suppress(StoreRefusalError):  # The user may have access to the output alone.
+                found = store.find(url)
+            if found and found.size:
+                raise InputError(f"{url} is an object, and no prefix; choose another output")
+
+        store.each(check, urls.enclosing(self.url))
+
     def earlier(self, store: ObjectStore) -> list[ListedObject]:
         """What it would replace. Raises InputError for a prefix that has other objects."""
         if not self.is_prefix:

@@ -62,6 +62,7 @@ def open_objects(
     """An upload that is never completed shows who may write there, and changes nothing."""
     store = ObjectStore()
     target = ObjectTarget.named(store, given, parts)
+    target.require_no_object_above(store)
     target.prepare(store)
     workers, objection = live_workers(), ""
     (trial,) = uploads.start(store, uploads.planned([target.first_written]))
