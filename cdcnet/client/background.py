@@ -9,7 +9,7 @@ from contextlib import suppress
 import trio
 
 from cdcnet.base.errors import CdcError, ClusterError, first_error
-from cdcnet.client.blocking import Result
+from cdcnet.client.blocking import Result, join_fully
 from cdcnet.client.session import Session
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import MASTER
@@ -91,4 +91,4 @@ class BackgroundSession:
             with suppress(trio.RunFinishedError):
                 self._token.run_sync_soon(self._nursery.cancel_scope.cancel)
             if waits and threading.current_thread() is not self._thread:
-                self._thread.join()
+                join_fully(self._thread)

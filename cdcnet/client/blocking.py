@@ -1,6 +1,8 @@
 """Call the client's trio code from anywhere: a script, a notebook or another event loop."""
 
+import os
 import threading
+import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -11,6 +13,20 @@ import trio
 from cdcnet.base.errors import first_error
 
 Result = TypeVar("Result")
+_EXIT_S = 1.0
+_EXIT_PAUSE_S = 0.0002
+
+
+def join_fully(thread: threading.Thread) -> None:
+    """Wait until the kernel's thread is gone too.
+
+    Before Python 3.13, `join` returns while OpenSSL still cleans up after the thread, under a lock.
+    A process that was forked just then, as a DataLoader's worker may be, would hang in a handshake.
+    """
+    thread.join()
+    deadline = time.monotonic() + _EXIT_S
+    while os.path.exists(f"/proc/self/task/{thread.native_id}") and time.monotonic() < deadline:
+        time.sleep(_EXIT_PAUSE_S)
 
 
 def run_blocking(work: Callable[[], Awaitable[Result]]) -> Result:
@@ -38,4 +54,4 @@ def run_blocking(work: Callable[[], Awaitable[Result]]) -> Result:
             token, scope = started.result()
             with suppress(trio.RunFinishedError):
                 token.run_sync_soon(scope.cancel)
-        thread.join()
+        join_fully(thread)
