@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from cdcnet.client.cluster import Cluster
     from cdcnet.client.connect import connect, local
     from cdcnet.client.handle import JobHandle
-    from cdcnet.client.in_process import shuffle, sort
+    from cdcnet.client.in_process import partition, shuffle, sort
     from cdcnet.schemes import design
     from cdcnet.schemes.model import Design
     from cdcnet.specs.report import Report
@@ -30,6 +30,7 @@ __all__ = [
     "connect",
     "design",
     "local",
+    "partition",
     "shuffle",
     "sort",
 ]
@@ -43,6 +44,7 @@ _MODULES = {
     "local": "client.connect",
     "sort": "client.in_process",
     "shuffle": "client.in_process",
+    "partition": "client.in_process",
     "Report": "specs.report",
     "design": "schemes",
     "Design": "schemes.model",

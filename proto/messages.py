@@ -695,6 +695,7 @@ class Outcome(Message, frozen=True, tag="outcome"):
     spilled_bytes: Size = 0
     dropped_records: Size = 0
     printed: list[str] = []
+    part_records: list[tuple[Size, Size]] = []  # These are of the parts of a partition job.
     seconds: dict[Stage, float] = {}
     # The rest is what the network saw.
     wire_bytes: Size = 0

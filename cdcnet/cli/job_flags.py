@@ -65,6 +65,7 @@ def _attributes(option: Option) -> dict[str, Any]:
     flag = option.flag
     own: dict[str, dict[str, Any]] = {
         "format": {"help": f"{formats.names()}. {flag.help}"},
+        "columns": {"multiple": False},
         "r": {"type": parse_r},
         "shares": {"callback": _shares},
         "transport": {"type": _Transports()},

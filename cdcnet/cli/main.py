@@ -15,7 +15,7 @@ from cdcnet.base.version import VERSION
 from cdcnet.cli import clock
 
 _COMMANDS = (
-    "sort", "shuffle", "run", "gen", "validate", "plan", "bench", "lab",
+    "sort", "shuffle", "partition", "run", "gen", "validate", "plan", "bench", "lab",
     "put", "get", "ls", "rm", "restore", "repair",
     "status", "jobs", "wait", "cancel", "keygen", "deploy-files",
 )  # fmt: skip

@@ -1,4 +1,4 @@
-"""What `sort`, `shuffle` and `run` share: where the job runs, and where its report goes."""
+"""What the commands of jobs share: where the job runs, and where its report goes."""
 
 import os
 import sys
@@ -21,7 +21,7 @@ _AMPLE_BYTES_FOR_A_CORE = 1_000_000_000  # Beside this, what each thread keeps f
 
 
 def reorder(method: str, verb: str, inputs: tuple[str, ...], flags: dict[str, Any]) -> None:
-    """Call `sort` or `shuffle`, in this process unless something asks for a cluster."""
+    """Call `sort`, `shuffle` or `partition`, in this process unless a cluster is asked for."""
     if inputs and is_plainly_local(flags):
         without_cluster(flags)
         del flags["detach"]

@@ -10,7 +10,7 @@ from cdcnet.client.cluster import ended
 from cdcnet.client.handle import report_of
 from cdcnet.specs.report import Report
 
-_VERBS = {"sort": "Sorted", "shuffle": "Shuffled"}
+_VERBS = {"sort": "Sorted", "shuffle": "Shuffled", "partition": "Partitioned"}
 
 
 @click.command("wait", epilog="Example: cdcctl wait 3f9a0c1d22b7")

@@ -17,6 +17,8 @@ from cdcnet.client.job_connection import JobConnection
 from cdcnet.client.keywords import (
     ArrowStream,
     JobArguments,
+    PartitionArguments,
+    PathName,
     PathOrStream,
     Paths,
     PutArguments,
@@ -206,6 +208,62 @@ class Cluster:
         With no seed, one is drawn. The report has it; for an array or a table, it is logged.
         """
         return self._submit(submission.shuffling(source, output, progress, arguments), detach)
+
+    @overload
+    def partition(
+        self,
+        source: NDArray[Any],
+        *,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[PartitionArguments],
+    ) -> list[NDArray[Any]]: ...
+
+    @overload
+    def partition(
+        self,
+        source: ArrowStream,
+        *,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[PartitionArguments],
+    ) -> list["pyarrow.Table"]: ...
+
+    @overload
+    def partition(
+        self,
+        source: Paths | NDArray[Any] | ArrowStream,
+        output: PathName,
+        *,
+        detach: Literal[False] = False,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[PartitionArguments],
+    ) -> Report: ...
+
+    @overload
+    def partition(
+        self,
+        source: Paths | NDArray[Any] | ArrowStream,
+        output: PathName,
+        *,
+        detach: Literal[True],
+        progress: OnProgress | None = None,
+        **arguments: Unpack[PartitionArguments],
+    ) -> JobHandle[Report]: ...
+
+    def partition(
+        self,
+        source: object,
+        output: PathName | None = None,
+        *,
+        detach: bool = False,
+        progress: OnProgress | None = None,
+        **arguments: Unpack[PartitionArguments],
+    ) -> Any:
+        """Divide the rows into `parts` by the hash of the key `by`. Each part keeps their order.
+
+        Part i of all datasets with as many parts is on the same workers. With no output, the parts
+        of an array or a table are returned as a list.
+        """
+        return self._submit(submission.partitioning(source, output, progress, arguments), detach)
 
     @overload
     def run(

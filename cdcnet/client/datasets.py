@@ -51,11 +51,12 @@ class ClusterDatasets:
         return path, contents
 
     def save(self, name: str, output: StagedOutput, part: int | None = None) -> None:
-        """Write a dataset, or one of its parts, as one file."""
+        """Write a dataset, or one of its parts. A folder gets a file for each hashed part."""
         contents, _, _ = self.look_up(name)
         formats.check_output_name(output.name, formats.open_format(contents.format))
         contents, parts = self._download(name, output.staging / "records", part)
-        output.write(formats.open_format(contents.format), [parts])
+        files = [[one] for one in parts] if contents.is_partitioned else [parts]
+        output.write(formats.open_format(contents.format), files)
 
     def _download(
         self, name: str, path: Path, part: int | None = None

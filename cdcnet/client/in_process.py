@@ -1,4 +1,4 @@
-"""`cdcnet.sort` and `cdcnet.shuffle`: jobs in the caller's process, with no daemon or socket."""
+"""`cdcnet.sort`, `shuffle` and `partition`: jobs in the caller's process, with no daemon."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +12,7 @@ from cdcnet.client import submission
 from cdcnet.client.defaults import memory_for_each
 from cdcnet.client.keywords import (
     ArrowStream,
+    PartitionArguments,
     PathName,
     PathOrStream,
     Paths,
@@ -176,3 +177,53 @@ def shuffle(
     With no seed, one is drawn. The report has it; for an array or a table, it is logged.
     """
     return _run(submission.shuffling(source, output, progress, arguments), memory, temp_dir)
+
+
+@overload
+def partition(
+    source: NDArray[Any],
+    *,
+    progress: OnProgress | None = None,
+    memory: str | int | None = None,
+    temp_dir: PathName | None = None,
+    **arguments: Unpack[PartitionArguments],
+) -> list[NDArray[Any]]: ...
+
+
+@overload
+def partition(
+    source: ArrowStream,
+    *,
+    progress: OnProgress | None = None,
+    memory: str | int | None = None,
+    temp_dir: PathName | None = None,
+    **arguments: Unpack[PartitionArguments],
+) -> list["pyarrow.Table"]: ...
+
+
+@overload
+def partition(
+    source: Paths | NDArray[Any] | ArrowStream,
+    output: PathName,
+    *,
+    progress: OnProgress | None = None,
+    memory: str | int | None = None,
+    temp_dir: PathName | None = None,
+    **arguments: Unpack[PartitionArguments],
+) -> Report: ...
+
+
+def partition(
+    source: object,
+    output: PathName | None = None,
+    *,
+    progress: OnProgress | None = None,
+    memory: str | int | None = None,
+    temp_dir: PathName | None = None,
+    **arguments: Unpack[PartitionArguments],
+) -> Any:
+    """Divide the rows into `parts` by the hash of the key `by`. Each part keeps their order.
+
+    With no output, the parts of an array or a table are returned as a list.
+    """
+    return _run(submission.partitioning(source, output, progress, arguments), memory, temp_dir)

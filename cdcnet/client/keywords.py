@@ -31,12 +31,15 @@ class FormatArguments(TypedDict, total=False):
     comment: str | None
 
 
-class OrderArguments(TypedDict, total=False):
+class KeyArguments(TypedDict, total=False):
     by: str | int | Sequence[str | int]
-    reverse: bool
     null: str | Sequence[str]
     decimal: str | None
     date_order: str | None
+
+
+class OrderArguments(KeyArguments, total=False):
+    reverse: bool
 
 
 class DesignArguments(TypedDict, total=False):
@@ -50,6 +53,7 @@ class ValidateArguments(FormatArguments, OrderArguments, total=False):
 
 
 class PutArguments(FormatArguments, DesignArguments, total=False):
+    columns: str | Sequence[str | int] | None
     from_workers: bool
     compress: str
     transport: str | None
@@ -69,6 +73,10 @@ class JobArguments(PutArguments, total=False):
 
 class ShuffleArguments(JobArguments, total=False):
     seed: int | None
+    parts: int | None
+
+
+class PartitionArguments(JobArguments, KeyArguments, total=False):
     parts: int | None
 
 

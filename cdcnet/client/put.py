@@ -50,6 +50,8 @@ def put(
         job_input = sources.kind_for(given).open_input(given, context)
         job_input.refuse_to_replace(f"dataset {name}", lambda: stored.exists(name))
         while True:
+            if options.columns:
+                job_input.keep_columns(options.columns)
             if detaches:
                 job_input.detach()
             connection = JobConnection(job_input, None, resources, on_progress, detaches=detaches)

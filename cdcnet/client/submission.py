@@ -14,10 +14,11 @@ from cdcnet import formats, sinks, sources
 from cdcnet.base.errors import BadRecordError, InputError, ReplacedError
 from cdcnet.base.scratch import Resources, open_resources
 from cdcnet.base.text import warn
-from cdcnet.client.keywords import JobArguments, ShuffleArguments, SortArguments
+from cdcnet.client.keywords import JobArguments, PartitionArguments, ShuffleArguments, SortArguments
 from cdcnet.client.options import parse_options, unused
 from cdcnet.client.reports import check_progress, completed, findings_of
 from cdcnet.operations.base import OperationSpec
+from cdcnet.operations.partition import PartitionSpec
 from cdcnet.operations.random_order import RandomOrderSpec
 from cdcnet.operations.sort import SortSpec
 from cdcnet.operations.unique import UniqueSpec
@@ -71,16 +72,19 @@ def _context(
     resources: Resources,
     runner: Runner,
     operation: OperationSpec,
+    is_returned: bool = False,
     require_shared: Callable[[Path], None] | None = None,
 ) -> Context:
-    reading = msgspec.structs.replace(options.reading, wants_order=operation.reads_keys)
+    reading = msgspec.structs.replace(
+        options.reading, wants_order=operation.reads_keys, hashed_parts=operation.hashed_parts
+    )
     return Context(
         msgspec.structs.replace(options, reading=reading),
         resources,
         runner.datasets,
         runner.worker_disks,
         operation.default_format,
-        operation.only_reorders,
+        is_returned,
         await_writers=runner.await_writers,
         live_workers=partial(runner.live_workers, resources),
         require_shared=require_shared,
@@ -88,10 +92,12 @@ def _context(
 
 
 def _with_retries(
-    submit: Callable[[Input], Answer], job_input: Input, output: Output
+    submit: Callable[[Input], Answer], job_input: Input, output: Output, options: Options
 ) -> tuple[Answer, Input]:
     """Also returns the input with which it succeeded."""
     while True:
+        if options.columns:
+            job_input.keep_columns(options.columns)
         job_input.refuse_to_replace(output.name, output.holds_data)
         try:
             return submit(job_input), job_input
@@ -115,14 +121,14 @@ class Submission:
         """Returns the report, or the result itself for an array or a table."""
         began, options = time.perf_counter(), self.options
         given, kind = self._source()
-        noun = kind.returned_as if self.operation.only_reorders else None
-        if noun and (self.output is not None or options.parts or options.copies):
+        noun, hashed_parts = self._returned_as(kind), self.operation.hashed_parts
+        if noun and (self.output is not None or options.parts != hashed_parts or options.copies):
             raise InputError(
                 f"for {noun}, {noun} is returned; leave out the output, parts and copies, or save "
                 "it as a file first"
             )
         with open_resources(options.settings.threads, temp_dir) as resources:
-            context = _context(options, resources, runner, self.operation)
+            context = _context(options, resources, runner, self.operation, bool(noun))
             if not noun:
                 output = sinks.open_output(self.output, context)
                 report = self._run(runner, kind.open_input(given, context), output, resources)
@@ -131,19 +137,24 @@ class Submission:
             report = self._run(runner, job_input, in_memory, resources)
             is_drawn = report.seed is not None and options.seed is None
             warn([f"shuffled with seed={report.seed}"] * is_drawn + report.notes)
-            return job_input.result(in_memory.records)
+            result = job_input.result(in_memory.records)
+            return in_memory.cut_into_parts(result, hashed_parts) if hashed_parts else result
 
     def detach(self, runner: DetachingRunner) -> str:
         """Returns the job's id."""
         given, kind = self._source()
-        if kind.returned_as and self.operation.only_reorders:
+        if self._returned_as(kind):
             raise InputError(
                 f"for {kind.returned_as}, the result is returned to this process, so the job "
                 "cannot be detached; `put` it first, and give 'cdc:NAME'"
             )
         with open_resources(self.options.settings.threads) as resources:
             context = _context(
-                self.options, resources, runner, self.operation, runner.require_shared
+                self.options,
+                resources,
+                runner,
+                self.operation,
+                require_shared=runner.require_shared,
             )
             output = sinks.open_output(self.output, context)
 
@@ -152,7 +163,12 @@ class Submission:
                 job = self._job(job_input, output)
                 return runner.detach(job, job_input, resources, self.on_progress)
 
-            return _with_retries(submit, kind.open_input(given, context), output)[0]
+            return _with_retries(submit, kind.open_input(given, context), output, self.options)[0]
+
+    def _returned_as(self, kind: type[Source]) -> str | None:
+        """The parts of an array or a table are returned only if they have no other place."""
+        has_place = self.operation.hashed_parts and self.output is not None
+        return kind.returned_as if self.operation.only_reorders and not has_place else None
 
     def _source(self) -> tuple[object, type[Source]]:
         check_progress(self.on_progress)
@@ -169,7 +185,7 @@ class Submission:
             job = self._job(job_input, output)
             return runner.run(job, job_input, output, resources, self.on_progress)
 
-        report, job_input = _with_retries(submit, job_input, output)
+        report, job_input = _with_retries(submit, job_input, output, self.options)
         began = time.perf_counter()
         output.commit()
         report = completed(report, findings_of(job_input), time.perf_counter() - began)
@@ -207,6 +223,17 @@ def shuffling(
         raise InputError("shuffle needs a source; name a file, a folder or 'cdc:NAME'")
     seed = secrets.randbits(_DRAWN_SEED_BITS) if options.seed is None else options.seed
     return Submission(RandomOrderSpec(seed), source, output, options, progress)
+
+
+def partitioning(
+    source: object, output: object, progress: OnProgress | None, arguments: Mapping[str, object]
+) -> Submission:
+    options = parse_options(arguments, PartitionArguments, "partition")
+    if source is None:
+        raise InputError("partition needs a source; name a file, a folder or 'cdc:NAME'")
+    if not (options.reading.by and options.parts):
+        raise InputError("partition needs a key and a number of parts; give --by KEY and --parts N")
+    return Submission(PartitionSpec(options.parts), source, output, options, progress)
 
 
 def running(

@@ -240,17 +240,25 @@ class Mapper:
 
     def _mapped(self, batches: list[_Batch]) -> Iterator[_Run]:
         raw, lengths = self._read(batches)
-        if len(batches) > 1 and (together := self._operation.map_together(raw, lengths)):
+        go_together = len(batches) > 1 and self._piece_reader.keeps_bytes
+        if go_together and (together := self._operation.map_together(raw, lengths)):
             yield _Run(batches, lengths, *together, together[0] is raw)
             return
         for batch, own in zip(batches, cut(raw, lengths), strict=True):
             self._operation.mute(not self._files[batch.row].is_counted)
-            try:
-                piece = self._piece_reader.decode(batch.position, own)
-                mapped = self._operation.map(piece) if len(piece) else piece
-            except BadRecordError as error:
-                raise BadRecordError(str(error), batch.position + error.offset) from None
+            mapped = self._map_piece(batch.position, own)
             yield _Run([batch], lengths_of([own]), mapped, lengths_of([mapped]), mapped is own)
+
+    def _map_piece(self, position: int, raw: memoryview) -> Buffer:
+        piece = None
+        try:
+            piece = self._piece_reader.decode(position, raw)
+            return self._operation.map(piece) if len(piece) else piece
+        except BadRecordError as error:
+            offset = error.offset
+            if piece is not None:
+                offset = self._piece_reader.input_offset(raw, offset)
+            raise BadRecordError(str(error), position + offset) from None
 
     def _read(self, batches: list[_Batch]) -> tuple[memoryview, Ints]:
         """Returns their input end to end, and the length of each."""

@@ -47,6 +47,12 @@ def assign(sorted_ranges: Sequence[SortedRange], parts: int | Sequence[int]) -> 
     return found
 
 
+def evenly(records: int, parts: range) -> OutputRange:
+    """For a worker that has these parts to itself."""
+    (own,) = assign([SortedRange(records)], len(parts))
+    return OutputRange(False, [(parts[part], count) for part, count in own.parts])
+
+
 def by_part(
     layout: Layout, chunks: Iterable[Bytes], output_range: OutputRange
 ) -> Iterator[tuple[int, Iterator[Bytes]]]:

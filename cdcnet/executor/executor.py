@@ -6,7 +6,7 @@
 The caller carries what they return to the other workers, and brings back what the next one takes.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from itertools import compress
@@ -69,7 +69,8 @@ def open_workspace(
 
 def needs_output_range(operation: Operation, sink: Sink) -> bool:
     """Whether a worker can write its part only once it has heard of the others' sorted records."""
-    return operation.compares_ranges or sink.wanted_parts is not None
+    is_cut_by_count = sink.wanted_parts is not None and not operation.makes_parts
+    return operation.compares_ranges or is_cut_by_count
 
 
 def _count(tally: Tally) -> messages.Count:
@@ -210,7 +211,9 @@ class Executor:
 
     def write(self, writer: PartWriter, output_range: OutputRange | None) -> None:
         """Finish sorting, and reduce. A job that `needs_output_range` must be given one."""
-        by_part: Iterable[tuple[int, Iterator[Bytes]]] = [(self._worker, self._selected)]
+        by_part = self._operation.by_part(self._worker, self._selected)
+        if writer.even_parts:
+            output_range = output_ranges.evenly(self._kept_records, writer.even_parts)
         if output_range:
             by_part = output_ranges.by_part(self._operation.layout, self._selected, output_range)
             self._kept_records -= output_range.drops_first
@@ -247,6 +250,7 @@ class Executor:
             spilled_bytes=workspace.spool.spilled_bytes + workspace.read_ahead.spilled_bytes,
             dropped_records=reduced.records - self._kept_records,
             printed=self._operation.printed,
+            part_records=sorted(self._operation.part_records.items()),
         )
 
     def _new_sorter(self) -> Sorter:

@@ -71,7 +71,7 @@ class InProcessRun:
         return write_report(success, History(self._id, reader.size, seconds))
 
     def _order(self, reader: Reader, inspected: Format) -> messages.RunAttempt:
-        division = inspected.divide(reader, np.array([0, reader.size], np.int64))
+        division = inspected.of_files.divide(reader, np.array([0, reader.size], np.int64))
         profile = guess_profile(self._operation, reader.size)
         rounds, _ = plan_rounds(self._operation, self._design, division, self._budget, profile)
         return messages.RunAttempt(

@@ -2,13 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 
 import msgspec
 
+from cdcnet.base.units import show_size
+from cdcnet.formats.keys.hashing import parts_of
 from cdcnet.proto import messages
 from cdcnet.schemes.model import Design
 from cdcnet.schemes.scheme import Figures
 from cdcnet.specs.report import Load, NetworkBytes, Report, Seconds, Stage
+
+_NOTABLE_SKEW = 1.5
+_LEAST_NOTABLE_RECORDS = 300  # A small part may be so much too large by chance.
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,22 @@ def _cross_zone_bytes(success: Success) -> int:
     masters, *zones = success.order.zones
     copies = (size for size, zone in zip(success.hub_bytes, zones, strict=True) if zone != masters)
     return sum(outcome.cross_zone_bytes for outcome in success.outcomes) + sum(copies)
+
+
+def _skew_notes(success: Success) -> list[str]:
+    """A key is never divided, so one that is very common makes its part large."""
+    counted = [pair for outcome in success.outcomes for pair in outcome.part_records]
+    if not (counted and (parts := parts_of(success.order.job.format.settings))):
+        return []
+    (part, most), total = max(counted, key=itemgetter(1)), sum(count for _, count in counted)
+    if most < _NOTABLE_SKEW * total / parts + _LEAST_NOTABLE_RECORDS:
+        return []
+    spilled = sum(outcome.spilled_bytes for outcome in success.outcomes)
+    return [
+        f"part {part} has {most / total:.0%} of the records, {most * parts / total:.3g} times its "
+        f"share, as it has a hot key{' or the missing ones' * (part == 0)}"
+        + (f"; {show_size(spilled)} spilled to disk" if spilled else "")
+    ]
 
 
 def write_report(success: Success, history: History) -> Report:
@@ -99,5 +121,5 @@ def write_report(success: Success, history: History) -> Report:
         spilled_bytes=sum(outcome.spilled_bytes for outcome in outcomes),
         verified=True,
         lost_workers=list(history.lost_workers),
-        notes=list(history.notes),
+        notes=[*history.notes, *_skew_notes(success)],
     )

@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any, BinaryIO, ClassVar, NamedTuple
+from typing import Any, BinaryIO, ClassVar, NamedTuple, Self
 
 import msgspec
 import numpy as np
@@ -17,8 +18,10 @@ from cdcnet.base.scratch import Resources
 from cdcnet.base.threads import Threads
 from cdcnet.formats._records import Layout
 from cdcnet.formats.batches import Batching
+from cdcnet.formats.keys.hashing import PARTS, parts_of
 from cdcnet.formats.parts import Part
 from cdcnet.formats.pieces import HeldFiles, PieceReader
+from cdcnet.formats.projection import Projection, without_projection
 from cdcnet.formats.readers import Reader
 from cdcnet.specs.dataset import Contents
 from cdcnet.specs.objects import KeyEvidence, Split
@@ -84,6 +87,13 @@ class Format(ABC):
 
     def __init__(self, spec: FormatSpec) -> None:
         self.spec = spec
+        self.hashed_parts = parts_of(spec.settings)
+        self.projection = Projection.of(spec)
+
+    @cached_property
+    def of_files(self) -> Self:
+        """The format that finds the records in the input, with all their columns."""
+        return type(self)(self.projection.files) if self.projection else self
 
     @property
     def usual_record_bytes(self) -> int:
@@ -132,8 +142,30 @@ class Format(ABC):
         """Check the files, and find the records in each: one extent for a file."""
 
     def ordered(self, options: ReadOptions) -> FormatSpec:
-        """The spec that sorts these records as the options say."""
-        return msgspec.structs.replace(self.spec, reverse=options.reverse, by=options.by)
+        """The spec that gives these records the keys that the options say."""
+        settings = {name: text for name, text in self.spec.settings.items() if name != PARTS}
+        settings |= {PARTS: str(options.hashed_parts)} if options.hashed_parts else {}
+        return msgspec.structs.replace(
+            self.spec, reverse=options.reverse, by=options.by, settings=settings
+        )
+
+    def with_columns(self, wanted: Sequence[str]) -> Self:
+        """The same input with only these columns. Raises InputError if it lacks one."""
+        narrow, columns = self._narrowed(wanted)
+        files = self.ordered(ReadOptions(wants_order=False))
+        projected = type(self)(Projection(files, columns).added_to(narrow))
+        projected.of_files = self  # It keeps what it has learned of the input.
+        return projected
+
+    def _narrowed(self, wanted: Sequence[str]) -> tuple[FormatSpec, list[Any]]:
+        """The spec of records with only these columns, and the columns as `Projection` has them."""
+        raise InputError(
+            f"--columns is for tables, and the format {self.spec.name} has no columns; leave it "
+            "out, or give --format csv, jsonl or parquet"
+        )
+
+    def require_columns(self, reader: Reader) -> None:  # noqa: B027
+        """Raise InputError for a kept column that only the records can show to be missing."""
 
     @abstractmethod
     def divide(self, reader: Reader, targets: Ints) -> Division:
@@ -192,7 +224,7 @@ class Format(ABC):
     @property
     def sorted_spec(self) -> FormatSpec:
         """Returns the spec with which the sorted parts are read."""
-        return self.spec
+        return without_projection(self.spec)
 
     @abstractmethod
     def part(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:

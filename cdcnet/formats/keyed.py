@@ -7,6 +7,7 @@ from cdcnet.formats._records import Layout
 
 LAYOUT = Layout("keyed")
 _LENGTHS = struct.Struct("<II")
+KEY_OFFSET = _LENGTHS.size
 
 
 def pack(pairs: Iterable[tuple[bytes, bytes]]) -> bytes:

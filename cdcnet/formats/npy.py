@@ -13,6 +13,7 @@ from pathlib import Path
 from tokenize import TokenError
 from typing import Any, BinaryIO, ClassVar, NamedTuple
 
+import msgspec
 import numpy as np
 from numpy.lib import format as npy_format
 from numpy.typing import NDArray
@@ -25,7 +26,10 @@ from cdcnet.formats._records import Layout
 from cdcnet.formats.base import Excerpt, Format, InputFile, require_alike
 from cdcnet.formats.batches import ArrayBatching, Batching, require_columns
 from cdcnet.formats.fixed import SameSize
+from cdcnet.formats.keys import by
 from cdcnet.formats.keys.binary import key_columns
+from cdcnet.formats.keys.hashing import RowHashes, marks_of
+from cdcnet.formats.projection import Selected
 from cdcnet.formats.readers import Reader
 from cdcnet.specs.objects import Split
 from cdcnet.specs.options import ReadOptions
@@ -106,6 +110,13 @@ def _header_of_version_2(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
     return npy_format.magic(2, 0) + struct.pack("<I", len(text)) + text
 
 
+def repack_fields(value: Any) -> Any:
+    """Closes the gaps in a structured array or type."""
+    from numpy.lib import recfunctions  # It is slow to load, and few jobs need it.
+
+    return recfunctions.repack_fields(value)
+
+
 class Npy(SameSize):
     names: ClassVar = {"npy": (".npy",)}
     options = ("reverse", "by")
@@ -115,6 +126,7 @@ class Npy(SameSize):
         super().__init__(spec)
         self._header = _read_header(io.BytesIO(spec.header), "the array")
         self._row = self._header.row
+        self.item_type = self._header.dtype
         self.record_bytes = self._row.itemsize
         self._fields = [self._field(text) for text in spec.by]
 
@@ -151,7 +163,7 @@ class Npy(SameSize):
             extents.append(extent)
         with open(extents[0].path, "rb") as stream:
             first_header = stream.read(extents[0].offset)
-        return cls(FormatSpec(name, options.reverse, options.by, first_header)), extents
+        return cls(cls(FormatSpec(name, header=first_header)).ordered(options)), extents
 
     @classmethod
     def excerpt(cls, name: str, file: Reader, split: Split, options: ReadOptions) -> Excerpt | None:
@@ -169,6 +181,23 @@ class Npy(SameSize):
         rows = {host: cls(spec)._row for host, spec in specs.items()}
         require_alike("the type of their items", rows, "convert them to one type")
         return next(iter(specs.values()))
+
+    def _narrowed(self, wanted: Sequence[str]) -> tuple[FormatSpec, list[Any]]:
+        if not (names := self._row.base.names):
+            raise InputError("the array has no fields; leave out --columns")
+        kept = [names[column] for column in by.find_columns(wanted, names, len(names))]
+        for name, _ in self._fields:
+            if name not in kept:
+                raise by.dropped_key(name)
+        header = header_of(repack_fields(self._row.base[kept]), self._header.shape)
+        return msgspec.structs.replace(self.spec, header=header), kept
+
+    def select(self, columns: Sequence[Any], piece: Buffer) -> Selected:
+        rows = np.frombuffer(view_of(piece), self._row)
+        narrow = np.ascontiguousarray(repack_fields(rows[list(columns)]))
+        numbers, row_bytes = np.arange(len(rows)), narrow.itemsize * prod(self._row.shape)
+        data = narrow.reshape(-1).view(np.uint8)
+        return Selected(data, numbers * row_bytes, numbers * self.record_bytes)
 
     def keyed(self, piece: Buffer) -> Buffer:
         rows = np.frombuffer(view_of(piece), np.uint8).reshape(-1, self.record_bytes)
@@ -201,6 +230,11 @@ class Npy(SameSize):
         return name, name != text
 
     def _keys(self, rows: NDArray[Any]) -> Bytes:
+        if self.hashed_parts:
+            hashes, marks = RowHashes(len(rows)), marks_of(np.zeros(len(rows), bool))
+            for name, _ in self._fields:
+                hashes.add_array(rows[name], marks)
+            return hashes.part_numbers(self.hashed_parts)
         items = rows.reshape(-1)
         keys = [(items[name], descending) for name, descending in self._fields] or [(items, False)]
         of_items = np.hstack(

@@ -19,6 +19,8 @@ class HeldFiles(NamedTuple):
 class PieceReader(ABC):
     """All but `prepare` may be called by several threads at once."""
 
+    keeps_bytes = True  # `decode` changes nothing.
+
     def __init__(self, reader: Reader) -> None:
         self.reader = reader
 
@@ -36,6 +38,10 @@ class PieceReader(ABC):
     def decode(self, position: int, raw: memoryview) -> Buffer:
         """What `read` gave, as the piece that the format takes."""
         return raw
+
+    def input_offset(self, raw: memoryview, offset: int) -> int:
+        """Where the record that `decode` put at this offset is in what `read` gave."""
+        return offset
 
     def count(self, file: range) -> int | None:
         """The records in a file, where that is known without reading them."""

@@ -3,8 +3,10 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from cdcnet.base.threads import Threads
 from cdcnet.formats.base import Format
 from cdcnet.formats.parts import Part
 from cdcnet.formats.pieces import HeldFiles, PieceReader
+from cdcnet.formats.projection import ProjectedPieces, Selected
 from cdcnet.formats.readers import Reader
 
 
@@ -35,7 +38,14 @@ class RecordStream(Format):
         return self.spec.header
 
     def piece_reader(self, reader: Reader, held: HeldFiles) -> PieceReader:
-        return _Stream(reader, self)
+        pieces = _Stream(reader, self.of_files)
+        if not self.projection:
+            return pieces
+        return ProjectedPieces(pieces, partial(self.of_files.select, self.projection.columns))
+
+    def select(self, columns: Sequence[Any], piece: Buffer) -> Selected:
+        """The piece with only the columns that `_narrowed` has given."""
+        raise NotImplementedError
 
     def part(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
         return threads.map(self.unkeyed, chunks)

@@ -46,6 +46,11 @@ class Hosts:
         return range(1, len(self.nodes))
 
     @property
+    def weights(self) -> tuple[int, ...]:
+        """Those of all the workers, as whole numbers."""
+        return self.labels_of(self.workers).weights or (1,) * len(self.workers)
+
+    @property
     def digest(self) -> str:
         """The same for every spelling of one list, with any labels."""
         return hashlib.sha256(" ".join(self.addresses).encode()).hexdigest()[:16]

@@ -2,6 +2,7 @@
 
 from cdcnet.operations.base import Operation, OperationSpec, ProgramPolicy
 from cdcnet.operations.dealt_order import DealtOrderSpec
+from cdcnet.operations.partition import PartitionSpec
 from cdcnet.operations.random_order import RandomOrderSpec
 from cdcnet.operations.sort import SortSpec
 from cdcnet.operations.unique import UniqueSpec
@@ -11,6 +12,7 @@ from cdcnet.specs.job import Job, unpack
 OPERATIONS: list[type[OperationSpec]] = [
     SortSpec,
     UniqueSpec,
+    PartitionSpec,
     RandomOrderSpec,
     DealtOrderSpec,
     UserJobSpec,

@@ -1,6 +1,7 @@
 """An operation: how a record gets its key, and what the reducer does with sorted records."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,6 +39,11 @@ class OperationSpec(Packable, frozen=True):
         """The first word of the job's description."""
         return self.kind
 
+    @property
+    def hashed_parts(self) -> int | None:
+        """Into how many parts the keys divide the records, if that is all that they are for."""
+        return None
+
     def open(self, input_format: FormatSpec, policy: ProgramPolicy | None = None) -> "Operation":
         raise NotImplementedError
 
@@ -58,10 +64,12 @@ class Operation(ABC):
     # Its `select` may keep a record that an earlier worker keeps too, so they compare their ranges.
     compares_ranges = False
     keeps_every_record = False  # Its output has each record of the input, and no other.
+    makes_parts = False  # It says which part of the output each record is in: see `by_part`.
 
     def __init__(self, input_format: FormatSpec) -> None:
         self.format = open_format(input_format)
         self.printed: list[str] = []  # The user gets these lines.
+        self.part_records: Counter[int] = Counter()  # It has these if it `makes_parts`.
 
     def expansion(self, input_bytes: int) -> float:
         """About how many times larger the input gets when it is mapped."""
@@ -119,6 +127,12 @@ class Operation(ABC):
     ) -> tuple[SortedRange, Iterator[Bytes]]:
         """Choose which of a worker's sorted records go on to `reduce`. By default, all do."""
         return SortedRange(records), chunks
+
+    def by_part(
+        self, worker: int, chunks: Iterator[Bytes]
+    ) -> Iterator[tuple[int, Iterator[Bytes]]]:
+        """Each part's number, with its chunks. By default, each worker makes one part."""
+        yield worker, chunks
 
     @abstractmethod
     def reduce(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:

@@ -39,8 +39,10 @@ def open_output(given: object, context: Context) -> Output:
     """A bad output fails here, before the input is read."""
     options, target = context.options, name_of(given) if is_path(given) else given
     kind = next(kind for kind in SINKS if kind.claims(target, options))
-    if options.parts and not kind.takes_parts:
-        raise InputError("--parts writes a folder; name one, as in -o DIR/")
+    is_partition = bool(options.reading.hashed_parts)
+    if options.parts and not (kind.takes_parts or (is_partition and kind.takes_hashed_parts)):
+        other_way = ", or a dataset, as in -o cdc:NAME" * is_partition
+        raise InputError(f"--parts writes a folder; name one, as in -o DIR/{other_way}")
     if options.copies and not kind.takes_copies:
         raise InputError("--copies is for an output that is stored, as with -o cdc:NAME")
     if not (context.require_shared and kind.needs_client):

@@ -22,6 +22,8 @@ from cdcnet.specs.records import StoredPart, WrittenPart
 class PartWriter(ABC):
     """It takes the bytes of one worker's part, in order."""
 
+    even_parts = range(0)  # It asks for the worker's records to be cut evenly into these pieces.
+
     @abstractmethod
     def write(self, chunk: Buffer, offset: int) -> None:
         """No one changes the chunk afterwards, so it may be kept."""
@@ -57,6 +59,37 @@ class ReplicaWriter(PartWriter):
         return StoredPart(self._encoder.hash, self._encoder.stored_bytes)
 
 
+class PieceFileWriter(PartWriter):
+    """Each piece becomes a replica, which has the number of its part."""
+
+    def __init__(
+        self, storage: Storage, attempt: str, is_wanted: Callable[[int], bool], may_compress: bool
+    ) -> None:
+        self._storage = storage
+        self._attempt = attempt
+        self._is_wanted = is_wanted
+        self._may_compress = may_compress
+        self._encoder: ReplicaEncoder | None = None
+        self._written: dict[int, StoredPart] = {}
+        self._part = 0
+
+    def start_piece(self, part: int) -> None:
+        self._part = part
+        self._encoder = ReplicaEncoder(part, self._may_compress) if self._is_wanted(part) else None
+
+    def write(self, chunk: Buffer, offset: int) -> None:
+        for stored in self._encoder.add(chunk) if self._encoder else ():
+            self._storage.write_replica(self._attempt, stored)
+
+    def end_piece(self) -> int | None:
+        if not self._encoder:
+            return None
+        for stored in self._encoder.finish():
+            self._storage.write_replica(self._attempt, stored)
+        self._written[self._part] = StoredPart(self._encoder.hash, self._encoder.stored_bytes)
+        return self._encoder.hash
+
+
 class VersionCheck(Protocol):
     """What a sink may ask of the master's datasets."""
 
@@ -86,6 +119,7 @@ class Sink(Packable, frozen=True, kw_only=True):
     """By default, each worker keeps its part until the client has fetched it."""
 
     takes_parts: ClassVar = False  # The user may give --parts.
+    takes_hashed_parts: ClassVar = False  # It keeps a partition job's parts apart all the same.
     takes_copies: ClassVar = False  # The user may give --copies.
     needs_client: ClassVar = True  # Only the client can make the output appear.
     is_made_ahead: ClassVar = False  # No one waits for it yet, so bytes count for more than delay.
@@ -124,9 +158,20 @@ class Sink(Packable, frozen=True, kw_only=True):
         return ()
 
     def arrange(
-        self, job: Job, nodes: Sequence[int], check_cancelled: Callable[[], None]
+        self,
+        job: Job,
+        nodes: Sequence[int],
+        weights: Sequence[int],
+        check_cancelled: Callable[[], None],
     ) -> tuple[Job, Ints] | None:
-        """If it chooses who makes what, it returns the job for these workers, and their shares."""
+        """If it chooses who makes what, it returns the job for these workers, and their shares.
+
+        The nodes rise. `weights` are those of all the listed workers.
+        """
+        return None
+
+    def file_bounds(self, workers: int) -> Sequence[int] | None:
+        """If workers store several files: the number of each one's first, and then the count."""
         return None
 
     def copies_on(self, workers: int) -> int:

@@ -10,6 +10,7 @@ from cdcnet.specs.options import Options
 
 class DiscardSink(Sink, frozen=True):
     kind = "discard"
+    takes_hashed_parts = True
     needs_client = False
 
     @classmethod

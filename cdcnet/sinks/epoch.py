@@ -8,12 +8,11 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from cdcnet.base.arrays import Buffer, Ints
+from cdcnet.base.arrays import Ints
 from cdcnet.base.ranges import JoinedRanges
-from cdcnet.base.replica_files import ReplicaEncoder
 from cdcnet.base.storage import Storage
 from cdcnet.operations.dealt_order import DealtOrderSpec, keys_at, keys_of
-from cdcnet.sinks.base import Delivery, PartWriter, Sink
+from cdcnet.sinks.base import Delivery, PartWriter, PieceFileWriter, Sink
 from cdcnet.sinks.dealing import Stretch, deal
 from cdcnet.specs.fields import Folder, Node, Seed, Size
 from cdcnet.specs.job import Job
@@ -53,7 +52,11 @@ class EpochSink(Sink, frozen=True):
         return {one.nodes[0] for one in self.wanted if len(one.nodes) == 1}
 
     def arrange(
-        self, job: Job, nodes: Sequence[int], check_cancelled: Callable[[], None]
+        self,
+        job: Job,
+        nodes: Sequence[int],
+        weights: Sequence[int],
+        check_cancelled: Callable[[], None],
     ) -> tuple[Job, Ints]:
         numbers, everyone = {node: k for k, node in enumerate(nodes)}, tuple(range(len(nodes)))
         stretches = [
@@ -89,25 +92,7 @@ class EpochSink(Sink, frozen=True):
         await delivery.keep_on_workers(self.folder)
 
     def open_part(self, storage: Storage, attempt: str, number: int) -> PartWriter:
-        return _FileWriter(storage, attempt, self.files)
-
-
-class _FileWriter(PartWriter):
-    """The files are not compressed, as each is read just once, and mostly on this host."""
-
-    def __init__(self, storage: Storage, attempt: str, files: Sequence[EpochFile]) -> None:
-        self._storage = storage
-        self._attempt = attempt
-        self._files = files
-        self._encoder: ReplicaEncoder | None = None
-
-    def start_piece(self, part: int) -> None:
-        is_wanted = self._files[part].is_wanted
-        self._encoder = ReplicaEncoder(part, may_compress=False) if is_wanted else None
-
-    def write(self, chunk: Buffer, offset: int) -> None:
-        for stored in self._encoder.add(chunk) if self._encoder else ():
-            self._storage.write_replica(self._attempt, stored)
-
-    def end_piece(self) -> int | None:
-        return self._encoder.hash if self._encoder else None
+        """The files are not compressed, as each is read just once, and mostly on this host."""
+        return PieceFileWriter(
+            storage, attempt, lambda part: self.files[part].is_wanted, may_compress=False
+        )

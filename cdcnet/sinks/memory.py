@@ -1,12 +1,16 @@
 """The caller's memory, for a result that is returned as an array or a table."""
 
 from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
 
-from cdcnet.base.arrays import Buffer
+import numpy as np
+
+from cdcnet.base.arrays import Buffer, starts_of
 from cdcnet.formats.base import Format
 from cdcnet.sinks.base import Output, PartWriter, Sink
 from cdcnet.sources.base import Input
-from cdcnet.specs.records import WrittenPart
+from cdcnet.specs.records import Piece, WrittenPart
 
 
 class MemorySink(Sink, frozen=True):
@@ -25,6 +29,7 @@ class MemoryOutput(Output):
     def __init__(self) -> None:
         self._written: dict[tuple[str, int], _Chunks] = {}
         self.records: list[Buffer] = []  # They are the result once the job has ended.
+        self._pieces: list[Piece] = []  # These lie end to end in them.
 
     def sink_for(self, output_format: Format, job_input: Input) -> Sink:
         return MemorySink()
@@ -36,3 +41,12 @@ class MemoryOutput(Output):
     def receive(self, attempt: str, parts: Sequence[WrittenPart]) -> None:
         written, self._written = self._written, {}
         self.records = [chunk for part in parts for chunk in written[attempt, part.number].chunks]
+        self._pieces = [piece for part in parts for piece in part.pieces]
+
+    def cut_into_parts(self, result: Any, parts: int) -> list[Any]:
+        """`result` is an array or a table, with a row for each record. Records have one size."""
+        sizes = np.zeros(parts, np.int64)
+        for piece in self._pieces:
+            sizes[piece.part] += piece.size
+        bounds = starts_of(sizes) // max(sizes.sum() // max(len(result), 1), 1)
+        return [result[start:end] for start, end in pairwise(bounds.tolist())]

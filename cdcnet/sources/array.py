@@ -41,12 +41,13 @@ class ArraySource(Source, frozen=True):
 
 class _ArrayInput(Input):
     names = ("array",)
+    format: Npy
 
     def __init__(self, array: NDArray[Any], options: ReadOptions) -> None:
         if options.format not in (None, _FORMAT):
             raise InputError(f"an array is read as {_FORMAT}; leave out the format")
         options.refuse_all_but(_FORMAT, Npy.options)
-        spec = FormatSpec(_FORMAT, options.reverse, options.by, header_of(array.dtype, array.shape))
+        spec = Npy(FormatSpec(_FORMAT, header=header_of(array.dtype, array.shape))).ordered(options)
         super().__init__(ArraySource(array.nbytes), Npy(spec))
         self._array = np.ascontiguousarray(array)
 
@@ -55,5 +56,6 @@ class _ArrayInput(Input):
 
     def result(self, records: Sequence[Buffer]) -> object:
         chunks = [np.frombuffer(view_of(chunk), np.uint8) for chunk in records]
-        items = np.concatenate([np.empty(0, np.uint8), *chunks]).view(self._array.dtype)
+        item_type = self.format.item_type if self.format.projection else self._array.dtype
+        items = np.concatenate([np.empty(0, np.uint8), *chunks]).view(item_type)
         return items.reshape(-1, *self._array.shape[1:])

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import ClassVar, Protocol, TypeVar
 
 from cdcnet.base.arrays import Buffer, Ints
-from cdcnet.base.errors import BadRecordError, InputError
+from cdcnet.base.errors import BadRecordError, InputError, os_errors_as
 from cdcnet.base.scratch import Resources
 from cdcnet.base.storage import OWN_FILES, Storage
 from cdcnet.formats.base import Division, Format
@@ -74,7 +74,7 @@ class Context:
     datasets: Callable[[], Datasets]  # It raises InputError if the job has no cluster.
     worker_disks: Callable[[], WorkerDisks]  # So does this.
     default_format: str | None = None  # It is for input whose format nothing else gives.
-    only_reorders: bool = False  # The job's output will have the input's own records.
+    is_returned: bool = False  # The result goes back to the caller, as an array or a table.
     only_stores: bool = False  # It is a put.
     # It returns once the client's earlier jobs have written these files and folders.
     await_writers: Callable[[Sequence[str]], None] = lambda _: None
@@ -209,6 +209,13 @@ class Input:
 
     def open(self) -> Reader:
         return self.source.open(OWN_FILES)
+
+    def keep_columns(self, wanted: Sequence[str]) -> None:
+        """Make `format` one that drops the others as it reads."""
+        self.format = self.format.with_columns(wanted)
+        if not self.source.is_on_cluster:
+            with os_errors_as(InputError, "cannot read the input"), self.open() as reader:
+                self.format.require_columns(reader)
 
     def detach(self) -> None:
         """Make `source` a value that is still right once this process has ended."""

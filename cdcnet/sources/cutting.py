@@ -10,6 +10,6 @@ from cdcnet.proto import messages
 
 def cut_input(reader: Reader, records: Format, need: messages.CutInput) -> messages.InputCut:
     targets = proportional_cuts(reader.size, np.array(need.weights))
-    cuts, long_records = records.divide(reader, targets)
+    cuts, long_records = records.of_files.divide(reader, targets)
     compression = sample_compression(reader) if need.samples else 1.0
     return messages.InputCut(cuts.tolist(), long_records, compression)

@@ -7,8 +7,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import msgspec
-
 from cdcnet import formats
 from cdcnet.base.errors import (
     BadRecordError,
@@ -85,11 +83,8 @@ class FetchedObjects(Input):
         if len(splits.divide(self._objects, self._listing.partitions, count)) == 1:
             return None
         # No one worker can settle what a whole column means, so all inspect as a put does.
-        unordered = msgspec.structs.replace(
-            options, by=(), reverse=False, unique=False, wants_order=False
-        )
         try:
-            self._fetch(count, unordered, options)
+            self._fetch(count, options.without_keys(), options)
         except StoreRefusalError:
             raise
         except InputError:

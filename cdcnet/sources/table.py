@@ -11,6 +11,7 @@ from pathlib import Path
 from tempfile import SpooledTemporaryFile
 from typing import IO, BinaryIO
 
+import msgspec
 import numpy as np
 
 from cdcnet import formats
@@ -44,7 +45,7 @@ class TableSource(Source, frozen=True):
         if options.format not in (None, _FORMAT):
             raise InputError(f"a table is read as {_FORMAT} is; leave out the format")
         options.refuse_all_but(_FORMAT, Parquet.options)
-        return (_RowOrder if context.only_reorders else _AsParquet)(given, context)
+        return (_RowOrder if context.is_returned else _AsParquet)(given, context)
 
     async def place(self, staging: Staging[Placed]) -> Placed:
         return await staging.upload()
@@ -58,6 +59,9 @@ class _RowOrder(Input):
 
         options, self._threads = context.options.reading, context.resources.threads
         self._frame = frames.MemoryTable(value)
+        if columns := context.options.columns:
+            keys = self._frame.keep_columns(columns, options.by)
+            options = msgspec.structs.replace(options, by=keys)
         self._records: Sequence[Buffer]
         if options.wants_order:
             try:
@@ -68,6 +72,9 @@ class _RowOrder(Input):
             self._records = [np.arange(self._frame.rows, dtype=ROW_NUMBER).view(np.uint8)]
             spec = ROW_NUMBERS
         super().__init__(TableSource(sum(map(len, self._records))), formats.open_format(spec))
+
+    def keep_columns(self, wanted: Sequence[str]) -> None:
+        """The table has lost the others already, and its records are only keys."""
 
     def open(self) -> Reader:
         return MemoryReader(self._records)

@@ -80,12 +80,7 @@ class WorkerFilesSource(Source, frozen=True):
         # No one worker can settle what a whole column means, so all inspect as a put does.
         paths = [file.path for some in files.values() for file in some]
         options = msgspec.structs.replace(
-            wanted,
-            format=wanted.format or formats.format_of_all(paths),
-            by=(),
-            reverse=False,
-            unique=False,
-            wants_order=False,
+            wanted.without_keys(), format=wanted.format or formats.format_of_all(paths)
         )
         requests = {
             node: messages.InspectFiles(some, options, context.default_format)

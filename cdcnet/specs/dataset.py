@@ -56,6 +56,7 @@ class Contents(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     slots: tuple[Slot, ...] = msgspec.field(name="seats")  # Released stores have this key.
     files: tuple[StoredFile, ...]
     sending: Sending = Sending()
+    is_partitioned: bool = False  # File i is part i of a partition job, so no repair cuts it anew.
 
     def __post_init__(self) -> None:
         if not self.files or len(self.slots) != self.design.workers:

@@ -4,12 +4,14 @@ A field here is both a keyword of the Python API and a flag of cdcctl. Both chec
 a range is written only once.
 """
 
+import csv
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 import msgspec.inspect
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_PARTS, MAX_THREADS
@@ -49,6 +51,17 @@ def _listed(value: Any) -> list[Any]:
 
 def _words(value: object) -> list[object]:
     return [str(one) if isinstance(one, int | float) else one for one in _listed(value)]
+
+
+def _column_names(value: object) -> object:
+    """A string is a row of CSV, so that a name in it can have a comma."""
+    try:
+        names = next(csv.reader([value])) if isinstance(value, str) else _words(value)
+    except csv.Error:
+        names = []
+    if not names:
+        raise InputError(f"--columns is one or more names, like a,b, not {value!r:.60}")
+    return names
 
 
 _WORDS = "a string, a number, or a list of those"
@@ -101,20 +114,30 @@ class ReadOptions(Struct, frozen=True):
         _Count | None, Flag("Input", "N", "csv: the header's row, from 1; 0 if there is none.")
     ] = None
     wants_order: bool = True  # It is False where the records are only stored, mapped or shuffled.
+    hashed_parts: PartCount | None = (
+        None  # A key then only says which of so many parts a row is in.
+    )
 
     def refuse_all_but(self, format_name: str, allowed: Iterable[str]) -> None:
         """Raise InputError if an option was given that the format does not have."""
         for name in self.__struct_fields__:
             is_given = getattr(self, name) != getattr(_UNSAID, name)
-            if is_given and name not in ("format", "wants_order", "unique", *allowed):
+            if is_given and name not in (*_FOR_ANY_FORMAT, *allowed):
                 flag = "no-header" if (name, self.header_row) == ("header_row", 0) else name
                 raise InputError(
                     f"--{flag.replace('_', '-')} does not apply to the format {format_name}; leave "
                     "it out"
                 )
 
+    def without_keys(self) -> "ReadOptions":
+        """The same for a look at the files that leaves their keys for later."""
+        return replace(
+            self, by=(), reverse=False, unique=False, wants_order=False, hashed_parts=None
+        )
+
 
 _UNSAID = ReadOptions()
+_FOR_ANY_FORMAT = ("format", "wants_order", "unique", "hashed_parts")
 
 
 class Settings(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -226,6 +249,16 @@ class Options(Struct, frozen=True):
     reading: ReadOptions = ReadOptions()
     settings: Settings = Settings()
     no_header: Annotated[bool, Flag("Input", None, "csv: the first row is data.")] = False
+    columns: Annotated[
+        tuple[str, ...] | None,
+        Flag(
+            "Input",
+            "A,B",
+            "Keep only these, in this order. The others are neither stored nor sent.",
+            _column_names,
+            "a list of names or positions",
+        ),
+    ] = None
     from_workers: Annotated[
         bool,
         Flag("Input", None, "The inputs are paths or globs under each worker's --share folders."),

@@ -89,7 +89,7 @@ class Loading:
             for run, (_, _, positions) in zip(runs, request.runs, strict=True):
                 targets = np.array([run.position, *positions, run.position + run.size], np.int64)
                 try:
-                    found, long_records = source.format.divide(run, targets - run.position)
+                    found, long_records = source.format.of_files.divide(run, targets - run.position)
                 except BadRecordError as error:
                     raise BadRecordError(str(error), run.position + error.offset) from None
                 cuts += (run.position + found[1:-1]).tolist()

@@ -105,7 +105,7 @@ class Csv(CsvRows):
 
     @property
     def sorted_spec(self) -> FormatSpec:
-        return _without(self.spec, *_DROPPED, "first_short_row")
+        return _without(super().sorted_spec, *_DROPPED, "first_short_row")
 
     @property
     def read_as(self) -> str:

@@ -3,7 +3,7 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.stdlib cimport free
-from libc.string cimport memcmp, memcpy, memset
+from libc.string cimport memcmp, memcpy, memmove, memset
 
 from cdcnet.base._cpu cimport leading_zeros, matches_in_64, trailing_zeros
 from cdcnet.base._spans cimport allocate
@@ -224,6 +224,56 @@ cdef inline int64_t copy_cell(const Rules *rules, const Scan *scan, int64_t colu
     return length
 
 
+cdef inline uint8_t *append_cell(const Rules *rules, const Scan *scan, int64_t column,
+                                 uint8_t *target) noexcept nogil:
+    """As it is written, less the blanks that set it apart. Returns where it ends."""
+    if column >= scan.cells:
+        return target
+    cdef const uint8_t *at = scan.data + scan.starts[column]
+    cdef const uint8_t *end = scan.data + scan.starts[column + 1] - 1
+    while at < end and (rules.padded and at[0] == c" "
+                        or rules.squeezes and is_separator(rules, at[0])):
+        at += 1
+    memcpy(target, at, end - at)
+    return target + (end - at)
+
+
+cdef inline bint is_blank(const uint8_t *at, const uint8_t *end, uint8_t separator) noexcept nogil:
+    while at < end and (at[0] in b" \t" or at[0] == separator):
+        at += 1
+    return at == end
+
+
+cdef uint8_t *append_row(const Rules *rules, const Scan *scan, const int64_t *columns,
+                         int64_t count, uint8_t *row) noexcept nogil:
+    """Some cells of the last row. Returns where they end, or NULL if only quotes could keep them.
+
+    A row of empty cells would be dropped as blank, so its first cell gets quotes. Between blanks,
+    every empty cell does.
+    """
+    cdef uint8_t *at = row
+    cdef uint8_t *cell
+    cdef int64_t index, first_length = 0
+    for index in range(count):
+        if index:
+            at[0], at[1] = rules.separator, c" "
+            at += 1 + rules.padded
+        cell, at = at, append_cell(rules, scan, columns[index], at)
+        if rules.squeezes and at == cell:
+            if rules.quote == NO_BYTE:
+                return NULL
+            at[0], at[1], at = rules.quote, rules.quote, at + 2
+        first_length = first_length if index else at - row
+    if not is_blank(row, at, rules.separator):
+        return at
+    if rules.quote == NO_BYTE:
+        return NULL
+    memmove(row + first_length + 2, row + first_length, at - row - first_length)
+    memmove(row + 1, row, first_length)
+    row[0] = row[first_length + 1] = rules.quote
+    return at + 2
+
+
 cdef inline uint64_t odd_so_far(uint64_t bits) noexcept nogil:
     """Each bit is set where an odd number of those up to it are."""
     cdef int shift
@@ -359,3 +409,39 @@ cdef class Scanner:
         return Scanned(row_table[0, :rows], row_traits[:rows], row_table[1, :rows], widest,
                        all_traits, row_table[2, :kept], row_table[3, :kept], text[:written],
                        cell_table[0, :, :cells], cell_table[1, :, :cells])
+
+    def select(self, const uint8_t[::1] data not None, int64_t width,
+               const int64_t[::1] columns not None):
+        """The rows that are not blank or a comment, with only these cells, which must all differ.
+
+        Returns them, where each starts in them and in the data, and the offset of a row that
+        cannot be written, or -1.
+        """
+        cdef int64_t size = data.shape[0], count = columns.shape[0], rows, row = 0, end
+        if size >> 31 or not count or len(set(columns)) < count or min(columns) < 0:
+            raise KernelError("the block is 2 GiB or more, or the columns are not distinct")
+        rows = most_rows(&data[0], size)
+        result = np.empty(size + rows * (4 * count + 2), np.uint8)
+        row_starts = np.empty((2, rows), np.int64)
+        cdef uint8_t[::1] target = result
+        cdef int64_t[:, ::1] found = row_starts
+        cdef uint8_t *at = &target[0]
+        cdef uint8_t *cells_end = at
+        cdef uint32_t *starts = <uint32_t *>allocate(size + 2, sizeof(uint32_t))
+        cdef Scan scan = Scan(&data[0], size, True, -64, 0, 0, starts, 0, 0, 0)
+        with nogil:
+            rows, end = 0, self.next_row(&scan, 0)
+            while end >= 0:
+                if scan.traits != COMMENT:
+                    measure_row(&self.rules, &scan, row, width)
+                if not scan.traits & (BLANK | COMMENT):
+                    cells_end = append_row(&self.rules, &scan, &columns[0], count, at)
+                    if not cells_end:
+                        break
+                    found[0, rows], found[1, rows] = at - &target[0], row
+                    memcpy(cells_end, scan.data + scan.line_end, end - scan.line_end)
+                    rows, at = rows + 1, cells_end + end - scan.line_end
+                row, end = end, self.next_row(&scan, end)
+        free(starts)
+        return (result[:at - &target[0]], row_starts[0, :rows], row_starts[1, :rows],
+                row if end >= 0 else -1)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from itertools import chain, islice
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from cdcnet.base._spans import Spans, gather
@@ -17,9 +18,11 @@ from cdcnet.formats import _keyed, keys
 from cdcnet.formats.base import Division
 from cdcnet.formats.csv._scan import Scanned, Trait
 from cdcnet.formats.csv.dialect import Dialect
+from cdcnet.formats.csv.projection import narrowed
 from cdcnet.formats.keys import by
 from cdcnet.formats.keys.cells import CellKey, Cells
 from cdcnet.formats.keys.readings import Conventions
+from cdcnet.formats.projection import Selected
 from cdcnet.formats.readers import Reader
 from cdcnet.formats.stream import refuse_long_records
 from cdcnet.formats.text.scan import TableScan, scan_table
@@ -73,10 +76,32 @@ class CsvRows(TextTable):
         advice = "; --delimiter and --header-row settle a header that was misread"
         if any("\udc80" <= letter <= "\udcff" for letter in "".join(names)):
             advice = ". The header is not UTF-8: name its encoding with --encoding"
-        width = len(names) or int(self.spec.settings.get("widest", _ANY_WIDTH))
-        column = by.find_column(wanted, names, width, advice)
+        column = by.find_column(wanted, names, self._widest, advice)
         name = repr(names[column]) if names and names[column] else column + 1
         return self.conventions.key(wanted, column, f"column {name}")
+
+    @property
+    def _widest(self) -> int:
+        return len(self.column_names) or int(self.spec.settings.get("widest", _ANY_WIDTH))
+
+    def _narrowed(self, wanted: Sequence[str]) -> tuple[FormatSpec, list[Any]]:
+        if "empty" in self.spec.settings:
+            return self.spec, [0]
+        names, width = self.column_names, self._widest
+        kept = by.find_columns(wanted, names, width)
+        keys = by.among(self.spec.by, names, width, kept)
+        return msgspec.structs.replace(narrowed(self.spec, names, kept), by=keys), kept
+
+    def select(self, columns: Sequence[Any], piece: Buffer) -> Selected:
+        kept = np.array(columns, np.int64)
+        rows, starts, input_starts, bad = self.dialect.scanner.select(piece, self._width, kept)
+        if bad >= 0:
+            raise BadRecordError(
+                "the cells that --columns keeps of this row are empty, which a table with no "
+                "quotes cannot show; keep a column that always has a value, or give --quote",
+                bad,
+            )
+        return Selected(rows, starts, input_starts)
 
     def rows(self, data: Buffer, final: bool) -> Rows:
         found = self.dialect.scanner.scan(data, final, self._width, self._columns)

@@ -11,66 +11,16 @@ from cdcnet.base.errors import KernelError
 
 
 cdef enum:
-    UNREAD = 0  # as a key's length
-    ZERO = 0x80
-    TINY = 0x81  # it and HUGE are followed by four bytes of exponent
-    EXPONENT_ZERO = 0xB0
-    HUGE = 0xFA
-    INFINITE = 0xFB
-    TEXT = 0xFC
-    MISSING = 0xFF
-    # In text. A run of digits comes before any character, as in `sort -V`.
-    END = 0
-    DIGITS = 1
-    ESCAPE = 2
-
-cdef enum:
-    MOST_KEY_BYTES_PER_BYTE = 3
-    MOST_FIXED_KEY_BYTES = 12
     MOST_EXPONENT_DIGITS = 8
     MOST_HOUR_DIGITS = 6
-    FIRST_DAY = 0x100000  # keeps a date's first byte in range
     TWO_DIGIT_PIVOT = 69  # as in POSIX strptime
 
 cdef enum Kind:
     AS_TEXT, AS_NATURAL, AS_NUMBER, AS_DATE, AS_TIME, AS_WRITTEN
 
-cdef int64_t SECOND = 1_000_000_000
-cdef int64_t MINUTE = 61 * SECOND  # Each has room for a leap second, as only the order matters.
+SECOND = 1_000_000_000
+MINUTE = 61 * SECOND  # Each has room for a leap second, as only the order matters.
 cdef int64_t DAY = 24 * 60 * MINUTE
-
-
-cdef struct Reading:
-    bint wants_utf8
-    uint8_t decimal_mark
-    uint8_t date_first  # d, m or y
-    bint has_mattered
-
-
-cdef struct Cursor:
-    const uint8_t *at
-    const uint8_t *end
-
-
-cdef inline bint is_digit(uint8_t byte) noexcept nogil:
-    return <uint8_t>(byte - c"0") < 10
-
-
-cdef inline uint8_t peek(const Cursor *text) noexcept nogil:
-    return text.at[0] if text.at < text.end else 0
-
-
-cdef inline bint skip(Cursor *text, uint8_t byte) noexcept nogil:
-    cdef bint found = text.at < text.end and text.at[0] == byte
-    text.at += found
-    return found
-
-
-cdef inline int64_t skip_digits(Cursor *text) noexcept nogil:
-    cdef const uint8_t *start = text.at
-    while is_digit(peek(text)):
-        text.at += 1
-    return text.at - start
 
 
 cdef inline int read_digits(Cursor *text, int most, int64_t *value) noexcept nogil:

@@ -69,13 +69,45 @@ def find_column(by: By, names: Sequence[str], width: int, advice: str = "") -> i
         return column
     if ":" in by.name and _find(parse(by.name.rpartition(":")[0]), names, width) is not None:
         raise no_such_type(by.name)
+    raise _no_column(by, names, width, f"Use --by NAME[:TYPE][:desc], or a position from 1{advice}")
+
+
+def _no_column(by: By, names: Sequence[str], width: int, remedy: str) -> InputError:
     if names:
         known = f"the names are {', '.join(map(repr, names[:_LISTED_NAMES]))}"
     elif by.position is None:
         known = "with no header, they have no names"
     else:
         known = f"the rows have {counted(width, 'column')}"
-    raise InputError(
-        f"there is no column {by.name!r}; {known}. Use --by NAME[:TYPE][:desc], or a position "
-        f"from 1{advice}"
-    )
+    return InputError(f"there is no column {by.name!r}; {known}. {remedy}")
+
+
+def find_columns(wanted: Sequence[str], names: Sequence[str], width: int) -> list[int]:
+    """Those of --columns."""
+    found: list[int] = []
+    for name in wanted:
+        if (column := _find(By(name), names, width)) is None:
+            raise _no_column(By(name), names, width, "Give --columns names, or positions from 1")
+        if column in found:
+            raise InputError(f"--columns has column {name!r} twice; give each once")
+        found.append(column)
+    return found
+
+
+def dropped_key(name: str) -> InputError:
+    return InputError(f"the key {name!r} is not among --columns, so it would be dropped; add it")
+
+
+def among(
+    keys: Sequence[str], names: Sequence[str], width: int, kept: Sequence[int]
+) -> tuple[str, ...]:
+    """What --by would say of these keys in a table with only the `kept` columns."""
+    kept_names, found = [names[column] for column in kept] if names else [], []
+    for text in keys:
+        wanted = parse(text, names)
+        if (column := find_column(wanted, names, width)) not in kept:
+            raise dropped_key(wanted.name)
+        is_named = bool(names) and len(columns_named(names[column], kept_names)) == 1
+        name = names[column] if is_named else str(kept.index(column) + 1)
+        found.append(name + text[len(wanted.name) :])
+    return tuple(found)

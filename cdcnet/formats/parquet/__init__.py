@@ -111,9 +111,10 @@ class Parquet(Format):
         return not WriterOptions.of(self.spec.settings).adds_index
 
     def ordered(self, options: ReadOptions) -> FormatSpec:
-        settings = {name: text for name, text in self.spec.settings.items() if name != "unordered"}
+        spec = super().ordered(options)
+        settings = {name: text for name, text in spec.settings.items() if name != "unordered"}
         settings |= given_settings(options) if options.wants_order else {"unordered": ""}
-        spec = msgspec.structs.replace(super().ordered(options), settings=settings)
+        spec = msgspec.structs.replace(spec, settings=settings)
         table = type(self)(spec)._table  # which finds the keys, or refuses them
         if options.unique and not options.by and (nested := table.nested_names()):
             raise InputError(
@@ -121,6 +122,11 @@ class Parquet(Format):
                 "rows that differ in it; name the key with --by"
             )
         return table.spec
+
+    def _narrowed(self, wanted: Sequence[str]) -> tuple[FormatSpec, list[Any]]:
+        from cdcnet.formats.parquet.projection import narrowed
+
+        return narrowed(self.spec, wanted)
 
     def expansion_of(self, input_bytes: int) -> float:
         is_all_key = not self.spec.by and "unordered" not in self.spec.settings
@@ -133,7 +139,7 @@ class Parquet(Format):
 
     @property
     def notes(self) -> list[str]:
-        return list(self._notes)
+        return list(self.of_files._notes)
 
     @property
     def notes_on_storing(self) -> list[str]:
@@ -174,7 +180,7 @@ class Parquet(Format):
         return ArrowBatching(table, columns)
 
     def part(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
-        return self._table.write(chunks, threads, is_sorted=True)
+        return self._table.write(chunks, threads, is_sorted=not self.hashed_parts)
 
     @property
     def copies_parts(self) -> bool:

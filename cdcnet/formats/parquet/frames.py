@@ -14,9 +14,11 @@ from cdcnet.base.errors import BadRecordError, InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed, keyed
+from cdcnet.formats.keys import by
 from cdcnet.formats.parquet import Parquet, columns, pandas_metadata, stand_ins, taking
 from cdcnet.formats.parquet.groups import index_values
-from cdcnet.formats.parquet.keys import Key, find_keys
+from cdcnet.formats.parquet.keys import Key, encode_keys, find_keys
+from cdcnet.formats.parquet.projection import narrow_schema
 from cdcnet.formats.parquet.reading import INT128_COMPLAINT
 from cdcnet.formats.parquet.stand_ins import StandIn
 from cdcnet.formats.parquet.writer_options import WriterOptions
@@ -53,18 +55,30 @@ class MemoryTable:
             table = pa.Table.from_arrays([*table.columns, index_values(index)], schema=schema)
         self._table = table
 
+    def keep_columns(self, wanted: Sequence[str], keys: Sequence[str]) -> tuple[str, ...]:
+        """Returns what --by would now say of the keys."""
+        table, names = self._table, self._table.column_names
+        kept = by.find_columns(wanted, names, len(names))
+        schema = narrow_schema(table.schema, kept)
+        self._table = pa.Table.from_arrays(list(map(table.column, kept)), schema=schema)
+        self._adds_index = False
+        return by.among(keys, names, len(names), kept)
+
     def keyed_rows(self, options: ReadOptions, threads: Threads) -> list[Bytes]:
         """Each row's key and number, as records. A BadRecordError has a row for its offset."""
         with _refusing(self._value):
             each = [
-                stand_ins.for_key(field, column, _is_duckdb(self._value))
+                stand_ins.by_value(field, has_enums=False)
+                if options.hashed_parts and stand_ins.needs_ranks(field.type)
+                else stand_ins.for_key(field, column, _is_duckdb(self._value))
                 for field, column in zip(self._table.schema, self._table.columns, strict=True)
             ]
             keys = self._find_keys(each, options)
             key_bytes = sum(self._table.column(key.column).get_total_buffer_size() for key in keys)
             step = max(1, min(_KEYED_ROWS, self.rows * _KEYED_BYTES // max(key_bytes, 1)))
             steps = (range(self.rows)[at : at + step] for at in range(0, self.rows, step))
-            return threads.each(lambda rows: self._keyed(rows, keys, each), steps)
+            parts = options.hashed_parts
+            return threads.each(lambda rows: self._keyed(rows, keys, each, parts), steps)
 
     def take(self, order: Ints, threads: Threads) -> pa.Table:
         """The rows with these numbers, in this order."""
@@ -87,14 +101,17 @@ class MemoryTable:
         spec = FormatSpec("parquet", header=schema.serialize().to_pybytes(), settings=settings)
         return find_keys(Parquet(spec).ordered(options), schema)
 
-    def _keyed(self, rows: range, keys: Sequence[Key], each: Sequence[StandIn]) -> Bytes:
+    def _keyed(
+        self, rows: range, keys: Sequence[Key], each: Sequence[StandIn], hashed_parts: int | None
+    ) -> Bytes:
         count, size = len(rows), ROW_NUMBER.itemsize
         try:
-            spans = []
+            cells = []
             for key in keys:
                 chunks = self._table.column(key.column)[rows.start : rows.stop].chunks
                 array = chunks[0] if len(chunks) == 1 else pa.concat_arrays(chunks)
-                spans.append(key.encode(columns.to_column(each[key.column].encode(array)), count))
+                cells.append(columns.to_column(each[key.column].encode(array)))
+            spans = encode_keys(keys, cells, count, hashed_parts)
         except BadRecordError as error:
             raise BadRecordError(str(error), rows[error.offset]) from None
         numbers = np.arange(rows.start, rows.stop, dtype=ROW_NUMBER).view(np.uint8)

@@ -88,8 +88,9 @@ def read_group(
     group: RowGroup,
     batch_rows: int,
     threads: Threads = ONE_THREAD,
+    kept: Sequence[int] | None = None,
 ) -> Batches:
-    """Decodes a row group. With several threads, each decodes some of the columns."""
+    """Decodes a row group, or its `kept` columns. With several threads, each decodes some."""
 
     def open_with(
         few_valued: list[int], int96_unit: str = writer_options.int96_unit
@@ -101,7 +102,8 @@ def read_group(
     )
     few_valued = writer_options.few_valued if has_all_leaves else []
     read = partial(_as_stored, open_with, group.number, batch_rows, few_valued)
-    if threads.count == 1 and not writer_options.microsecond_columns:
+    every: Sequence[int] = ()
+    if threads.count == 1 and not (writer_options.microsecond_columns or kept):
         batches = read()
     else:
         starts = columns.first_leaves(open_with([]).schema_arrow)
@@ -110,6 +112,8 @@ def read_group(
             return [leaf for n in numbers for leaf in range(starts[n], starts[n + 1])]
 
         every = range(len(starts) - 1)
+        if kept:  # If only an added index is kept, some column still has to count the rows.
+            every = sorted(set(kept).intersection(every)) or every[:1]
         count = min(len(every), 1 if threads.count == 1 else _READINGS_FOR_A_THREAD * threads.count)
         # Long strings are often last, and should not be the last to be started.
         subsets = [every[first::count] for first in reversed(range(count))]
@@ -117,7 +121,7 @@ def read_group(
         if writer_options.microsecond_columns:
             coarse = open_with([], "us")
             if times := sorted(
-                int96.columns_of(coarse).keys() & writer_options.microsecond_columns
+                int96.columns_of(coarse).keys() & writer_options.microsecond_columns & set(every)
             ):
                 readings.append(
                     (times, reading.batches(coarse, group.number, batch_rows, leaves_of(times)))
@@ -126,4 +130,8 @@ def read_group(
     if writer_options.adds_index and len(stored := open_with([]).schema_arrow) < len(schema):
         index = pandas_metadata.range_index(stored.metadata, group.file_rows).values
         batches = _with_index(batches, schema.field(-1), index[group.first_row :])
+        every = [*every, len(stored)]
+    if kept:
+        places = list(map(every.index, kept))
+        return (batch.select(places) for batch in batches)
     return batches

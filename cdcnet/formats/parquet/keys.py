@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Bytes, Flags, first
@@ -13,6 +15,7 @@ from cdcnet.formats.keys import MISSING, NOT_A_NUMBER, by
 from cdcnet.formats.keys._encode import Mark
 from cdcnet.formats.keys.binary import key_columns
 from cdcnet.formats.keys.cells import ANY_BYTES, CellKey, Cells
+from cdcnet.formats.keys.hashing import PARTS, RowHashes, marks_of
 from cdcnet.formats.keys.readings import Conventions, nulls_of
 from cdcnet.formats.parquet.annotations import is_interval
 from cdcnet.formats.parquet.columns import (
@@ -52,10 +55,27 @@ def _ordered_bytes(plain: pa.DataType, column: Column, descending: bool) -> Byte
     elif pa.types.is_fixed_size_binary(plain) or pa.types.is_boolean(plain):
         key = column.values.reshape(-1, column.width)
     else:
-        letter = "u" if pa.types.is_unsigned_integer(plain) else "i"
-        letter = "f" if pa.types.is_floating(plain) else letter
-        (key,) = key_columns(column.values.view(f"{letter}{column.width}"), False)
+        (key,) = key_columns(_numbers(plain, column), False)
     return ~key if descending else key
+
+
+def _numbers(plain: pa.DataType, column: Column) -> NDArray[Any]:
+    letter = "u" if pa.types.is_unsigned_integer(plain) else "i"
+    return column.values.view(f"{'f' if pa.types.is_floating(plain) else letter}{column.width}")
+
+
+def _as_numpy(plain: pa.DataType, column: Column) -> NDArray[Any]:
+    """For a type of fixed width. Dates and times of any kind become lengths of time."""
+    if pa.types.is_fixed_size_binary(plain):
+        return column.values.view(f"V{column.width}")
+    if not pa.types.is_temporal(plain):
+        return _numbers(plain, column)
+    unit = "D" if plain == pa.date32() else "ms" if plain == pa.date64() else plain.unit
+    return _numbers(plain, column).astype(f"m8[{unit}]")
+
+
+def _is_null(column: Column, rows: int) -> Flags:
+    return np.zeros(rows, bool) if column.is_valid is None else np.asarray(column.is_valid == 0)
 
 
 @dataclass(frozen=True)
@@ -76,17 +96,30 @@ class Key:
 
     def encode(self, column: Column, rows: int) -> Spans:
         """A BadRecordError has the number of the row for its offset."""
-        is_null = np.zeros(rows, bool) if column.is_valid is None else column.is_valid == 0
+        is_null = _is_null(column, rows)
         if column.width != VARIABLE:
             return self._of_fixed_width(self.plain, column, is_null)
-        assert column.offsets is not None
-        marks = np.where(is_null, Mark.ABSENT, Mark.PLAIN).astype(np.uint8)
-        starts, lengths = column.offsets[:-1], np.diff(column.offsets)
-        cells = Cells(column.values, starts, lengths, marks, np.arange(rows)).without(self.nulls)
+        cells = self._cells(column, is_null)
         if self.categories is None:
             return self.cell_key.encode(cells).spans
         is_null = cells.marks == Mark.ABSENT
         return self._of_fixed_width(pa.int32(), self._ranks(column, is_null), is_null)
+
+    def add_to(self, hashes: RowHashes, column: Column, rows: int) -> None:
+        """Categories count by their values, which other tables have too, and not by their ranks."""
+        is_null, plain = _is_null(column, rows), self.plain
+        if column.width == VARIABLE:
+            hashes.add_cells(self.cell_key, self._cells(column, is_null))
+        elif pa.types.is_decimal(plain):
+            hashes.add_decimals(column.values, column.width, plain.scale, marks_of(is_null))
+        elif column.width:
+            hashes.add_array(_as_numpy(plain, column), marks_of(is_null))
+
+    def _cells(self, column: Column, is_null: Flags) -> Cells:
+        assert column.offsets is not None
+        starts, lengths, rows = column.offsets[:-1], np.diff(column.offsets), len(is_null)
+        cells = Cells(column.values, starts, lengths, marks_of(is_null), np.arange(rows))
+        return cells.without(self.nulls)
 
     def _ranks(self, column: Column, is_null: Flags) -> Column:
         assert column.offsets is not None and self.categories is not None
@@ -117,6 +150,18 @@ class Key:
         )
 
 
+def encode_keys(
+    keys: Sequence[Key], cells: Sequence[Column], rows: int, hashed_parts: int | None
+) -> list[Spans]:
+    """`cells` has the column of each key."""
+    if not hashed_parts:
+        return [key.encode(column, rows) for key, column in zip(keys, cells, strict=True)]
+    hashes = RowHashes(rows)
+    for key, column in zip(keys, cells, strict=True):
+        key.add_to(hashes, column, rows)
+    return [hashes.keys(hashed_parts)]
+
+
 def find_keys(spec: FormatSpec, schema: pa.Schema) -> list[Key]:
     """With no --by, all the flat columns that the files have, in turn."""
     names, plain = schema.names, list(map(plain_field, schema))
@@ -136,7 +181,8 @@ def find_keys(spec: FormatSpec, schema: pa.Schema) -> list[Key]:
                 f"{label} holds {kind}, which sorts by its own type; leave out :{wanted.type}"
             )
         cell_key = conventions.key(wanted, column, label, _own_kind(kind))
-        is_ordered = getattr(schema.types[column], "ordered", False) and wanted.type is None
+        is_ranked = wanted.type is None and PARTS not in spec.settings
+        is_ordered = is_ranked and getattr(schema.types[column], "ordered", False)
         known = writer_options.categories.get(column) if is_ordered else None
         categories = None if known is None else binary_array(known, pa.large_binary())
         return Key(cell_key, kind, nulls_of(spec.settings), categories)

@@ -5,7 +5,7 @@ Unless it merely numbers them, it becomes a column before they move.
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from itertools import accumulate, chain, count, pairwise
 from typing import Any, NamedTuple
@@ -117,6 +117,16 @@ def require_one_index(files: Mapping[str, Metadata], is_added: bool) -> None:
 
 def _field_name(column: Description) -> str:
     return str(column.get("field_name", column.get("name")))
+
+
+def without_columns(metadata: Metadata, dropped: Collection[str]) -> bytes:
+    """An index is a column like any other, and goes unless it is kept."""
+    found = description(metadata) or {}
+    found["columns"] = [one for one in found["columns"] if _field_name(one) not in dropped]
+    found["index_columns"] = [
+        one for one in found["index_columns"] if not (isinstance(one, str) and one in dropped)
+    ]
+    return json.dumps(found).encode()
 
 
 def _capacity(column: Description) -> int:

@@ -115,6 +115,8 @@ class _Decoding(NamedTuple):
 
 
 class RowGroups(PieceReader):
+    keeps_bytes = False
+
     def __init__(
         self, reader: Reader, held_files: HeldFiles, table: Table, expansion: float
     ) -> None:

@@ -16,11 +16,13 @@ from cdcnet.base.limits import MAX_RECORD_BYTES
 from cdcnet.base.text import counted
 from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed
+from cdcnet.formats.keys.hashing import parts_of
 from cdcnet.formats.parquet import annotations, columns, footers, pandas_metadata
 from cdcnet.formats.parquet.groups import RowGroup, read_group
-from cdcnet.formats.parquet.keys import Key, find_keys
+from cdcnet.formats.parquet.keys import Key, encode_keys, find_keys
 from cdcnet.formats.parquet.thrift import Struct
 from cdcnet.formats.parquet.writer_options import WriterOptions
+from cdcnet.formats.projection import Projection
 from cdcnet.specs.records import FormatSpec
 
 _SAMPLED_VALUES = 2048
@@ -60,6 +62,11 @@ class Table:
         self._first_leaves = columns.first_leaves(self._schema)
         self.writer_options = WriterOptions.of(spec.settings)
         self.row_bytes = int(spec.settings["row_bytes"])
+        projection = Projection.of(spec)
+        self._projected_from: tuple[Table, list[int]] | None = None
+        if projection:
+            self._projected_from = Table(projection.files), projection.columns
+        self._hashed_parts = parts_of(spec.settings)
         self._keys: list[Key] = (
             [] if "unordered" in spec.settings else find_keys(spec, self._schema)
         )
@@ -95,8 +102,9 @@ class Table:
         batch_rows: int,
         threads: Threads,
     ) -> Iterator[pa.RecordBatch]:
+        files, kept = self._projected_from or (self, None)
         return read_group(
-            self._schema, self.writer_options, open_stream, group, batch_rows, threads
+            files._schema, files.writer_options, open_stream, group, batch_rows, threads, kept
         )
 
     def keyed(self, batch: pa.RecordBatch) -> Bytes:
@@ -121,7 +129,8 @@ class Table:
         return self._joined(cells, packed, starts)
 
     def _joined(self, cells: Sequence[columns.Column], packed: Buffer, starts: Ints) -> Bytes:
-        keys = [key.encode(cells[key.column], len(starts) - 1) for key in self._keys]
+        columns_of_keys = [cells[key.column] for key in self._keys]
+        keys = encode_keys(self._keys, columns_of_keys, len(starts) - 1, self._hashed_parts)
         return _keyed.join(keys, Spans([packed], lengths=np.diff(starts)))[0]
 
     def records(self, keyed: Buffer) -> list[dict[str, Any]]:

@@ -153,7 +153,12 @@ def settle_readings(table: TextTable, reader: Reader, found: TableScan) -> dict[
         if not evidence.has_mattered:
             continue
         readings = table.conventions.preferred(key.kind, evidence.readings)
-        if len(readings) > 1:
+        if (
+            len(readings) > 1 and table.hashed_parts
+        ):  # One order is not enough: it needs the values.
+            for cells in _column(table, reader, number):
+                replace(key, readings=readings).encode(cells)
+        elif len(readings) > 1:
             refuse_two_orders(replace(key, readings=readings), _column(table, reader, number))
         settings[setting_for(key.kind, key.column)] = readings[0]
     return settings

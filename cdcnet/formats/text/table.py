@@ -17,6 +17,7 @@ from cdcnet.base.threads import Threads
 from cdcnet.formats import _keyed, keyed
 from cdcnet.formats.batches import USUAL_BATCH_BYTES, Batching, ListBatching, require_columns
 from cdcnet.formats.keys.cells import QUESTIONS, CellKey, Cells
+from cdcnet.formats.keys.hashing import RowHashes
 from cdcnet.formats.keys.readings import Conventions, given_settings, nulls_of, setting_for
 from cdcnet.formats.parts import Part, bytes_of
 from cdcnet.formats.readers import Reader
@@ -83,8 +84,8 @@ class TextTable(RecordStream):
         """Raise BadRecordError for the first whose traits are a fault."""
 
     def ordered(self, options: ReadOptions) -> FormatSpec:
-        settings = self.spec.settings | given_settings(options)
-        return msgspec.structs.replace(super().ordered(options), settings=settings)
+        spec = super().ordered(options)
+        return msgspec.structs.replace(spec, settings=spec.settings | given_settings(options))
 
     def options_for_copy(self, options: ReadOptions) -> ReadOptions:
         encoding = options.encoding or self.spec.settings.get("encoding")
@@ -94,10 +95,14 @@ class TextTable(RecordStream):
         """Returns its rows, the keyed records of those that are kept, and where each starts."""
         rows = self.rows(piece, final=True)
         self.refuse_bad_rows(rows)
-        keys = [
-            key.encode(cells.without(self.nulls)).spans
-            for key, cells in zip(self.keys, rows.columns, strict=True)
-        ]
+        cells = zip(self.keys, (one.without(self.nulls) for one in rows.columns), strict=True)
+        if self.hashed_parts:
+            hashes = RowHashes(len(rows.kept_starts))
+            for key, column in cells:
+                hashes.add_cells(key, column)
+            keys = [hashes.keys(self.hashed_parts)]
+        else:
+            keys = [key.encode(column).spans for key, column in cells]
         return rows, *_keyed.join(keys, rows.spans(piece))
 
     def keyed(self, piece: Buffer) -> Buffer:
@@ -235,5 +240,6 @@ class TextTable(RecordStream):
                 )
             ):
                 reading = f" ({_SHOWN_READINGS.get(key.readings[0], key.readings[0])})"
-            described.append(f"{key.label} as {key.kind.removeprefix('as ')}{reading}")
+            kind = "" if self.hashed_parts and key.kind == "text" else key.kind.removeprefix("as ")
+            described.append(key.label + (kind and f" as {kind}{reading}"))
         return [f"by {', '.join(described)}"] if described else []

@@ -48,7 +48,7 @@ def order_attempt(
     pads = plan.coding and plan.transport.sends_padding and design.members.shape[1] > 2
     return messages.RunAttempt(
         attempt=attempt,
-        job=msgspec.structs.replace(job, source=placed.source.packed()),
+        job=job,
         design=placed.spec,
         tables=None if plan.is_as_built else tables.pack(design),
         nodes=nodes,

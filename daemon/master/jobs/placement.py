@@ -59,7 +59,9 @@ class Placement:
         return cls(spec, design, nodes, division, source, holds, folder, files)
 
     def survivors(self, workers: JobWorkers) -> Ints:
-        return np.flatnonzero([node in workers.links for node in self.nodes])
+        """They are in the order of the hosts list, which a dataset's slots may not be."""
+        in_order = np.argsort(self.nodes)
+        return in_order[[self.nodes[worker] in workers.links for worker in in_order.tolist()]]
 
     def is_complete(self, workers: JobWorkers) -> bool:
         return bool(self.holds[:, self.survivors(workers)].any(axis=1).all())

@@ -12,11 +12,12 @@ from cdcnet.daemon.master.datasets.locations import ReplicaLocator
 from cdcnet.daemon.master.jobs import origins, storing
 from cdcnet.daemon.master.jobs.choosing import PlanChooser
 from cdcnet.daemon.master.jobs.entry import QueueEntry
-from cdcnet.daemon.master.jobs.placement import Placement
+from cdcnet.daemon.master.jobs.placement import Placement, holds_for
 from cdcnet.daemon.master.jobs.replication import Replication
 from cdcnet.daemon.master.jobs.storing import DatasetRequest
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.planner.conditions import Origin
+from cdcnet.schemes.parts import owners_of, part_bounds, with_files
 from cdcnet.schemes.zones import zones_spanned
 from cdcnet.sources.base import Source
 from cdcnet.specs.report import Dataset
@@ -101,6 +102,18 @@ class Put:
         await chooser.choose(workers, spec, origin, None)
         design = await trio.to_thread.run_sync(schemes.build, spec)
         sending = chooser.sending(chooser.may_compress(workers))
+        holds = None
+        if wanted.hashed_parts:
+            bounds = part_bounds(wanted.hashed_parts, workers.hosts.weights, workers.nodes)
+            holds = holds_for(design, wanted.copies, spec.labels)[owners_of(bounds)]
+            design = with_files(design, owners_of(bounds))
         return Replication(
-            self._entry, workers, spec, design, sending, copies=wanted.copies, dataset=wanted.name
+            self._entry,
+            workers,
+            spec,
+            design,
+            sending,
+            copies=wanted.copies,
+            dataset=wanted.name,
+            holders_of_parts=holds,
         )

@@ -38,6 +38,8 @@ def _needs_placing(
         return contents.design.workers > listed and live >= contents.wanted_copies
     if contents.design.workers != live or has_surplus:
         return True
+    if contents.is_partitioned and assigned != workers.nodes:  # Parts go by the list's order.
+        return True
     return workers.hosts.labels_of(assigned) != contents.design.labels
 
 
@@ -137,7 +139,14 @@ async def _place_anew(
             + "; ".join(workers.lost.values())
         )
     wanted = DatasetRequest(
-        name, old.format, old.padding, old.wanted_design, old.wanted_copies, old.folder, True
+        name,
+        old.format,
+        old.padding,
+        old.wanted_design,
+        old.wanted_copies,
+        old.folder,
+        is_repair=True,
+        hashed_parts=len(old.files) if old.is_partitioned else None,
     )
     settings = Settings(compress="auto" if old.sending.compress else "none")
     chooser = PlanChooser(network_probe, settings, old.size, DataProfile(), only_places=True)

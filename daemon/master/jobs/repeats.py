@@ -37,6 +37,13 @@ def deals(shares: Ints, zones: Ints, count: int) -> Iterator[Deal]:
         yield Deal(workers, is_useful)
 
 
+def deals_towards(goal: Flags) -> Iterator[Deal]:
+    """`goal[k, w]` says that worker w is to have part k. A deal moves every part equally far."""
+    parts, steps = np.arange(len(goal)), range(1, len(goal))
+    turns = [Deal(np.roll(parts, -step), goal[parts, np.roll(parts, -step)]) for step in steps]
+    return iter(sorted(turns, key=lambda deal: -deal.is_useful.sum()))
+
+
 def renumbered(design: Design, workers: Ints) -> Design:
     """The same design, in which the worker that was `workers[k]` is number k, and makes part k."""
     # The padding, at index -1, becomes a number that sorts last.

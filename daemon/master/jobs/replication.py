@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 
 from cdcnet import formats
-from cdcnet.base.arrays import Flags, Ints
+from cdcnet.base.arrays import Flags, Ints, starts_of
 from cdcnet.base.errors import JobError, MulticastError, NodeLostError, ProtocolError, ReplicaError
 from cdcnet.base.text import counted
 from cdcnet.base.units import show_size
@@ -74,8 +74,12 @@ class Replication:
         *,
         copies: int = 1,
         dataset: str | None = None,
+        holders_of_parts: Flags | None = None,
     ) -> None:
-        """A put names its `dataset`. It can do without the transport, which a shuffle cannot."""
+        """A put names its `dataset`. It can do without the transport, which a shuffle cannot.
+
+        With `holders_of_parts`, the source is a dataset whose files go to those as they are.
+        """
         self._entry = entry
         self._workers = workers
         self._spec = spec
@@ -87,7 +91,11 @@ class Replication:
         self._nodes = workers.nodes
         self._folder = entry.new_folder()
         self._kept = KeptCopies(workers, self._folder, self._nodes, design.files)
-        self._holds = placement.holds_for(design, copies, spec.labels)
+        self._keeps_cuts = holders_of_parts is not None
+        if holders_of_parts is None:
+            self._holds = placement.holds_for(design, copies, spec.labels)
+        else:
+            self._holds = holders_of_parts
         self._have = np.zeros_like(self._holds)
         self._sizes, self._hashes = np.zeros((2, design.files), np.uint64)
         self._transport = transports.find(sending.transport)
@@ -152,6 +160,8 @@ class Replication:
         division, compression = await scattered.divide(
             self._workers, folder, homes, self._design.weights, most_bytes
         )
+        if self._keeps_cuts:
+            division = division._replace(cuts=starts_of(np.array([home.size for home in homes])))
         await self._take_up(source, division, compression)
         await self._make_room(division, compression)
         makers = scattered.makers(homes, self._nodes, division.cuts, self._holds, self._sends_once)

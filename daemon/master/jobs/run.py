@@ -8,6 +8,7 @@ import numpy as np
 import trio
 
 from cdcnet import schemes
+from cdcnet.base.arrays import Flags
 from cdcnet.base.errors import (
     BadRecordError,
     DecodingError,
@@ -182,8 +183,9 @@ class Run:
 
     async def _arranged(self, plan: Plan) -> Plan:
         """The sink may choose each worker's share. The job then changes with its workers."""
+        weights, check = self._workers.hosts.weights, trio.from_thread.check_cancelled
         arranged = await trio.to_thread.run_sync(
-            self._sink.arrange, self._job, plan.nodes, trio.from_thread.check_cancelled
+            self._sink.arrange, self._job, plan.nodes, weights, check
         )
         if not arranged:
             return plan
@@ -193,8 +195,9 @@ class Run:
 
     async def _order(self, plan: Plan, is_counted: bool) -> messages.RunAttempt:
         workers, folder = self._workers, self._entry.new_folder()
+        job = self._staging.job_on(plan.placed, self._job)
         order = partial(
-            order_attempt, folder, self._job, self._operation, plan, workers, is_counted=is_counted
+            order_attempt, folder, job, self._operation, plan, workers, is_counted=is_counted
         )
         try:
             return order(memory_share=workers.reservation.share)
@@ -221,8 +224,12 @@ class Run:
         first: messages.RunAttempt,
         outcomes: Sequence[messages.Outcome],
         splitters: messages.Splitters,
+        goal: Flags | None,
     ) -> list[Repeat]:
-        """A part that comes out with the hash of the verified one is a copy of it."""
+        """A part that comes out with the hash of the verified one is a copy of it.
+
+        Any worker may get one, unless the `goal` says which.
+        """
         if not (plan.transport.crosses_once and plan.coding):
             return []
         originals = [outcome.part.stored for outcome in outcomes]
@@ -230,7 +237,8 @@ class Run:
         wire_bytes = sum(outcome.wire_bytes for outcome in outcomes)
         zones = np.array(plan.labels.zones or [0] * len(outcomes))
         found = []
-        for deal in repeats.deals(plan.design.shares, zones, self._copies - 1):
+        any_deals = repeats.deals(plan.design.shares, zones, self._copies - 1)
+        for deal in any_deals if goal is None else repeats.deals_towards(goal):
             if wire_bytes * WORTH_REPEATING >= stored_bytes[deal.is_useful].sum():
                 break
             design = repeats.renumbered(plan.design, deal.workers)

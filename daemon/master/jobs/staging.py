@@ -18,6 +18,7 @@ from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.placement import Placement
 from cdcnet.daemon.master.jobs.replication import Replication
 from cdcnet.daemon.master.jobs.workers import JobWorkers
+from cdcnet.formats.projection import without_projection
 from cdcnet.net.transports.traits import Traits
 from cdcnet.planner.conditions import Origin
 from cdcnet.proto import messages
@@ -26,7 +27,6 @@ from cdcnet.schemes.model import Design
 from cdcnet.schemes.zones import shares_by_zone, within_zones
 from cdcnet.sinks import unpack_sink
 from cdcnet.sources import unpack_source
-from cdcnet.sources.base import Source
 from cdcnet.specs.dataset import Contents, Sending
 from cdcnet.specs.design import NOBODY, DesignSpec, Labels
 from cdcnet.specs.job import Job
@@ -109,6 +109,12 @@ class InputStaging:
             placed, design, nodes, labels, transport, coding, compress, chooser.profile, sending
         )
 
+    def job_on(self, placed: Placement, job: Job) -> Job:
+        """Replicas that were made for the job have only the columns that it keeps."""
+        are_new = placed.files and not self._source.has_own_design
+        records = without_projection(job.format) if are_new else job.format
+        return msgspec.structs.replace(job, source=placed.source.packed(), format=records)
+
     def is_complete_on(self, nodes: Collection[int]) -> bool:
         """Whether these workers have all the input, where it lies now."""
         placed = self._placed
@@ -136,7 +142,7 @@ class InputStaging:
         return await self._workers.can_all_read(self._job.source)
 
     async def read_in_place(self) -> tuple[Placement, Traits]:
-        site = self._whole_source_site(self._source)
+        site = self._whole_source_site()
         spec, transport = await self._chooser.choose(self._workers, self._fixed(), None, site)
         placed = await placement.in_place(
             self._entry, self._workers, spec, self._source, self._job.format
@@ -234,16 +240,15 @@ class InputStaging:
     def _sample_site(self, placed: Placement) -> SampleSite:
         """Replicas are sampled on the worker that holds most of them."""
         if not placed.files:
-            return self._whole_source_site(placed.source)
+            return self._whole_source_site()
         survivors, cuts = placed.survivors(self._workers), placed.division.cuts
         worker = survivors[(np.diff(cuts) @ placed.holds[:, survivors]).argmax()]
         held = np.flatnonzero(placed.holds[:, worker])
         files = list(zip(cuts[held].tolist(), cuts[held + 1].tolist(), strict=True))
-        return self._site(placed.nodes[worker], placed.source, files)
+        return SampleSite(
+            placed.nodes[worker], messages.ProfileJob(self.job_on(placed, self._job), files)
+        )
 
-    def _whole_source_site(self, source: Source) -> SampleSite:
-        return self._site(self._workers.nodes[0], source, [(0, source.size)])
-
-    def _site(self, node: int, source: Source, files: list[tuple[int, int]]) -> SampleSite:
-        job = msgspec.structs.replace(self._job, source=source.packed())
-        return SampleSite(node, messages.ProfileJob(job, files))
+    def _whole_source_site(self) -> SampleSite:
+        request = messages.ProfileJob(self._job, [(0, self._source.size)])
+        return SampleSite(self._workers.nodes[0], request)

@@ -11,6 +11,7 @@ from cdcnet.daemon.master.jobs import placement
 from cdcnet.daemon.master.jobs.entry import QueueEntry
 from cdcnet.daemon.master.jobs.placement import Placement
 from cdcnet.daemon.master.jobs.workers import JobWorkers
+from cdcnet.formats.projection import without_projection
 from cdcnet.proto import messages
 from cdcnet.schemes import tables
 from cdcnet.specs.dataset import Contents, Sending
@@ -29,6 +30,7 @@ class DatasetRequest:
     copies: int
     replaces: str | None  # The job read this folder as the name, so no other may be replaced.
     is_repair: bool = False
+    hashed_parts: int | None = None
 
 
 async def seal(
@@ -36,16 +38,16 @@ async def seal(
     catalog: Catalog,
     wanted: DatasetRequest,
     placed: Placement,
-    other_folders: Mapping[str, Sequence[int]] | None = None,
+    folders: Mapping[str, Sequence[int]] | None = None,
 ) -> Contents:
     """Make the replicas durable. They last for as long as their job, unless it commits them.
 
-    In each of the `other_folders`, these nodes have further replicas of the dataset.
+    If they lie in several `folders`, each comes with the nodes that have some there.
     """
     slot_of = {node: slot for slot, node in enumerate(placed.nodes)}
     contents = Contents(
         folder=placed.folder,
-        format=wanted.format,
+        format=without_projection(wanted.format),
         padding=wanted.padding,
         long_records=placed.division.long_records,
         wanted_design=wanted.design,
@@ -58,6 +60,7 @@ async def seal(
             for file in placed.files
         ),
         sending=placed.sending or Sending(),
+        is_partitioned=bool(wanted.hashed_parts),
     )
 
     async def seal_on(folder: str, nodes: Sequence[int]) -> None:
@@ -65,8 +68,8 @@ async def seal(
         await workers.ask(lambda _: request, messages.Done, nodes)
 
     await catalog.intend(contents.folder)
-    await seal_on(contents.folder, np.array(placed.nodes)[placed.holds.any(axis=0)].tolist())
-    for folder, nodes in (other_folders or {}).items():
+    holders = np.array(placed.nodes)[placed.holds.any(axis=0)].tolist()
+    for folder, nodes in (folders or {contents.folder: holders}).items():
         await seal_on(folder, nodes)
     return contents
 
@@ -77,9 +80,9 @@ async def commit(
     catalog: Catalog,
     wanted: DatasetRequest,
     placed: Placement,
-    other_folders: Mapping[str, Sequence[int]] | None = None,
+    folders: Mapping[str, Sequence[int]] | None = None,
 ) -> Contents:
-    contents = await seal(workers, catalog, wanted, placed, other_folders)
+    contents = await seal(workers, catalog, wanted, placed, folders)
     earlier = catalog.manifests.get(wanted.name)
     await catalog.commit(
         wanted.name,

@@ -151,7 +151,8 @@ class Tasks:
             _, homes = await origins.of_dataset(self._datasets.locator, workers, name, contents)
             sizes = enumerate(contents.unpadded_sizes)
             ranges = [StoredRange(n, 0, size) for n, size in sizes if request.part in (None, n)]
-            stored = object_output.StoredOutput(contents.format, contents.folder, homes, [ranges])
+            files = [[one] for one in ranges] if contents.is_partitioned else [ranges]
+            stored = object_output.StoredOutput(contents.format, contents.folder, homes, files)
             await object_output.write(entry, workers, request.sink, stored)
 
         async def work(entry: QueueEntry, workers: JobWorkers) -> messages.Result:
