@@ -9,19 +9,14 @@ the cluster is not timed.
 import argparse
 import json
 import os
-import subprocess
-import sys
-import tempfile
 import time
 from itertools import pairwise
-from pathlib import Path
 from statistics import median
 
-import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from distributed import Client, LocalCluster
+from dask_lab import client_in_lab
 
 # The 18 value bytes as three columns, which Dask moves faster than nine.
 RECORD = np.dtype([("key", "<u2"), ("a", "<u2"), ("b", "<u8"), ("c", "<u8")])
@@ -56,36 +51,12 @@ def main():
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--parts-per-worker", type=int, default=1)
     arguments = parser.parse_args()
-    if "CDCNET_LAB_NETWORK" not in os.environ:
-        raise SystemExit("run this inside `cdcctl lab`")
-    master, *hosts = Path(os.environ["CDCNET_PEERS"]).read_text().split()
-    dask.config.set({"distributed.admin.tick.limit": "1h"})
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        LocalCluster(
-            n_workers=0, host=master, dashboard_address=None, local_directory=folder
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        workers = []
-        for node, host in enumerate(hosts, 1):
-            route = "route replace 10.77.0.0/16 dev eth0 congctl cubic"
-            subprocess.run(["ip", "-netns", f"node{node}", *route.split()], check=True)
-            command = ["ip", "netns", "exec", f"node{node}", sys.executable, "-m", "dask", "worker"]
-            command += [cluster.scheduler_address, "--host", host, "--nthreads=1", "--no-nanny"]
-            command += ["--no-dashboard", "--memory-limit=0", f"--local-directory={folder}"]
-            workers.append(subprocess.Popen(command, stderr=subprocess.DEVNULL))
-        try:
-            client.wait_for_workers(len(hosts), timeout=180)
-            path, parts = os.path.abspath(arguments.input), len(hosts) * arguments.parts_per_worker
-            sort_once(path, parts)  # the workers import pandas and pyarrow
-            runs = [sort_once(path, parts) for _ in range(arguments.repeats)]
-            print(json.dumps({"total": median(runs), "runs": runs}))
-        finally:
-            client.retire_workers()
-            for worker in workers:
-                worker.kill()
-                worker.wait()
+    with client_in_lab() as client:
+        path, parts = os.path.abspath(arguments.input), len(client.nthreads())
+        parts *= arguments.parts_per_worker
+        sort_once(path, parts)  # the workers import pandas and pyarrow
+        runs = [sort_once(path, parts) for _ in range(arguments.repeats)]
+        print(json.dumps({"total": median(runs), "runs": runs}))
 
 
 if __name__ == "__main__":

@@ -53,8 +53,8 @@ _MODULES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name == "torch":
-            return import_module("cdcnet.torch")
+        if name in ("dask", "torch"):
+            return import_module(f"cdcnet.{name}")
         if name not in _MODULES:
             raise AttributeError(f"module 'cdcnet' has no attribute {name!r}")
         return getattr(import_module(f"cdcnet.{_MODULES[name]}"), name)

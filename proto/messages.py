@@ -241,6 +241,20 @@ class ProbeResult(Message, frozen=True, tag="probe_result"):
     multicast_goodput: float | None = None  # It is given where multicast is slower than the link.
 
 
+class ChooseDesign(Message, frozen=True, tag="choose_design"):
+    """It asks the planner about an input that has yet to be computed, on each of its holders."""
+
+    sample: Job  # Its source is some of that input, which this node has.
+    node: Node
+    size: Size
+    pieces: Size  # The input comes in so many, which cannot be cut.
+    compute_s: float  # One worker would take so long for them all.
+
+
+class DesignChosen(Message, frozen=True, tag="design_chosen"):
+    design: DesignSpec
+
+
 class ListJobs(Message, frozen=True, tag="list_jobs"):
     lists_all: bool = False
 
@@ -262,8 +276,10 @@ class Findings(Record, frozen=True):
     download_bytes: Size = 0
 
 
-Request = Submit | Put | Export | Remove | Restore | RepairDataset | Probe
-Result = Finished | DatasetStored | Exported | Removed | Repaired | ProbeResult | Failure
+Request = Submit | Put | Export | Remove | Restore | RepairDataset | Probe | ChooseDesign
+Result = (
+    Finished | DatasetStored | Exported | Removed | Repaired | ProbeResult | DesignChosen | Failure
+)
 
 
 class Enqueue(Message, frozen=True, tag="enqueue"):

@@ -46,7 +46,7 @@ def connect(
 
         client, flags = peers, _flags("--share", share) + _flags("--jobs", jobs)
         return Cluster(
-            lambda stack: Launched(start_on_dask(stack, client, flags, memory)), "on Dask"
+            lambda stack: Launched(start_on_dask(stack, client, flags, memory).identity), "on Dask"
         )
     if share or jobs or memory:
         raise InputError(

@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
+from typing import NamedTuple, cast
 
 from distributed import Client, Worker, WorkerPlugin
 from distributed.diagnostics.plugin import SchedulerPlugin
@@ -39,14 +40,17 @@ class _Daemons(WorkerPlugin):
 
     def setup(self, worker: Worker) -> None:
         self._running = ExitStack()
+        folder = self._running.enter_context(scratch_folder(Path(worker.local_directory)))
+        self.identity = local_daemons.write_cluster_files(folder, self._hosts, self._key)
         if worker.address not in self._places:
             return
-        folder = self._running.enter_context(scratch_folder(Path(worker.local_directory)))
-        local_daemons.write_cluster_files(folder, self._hosts, self._key)
+        self.inputs = folder / "inputs"
+        self.inputs.mkdir()
         self.daemons = self._running.enter_context(closing(local_daemons.LocalDaemons(folder)))
         limit = worker.memory_manager.memory_limit or machine.memory_bytes()
         memory = self._memory or max(limit // 2, MIN_MEMORY_BYTES)
         shares = [f"--memory={memory}", f"--threads={min(worker.state.nthreads, MAX_THREADS)}"]
+        shares.append(f"--share={self.inputs}")
         for node in self._places[worker.address]:
             self.daemons.start(node, [*self._arguments, *shares])
 
@@ -80,9 +84,32 @@ def _check(name: str, dask_worker: Worker) -> None:
         daemons.check_alive()
 
 
+def identity_on(dask_worker: Worker, name: str) -> Identity:
+    """Tasks on any worker can reach the daemons of the plugin with this name."""
+    plugin = dask_worker.plugins.get(name)
+    if not isinstance(plugin, _Daemons):
+        raise ClusterError("its daemons have ended")
+    return plugin.identity
+
+
+def _inputs(name: str, dask_worker: Worker) -> str:
+    return str(cast(_Daemons, dask_worker.plugins[name]).inputs)
+
+
+class OnDask(NamedTuple):
+    identity: Identity
+    name: str  # The daemons' plugin has it.
+    workers: list[str]  # These are Dask's addresses of the nodes from 1 on.
+
+    def input_folders(self, client: Client) -> list[str]:
+        """Each worker's daemon may read the files that tasks write there."""
+        folders = client.run(_inputs, self.name, workers=self.workers)
+        return [folders[worker] for worker in self.workers]
+
+
 def start_on_dask(
     stack: ExitStack, client: Client, arguments: Sequence[str], memory: str | int | None
-) -> Identity:
+) -> OnDask:
     name, key = f"cdcnet-{secrets.token_hex(4)}", new_key()
     memory_bytes = None if memory is None else parse_memory(memory)
     with ExitStack() as undo:
@@ -116,4 +143,4 @@ def start_on_dask(
         client.register_plugin(_Daemons(places, hosts, key, list(arguments), memory_bytes), name)
         local_daemons.await_mesh(identity, lambda: client.run(_check, name) and None)
         stack.push(undo.pop_all())
-    return identity
+    return OnDask(identity, name, [worker for worker, _ in offers])

@@ -52,16 +52,19 @@ class ValidateArguments(FormatArguments, OrderArguments, total=False):
     pass
 
 
-class PutArguments(FormatArguments, DesignArguments, total=False):
+class PlacingArguments(DesignArguments, total=False):
     columns: str | Sequence[str | int] | None
-    from_workers: bool
     compress: str
     transport: str | None
     multicast_rate: str | int | None
     multicast_ttl: int
 
 
-class JobArguments(PutArguments, total=False):
+class PutArguments(FormatArguments, PlacingArguments, total=False):
+    from_workers: bool
+
+
+class ExchangeArguments(PlacingArguments, total=False):
     coding: bool
     schedule: str
     network: str | None
@@ -69,6 +72,10 @@ class JobArguments(PutArguments, total=False):
     max_r: int | None
     copies: int | None
     threads: int | None
+
+
+class JobArguments(PutArguments, ExchangeArguments, total=False):
+    pass
 
 
 class ShuffleArguments(JobArguments, total=False):

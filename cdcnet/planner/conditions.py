@@ -25,6 +25,7 @@ class Conditions:
     jobs: int = 1  # So many run on one placement.
     copies: int = 1  # The workers keep so many of each result.
     download: bool = False  # Each result goes to a client.
+    compute_s: float = 0.0  # Each holder first computes its files. This is for all, on one worker.
 
     @property
     def stored_bytes(self) -> float:

@@ -24,7 +24,7 @@ def places_once(spec: DesignSpec, transport: Traits, on: Conditions) -> bool:
 def placement(spec: DesignSpec, figures: Figures, transport: Traits, on: Conditions) -> Transfer:
     size, is_uploaded = on.stored_bytes, on.origin == "client"
     if not on.origin or (spec.r == 1 and not is_uploaded):
-        return Transfer()
+        return Transfer(float(figures.busiest.held) * on.compute_s)
     held = float(figures.busiest.held) * size
     copies = (spec.r if is_uploaded else spec.r * (1 - 1 / spec.workers)) * size
     if not places_once(spec, transport, on):

@@ -7,6 +7,7 @@ from cdcnet.sources.files import FileSource
 from cdcnet.sources.generated import GeneratedSource
 from cdcnet.sources.names import repeatable
 from cdcnet.sources.objects import ObjectsSource
+from cdcnet.sources.preplaced import PreplacedSource
 from cdcnet.sources.replicas import ReplicaSource
 from cdcnet.sources.table import TableSource
 from cdcnet.sources.worker_files import OnWorkers, WorkerFilesSource
@@ -16,6 +17,7 @@ from cdcnet.specs.options import Options
 # The first that claims what the user gave gets it. Files claim anything, so they come last.
 SOURCES: list[type[Source]] = [
     WorkerFilesSource,
+    PreplacedSource,
     GeneratedSource,
     ArraySource,
     TableSource,

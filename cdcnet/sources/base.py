@@ -17,6 +17,7 @@ from cdcnet.formats.base import Division, Format
 from cdcnet.formats.readers import Reader
 from cdcnet.proto.messages import Message
 from cdcnet.specs.dataset import Contents
+from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.fields import Size
 from cdcnet.specs.job import Packable
 from cdcnet.specs.options import Options
@@ -103,6 +104,9 @@ class Staging(Protocol[Placed]):
 
     async def gather(self, homes: Sequence[Home]) -> Placed:
         """Each extent is on certain workers, which pass it on to the holders."""
+
+    async def use_placed(self, spec: DesignSpec, models: Ints, sizes: Ints) -> Placed:
+        """File n of the source is on the holders of the design's file `models[n]`, and no other."""
 
     async def use_dataset(self, name: str, folder: str) -> Placed:
         """The holders have the files already."""

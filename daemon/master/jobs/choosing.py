@@ -21,6 +21,7 @@ from cdcnet.planner import choice, cost, link
 from cdcnet.planner.conditions import Conditions, Origin
 from cdcnet.proto import messages
 from cdcnet.proto.messages import ProbeResult
+from cdcnet.sources import unpack_source
 from cdcnet.specs.dataset import Sending
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.options import Settings
@@ -59,6 +60,8 @@ class PlanChooser:
         self._is_sampled = False
         self._holders_disagree = False
         self._zone_goodput: float | None = None
+        self._most_files: int | None = None
+        self._compute_s = 0.0
         self.profile = guess
         self.picks_transport = settings.transport == "auto" or (
             settings.transport is None and settings.scheme == "auto"
@@ -124,6 +127,13 @@ class PlanChooser:
         spec = next(spec for spec in specs if (spec.scheme, spec.r) == (best.scheme, best.r))
         return spec, self._usable(spec, transports.find(best.transport))
 
+    async def design_for(self, workers: JobWorkers, request: messages.ChooseDesign) -> DesignSpec:
+        """A design with more files than the input has pieces would be mostly padding."""
+        self._most_files, self._compute_s = request.pieces, request.compute_s
+        files = [(0, unpack_source(request.sample.source).size)]
+        site = SampleSite(request.node, messages.ProfileJob(request.sample, files))
+        return (await self.choose(workers, None, None, site))[0]
+
     def _set_notes(self, best: cost.Prediction, found: ProbeResult) -> None:
         network = f"{found.network} network of {show_size(found.goodput)}/s"
         if found.multicast_goodput is not None:
@@ -141,6 +151,10 @@ class PlanChooser:
         labels, listed = hosts.labels_of(hosts.workers), len(hosts.workers)
         max_r = settings.max_r or choice.default_max_r(left)
         specs = schemes.candidates(listed, settings.r, max_r, settings.shares, labels)
+        if most := self._most_files:
+            specs = [
+                one for one in specs if one.r == 1 or schemes.figures(one).files <= most
+            ] or specs
         return list(dict.fromkeys(schemes.refit(spec, left, workers.labels) for spec in specs))
 
     async def compresses(
@@ -280,6 +294,7 @@ class PlanChooser:
             self._settings.coding,
             found.multicast_goodput,
             copies=self._copies,
+            compute_s=self._compute_s,
         )
         ways = {"none": [False], "zstd": [True], "auto": [False, True]}[self._settings.compress]
         return await trio.to_thread.run_sync(

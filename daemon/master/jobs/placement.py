@@ -20,6 +20,7 @@ from cdcnet.formats.base import Division
 from cdcnet.proto import messages
 from cdcnet.schemes import tables
 from cdcnet.schemes.model import HELD, Design
+from cdcnet.schemes.parts import with_files
 from cdcnet.schemes.zones import zones_spanned
 from cdcnet.sources.base import Source
 from cdcnet.sources.replicas import ReplicaSource
@@ -40,6 +41,7 @@ class Placement:
     folder: str = ""
     files: Sequence[StoredFile] = ()  # Each has the nodes that are meant to hold it.
     is_dataset: bool = False
+    is_preplaced: bool = False  # The files are no replicas, and yet only their holders have them.
     sending: Sending | None = None  # It says how the files came, if they came over the network.
 
     @classmethod
@@ -57,6 +59,11 @@ class Placement:
         division = Division(starts_of(np.array(sizes)), long_records)
         source = ReplicaSource(sum(sizes), folder, sizes)
         return cls(spec, design, nodes, division, source, holds, folder, files)
+
+    @property
+    def is_everywhere(self) -> bool:
+        """Whether any worker could read any file."""
+        return not (self.files or self.is_preplaced)
 
     def survivors(self, workers: JobWorkers) -> Ints:
         """They are in the order of the hosts list, which a dataset's slots may not be."""
@@ -193,6 +200,19 @@ async def divide(
     if not has_both_ends or (np.diff(cuts) < 0).any():
         raise ProtocolError("the client cut the input wrongly")
     return Division(cuts, reply.long_records), reply.compression
+
+
+async def preplaced(
+    workers: JobWorkers, spec: DesignSpec, source: Source, models: Ints, sizes: Ints
+) -> Placement:
+    built, nodes = await trio.to_thread.run_sync(schemes.build, spec), workers.hosts.workers
+    if built.workers != len(nodes) or len(models) != len(sizes) or models.max() >= built.files:
+        raise ProtocolError("the input was placed by another design")
+    design, division = with_files(built, models, sizes), Division(starts_of(sizes))
+    placed = Placement(spec, design, nodes, division, source, design.holds, is_preplaced=True)
+    if not placed.is_complete(workers):
+        raise JobError(f"some of the input is lost: {'; '.join(workers.lost.values())}")
+    return placed
 
 
 async def in_place(

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import trio
 
 from cdcnet import schemes
-from cdcnet.base.errors import ReplicaError
+from cdcnet.base.arrays import Ints
+from cdcnet.base.errors import ProtocolError, ReplicaError
 from cdcnet.daemon.master.datasets.catalog import Catalog
 from cdcnet.daemon.master.datasets.listing import summary
 from cdcnet.daemon.master.datasets.locations import ReplicaLocator
@@ -20,6 +21,7 @@ from cdcnet.planner.conditions import Origin
 from cdcnet.schemes.parts import owners_of, part_bounds, with_files
 from cdcnet.schemes.zones import zones_spanned
 from cdcnet.sources.base import Source
+from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.report import Dataset
 from cdcnet.specs.worker_files import Home
 
@@ -84,6 +86,9 @@ class Put:
         return await (await self._replication("workers")).gather(
             self._source, self._wanted.format, homes
         )
+
+    async def use_placed(self, spec: DesignSpec, models: Ints, sizes: Ints) -> Placement:
+        raise ProtocolError("only a job can read files that were placed for it")
 
     async def use_dataset(self, name: str, folder: str) -> Placement:
         """The new dataset needs replicas of its own."""

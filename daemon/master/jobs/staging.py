@@ -49,7 +49,8 @@ class Plan:
     @property
     def is_as_built(self) -> bool:
         """Whether the scheme, as it is installed now, gives this very design."""
-        return self.design is self.placed.design and not self.placed.is_dataset
+        placed = self.placed
+        return self.design is placed.design and not (placed.is_dataset or placed.is_preplaced)
 
 
 def _fit(placed: Placement, survivors: Ints, labels: Labels, coding: bool) -> Design:
@@ -120,7 +121,7 @@ class InputStaging:
         placed = self._placed
         assert placed
         kept = [node in nodes for node in placed.nodes]
-        return not placed.files or bool(placed.holds[:, kept].any(axis=1).all())
+        return placed.is_everywhere or bool(placed.holds[:, kept].any(axis=1).all())
 
     async def find_corrupt_replicas(self) -> bool:
         """Returns whether it found any. Later plans do without them."""
@@ -161,6 +162,12 @@ class InputStaging:
         origins.require_owners(self._workers, homes)
         async with self._replicating("workers") as (replication, transport):
             return await replication.gather(self._source, self._job.format, homes), transport
+
+    async def use_placed(
+        self, spec: DesignSpec, models: Ints, sizes: Ints
+    ) -> tuple[Placement, Traits]:
+        placed = await placement.preplaced(self._workers, spec, self._source, models, sizes)
+        return await self._keep(placed)
 
     async def use_dataset(self, name: str, folder: str) -> tuple[Placement, Traits]:
         return await self._use_stored(name, origins.find_version(self._catalog, name, folder))
@@ -239,7 +246,7 @@ class InputStaging:
 
     def _sample_site(self, placed: Placement) -> SampleSite:
         """Replicas are sampled on the worker that holds most of them."""
-        if not placed.files:
+        if placed.is_everywhere:
             return self._whole_source_site()
         survivors, cuts = placed.survivors(self._workers), placed.division.cuts
         worker = survivors[(np.diff(cuts) @ placed.holds[:, survivors]).argmax()]

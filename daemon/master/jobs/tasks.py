@@ -22,6 +22,7 @@ from cdcnet.daemon.master.jobs.storing import DatasetRequest
 from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.daemon.master.membership.registry import WorkerRegistry
 from cdcnet.daemon.node import Totals
+from cdcnet.executor.planning import guess_profile
 from cdcnet.operations import open_operation
 from cdcnet.proto import messages
 from cdcnet.sinks import unpack_sink
@@ -85,6 +86,8 @@ class Tasks:
                 return self._export(request)
             case messages.Probe():
                 return Task("probe", self._probe, demand=demand.EXCLUSIVE)
+            case messages.ChooseDesign():
+                return Task("plan", partial(self._choose_design, request), demand=demand.EXCLUSIVE)
         name, target = request.name, DATASET_PREFIX + request.name
         match request:
             case messages.Remove():
@@ -194,3 +197,12 @@ class Tasks:
 
     async def _probe(self, entry: QueueEntry, workers: JobWorkers) -> messages.Result:
         return await workers.retrying(partial(self._services.network_probe.measured, workers))
+
+    async def _choose_design(
+        self, request: messages.ChooseDesign, entry: QueueEntry, workers: JobWorkers
+    ) -> messages.Result:
+        job, probe = request.sample, self._services.network_probe
+        guess = guess_profile(open_operation(job), unpack_source(job.source).size)
+        copies = unpack_sink(job.sink).copies_on(len(workers.nodes))
+        chooser = PlanChooser(probe, job.settings, request.size, guess, copies)
+        return messages.DesignChosen(await chooser.design_for(workers, request))

@@ -1,0 +1,181 @@
+"""One exchange: from a Dask DataFrame, through a job on the daemons, to another frame."""
+
+import logging
+import secrets
+import time
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from math import ceil
+from typing import Any
+
+import dask
+import dask.dataframe as dd
+import pyarrow as pa
+from distributed import Client, Future, KilledWorker, as_completed
+from msgspec.structs import replace
+
+from cdcnet import schemes
+from cdcnet.base.errors import ClusterError, JobError
+from cdcnet.base.text import warn
+from cdcnet.client import datasets
+from cdcnet.client.cluster_runner import ClusterRunner
+from cdcnet.client.job_connection import JobConnection
+from cdcnet.client.session import in_session
+from cdcnet.client.submission import Submission
+from cdcnet.dask import tasks
+from cdcnet.dask.daemons import Daemons
+from cdcnet.dask.placing import Partitions
+from cdcnet.dask.tasks import Shape
+from cdcnet.operations.base import OperationSpec
+from cdcnet.proto import messages
+from cdcnet.sinks.dataset import DatasetSink, SmallerFiles
+from cdcnet.sources.preplaced import Preplaced
+from cdcnet.specs.design import DesignSpec
+from cdcnet.specs.fields import DATASET_PREFIX
+from cdcnet.specs.job import Job
+from cdcnet.specs.options import Options, ReadOptions
+from cdcnet.specs.report import OnProgress, Report
+
+_MOST_TRIES = 4
+_NOTICING_S, _PAUSE_S = 2.0, 0.1  # Dask's scheduler may hear of a lost worker after the daemons.
+
+log = logging.getLogger("cdcnet")
+
+
+@dataclass(frozen=True)
+class Exchange:
+    client: Client
+    frame: Any
+    shape: Shape
+    operation: OperationSpec
+    descending: Sequence[bool]  # Each key has one.
+    options: Options
+    on_progress: OnProgress | None
+    first_workers: int  # The design was asked of so many, and adapts if some are lost.
+
+    def run(self) -> Any:
+        """A job outlasts r - 1 lost workers. After any other loss, it starts anew on the rest."""
+        tries_left = _MOST_TRIES
+        while True:
+            daemons, name = Daemons.reserve(self.client, secrets.token_hex(4))
+            try:
+                with ExitStack() as undo:
+                    undo.callback(daemons.release, name)
+                    result = self._attempt(daemons, name)
+                    undo.pop_all()
+                return result
+            except (ClusterError, JobError, KilledWorker, OSError) as error:
+                tries_left -= 1
+                if not (tries_left and _has_failed(daemons)):
+                    raise
+                daemons.retire()
+                warn([f"the exchange starts anew, as a worker was lost: {error}"])
+
+    def _attempt(self, daemons: Daemons, name: str) -> Any:
+        partitions = Partitions(daemons, self.frame, self.shape, name)
+        with partitions.folders():
+            source = partitions.place(self._design(daemons, partitions))
+            output: object = DATASET_PREFIX + name
+            if not self.operation.hashed_parts:
+                output = SmallerFiles(name, ceil(self.frame.npartitions / len(daemons.workers)))
+            options = self._job_options(partitions.shape)
+            submission = Submission(self.operation, source, output, options, self.on_progress)
+            report: Report = submission.run(ClusterRunner(lambda: daemons.identity, False))
+        warn(report.notes)
+        log.info("%r", report, extra={"report": report})
+        return _frame_of(_read_parts(daemons, name, partitions.shape), partitions.shape, source)
+
+    def _design(self, daemons: Daemons, partitions: Partitions) -> DesignSpec:
+        settings, workers = self.options.settings, len(daemons.workers)
+        scheme = None if settings.scheme == "auto" else settings.scheme
+        if not (partitions.can_be_repeated or scheme or settings.r):
+            return schemes.choose(workers, r=1)
+        if settings.scheme != "auto":
+            listed = max(workers, self.first_workers)
+            spec = schemes.choose(listed, scheme, settings.r, settings.shares)
+            spec = schemes.refit(spec, workers)
+            schemes.require_buildable(spec)
+            return spec
+        sample = partitions.sample()
+        reading = replace(self._reading(sample.shape), hashed_parts=self.operation.hashed_parts)
+        job = Job(
+            "",
+            sample.files.source.packed(),
+            sample.files.format.ordered(reading),
+            self.operation.packed(),
+            DatasetSink("sample", self.options.copies).packed(),
+            settings,
+        )
+        request = messages.ChooseDesign(
+            job, sample.node, sample.size, self.frame.npartitions, sample.compute_s
+        )
+        return JobConnection().run_blocking(daemons.identity, request, messages.DesignChosen).design
+
+    def _reading(self, shape: Shape) -> ReadOptions:
+        keys = zip(shape.key_names(shape.encodings), self.descending, strict=True)
+        return ReadOptions(by=tuple(name + ":desc" * descends for name, descends in keys))
+
+    def _job_options(self, shape: Shape) -> Options:
+        """The design is settled by now. What is left of `auto` is how the job sends."""
+        settings = self.options.settings
+        transport = settings.transport or ("auto" if settings.scheme == "auto" else None)
+        settings = replace(settings, scheme=None, r=None, max_r=None, transport=transport)
+        return replace(self.options, reading=self._reading(shape), settings=settings)
+
+
+def _has_failed(daemons: Daemons) -> bool:
+    deadline = time.monotonic() + _NOTICING_S
+    while not daemons.have_lost_a_worker():
+        if time.monotonic() > deadline:
+            return not daemons.are_whole()
+        time.sleep(_PAUSE_S)
+    return True
+
+
+def _read_parts(daemons: Daemons, name: str, shape: Shape) -> list[Future]:
+    """A task that is bound to its holders would wait for ever once they are gone, so none is.
+
+    Dask may then move a task that waits, so each holder gets only as many as it has threads for.
+    """
+    client, threads = daemons.client, daemons.client.nthreads()  # type: ignore[no-untyped-call]
+    found = in_session(daemons.identity, partial(datasets.look_up, name=name))
+    waiting: dict[str, deque[int]] = defaultdict(deque)
+    for file in found.files:
+        holders = [daemons.workers[node - 1] for node in file.holders]
+        reader = min(holders, key=lambda one: (one not in threads, len(waiting[one])))
+        waiting[reader].append(file.number)
+    futures: dict[int, Future] = {}
+    readers: dict[Future, str] = {}
+    running = as_completed(loop=client.loop)  # type: ignore[no-untyped-call]
+
+    def read_next(worker: str) -> None:
+        if waiting[worker]:
+            part = waiting[worker].popleft()
+            futures[part] = future = client.submit(  # type: ignore[no-untyped-call]
+                partial(tasks.read_part, daemons.name, name, part, shape),
+                key=(name, part),
+                workers=[worker],
+                allow_other_workers=True,
+            )
+            readers[future] = worker
+            running.add(future)
+
+    for worker in list(waiting):
+        for _ in range(threads.get(worker, 1)):
+            read_next(worker)
+    for future in running:
+        if future.status != "finished":
+            future.result()
+        read_next(readers[future])
+    return [futures[part] for part in sorted(futures)]
+
+
+def _frame_of(futures: Sequence[Future], shape: Shape, source: Preplaced) -> Any:
+    schema = pa.ipc.read_schema(pa.py_buffer(source.format.spec.header))
+    # Dask would turn every column of objects into strings.
+    with dask.config.set({"dataframe.convert-string": False}):
+        meta = shape.frame_of(schema.empty_table())
+        return dd.from_delayed(list(futures), meta=meta, verify_meta=False)  # type: ignore[attr-defined]
