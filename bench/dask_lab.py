@@ -1,5 +1,6 @@
 """A Dask cluster inside `cdcctl lab`. The master's host has the scheduler, and the client."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -20,7 +21,11 @@ def client_in_lab():
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(
-            n_workers=0, host=master, dashboard_address=None, local_directory=folder
+            n_workers=0,
+            host=master,
+            dashboard_address=None,
+            local_directory=folder,
+            silence_logs=logging.CRITICAL,
         ) as cluster,
         Client(cluster) as client,
     ):

@@ -6,6 +6,7 @@ memory. Bytes are the kernel's, of all hosts. It needs the `peers` extra.
 """
 
 import argparse
+import gc
 import logging
 import subprocess
 import sys
@@ -78,6 +79,8 @@ def race(name, source, arguments):
         cost = measured(work)
         summaries.append(summary(results[0]))
         assert summaries[-1] == summaries[0]
+        results.clear()
+        gc.collect()
         return cost
 
     def show(label, cost):

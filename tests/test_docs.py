@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from pathlib import Path
 from typing import get_args
 
@@ -215,6 +216,53 @@ def test_the_dask_example(code, dask, tmp_path):
         names = {"cdcnet": cdcnet, "dask_client": client}
         exec(replaced(code, ("/mnt/data", str(tmp_path))), names)
     assert Path("sorted.csv").read_text() == "time\n2 Jan 2024\n1 Feb 2024\n"
+
+
+@with_example("sorting", "printf", "alone")
+@with_example("sorting", "cdcctl put")
+def test_the_guide_to_sorting(alone, code, four):
+    shell(alone)
+    shell(code, CDCNET_PEERS=str(four.peers))
+    for name, items in (("sorted.csv", "rum gin tea"), ("by-price.csv", "gin tea rum")):
+        assert [row.split(",")[1] for row in Path(name).read_text().split()[1:]] == items.split()
+
+
+@pytest.fixture
+def revenue():
+    """It writes two small tables with TPC-H's names, and gives the revenue by priority."""
+    orders = pa.table({"o_orderkey": range(300), "o_orderpriority": list("123") * 100})
+    keys = pa.array([n * n % 300 for n in range(2000)], pa.int32())
+    pq.write_table(orders.append_column("o_comment", [["x"] * 300]), "orders.parquet")
+    pq.write_table(
+        pa.table({"l_orderkey": keys, "l_extendedprice": range(2000)}), "lineitem.parquet"
+    )
+    totals = Counter()
+    for price, key in enumerate(keys.to_pylist()):
+        totals["123"[key % 3]] += price
+    return totals
+
+
+@with_example("joining", "import duckdb", "script")
+@with_example("joining", "cdcctl partition")
+def test_the_guide_to_joining_with_duckdb(script, code, four, revenue, monkeypatch, capsys):
+    monkeypatch.setenv("CDCNET_PEERS", str(four.peers))
+    shell(code)
+    totals = Counter()
+    for node in "1234":
+        monkeypatch.setattr(sys, "argv", ["join.py", node])
+        exec(script, {})
+        lines = capsys.readouterr().out.splitlines()
+        assert lines
+        for priority, some in map(str.split, lines):
+            totals[priority] += int(some)
+    assert totals == revenue
+
+
+@with_example("joining", "dask.dataframe")
+def test_the_guide_to_joining_with_dask(code, dask, revenue):
+    with dask.get_client():
+        exec(code, names := {})
+    assert names["revenue"].to_dict() == revenue
 
 
 @with_example("api", "prices.csv")

@@ -114,6 +114,6 @@ def _dask_client(address: str) -> Any:
             "--dask needs the package distributed; install cdcnet's `dask` extra"
         ) from None
     try:
-        return Client(address, timeout=_DASK_TIMEOUT_S)  # type: ignore[no-untyped-call]
+        return Client(address, timeout=_DASK_TIMEOUT_S)
     except (OSError, ValueError) as error:
         raise ClusterError(f"cannot reach the Dask scheduler at {address}: {error}") from None

@@ -130,7 +130,7 @@ def start_on_dask(
 
         def remove() -> None:
             with suppress(Exception):  # the client or the scheduler may be gone already
-                client.unregister_worker_plugin(name)  # type: ignore[no-untyped-call]
+                client.unregister_worker_plugin(name)
                 client.unregister_scheduler_plugin(name)
 
         undo.callback(remove)

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import dask.dataframe as dd
 import numpy as np
-from dask.dataframe.utils import make_meta
+from dask.dataframe.utils import make_meta  # type: ignore[attr-defined]
 from distributed import Client, get_client
 from msgspec.structs import replace
 
@@ -69,7 +69,7 @@ def sort_values(
 
 
 def _check_frame(frame: Any) -> None:
-    if not isinstance(frame, dd.DataFrame):  # type: ignore[attr-defined]
+    if not isinstance(frame, dd.DataFrame):
         raise InputError(
             f"a {type(frame).__module__.partition('.')[0]} {type(frame).__name__} is no Dask "
             "DataFrame; make one with from_pandas() or to_frame()"

@@ -20,7 +20,7 @@ _latest: dict[str, "Daemons"] = {}  # They go by the id of their client.
 
 
 def live_workers(client: Client) -> set[str]:
-    return set(client.nthreads())  # type: ignore[no-untyped-call]
+    return set(client.nthreads())
 
 
 class _Forgetting(SchedulerPlugin):
@@ -67,7 +67,7 @@ class Daemons:
             self.folders = started.input_folders(client)
             client.register_plugin(_Forgetting(self.name, client.id), _watcher_of(self.name))
             undo.callback(self._stop_watching)
-            client.subscribe_topic(self.name, self._on_forgotten)  # type: ignore[no-untyped-call]
+            client.subscribe_topic(self.name, self._on_forgotten)
             self._running = undo.pop_all()
         self.cluster = Cluster(lambda _: Launched(self.identity), "on Dask")
         atexit.register(self._running.close)
@@ -121,5 +121,5 @@ class Daemons:
 
     def _stop_watching(self) -> None:
         with suppress(Exception):  # The client or the scheduler may be gone already.
-            self.client.unsubscribe_topic(self.name)  # type: ignore[no-untyped-call]
+            self.client.unsubscribe_topic(self.name)
             self.client.unregister_scheduler_plugin(_watcher_of(self.name))

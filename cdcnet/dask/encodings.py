@@ -64,7 +64,9 @@ def encode(column: Any, is_key: bool, wanted: Encoding | None = None) -> tuple[p
 
 
 def _storable(array: pa.Array | pa.ChunkedArray) -> pa.Array:
-    array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+    """It is in one chunk, as a file's bytes would otherwise depend on how the rows came."""
+    if isinstance(array, pa.ChunkedArray):
+        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     array = array.storage if isinstance(array, pa.ExtensionArray) else array
     return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
 

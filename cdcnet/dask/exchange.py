@@ -31,10 +31,9 @@ from cdcnet.dask.placing import Partitions
 from cdcnet.dask.tasks import Shape
 from cdcnet.operations.base import OperationSpec
 from cdcnet.proto import messages
-from cdcnet.sinks.dataset import DatasetSink, SmallerFiles
+from cdcnet.sinks.dataset import DatasetSink, TemporaryDataset
 from cdcnet.sources.preplaced import Preplaced
 from cdcnet.specs.design import DesignSpec
-from cdcnet.specs.fields import DATASET_PREFIX
 from cdcnet.specs.job import Job
 from cdcnet.specs.options import Options, ReadOptions
 from cdcnet.specs.report import OnProgress, Report
@@ -78,9 +77,8 @@ class Exchange:
         partitions = Partitions(daemons, self.frame, self.shape, name)
         with partitions.folders():
             source = partitions.place(self._design(daemons, partitions))
-            output: object = DATASET_PREFIX + name
-            if not self.operation.hashed_parts:
-                output = SmallerFiles(name, ceil(self.frame.npartitions / len(daemons.workers)))
+            files_for_each = ceil(self.frame.npartitions / len(daemons.workers))
+            output = TemporaryDataset(name, None if self.operation.hashed_parts else files_for_each)
             options = self._job_options(partitions.shape)
             submission = Submission(self.operation, source, output, options, self.on_progress)
             report: Report = submission.run(ClusterRunner(lambda: daemons.identity, False))
@@ -135,26 +133,26 @@ def _has_failed(daemons: Daemons) -> bool:
     return True
 
 
-def _read_parts(daemons: Daemons, name: str, shape: Shape) -> list[Future]:
+def _read_parts(daemons: Daemons, name: str, shape: Shape) -> list[Future[Any]]:
     """A task that is bound to its holders would wait for ever once they are gone, so none is.
 
     Dask may then move a task that waits, so each holder gets only as many as it has threads for.
     """
-    client, threads = daemons.client, daemons.client.nthreads()  # type: ignore[no-untyped-call]
+    client, threads = daemons.client, daemons.client.nthreads()
     found = in_session(daemons.identity, partial(datasets.look_up, name=name))
     waiting: dict[str, deque[int]] = defaultdict(deque)
     for file in found.files:
         holders = [daemons.workers[node - 1] for node in file.holders]
         reader = min(holders, key=lambda one: (one not in threads, len(waiting[one])))
         waiting[reader].append(file.number)
-    futures: dict[int, Future] = {}
-    readers: dict[Future, str] = {}
-    running = as_completed(loop=client.loop)  # type: ignore[no-untyped-call]
+    futures: dict[int, Future[Any]] = {}
+    readers: dict[Future[Any], str] = {}
+    running = as_completed(loop=client.loop)
 
     def read_next(worker: str) -> None:
         if waiting[worker]:
             part = waiting[worker].popleft()
-            futures[part] = future = client.submit(  # type: ignore[no-untyped-call]
+            futures[part] = future = client.submit(
                 partial(tasks.read_part, daemons.name, name, part, shape),
                 key=(name, part),
                 workers=[worker],
@@ -173,9 +171,9 @@ def _read_parts(daemons: Daemons, name: str, shape: Shape) -> list[Future]:
     return [futures[part] for part in sorted(futures)]
 
 
-def _frame_of(futures: Sequence[Future], shape: Shape, source: Preplaced) -> Any:
+def _frame_of(futures: Sequence[Future[Any]], shape: Shape, source: Preplaced) -> Any:
     schema = pa.ipc.read_schema(pa.py_buffer(source.format.spec.header))
     # Dask would turn every column of objects into strings.
     with dask.config.set({"dataframe.convert-string": False}):
         meta = shape.frame_of(schema.empty_table())
-        return dd.from_delayed(list(futures), meta=meta, verify_meta=False)  # type: ignore[attr-defined]
+        return dd.from_delayed(list(futures), meta=meta, verify_meta=False)

@@ -37,11 +37,11 @@ class Sample(NamedTuple):
     compute_s: float
 
 
-def _wait_for(daemons: Daemons, futures: Sequence[Future]) -> None:
+def _wait_for(daemons: Daemons, futures: Sequence[Future[Any]]) -> None:
     """A task that is bound to a worker would wait for ever if that were gone."""
     while True:
         with suppress(TimeoutError):
-            wait(futures, _POLL_S)  # type: ignore[no-untyped-call]
+            wait(futures, _POLL_S)
             return
         if failed := [one for one in futures if one.status == "error"]:
             failed[0].result()
@@ -110,10 +110,10 @@ class Partitions:
         source = PreplacedSource(sum(sizes), self._folders, sizes, spec, models)
         return Preplaced(source, Parquet(records), ["a Dask DataFrame"])
 
-    def _computed_once(self, frame: Any) -> list[Future]:
-        futures: list[Future] = self._client.compute(frame.to_delayed())  # type: ignore[no-untyped-call]
+    def _computed_once(self, frame: Any) -> list[Future[Any]]:
+        futures: list[Future[Any]] = self._client.compute(frame.to_delayed())
         _wait_for(self._daemons, futures)
-        holders = self._client.who_has(futures)  # type: ignore[no-untyped-call]
+        holders = self._client.who_has(futures)
         for number, future in enumerate(futures):
             if known := set(holders.get(future.key, ())) & set(self._daemons.workers):
                 self._homes[number] = self._daemons.workers.index(min(known))
@@ -133,12 +133,12 @@ class Partitions:
     def _run(self, calls: Mapping[Copy, tuple[Any, ...]]) -> None:
         addresses = self._daemons.workers
         futures = [
-            self._client.submit(*call, workers=[addresses[worker]], pure=False)  # type: ignore[no-untyped-call]
+            self._client.submit(*call, workers=[addresses[worker]], pure=False)
             for (_, worker), call in calls.items()
         ]
         try:
             _wait_for(self._daemons, futures)
-            self._written |= zip(calls, self._client.gather(futures), strict=True)  # type: ignore[no-untyped-call]
+            self._written |= zip(calls, self._client.gather(futures), strict=True)
         finally:
             for future in futures:
                 future.release()

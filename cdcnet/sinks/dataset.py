@@ -24,11 +24,11 @@ from cdcnet.specs.records import StoredPart
 
 
 @dataclass(frozen=True)
-class SmallerFiles:
-    """An output for a reader that takes a whole file into memory."""
+class TemporaryDataset:
+    """An output whose files are each read once, and whole, on the worker that has made them."""
 
     name: str
-    files_for_each: int
+    files_for_each: int | None  # A partition job's files are its parts.
 
 
 class DatasetSink(Sink, frozen=True):
@@ -43,17 +43,18 @@ class DatasetSink(Sink, frozen=True):
     # With `parts`, it is a partition job's. An attempt then knows which of them each worker makes.
     part_bounds: tuple[Size, ...] | None = None
     files_for_each: PartCount | None = None  # Any other job's workers cut theirs into so many.
+    is_temporary: bool = False  # Compressing its files then pays only if they are copied.
 
     @classmethod
     def claims(cls, given: object, options: Options) -> bool:
-        if isinstance(given, SmallerFiles):
+        if isinstance(given, TemporaryDataset):
             return True
         return isinstance(given, str) and given.startswith(DATASET_PREFIX)
 
     @classmethod
     def open_output(cls, given: object, context: Context) -> Output:
-        if isinstance(given, SmallerFiles):
-            return _DatasetOutput(given.name, context, given.files_for_each)
+        if isinstance(given, TemporaryDataset):
+            return _DatasetOutput(given.name, context, given)
         return _DatasetOutput(dataset_name(given), context)
 
     @property
@@ -87,9 +88,11 @@ class DatasetSink(Sink, frozen=True):
     def open_part(self, storage: Storage, attempt: str, number: int) -> PartWriter:
         if (bounds := self.file_bounds(number + 1)) is None:
             return super().open_part(storage, attempt, number)
-        writer = _FilesWriter(storage, attempt, range(bounds[number], bounds[number + 1]))
+        files, stays = range(bounds[number], bounds[number + 1]), self.copies == 1
+        may_compress = storage.compresses_replicas and not (self.is_temporary and stays)
+        writer = _FilesWriter(storage, attempt, files, may_compress)
         if self.files_for_each:
-            writer.even_parts = writer.files
+            writer.even_parts = files
         return writer
 
     def copies_on(self, workers: int) -> int:
@@ -103,24 +106,26 @@ class DatasetSink(Sink, frozen=True):
 
 
 class _FilesWriter(PieceFileWriter):
-    def __init__(self, storage: Storage, attempt: str, files: range) -> None:
-        super().__init__(storage, attempt, files.__contains__, storage.compresses_replicas)
-        self.files = files
+    def __init__(self, storage: Storage, attempt: str, files: range, may_compress: bool) -> None:
+        super().__init__(storage, attempt, files.__contains__, may_compress)
+        self._files = files
 
     def finish(self) -> StoredPart:
         """A part with no records is a file too. The hash stands for all the files."""
-        for number in self.files:
+        for number in self._files:
             if number not in self._written:
                 self.start_piece(number)
                 self.end_piece()
-        hashes = b"".join(self._written[number].hash.to_bytes(8) for number in self.files)
+        hashes = b"".join(self._written[number].hash.to_bytes(8) for number in self._files)
         stored_bytes = sum(part.stored_bytes for part in self._written.values())
         return StoredPart(xxhash.xxh3_64_intdigest(hashes), stored_bytes)
 
 
 class _DatasetOutput(Output):
-    def __init__(self, name: str, context: Context, files_for_each: int | None = None) -> None:
-        self._files_for_each = files_for_each
+    def __init__(
+        self, name: str, context: Context, temporary: TemporaryDataset | None = None
+    ) -> None:
+        self._temporary = temporary
         self._parts = context.options.reading.hashed_parts
         self.name = DATASET_PREFIX + name
         self._dataset = name
@@ -135,6 +140,7 @@ class _DatasetOutput(Output):
             self._dataset,
             self._copies,
             job_input.versions_read.get(self._dataset),
-            files_for_each=self._files_for_each,
+            files_for_each=self._temporary.files_for_each if self._temporary else None,
+            is_temporary=bool(self._temporary),
             parts=self._parts,
         )
