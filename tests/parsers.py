@@ -30,7 +30,7 @@ from cdcnet.engine._partition import Partitioner
 from cdcnet.formats import _fields, _keyed
 from cdcnet.formats._records import Layout, Tally
 from cdcnet.formats.csv._scan import Scanner
-from cdcnet.formats.keys import _encode
+from cdcnet.formats.keys import _encode, _hash
 from cdcnet.formats.parquet import _rows
 from cdcnet.formats.pieces import HeldFiles
 from cdcnet.formats.readers import FileReader
@@ -134,20 +134,21 @@ def hosts(data):
     parse_hosts(data, "hosts.txt")
 
 
-def _file(data, options):
+def _file(data, options, columns=()):
     """From the file to the output, as the client and one worker would."""
     with tempfile.TemporaryDirectory() as folder, closing(Spool(Path(folder), 1 << 20)) as spool:
         Path(folder, "in").write_bytes(data)
         opened = inspect_files([f"{folder}/in"], options, GivenScratch(Path(folder)))
+        records = opened.format.with_columns(columns) if columns else opened.format
         with FileReader(opened.extents) as reader:
             whole = range(reader.size)
             opened.format.divide(reader, np.array([0, reader.size // 2, reader.size]))
-            source = opened.format.piece_reader(reader, HeldFiles([whole], spool, ONE_THREAD))
+            source = records.piece_reader(reader, HeldFiles([whole], spool, ONE_THREAD))
             source.prepare([whole], lambda: None)
             source.sample(whole[reader.size // 2 :], whole)
             raw = source.read(whole, whole, memoryview(bytearray(reader.size)))
-            keyed = opened.format.keyed(source.decode(0, raw))
-            list(opened.format.part(iter([keyed]), ONE_THREAD))
+            keyed = records.keyed(source.decode(0, raw))
+            list(records.part(iter([keyed]), ONE_THREAD))
         assert opened.format.read_as.startswith(opened.format.spec.name)
 
 
@@ -159,6 +160,12 @@ def csv(data):
     by = _one_of(data, (), ("a",), ("1:number",), ("2:date:desc",), ("b:natural",), ("2:time",))
     more = _one_of(data, {}, {}, {"comment": "#"}, {"escape": "\\"}, {"delimiter": "whitespace"})
     _file(data, ReadOptions("csv", by=by, **more))
+
+
+def csv_parts(data):
+    more = _one_of(data, {}, {"quote": "none"}, {"escape": "\\"}, {"delimiter": "whitespace"})
+    by = _one_of(data, ("1",), ("1:number", "3"), ("3:date",))
+    _file(data, ReadOptions("csv", by=by, header_row=1, hashed_parts=7, **more), ["3", "1"])
 
 
 def fields(data):
@@ -230,6 +237,8 @@ def kernels(data):
 
     marks = (numbers[9:11] % 3).astype(np.uint8)
 
+    hashes = np.zeros(2, np.uint64)
+
     def scanner():
         return Scanner(data[40:41], data[41:42], data[42:43], data[43:45], flag > 5, kind > 5)
 
@@ -267,6 +276,9 @@ def kernels(data):
         lambda: _keyed.payloads(buffer),
         lambda: scanner().scan(buffer, flag % 2, size, numbers[5:7] if kind % 2 else None),
         lambda: scanner().whole_bytes(buffer, flag % 2),
+        lambda: scanner().select(buffer, size, numbers[5:7]),
+        lambda: _hash.fold_text(spans(buffer, 5), marks, hashes[: 1 + size % 2]),
+        lambda: _hash.fold_integers(buffer, 8 * (kind % 5), flag % 2, size % 999, marks, hashes),
         lambda: _fields.between_blanks(spans(buffer, 5), size, flag % 2),
         lambda: _fields.in_json(Spans([buffer]), data[:3]),
         lambda: [
@@ -317,6 +329,7 @@ TARGETS = {
     manifest_1: _STORED_1.read_bytes().partition(b'"manifest":')[2].rstrip()[:-1],
     hosts: b"\xef\xbb\xbfmaster:7460 # first\r\n[::1]:80\r\n10.0.0.1 slots=4\n",
     csv: b'title\n\na;b\r\n"1,5";01/02/2024\n-2e3;"13 Jan 24 1:02 pm"\n',
+    csv_parts: b'a,b,c\n-1.5e300,,2024-01-02T03:04:05.6+07\n123456789012345678901,"x",\n,y\n',
     fields: b"x10 -1.5e3 [02/Feb/2024:10:00:00 +0100] 9:30\nx9\t$2 2024-01 25:00:01.5\n",
     jsonl: b'{"a": {"b": "\\ud83d\\ude00\\n"}, "c": [null, -1e2], "d": "2024-01-02T03:04Z"}\n',
     compressed: b"\x28\xb5\x2f\xfd\x20\x04\x21\0\0b\na\n",

@@ -20,6 +20,7 @@ import cdcnet
 from harness import eventually, once_at
 
 ROWS = 600
+ODD_TEXTS = [(0, None), (1, "a"), (2, "\udc80")]  # Arrow has no type for the first or the last.
 
 
 @pytest.fixture(scope="module")
@@ -141,6 +142,9 @@ def test_partitions_that_differ_get_what_joining_them_gives(client):
         assert_frame_equal(result.compute(), expected.sort_values(by, kind="stable"))
     assert result.kind.cat.known
 
+    odd = [pd.DataFrame({"n": [n], "text": pd.array([v], "string[python]")}) for n, v in ODD_TEXTS]
+    assert_frame_equal(cdcnet.dask.sort_values(frame_of(*odd), "n").compute(), pd.concat(odd))
+
     words = pd.DataFrame({"kind": pd.Series(["a", "b", "z"], dtype="str")})
     ours, theirs = (
         [set(part.kind.dropna()) for part in partitions_of(cdcnet.dask.shuffle(one, "kind", **n))]
@@ -256,8 +260,14 @@ def test_a_worker_may_be_killed_at_any_stage(tmp_path, caplog):
             _, process = sorted(c.run(os.getpid).items())[place]
             return once_at("codegen", lambda: os.kill(process, signal.SIGKILL))
 
+        def kill_a_reader():
+            reader = min(some[0] for some in c.who_has().values() if some)
+            os.kill(c.run(os.getpid)[reader], signal.SIGKILL)
+            eventually(lambda: reader not in c.nthreads())
+
         # The other holders stand in. The result's second copy then outlasts its reader.
         result = cdcnet.dask.sort_values(frame, "key", copies=2, progress=killing(2))
+        kill_a_reader()
         assert_frame_equal(result.compute(), expected)
         assert "went on without it" in caplog.text and "starts anew" not in caplog.text
         # The first worker has the master beside it.
@@ -275,8 +285,8 @@ def test_a_worker_may_be_killed_at_any_stage(tmp_path, caplog):
         result = cdcnet.dask.sort_values(frame.map_partitions(die_once, meta=frame), "key", r=1)
         assert_frame_equal(result.compute(), expected)
 
+        gc.collect()
         # With one copy, a partition that is lost later is an error, and never a wait.
-        holders = {some[-1] for some in c.who_has().values() if some}
-        os.kill(c.run(os.getpid)[max(holders)], signal.SIGKILL)
+        kill_a_reader()
         with pytest.raises(cdcnet.JobError, match="copies=2"):
             result.compute()

@@ -138,6 +138,9 @@ def test_random_numbers_follow_the_rule():
     ]:
         expected, texts = list(map(part_by_the_rule, values)), list(map(str, values))
         assert parts_of(pa.array(values, kind)) == parts_of(texts) == expected
+    longest = ["0." + "3" * 900, "9" * 300, "-1" + "0" * 900 + "1e-700"]
+    expected = [part_by_the_rule(Decimal(text)) for text in longest]
+    assert parts_of(longest, by="key0:number") == expected
     pairs = [part_by_the_rule(*pair) for pair in zip(floats[:50], wholes[:50], strict=True)]
     assert parts_of(floats[:50], list(map(str, wholes[:50]))) == pairs
 

@@ -4,6 +4,7 @@ import gzip
 import io
 import random
 import threading
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -100,6 +101,22 @@ def test_all_workers_read_one_object_and_write_one(store, daemons, at, lines, la
     assert senders == {"read": {1, 2, 3}, "part": {1, 2, 3}}
     assert_fetched_once(store, report, len(in_order(lines)))
     assert report.network_bytes.output >= len(in_order(lines))
+
+
+def test_workers_partition_some_columns_of_an_object(store, cluster, at):
+    rows = [f"{n % 97},{WIDE},{n}\n" for n in range(ROWS)]
+    Path("a.csv").write_text("key,wide,n\n" + "".join(rows))
+    source = store.put(f"{at}a.csv", Path("a.csv").read_bytes())
+    flags = {"by": "key", "parts": 30, "columns": "n,key"}
+    cdcnet.partition("a.csv", "local/", **flags)
+    expected = [path.read_bytes() for path in sorted(Path("local").glob("part-*"))]
+    assert b"n,key\n" in expected and sum(part.count(b"\n") - 1 for part in expected) == ROWS
+    report = cluster.partition(source, f"{at}out/", **flags)
+    assert f"fetched by {WORKERS} workers" in report.read_as
+    cluster.partition(source, "cdc:parts", **flags)
+    cluster.get("parts", f"{at}got/")
+    for prefix in ("out", "got"):
+        assert list(store.under(f"{at}{prefix}/part-").values()) == expected
 
 
 def test_each_format_is_split(store, cluster, at):

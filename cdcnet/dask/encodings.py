@@ -53,12 +53,16 @@ def encode(column: Any, is_key: bool, wanted: Encoding | None = None) -> tuple[p
     if isinstance(dtype, pd.CategoricalDtype):
         codes = column.array.codes.astype(np.int32)
         return pa.array(codes, mask=codes < 0), Encoding(dtype, _CODES)
+    if wanted and wanted.arrow and column.empty:
+        return _storable(pa.nulls(0, wanted.arrow)), wanted
     if not wanted or wanted.arrow is not None:
         with suppress(*_NO_ARROW_TYPE):
             if dtype == _OBJECTS:
                 return _encode_objects(column.to_numpy(), is_key, wanted and wanted.arrow)
             if isinstance(dtype, np.dtype) or hasattr(dtype, "__from_arrow__"):
                 array = pa.array(column.to_numpy() if isinstance(dtype, np.dtype) else column.array)
+                if wanted and array.type == pa.null():
+                    array = array.cast(wanted.arrow)
                 return _storable(array), Encoding(dtype, array.type)
     return pa.array(map(pickle.dumps, column), pa.large_binary()), Encoding(dtype, None)
 
@@ -150,15 +154,13 @@ def _each_object(array: pa.Array) -> Any:
 def common(label: object, each: Sequence[Encoding], is_key: bool) -> Encoding:
     """One encoding for the partitions of a column. Its dtype is what joining them would give.
 
-    Partitions that change to objects may turn out to need another, so this is asked again.
+    Where dtypes differ, the Arrow type is left open as null. Ask again once they agree.
     """
     if all(one.is_categorical for one in each):
         return Encoding(_all_categories(label, [one.dtype for one in each]), _CODES)
-    dtype = each[0].dtype
-    if any(one.dtype != dtype for one in each):
-        dtype = pd.concat([pd.Series([], dtype=one) for one in {e.dtype for e in each}]).dtype
-    if dtype != _OBJECTS or any(one.dtype != _OBJECTS for one in each):
-        return encode(pd.Series([], dtype=dtype), is_key)[1]
+    if any(one.dtype != each[0].dtype for one in each):
+        empties = [pd.Series([], dtype=dtype) for dtype in dict.fromkeys(one.dtype for one in each)]
+        return Encoding(pd.concat(empties).dtype, pa.null())
     missing = frozenset().union(*(one.missing for one in each))
     kinds = {one.arrow for one in each} - {pa.null()} or {pa.null()}
     if all(kind and pa.types.is_decimal(kind) for kind in kinds):

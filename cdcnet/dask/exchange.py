@@ -3,36 +3,28 @@
 import logging
 import secrets
 import time
-from collections import defaultdict, deque
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
 from math import ceil
 from typing import Any
 
-import dask
-import dask.dataframe as dd
-import pyarrow as pa
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client, KilledWorker
 from msgspec.structs import replace
 
 from cdcnet import schemes
 from cdcnet.base.errors import ClusterError, JobError
 from cdcnet.base.text import warn
-from cdcnet.client import datasets
 from cdcnet.client.cluster_runner import ClusterRunner
 from cdcnet.client.job_connection import JobConnection
-from cdcnet.client.session import in_session
 from cdcnet.client.submission import Submission
-from cdcnet.dask import tasks
 from cdcnet.dask.daemons import Daemons
 from cdcnet.dask.placing import Partitions
+from cdcnet.dask.results import frame_of
 from cdcnet.dask.tasks import Shape
 from cdcnet.operations.base import OperationSpec
 from cdcnet.proto import messages
 from cdcnet.sinks.dataset import DatasetSink, TemporaryDataset
-from cdcnet.sources.preplaced import Preplaced
 from cdcnet.specs.design import DesignSpec
 from cdcnet.specs.job import Job
 from cdcnet.specs.options import Options, ReadOptions
@@ -84,7 +76,7 @@ class Exchange:
             report: Report = submission.run(ClusterRunner(lambda: daemons.identity, False))
         warn(report.notes)
         log.info("%r", report, extra={"report": report})
-        return _frame_of(_read_parts(daemons, name, partitions.shape), partitions.shape, source)
+        return frame_of(daemons, name, partitions.shape)
 
     def _design(self, daemons: Daemons, partitions: Partitions) -> DesignSpec:
         settings, workers = self.options.settings, len(daemons.workers)
@@ -131,49 +123,3 @@ def _has_failed(daemons: Daemons) -> bool:
             return not daemons.are_whole()
         time.sleep(_PAUSE_S)
     return True
-
-
-def _read_parts(daemons: Daemons, name: str, shape: Shape) -> list[Future[Any]]:
-    """A task that is bound to its holders would wait for ever once they are gone, so none is.
-
-    Dask may then move a task that waits, so each holder gets only as many as it has threads for.
-    """
-    client, threads = daemons.client, daemons.client.nthreads()
-    found = in_session(daemons.identity, partial(datasets.look_up, name=name))
-    waiting: dict[str, deque[int]] = defaultdict(deque)
-    for file in found.files:
-        holders = [daemons.workers[node - 1] for node in file.holders]
-        reader = min(holders, key=lambda one: (one not in threads, len(waiting[one])))
-        waiting[reader].append(file.number)
-    futures: dict[int, Future[Any]] = {}
-    readers: dict[Future[Any], str] = {}
-    running = as_completed(loop=client.loop)
-
-    def read_next(worker: str) -> None:
-        if waiting[worker]:
-            part = waiting[worker].popleft()
-            futures[part] = future = client.submit(
-                partial(tasks.read_part, daemons.name, name, part, shape),
-                key=(name, part),
-                workers=[worker],
-                allow_other_workers=True,
-            )
-            readers[future] = worker
-            running.add(future)
-
-    for worker in list(waiting):
-        for _ in range(threads.get(worker, 1)):
-            read_next(worker)
-    for future in running:
-        if future.status != "finished":
-            future.result()
-        read_next(readers[future])
-    return [futures[part] for part in sorted(futures)]
-
-
-def _frame_of(futures: Sequence[Future[Any]], shape: Shape, source: Preplaced) -> Any:
-    schema = pa.ipc.read_schema(pa.py_buffer(source.format.spec.header))
-    # Dask would turn every column of objects into strings.
-    with dask.config.set({"dataframe.convert-string": False}):
-        meta = shape.frame_of(schema.empty_table())
-        return dd.from_delayed(list(futures), meta=meta, verify_meta=False)

@@ -191,8 +191,8 @@ def _require_usable_keys(shape: Shape) -> None:
         kind = shape.encodings[key].arrow
         if kind is None or getattr(kind, "storage_type", kind).num_fields:
             raise InputError(
-                f"{shape.labels[key]!r} has nested values or objects of several types, so it "
-                "cannot be a key; convert it with astype()"
+                f"{shape.labels[key]!r} has nested values, or objects that Arrow would change, so "
+                "it cannot be a key; convert it with astype()"
             )
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import ExitStack, closing
 from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,13 +18,17 @@ from distributed import get_worker
 from cdcnet.base.errors import CdcError, InputError, JobError, os_errors_as
 from cdcnet.base.limits import MIB
 from cdcnet.base.scratch import Resources
+from cdcnet.client.background import BackgroundSession
+from cdcnet.client.checked_file import Holders
 from cdcnet.client.dask import identity_on
-from cdcnet.client.read import read
+from cdcnet.client.stored_records import Located, StoredRecords
 from cdcnet.dask import encodings
 from cdcnet.dask.encodings import Encoding
 from cdcnet.formats.base import InputFile
 from cdcnet.formats.parquet import Parquet
+from cdcnet.specs.dataset import StoredFile
 from cdcnet.specs.options import ReadOptions
+from cdcnet.specs.reading import FileRange
 from cdcnet.specs.records import FormatSpec
 
 _ROWS_IN_A_GROUP = 1 << 16
@@ -110,12 +115,14 @@ def rewrite_partition(path: str, before: Shape, after: Shape) -> Written:
         _converted(encodings.decode(array, own), wanted)
         for array, own, wanted in zip(stored, before.encodings, after.encodings, strict=False)
     ]
-    # Which objects a partition has may show only now.
+    # The null type leaves open what the partition's own values need.
     wanted = [None if one.arrow == pa.null() else one for one in after.encodings]
     return _write(fields, wanted, Path(path), after, began)
 
 
 def _converted(field: Any, wanted: Encoding) -> Any:
+    if field.empty:
+        return pd.Series([], dtype=wanted.dtype)
     if not wanted.is_categorical:
         return field.astype(wanted.dtype)
     return field.astype("category").cat.set_categories(
@@ -144,11 +151,9 @@ def _write(
     for categories in (one.dtype.categories for one in found if one.is_categorical):
         digest.update(pd.util.hash_pandas_object(categories).to_numpy().tobytes())
     written = InputFile("a partition", path, path.stat().st_size)
-    spec = Parquet.inspect("parquet", [written], ReadOptions(wants_order=False), Resources())[
-        0
-    ].spec
+    records, _ = Parquet.inspect("parquet", [written], ReadOptions(wants_order=False), Resources())
     seconds = time.perf_counter() - began
-    return Written(len(fields[-1]), written.size, digest.intdigest(), found, spec, seconds)
+    return Written(len(fields[-1]), written.size, digest.intdigest(), found, records.spec, seconds)
 
 
 def _category_values(encoding: Encoding) -> pa.Array:
@@ -159,15 +164,32 @@ def _category_values(encoding: Encoding) -> pa.Array:
     return values
 
 
-def read_part(daemons: str, dataset: str, part: int, shape: Shape) -> Any:
-    """`daemons` names their plugin."""
-    names = [f"field {number}" for number in range(len(shape.labels))]
-    try:
-        with read(identity_on(get_worker(), daemons), dataset, part, None, names) as batches:
-            table = pa.Table.from_batches(list(batches), batches.schema)  # type: ignore[attr-defined]
-    except CdcError as error:
-        raise JobError(
-            f"partition {part} of the shuffled frame is lost with a worker; shuffle it again, with "
-            f"copies=2 if workers come and go ({error})"
-        ) from None
-    return shape.frame_of(table)
+@dataclass(frozen=True)
+class StoredResult:
+    """What a task needs to read any part. It asks the holders, and not the master."""
+
+    daemons: str  # Their plugin has this name.
+    folder: str
+    format: FormatSpec
+    shape: Shape
+
+    def read(self, file: StoredFile, nearest: int) -> Any:
+        """The file's holders are nodes, and the task is meant to run beside the `nearest`."""
+        names = [f"field {number}" for number in range(len(self.shape.labels))]
+        batching, batches, rows = Parquet(self.format).batching(names), [], 0
+        try:
+            with ExitStack() as stack:
+                session = BackgroundSession(identity_on(get_worker(), self.daemons))
+                holders = Holders(stack.enter_context(closing(session)), [nearest], True)
+                located = Located([FileRange(self.folder, file)], holders)
+                records = StoredRecords(self.folder, batching, lambda _: located)
+                stack.callback(records.close)
+                while (batch := records.take(rows, None)) is not None:
+                    batches.append(batch)
+                    rows += len(batch)
+        except CdcError:
+            raise JobError(
+                f"partition {file.number} of the shuffled frame is lost with its workers; shuffle "
+                "it again, with copies=2 if workers come and go"
+            ) from None
+        return self.shape.frame_of(pa.Table.from_batches(batches, batching.arrow_schema))

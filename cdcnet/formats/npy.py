@@ -226,6 +226,8 @@ class Npy(SameSize):
         name = text if text in names else text.removesuffix(":desc")
         if name not in names:
             known = f"its fields are {', '.join(names)}" if names else "leave out --by"
+            if self.hashed_parts and not names:
+                known = "only a structured array can be partitioned"
             raise InputError(f"the array has no field {name!r}; {known}")
         return name, name != text
 

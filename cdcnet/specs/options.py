@@ -5,7 +5,7 @@ a range is written only once.
 """
 
 import csv
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, NamedTuple, get_args
 
@@ -118,8 +118,13 @@ class ReadOptions(Struct, frozen=True):
         None  # A key then only says which of so many parts a row is in.
     )
 
-    def refuse_all_but(self, format_name: str, allowed: Iterable[str]) -> None:
+    def refuse_all_but(self, format_name: str, allowed: Collection[str]) -> None:
         """Raise InputError if an option was given that the format does not have."""
+        if self.hashed_parts and "by" not in allowed:
+            raise InputError(
+                f"partition needs a key among columns, and the format {format_name} has none; give "
+                "it a table"
+            )
         for name in self.__struct_fields__:
             is_given = getattr(self, name) != getattr(_UNSAID, name)
             if is_given and name not in (*_FOR_ANY_FORMAT, *allowed):

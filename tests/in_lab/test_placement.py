@@ -3,15 +3,17 @@
 import logging
 import random
 import subprocess
+import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from cdcnet.net.transports import multicast_files
 
 from harness import BIN, get, sort_bytes
-from hosts import sent_bytes
+from hosts import on_host, sent_bytes
 
 DATA = random.Random(0).randbytes(12_000_000)  # It does not compress, so its size is Z.
 DESIGN = {"format": "kv16", "r": 3, "transport": "multicast"}
@@ -32,6 +34,25 @@ def put(cluster, caplog):
         return report, sent / max(len(data), 1), caplog.text
 
     return put_data
+
+
+def test_parts_are_coded_in_both_copies_and_a_host_reads_its_own_from_its_disk(cluster):
+    rows, rng = np.zeros(30_000, [("key", "i4"), ("rest", "u8", 25)]), np.random.default_rng(0)
+    rows["key"], rows["rest"] = range(len(rows)), rng.integers(0, 1 << 63, rows["rest"].shape)
+    cluster.put(rows, "rows", r=3, transport="multicast")
+    before = sent_bytes()
+    cluster.partition("cdc:rows", "cdc:parts", by="key", parts=12)
+    assert sent_bytes() - before < 2 * 0.25 * 1.3 * rows.nbytes
+
+    own = [part for part in cluster.parts("parts") if 2 in part.holders]
+    read = f"sum(len(b) for n in {[one.part for one in own]} for b in cluster.read('parts', n))"
+    script = f"import cdcnet; cluster = cdcnet.connect(); print({read})"
+    before = sent_bytes()
+    printed = on_host(2, sys.executable, "-c", script, capture_output=True).stdout
+    assert len(own) == 4 and int(printed) == sum(part.records for part in own)
+    assert sent_bytes() - before < 0.1 * sum(part.bytes for part in own)
+    for name in ("rows", "parts"):
+        cluster.remove(name)
 
 
 def test_each_file_crosses_once_and_the_report_knows(cluster, put):

@@ -12,4 +12,4 @@ export PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null
 LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so)"
 export LD_PRELOAD
 "$root/.venv/bin/python" -c 'import cdcnet._xor as kernel; assert "/asan/" in kernel.__file__'
-"$root/.venv/bin/python" -m pytest -q -s "$root"/tests/test_{kernels,keys,parsers,multicast_protocol}.py
+"$root/.venv/bin/python" -m pytest -q -s "$root"/tests/test_{kernels,keys,part_rule,parsers,multicast_protocol}.py
