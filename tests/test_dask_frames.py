@@ -221,6 +221,16 @@ def test_frames_that_cannot_be_computed_twice_are_sent_from_where_they_lie(clien
     assert caplog.text.count("r=1 sends less") == 1
 
 
+def test_files_stay_apart_when_most_of_their_columns_are_dropped():
+    import dask.dataframe as dd
+
+    from cdcnet.dask.recipes import recipes_of
+
+    dd.from_pandas(pd.DataFrame(np.eye(16), columns=list("abcdefghijklmnop")), 8).to_parquet("in")
+    recipes = recipes_of(dd.read_parquet("in")[["b"]])
+    assert [recipe.compute().shape for recipe in recipes] == [(2, 1)] * 8
+
+
 def test_a_graph_that_gives_its_holders_other_rows_is_refused(client):
     frame = frame_of(*cut(pd.DataFrame({"key": range(50)}), 3))
     drawn = frame.map_partitions(lambda part: part.assign(x=random.SystemRandom().random()))

@@ -100,7 +100,7 @@ class Exchange:
             settings,
         )
         request = messages.ChooseDesign(
-            job, sample.node, sample.size, self.frame.npartitions, sample.compute_s
+            job, sample.node, sample.size, sample.partitions, sample.compute_s
         )
         return JobConnection().run_blocking(daemons.identity, request, messages.DesignChosen).design
 

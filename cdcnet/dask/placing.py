@@ -33,6 +33,7 @@ class Sample(NamedTuple):
     files: Preplaced
     shape: Shape
     node: int  # It has them.
+    partitions: int
     size: int  # This and the next are estimates for the whole frame.
     compute_s: float
 
@@ -85,6 +86,7 @@ class Partitions:
             self._source([0] * number + [largest.size], _ANY_DESIGN, [], largest.format),
             shape,
             worker + 1,
+            count,
             round(count * mean(one.size for one in self._written.values())),
             count * mean(one.seconds for one in self._written.values()),
         )

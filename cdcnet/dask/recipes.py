@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any
 
+import dask
 from dask.core import get_dependencies, istask
 from distributed import Future
 
@@ -11,7 +12,9 @@ from cdcnet.dask.tasks import Recipe
 
 def recipes_of(frame: Any) -> list[Recipe] | None:
     """None if partitions share a task, as after a shuffle, or need data that is on a worker."""
-    partitions = frame.to_delayed()
+    # Dask would join files whose columns are mostly dropped, and leave too few partitions to code.
+    with dask.config.set({"optimization.tune.active": False}):
+        partitions = frame.to_delayed()
     graph = dict(partitions[0].__dask_graph__())
     seen: set[Hashable] = set()
     recipes = []
