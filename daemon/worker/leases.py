@@ -56,6 +56,9 @@ class Leases:
         """A job that a restarted master resumes may still have the lease of the one before."""
         while job in self._leases or job in self._closing:
             await self.close(job, is_interrupted=True)
+        # Calls that arrive together start in any order. If the master has abandoned this one, its
+        # request to close may have been served already, and nothing would ever end the lease.
+        await trio.lowlevel.checkpoint_if_cancelled()
         self._leases[job] = _Lease(master)
         self._node.traffic.open(job)
         if is_small:
