@@ -12,7 +12,9 @@ DATA = oracle.random_kv16(50_000)
 
 
 def daemons():
-    children = psutil.Process(os.getpid()).children(recursive=True)
+    """Those that Dask's workers have started. This process may have clusters of its own too."""
+    own = psutil.Process(os.getpid())
+    children = set(own.children(recursive=True)) - set(own.children())
     return [
         child
         for child in children

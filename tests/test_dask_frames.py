@@ -258,12 +258,18 @@ def test_bad_arguments_are_refused(client):
 
 @pytest.mark.long
 def test_a_worker_may_be_killed_at_any_stage(tmp_path, caplog):
+    import dask
     from distributed import LocalCluster
 
     table = pd.DataFrame({"key": np.random.default_rng(0).integers(0, 999, 30_000)})
     frame, expected = frame_of(*cut(table, 6)), table.sort_values("key", kind="stable")
     flags = {"threads_per_worker": 1, "dashboard_address": None, "local_directory": tmp_path}
-    with LocalCluster(n_workers=3, host="127.0.0.1", **flags) as cluster, cluster.get_client() as c:
+    with (
+        # Dask would give up on a worker that is killed twice in a short time.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        LocalCluster(n_workers=3, host="127.0.0.1", **flags) as cluster,
+        cluster.get_client() as c,
+    ):
 
         def killing(place):
             c.wait_for_workers(3)

@@ -257,9 +257,9 @@ class Options(Struct, frozen=True):
     columns: Annotated[
         tuple[str, ...] | None,
         Flag(
-            "Input",
+            "Output",
             "A,B",
-            "Keep only these, in this order. The others are neither stored nor sent.",
+            "Keep only these columns, in this order. The others are neither stored nor sent.",
             _column_names,
             "a list of names or positions",
         ),
