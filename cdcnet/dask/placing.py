@@ -1,5 +1,7 @@
 """The map stage under Dask: each partition is computed on its holders, and written there."""
 
+from __future__ import annotations  # An older Dask's Future takes no type.
+
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,5 +1,7 @@
 """From a job's dataset to a Dask DataFrame, whose partitions are read on their holders."""
 
+from __future__ import annotations  # An older Dask's Future takes no type.
+
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from functools import partial
