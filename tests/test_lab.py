@@ -145,7 +145,8 @@ def test_multicast_on_one_hosts_own_address_with_small_buffers():
     cdcctl sort in.kv16 -o out --r 2 --transport multicast --json"""
     report = json.loads(subprocess.check_output([*unshare_command(), "sh", "-ec", script]))
     assert Path("out").read_bytes() == oracle.sorted_kv16(data)
-    assert "net.core.rmem_max" in report["notes"][0]
+    # A holder that loses too much fetches its copies over TCP, and that note comes first.
+    assert any("net.core.rmem_max" in note for note in report["notes"])
 
 
 def test_auto_finds_a_hub_and_compresses_where_uplinks_are_slow():
