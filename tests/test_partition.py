@@ -18,7 +18,7 @@ from harness import Daemons, cdcctl, cdcctl_json, exhaustive, get
 EPOCH = dt.datetime(1970, 1, 1)
 # DuckDB compares any two types of a family. Each makes its value from a small integer.
 FAMILIES = [
-    (int, [pa.int8(), pa.int16(), pa.int64(), pa.float32(), pa.float64(), pa.decimal128(20, 3)]),
+    (int, [pa.int8(), pa.int16(), pa.int64(), pa.float32(), pa.float64(), pa.decimal128(22, 3)]),
     (lambda n: Decimal(n) / 4, [pa.decimal128(9, 2), pa.decimal128(30, 6), pa.float64()]),
     (
         lambda n: f"{n}" if n % 3 else f'thé, "{n}"',
