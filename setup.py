@@ -31,7 +31,7 @@ kernels.append(Extension(SHARED, ["build/cython/_cython.c"], extra_compile_args=
 setup(
     packages=[
         *find_packages(include=["cdcnet*"]),
-        *(f"cdcnet.{name}" for name in find_packages(include=["daemon*", "proto", "deploy"])),
+        *(f"cdcnet.{name}" for name in find_packages(include=["daemon*", "proto*", "deploy"])),
     ],
     package_dir={"cdcnet": "cdcnet", **NESTED},
     package_data={"": ["py.typed", "*.pyi"], "cdcnet.deploy": ["*/*"]},

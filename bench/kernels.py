@@ -5,10 +5,11 @@ from functools import partial, reduce
 
 import numpy as np
 
-from cdcnet import _xor, schemes
+from cdcnet import _xor
 from cdcnet.base._spans import Spans
+from cdcnet.coding import schemes
 from cdcnet.engine import _sort
-from cdcnet.engine._partition import Partitioner
+from cdcnet.engine._partition import Assigner
 from cdcnet.engine.coder import Coder
 from cdcnet.engine.shuffle_plan import ShufflePlan
 from cdcnet.formats import open_generator
@@ -73,7 +74,7 @@ def records():
     kv16 = Layout("fixed", 20, 0, 2, little_endian=True)
     data = np.concatenate(list(open_generator("kv16").generate(0, 0, 75_000_000)))
     target, some = np.empty_like(data), data[:1_000_000]
-    partitioner = Partitioner(kv16, [((n << 12).to_bytes(2, "little"), 0) for n in range(1, 16)])
+    partitioner = Assigner(kv16, [((n << 12).to_bytes(2, "little"), 0) for n in range(1, 16)])
 
     def split():
         partitioner.assign(some, np.array([len(some)])).scatter(target)

@@ -5,8 +5,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import cdcnet
-from cdcnet import schemes
-from cdcnet.sweep.plots import style_of
+from cdcnet.cli.sweep.plots import style_of
+from cdcnet.coding import schemes
 
 WORKERS, STEPS = 16, 12
 

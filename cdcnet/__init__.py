@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from cdcnet.client.connect import connect, local
     from cdcnet.client.handle import JobHandle
     from cdcnet.client.in_process import partition, shuffle, sort
-    from cdcnet.schemes import design
-    from cdcnet.schemes.model import Design
-    from cdcnet.specs.report import Report
+    from cdcnet.coding.schemes import design
+    from cdcnet.coding.schemes.model import Design
+    from cdcnet.model.report import Report
 
 __all__ = [
     "Batches",
@@ -45,9 +45,9 @@ _MODULES = {
     "sort": "client.in_process",
     "shuffle": "client.in_process",
     "partition": "client.in_process",
-    "Report": "specs.report",
-    "design": "schemes",
-    "Design": "schemes.model",
+    "Report": "model.report",
+    "design": "coding.schemes",
+    "Design": "coding.schemes.model",
 }
 
 if not TYPE_CHECKING:

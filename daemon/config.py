@@ -72,11 +72,11 @@ def find_node(hosts: Hosts, given: int | None, origin: Path) -> int:
     matching = [node for node, host in enumerate(hosts.nodes) if local_addresses(host)]
     if not matching:
         raise InputError(
-            f"no host of {origin} has an address of this machine; add it, or give --node"
+            f"no host of {origin} has an address of this machine", "add it, or give --node"
         )
     if len(matching) > 1:
         raise InputError(
-            f"nodes {', '.join(map(str, matching))} of {origin} are all on this machine; say which "
-            "this is with --node"
+            f"nodes {', '.join(map(str, matching))} of {origin} are all on this machine",
+            "say which this is with --node",
         )
     return matching[0]

@@ -151,18 +151,18 @@ async def _serve(
             from cdcnet.daemon.master.service import Master
 
             master = Master(node)
-            serve, checkup, run_jobs = master.serve, master.checkup, master.run
+            serve, run, checkup = master.serve, master.run, master.checkup
         else:
             from cdcnet.daemon.worker.service import Worker
 
-            serve, checkup, run_jobs = Worker(node).serve, None, None
+            worker = Worker(node)
+            serve, run, checkup = worker.serve, worker.run, None
         if metrics:
             _start_metrics(node, checkup, metrics)
         gc.freeze()
         gc.enable()
         async with trio.open_nursery() as nursery:
-            if run_jobs:
-                await nursery.start(run_jobs)
+            await nursery.start(run)
             nursery.start_soon(node.mesh.run, listening, serve)
             nursery.start_soon(systemd.feed_watchdog)
             nursery.start_soon(node.store_service.keep_expiring_trash)

@@ -12,11 +12,11 @@ import trio
 from cdcnet.base.errors import CdcError, NodeLostError
 from cdcnet.base.limits import MAX_STRANGERS
 from cdcnet.daemon.listening import Listening
+from cdcnet.model.fields import CLIENT
 from cdcnet.net import connect
-from cdcnet.net.connect import CLIENT, Identity
+from cdcnet.net.connect import Identity
 from cdcnet.net.link import Link
 from cdcnet.net.stream import Stream, stays_within_host
-from cdcnet.proto import messages
 
 _FIRST_RETRY_S = 0.05
 _LAST_RETRY_S = 1.0
@@ -53,7 +53,7 @@ class Mesh:
                 with suppress(NodeLostError):
                     link = await self.link_to(node)
                     heard = link.stream.arrived_bytes()
-                    await link.call(messages.Ping(), messages.Done)
+                    await link.worker.ping()
                     return True
         # On a crowded link, the answer may be behind data that is still coming.
         return bool(link and not link.closed.is_set() and link.stream.arrived_bytes() > heard)

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from cdcnet.base.errors import ClusterError, os_errors_as
 from cdcnet.daemon.node import Node
-from cdcnet.specs.report import OPEN, Dataset, JobStatus, NodeStatus
+from cdcnet.model.report import OPEN, Dataset, JobStatus, NodeStatus
 
 Checkup = Callable[[], Awaitable[tuple[list[NodeStatus], list[Dataset], list[JobStatus]]]]
 

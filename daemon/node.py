@@ -14,7 +14,7 @@ from cdcnet.daemon.mesh import Mesh
 from cdcnet.daemon.store.service import StoreService
 from cdcnet.daemon.store.store import Store
 from cdcnet.daemon.traffic import TrafficCounters
-from cdcnet.specs.report import NodeStatus
+from cdcnet.model.report import NodeStatus
 
 
 @dataclass
@@ -36,9 +36,9 @@ class Node:
         self.config = config
         self.mesh = Mesh(config.identity)
         self.store = Store(config)
-        self.store_service = StoreService(config, self.store)
-        self.totals = Totals()
         self.traffic = TrafficCounters(self.mesh)
+        self.store_service = StoreService(config, self.store, self.traffic)
+        self.totals = Totals()
         self.thread_limit = ThreadLimit(config.threads)
 
     async def status(self, jobs: list[str]) -> NodeStatus:

@@ -13,7 +13,7 @@ import click
 
 from cdcnet.base import linux
 from cdcnet.base.errors import InputError
-from cdcnet.s3 import urls
+from cdcnet.io.s3 import urls
 
 
 class Shares:

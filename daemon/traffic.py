@@ -4,8 +4,8 @@ from collections import Counter
 
 from cdcnet.base.arrays import Buffer
 from cdcnet.daemon.mesh import Mesh
+from cdcnet.model.fields import job_of
 from cdcnet.proto import messages
-from cdcnet.specs.fields import job_of
 
 
 class TrafficCounters:

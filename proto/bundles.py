@@ -9,8 +9,8 @@ import numpy as np
 from cdcnet.base._spans import Spans, gather
 from cdcnet.base.arrays import Bytes, Ints, starts_of
 from cdcnet.base.errors import ProtocolError
+from cdcnet.model.design import NOBODY
 from cdcnet.proto.headers import PREFIX_BYTES, Headers, Notes, read_prefixes, write_prefixes
-from cdcnet.specs.design import NOBODY
 
 _NO_ID = 1 << 32
 

@@ -1,18 +1,17 @@
 """Frames: a fixed prefix, a msgpack header, and a body of raw bytes."""
 
 import struct
-from functools import reduce
-from operator import or_
-from typing import TYPE_CHECKING
+import zlib
+from typing import Any, NamedTuple
 
 import msgpack
 import msgspec
 import numpy as np
 
 from cdcnet.base import limits
+from cdcnet.base.arrays import Buffer, view_of
 from cdcnet.base.errors import JobError, ProtocolError
-from cdcnet.proto import object_messages  # noqa: F401  Its classes are messages too.
-from cdcnet.proto.messages import NO_BODY, Bulk, Message, Urgent
+from cdcnet.proto.messages import NO_BODY
 
 PROTOCOL_VERSION = 4
 
@@ -20,50 +19,53 @@ _MAGIC = b"cdcn"
 # Every version starts with the magic and its number, so that a mismatch can always be named.
 _PREFIX = struct.Struct("!4sHII")
 
-if TYPE_CHECKING:
-    AnyMessage = Message
-else:
-    _BASES = {Message, Bulk, Urgent}
-    AnyMessage = reduce(or_, {kind for base in _BASES for kind in base.__subclasses__()} - _BASES)
+
+# A longer header is mostly a list of files, which every append sends to every node.
+_LONGEST_PLAIN_HEADER = 32 * 1024
+_DEFLATED = b"x"  # zlib's streams start so, and no array of msgpack does.
 
 
-class Frame(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
+class Frame(NamedTuple):
     """A request if `call` is set, its reply if `answers` is, and otherwise a post."""
 
-    message: AnyMessage
+    name: str
+    content: Any = None  # It is unchecked until its method has read it.
     call: int = 0
     answers: int = 0
+    body: memoryview = NO_BODY
+
+    def header(self) -> bytes:
+        plain = msgspec.to_builtins(self[:-1], builtin_types=(bytes,))
+        return bytes(msgpack.packb(plain, unicode_errors="surrogateescape"))
+
+    @classmethod
+    def of_header(cls, header: Buffer) -> "Frame":
+        try:
+            if bytes(header[:1]) == _DEFLATED:
+                header = zlib.decompressobj().decompress(view_of(header), limits.MAX_HEADER_BYTES)
+            plain = msgpack.unpackb(
+                header,
+                max_array_len=min(len(header), limits.MAX_ARRAY_ITEMS),
+                max_ext_len=0,
+                unicode_errors="surrogateescape",
+            )
+            return cls(*msgspec.convert(plain, tuple[str, Any, int, int]))
+        except (ValueError, TypeError, OverflowError, zlib.error, msgpack.UnpackException) as error:
+            raise ProtocolError(f"the peer sent a malformed frame: {error!r:.200}") from None
 
 
 def encode_frame(frame: Frame) -> tuple[memoryview, memoryview]:
     """The prefix with the header, and the body. Raises JobError where the frame is over a limit."""
-    body = NO_BODY
-    if isinstance(frame.message, Bulk):
-        body = frame.message.body
-        bare = msgspec.structs.replace(frame.message, body=NO_BODY)
-        frame = Frame(bare, frame.call, frame.answers)
-    plain = msgspec.to_builtins(frame, builtin_types=(bytes, memoryview))
-    header: bytes = msgpack.packb(plain, unicode_errors="surrogateescape")
+    header, body = frame.header(), frame.body
     if len(header) > limits.MAX_HEADER_BYTES or len(body) > limits.MAX_BODY_BYTES:
         raise JobError(
-            f"a {type(frame.message).__name__} of {len(header) + len(body):,} bytes is over the "
-            "limit for one frame; use a smaller design, or a lower --memory for smaller rounds"
+            f"a {frame.name or 'reply'} of {len(header) + len(body):,} bytes is over the limit for "
+            "one frame",
+            "use a smaller design, or a lower --memory for smaller rounds",
         )
+    if len(header) > _LONGEST_PLAIN_HEADER:
+        header = min(header, zlib.compress(header, 1), key=len)
     return memoryview(_PREFIX.pack(_MAGIC, PROTOCOL_VERSION, len(header), len(body)) + header), body
-
-
-def _decode_header(header: memoryview) -> Frame:
-    try:
-        plain = msgpack.unpackb(
-            header,
-            max_array_len=min(len(header), limits.MAX_ARRAY_ITEMS),
-            max_ext_len=0,
-            unicode_errors="surrogateescape",
-        )
-        # No message type is recursive or open-ended, which is what bounds the nesting.
-        return msgspec.convert(plain, Frame, builtin_types=(bytes,))
-    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
-        raise ProtocolError(f"the peer sent a malformed frame: {error!r:.200}") from None
 
 
 class FrameDecoder:
@@ -85,15 +87,12 @@ class FrameDecoder:
             self._read_prefix()
             return None
         if self._frame is None:
-            self._frame = frame = _decode_header(self._buffer)
-            if self._body_bytes and not isinstance(frame.message, Bulk):
-                raise ProtocolError("the peer sent a body with a message that takes none")
+            self._frame = frame = Frame.of_header(self._buffer)
             if self._body_bytes:
                 self._expect(np.empty(self._body_bytes, np.uint8).data)
                 return None
         else:
-            message = msgspec.structs.replace(self._frame.message, body=self._buffer)
-            frame = Frame(message, self._frame.call, self._frame.answers)
+            frame = self._frame._replace(body=self._buffer)
         self._start_frame()
         return frame
 
@@ -110,8 +109,8 @@ class FrameDecoder:
             raise ProtocolError("it does not speak cdcnet's protocol")
         if version != PROTOCOL_VERSION:
             raise ProtocolError(
-                f"it speaks protocol version {version}, and this end {PROTOCOL_VERSION}; install "
-                "the same release of cdcnet on every host"
+                f"it speaks protocol version {version}, and this end {PROTOCOL_VERSION}",
+                "install the same release of cdcnet on every host",
             )
         if not 0 < header_bytes <= limits.MAX_HEADER_BYTES or body_bytes > limits.MAX_BODY_BYTES:
             raise ProtocolError("the peer announced a frame that is empty or over the size limit")

@@ -22,7 +22,7 @@ _CONTEXT.set_forkserver_preload(
         "cdcnet.client.in_process",
         "cdcnet.daemon.master.service",
         "cdcnet.daemon.worker.service",
-        "cdcnet.s3.client",
+        "cdcnet.io.s3.client",
         "cryptography.x509",
         "forked",
         "numpy.ma",

@@ -26,35 +26,35 @@ from cdcnet.base.replica_files import StoredChunk
 from cdcnet.base.spool import Spool
 from cdcnet.base.threads import ONE_THREAD
 from cdcnet.engine import _sort
-from cdcnet.engine._partition import Partitioner
+from cdcnet.engine._partition import Assigner
+from cdcnet.engine.operations.random_order import RandomOrderSpec
 from cdcnet.formats import _fields, _keyed
 from cdcnet.formats._records import Layout, Tally
 from cdcnet.formats.csv._scan import Scanner
 from cdcnet.formats.keys import _encode, _hash
 from cdcnet.formats.parquet import _rows
 from cdcnet.formats.pieces import HeldFiles
-from cdcnet.formats.readers import FileReader
+from cdcnet.io.sinks import unpack_sink
+from cdcnet.io.sinks.dataset import DatasetSink
+from cdcnet.io.sources import unpack_source
+from cdcnet.io.sources.shared import FileSource
+from cdcnet.model import requests
+from cdcnet.model.dataset import Contents, Manifest, Slot, StoredFile
+from cdcnet.model.design import DesignSpec
+from cdcnet.model.job import Job
+from cdcnet.model.options import ReadOptions, Settings
+from cdcnet.model.records import Extent, FormatSpec, LongRecords
 from cdcnet.net.hosts import parse_hosts
-from cdcnet.operations.random_order import RandomOrderSpec
-from cdcnet.proto import datagrams, file_chunks, messages
+from cdcnet.proto import datagrams, file_chunks
 from cdcnet.proto._bursts import Sealer
 from cdcnet.proto._walk import walk_messages
-from cdcnet.proto.framing import PROTOCOL_VERSION, Frame, FrameDecoder, encode_frame
-from cdcnet.proto.manifest import decode_manifest, encode_stored
+from cdcnet.proto.framing import PROTOCOL_VERSION, FrameDecoder, encode_frame
 from cdcnet.proto.multicast import Endpoint
 from cdcnet.proto.rate import Pacer
-from cdcnet.sinks import unpack_sink
-from cdcnet.sinks.dataset import DatasetSink
-from cdcnet.sources import unpack_source
-from cdcnet.sources.files import FileSource
-from cdcnet.sources.inspection import inspect_files
-from cdcnet.specs.dataset import Contents, Manifest, Slot, StoredFile
-from cdcnet.specs.design import DesignSpec
-from cdcnet.specs.job import Job
-from cdcnet.specs.options import ReadOptions, Settings
-from cdcnet.specs.records import Extent, FormatSpec, LongRecords
+from cdcnet.proto.services import METHODS
+from cdcnet.proto.stored.manifest import decode_manifest, encode_stored
 
-from scratch import GivenScratch
+from scratch import opened_files
 
 KEY = bytes(32)
 MANIFEST = Manifest(
@@ -73,7 +73,7 @@ MANIFEST = Manifest(
         files=(StoredFile(0, 20, 2**64 - 1, (0,)),),
     ),
 )
-SUBMIT = messages.Submit(
+SUBMIT = requests.Submit(
     Job(
         "sort caf\udce9",
         FileSource(9, [Extent("/caf\udce9", 10, 2, b"\n")], "f").packed(),
@@ -83,6 +83,9 @@ SUBMIT = messages.Submit(
         Settings(shares=(1, 2, 2)),
     )
 )
+
+
+ENQUEUE = METHODS["enqueue"].request(requests.Order("0123456789ab", SUBMIT))
 
 
 def feed(decoder, data, step):
@@ -97,9 +100,10 @@ def feed(decoder, data, step):
 
 def frames(data):
     for frame in feed(FrameDecoder(), data, 64):
-        if isinstance(frame.message, messages.Submit):
-            unpack_source(frame.message.job.source)
-            unpack_sink(frame.message.job.sink)
+        arguments = METHODS[frame.name].arguments_in(frame) if frame.name in METHODS else ()
+        if frame.name == "enqueue" and isinstance(request := arguments[0].request, requests.Submit):
+            unpack_source(request.job.source)
+            unpack_sink(request.job.sink)
 
 
 def headers(data):
@@ -138,9 +142,9 @@ def _file(data, options, columns=()):
     """From the file to the output, as the client and one worker would."""
     with tempfile.TemporaryDirectory() as folder, closing(Spool(Path(folder), 1 << 20)) as spool:
         Path(folder, "in").write_bytes(data)
-        opened = inspect_files([f"{folder}/in"], options, GivenScratch(Path(folder)))
+        opened = opened_files([f"{folder}/in"], options, Path(folder))
         records = opened.format.with_columns(columns) if columns else opened.format
-        with FileReader(opened.extents) as reader:
+        with opened.open() as reader:
             whole = range(reader.size)
             opened.format.divide(reader, np.array([0, reader.size // 2, reader.size]))
             source = records.piece_reader(reader, HeldFiles([whole], spool, ONE_THREAD))
@@ -165,7 +169,7 @@ def csv(data):
 def csv_parts(data):
     more = _one_of(data, {}, {"quote": "none"}, {"escape": "\\"}, {"delimiter": "whitespace"})
     by = _one_of(data, ("1",), ("1:number", "3"), ("3:date",))
-    _file(data, ReadOptions("csv", by=by, header_row=1, hashed_parts=7, **more), ["3", "1"])
+    _file(data, ReadOptions("csv", by=by, header_row=1, hashes_keys=True, **more), ["3", "1"])
 
 
 def fields(data):
@@ -244,7 +248,7 @@ def kernels(data):
 
     def partitioner():
         splitters = [(data[40 : 40 + length % 9], size), (data[41 : 41 + offset % 9], flag)]
-        return Partitioner(layout(), splitters)
+        return Assigner(layout(), splitters)
 
     def partition():
         keep = (numbers[5:11] % 2).astype(np.uint8).reshape(2, 3)
@@ -298,7 +302,7 @@ def kernels(data):
             call()
 
 
-_SUBMIT_FRAME = b"".join(encode_frame(Frame(SUBMIT, 1)))
+_SUBMIT_FRAME = b"".join(encode_frame(ENQUEUE))
 _FRAGMENT = struct.pack("!BIIHIIB", 1, 1, 0, 5, 0, 2, 1) + b"payload"
 _REPORT = datagrams.pack_report(
     1, (1, 0, 0), (9, 9, 9), [datagrams.View()] * 3, [datagrams.Nack(0, 9, 0, 0, 0, 9)]

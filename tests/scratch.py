@@ -1,6 +1,9 @@
 """For tests that open thousands of inputs."""
 
 from cdcnet.base.scratch import Resources
+from cdcnet.io.sources.base import Context
+from cdcnet.io.sources.files import open_files
+from cdcnet.model.options import Options
 
 
 class GivenScratch(Resources):
@@ -9,3 +12,8 @@ class GivenScratch(Resources):
     @property
     def scratch(self):
         return self.spill_folder
+
+
+def opened_files(names, options, folder):
+    """As the client opens them for a job."""
+    return open_files(list(map(str, names)), Context(Options(options), GivenScratch(folder)))

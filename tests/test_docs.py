@@ -10,7 +10,6 @@ import sys
 import tomllib
 from collections import Counter
 from pathlib import Path
-from typing import get_args
 
 import manual
 import pyarrow as pa
@@ -22,7 +21,6 @@ from manual_examples import CLAIMED, replaced, revenue_of_new_tables, with_examp
 
 from cdcnet.lab.launch import unshare_command
 from cdcnet.net.hosts import read_hosts
-from cdcnet.proto import framing
 
 from harness import BIN, ROOT, Daemons, cdcctl, exhaustive, require_modules, require_namespaces
 
@@ -145,11 +143,19 @@ def test_the_parquet_example(code):
     assert pq.read_table("sorted").to_pydict() == {"user": list("aabb"), "ts": [2, 1, 2, 1]}
 
 
-@with_example("reliability", "cdcctl put")
+@with_example("reliability", "cdcctl put sales")
 def test_the_dataset_example(code, four):
     Path("sales.csv").write_text("item,price\ntea,12\ngin,3\n")
     commands(code, four.peers)
     assert Path("sorted.csv").read_text() == "item,price\ngin,3\ntea,12\n"
+
+
+@with_example("reliability", "cdcctl put monday")
+def test_the_appending_example(code, four):
+    Path("monday.csv").write_text("item,price\ntea,12")
+    Path("tuesday.csv").write_text("item,price\ngin,3\n")
+    commands(code + "cdcctl get days days.csv", four.peers)
+    assert Path("days.csv").read_text() == "item,price\ntea,12\ngin,3\n"
 
 
 @with_example("s3", "cdcctl sort")
@@ -339,8 +345,3 @@ def test_every_link_leads_somewhere():
                 headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
                 anchors = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
                 assert anchor in anchors, (page, anchor)
-
-
-def test_no_class_name_is_on_the_wire():
-    tags = [kind.__struct_config__.tag for kind in get_args(framing.AnyMessage)]
-    assert tags and all(re.fullmatch("[a-z_]+", tag) for tag in tags)

@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 import cdcnet
 from cdcnet.base.spool import Spool
 from cdcnet.engine import output_ranges
-from cdcnet.operations.unique import Unique
-from cdcnet.specs.records import FormatSpec
+from cdcnet.engine.operations.unique import Unique
+from cdcnet.model.job import Partitioner
+from cdcnet.model.records import FormatSpec
 
 import oracle
 from harness import cdcctl, get, sort_bytes
@@ -115,7 +116,9 @@ def test_any_cut_of_the_sorted_records_gives_the_same_parts(keys, cuts, count, c
         for own in np.split(records, sorted(cuts))
     ]
     parts = [b""] * count
-    assigned = output_ranges.assign([sorted_range for sorted_range, _ in thinned], count)
+    assigned = output_ranges.assign(
+        [sorted_range for sorted_range, _ in thinned], Partitioner("count", count)
+    )
     for (_, chunks), output_range in zip(thinned, assigned, strict=True):
         for part, some in output_ranges.by_part(unique.layout, chunks, output_range):
             parts[part] += b"".join(map(bytes, some))

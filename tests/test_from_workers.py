@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 import cdcnet
@@ -82,7 +83,8 @@ def test_the_order_is_by_worker_then_by_pattern_then_by_name(owners, settings):
     )
     assert output.splitlines() == sorted(whole.splitlines(), key=lambda line: int(line.split()[0]))
     assert "5 files on 3 workers; unpacked from gzip" in report.read_as
-    assert "no input was found on worker 2" in report.notes[0] and owners.scratch_is_empty()
+    assert "no input was found on worker 2" in report.notes[0]
+    eventually(owners.scratch_is_empty)
 
 
 def test_a_glob_that_matches_a_folder_and_its_files_reads_each_once(owners):
@@ -143,10 +145,10 @@ def test_parquet_and_arrays(owners):
 @pytest.mark.parametrize(
     ("name", "second", "complaint"),
     [
-        ("a.csv", b"k,other\n1,2\n", r"worker 2 .* and on worker 1 .* differ in their header"),
-        ("a.csv", b"k;v\n1;2\n", "separator or quoting; say which with --delimiter"),
-        ("a.csv", b'k,v\n1,2\n"3,4\n', r"worker 2 .*/a\.csv, line 3: a quote opens"),
-        ("b.jsonl", b"{}\n", "are csv on worker 1 .*, and jsonl on worker 2 .*; give --format"),
+        ("a.csv", b"k,other\n1,2\n", r"a\.csv on worker 2 .* has another header .* on worker 1"),
+        ("a.csv", b"k;v\n1;2\n", "separator or quoting than .*; say which with --delimiter"),
+        ("a.csv", b'k,v\n1,2\n"3,4\n', r"/a\.csv on worker 2 .*, line 3: a quote opens"),
+        ("b.jsonl", b"{}\n", r"b\.jsonl does not seem to be csv"),
     ],
 )
 def test_files_that_do_not_go_together_are_refused(owners, name, second, complaint):
@@ -185,7 +187,7 @@ def test_a_file_that_grows_or_a_worker_that_is_gone_fails_the_job(owners):
     for node in WORKERS:
         owners.write(node, "a.log", lines_of(node, 100))
     grow = once_at("place", lambda: owners.write(2, "a.log", lines_of(2, 101)))
-    with pytest.raises(cdcnet.JobError, match=r"worker 2 .*a\.log changed during the job"):
+    with pytest.raises(cdcnet.JobError, match=r"a\.log on worker 2 .* changed during the job"):
         owners.cluster.sort("logs", "out", from_workers=True, progress=grow)
     kill = once_at("shuffle", lambda: owners.kill(3))
     with pytest.raises(cdcnet.JobError, match="only on worker 3"):
@@ -206,3 +208,16 @@ def test_it_needs_a_cluster_and_paths(owners):
     for source in (None, "-", "cdc:x", np.arange(3), pd.DataFrame({"k": [1]})):
         with pytest.raises(cdcnet.InputError, match="takes paths or globs"):
             owners.cluster.sort(source, from_workers=True)
+
+
+def test_a_worker_reads_more_files_than_it_may_keep_open(owners):
+    for number in range(600):
+        owners.write(1, f"{number:03}.log", b"%d\n" % number * (1 + number % 3))
+    daemon = psutil.Process(owners.processes[1].pid)
+    before = daemon.rlimit(psutil.RLIMIT_NOFILE)
+    daemon.rlimit(psutil.RLIMIT_NOFILE, (128, before[1]))
+    try:
+        owners.cluster.put("logs/*.log", "many", from_workers=True, r=2)
+    finally:
+        daemon.rlimit(psutil.RLIMIT_NOFILE, before)
+    assert get(owners.cluster, "many") == b"".join(b"%d\n" % n * (1 + n % 3) for n in range(600))

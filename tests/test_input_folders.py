@@ -106,7 +106,7 @@ def test_any_other_file_is_named_and_among_text_a_readme_is_text(two):
     write("in/a.parquet")
     write("in/b.parquet")
     write("in/make.py")
-    with pytest.raises(cdcnet.InputError, match=r"in/make\.py is not parquet"):
+    with pytest.raises(cdcnet.InputError, match=r"in/make\.py does not seem to be parquet"):
         two.sort("in")
     write("text/README.txt", b"b\n")
     write("text/a.txt", b"a\n")

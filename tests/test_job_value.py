@@ -8,17 +8,20 @@ import trio
 
 import cdcnet
 from cdcnet.base.scratch import Resources
-from cdcnet.base.storage import OWN_FILES
 from cdcnet.client import submission
 from cdcnet.client.job_connection import show_progress
 from cdcnet.client.session import Session, in_session
-from cdcnet.executor.in_process import InProcessRun
+from cdcnet.engine.executor.in_process import InProcessRun
 from cdcnet.formats import open_format
+from cdcnet.io.sinks.memory import MemoryOutput
+from cdcnet.io.sources import unpack_source
+from cdcnet.io.storage import OWN_FILES
+from cdcnet.model import requests
+from cdcnet.model.job import Job
+from cdcnet.model.records import LongRecords
 from cdcnet.proto import messages
-from cdcnet.sinks.memory import MemoryOutput
-from cdcnet.sources import unpack_source
-from cdcnet.specs.job import Job
-from cdcnet.specs.records import LongRecords
+from cdcnet.proto.framing import Frame
+from cdcnet.proto.services import METHODS
 
 import oracle
 from harness import get
@@ -29,10 +32,7 @@ class Storing:
     """A runner that writes the job to a file, and runs nothing."""
 
     def __init__(self, cluster):
-        self.datasets = cluster._runner.datasets
-        self.worker_disks = cluster._runner.worker_disks
-        self.live_workers = cluster._runner.live_workers
-        self.await_writers = cluster._runner.await_writers
+        self.remote = cluster._runner.remote
 
     def run(self, job, *_):
         Path("job.json").write_bytes(msgspec.json.encode(job))
@@ -49,7 +49,7 @@ def test_a_stored_job_runs_again_for_a_client_that_has_nothing_but_the_value(fou
     put(four, "unsorted", OLD, r=2)
     job = stored_job(four.cluster, "cdc:unsorted", "cdc:again", copies=3)
     for _ in range(2):
-        assert four.cluster._queue(messages.Submit(job), messages.Finished).report.records == 3000
+        assert four.cluster._queue(requests.Submit(job), requests.Finished).report.records == 3000
         assert get(four.cluster, "again") == oracle.sorted_kv16(OLD)
         assert {one.name: one.copies for one in four.cluster.datasets()}["again"] == 3
         four.cluster.remove("again")
@@ -71,26 +71,21 @@ def test_any_client_may_bring_what_a_job_waits_for(four):
     identity = four.cluster._identity()
 
     async def submit_and_wait(session):
-        accepted = messages.Enqueue("0123456789ab", messages.Submit(job))
-        await session.call(accepted, messages.Done)
+        accepted = requests.Order("0123456789ab", requests.Submit(job))
         master = await session.link(0)
-        asked = await session.call(messages.AwaitJob(accepted.job, 0), messages.JobNeeds)
-        assert asked.need == messages.CutInput([1, 1, 1, 1])
+        await master.master.enqueue(accepted)
+        asked = await master.master.await_job(accepted.job, 0)
+        assert Frame.of_header(asked.call).name == "cut"
 
         async def bring(other):
-            for number, cuts in (
-                (asked.number + 1, [0] * 5),
-                (asked.number, [0, 20, 40, 60, len(OLD)]),
-            ):
-                answer = messages.InputCut(cuts, LongRecords())
-                await other.call(messages.Supply(accepted.job, number, answer), messages.Done)
+            for number, cuts in ((asked.number + 1, [0] * 9), (asked.number, [20, 40, 60])):
+                answer = METHODS["cut"].reply(messages.InputCut(cuts, LongRecords())).header()
+                await (await other.link(0)).master.supply(accepted.job, number, answer)
 
         async with trio.open_nursery() as nursery:
             nursery.start_soon(show_progress, master, accepted.job, None)
             nursery.start_soon(bring, Session(identity, nursery))
-            done = await session.call(
-                messages.AwaitJob(accepted.job, asked.number), messages.Finished
-            )
+            done = await master.master.await_job(accepted.job, asked.number)
             nursery.cancel_scope.cancel()
         return done.report
 
@@ -103,4 +98,4 @@ def test_a_job_that_needs_what_its_client_lacks_fails_and_says_so(four):
     Path("in.kv16").write_bytes(OLD)
     job = stored_job(four.cluster, "in.kv16", None)
     with pytest.raises(cdcnet.JobError, match="needs its input, which this client does not have"):
-        four.cluster._queue(messages.Submit(job), messages.Finished)
+        four.cluster._queue(requests.Submit(job), requests.Finished)

@@ -13,8 +13,8 @@ import pytest
 
 from cdcnet import JobError
 from cdcnet.base import files, machine
-from cdcnet.base.storage import OWN_FILES
-from cdcnet.sinks.paths import FileSink
+from cdcnet.io.sinks.paths import FileSink
+from cdcnet.io.storage import OWN_FILES
 
 import oracle
 from harness import skip_unless_ci
@@ -135,8 +135,8 @@ def test_workers_join_only_on_their_own_machine_and_as_the_clients_user(
 ):
     monkeypatch.setattr(machine, "_file_system_type", lambda path: file_system)
     monkeypatch.setattr(os, "geteuid", lambda: tmp_path.stat().st_uid + (not is_own))
-    assert staged_in(tmp_path).can_join(OWN_FILES) == can_join
-    assert not staged_in(tmp_path / "elsewhere").can_join(OWN_FILES)
+    assert bool(staged_in(tmp_path).joiner(OWN_FILES)) == can_join
+    assert not staged_in(tmp_path / "elsewhere").joiner(OWN_FILES)
 
 
 @pytest.mark.parametrize("part", [b"abc", b"abcde"])

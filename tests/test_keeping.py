@@ -220,11 +220,12 @@ def test_replicas_that_nothing_explains_are_kept_and_shown(three):
     assert "datasets/0123456789ab-1" in cdcctl("ls").err and stray.read_bytes() == OLD
 
 
-def test_a_get_that_overlaps_a_put_gets_the_new_version_if_it_has_lost_its_pin(three, monkeypatch):
+@pytest.mark.parametrize("puts", [1, 2], ids=["its own is in the trash", "its own is gone"])
+def test_a_get_that_has_lost_its_pin_gets_a_whole_version(three, monkeypatch, puts):
     from cdcnet.client import transfer
 
     put(three, "x", OLD)
-    fetch, overlaps = transfer.fetch_dataset, [lambda: put(three, "x", NEW)]
+    fetch, overlaps = transfer.fetch_dataset, [lambda: [put(three, "x", NEW) for _ in range(puts)]]
 
     async def fetch_late(session, *arguments):
         while overlaps:
@@ -235,7 +236,7 @@ def test_a_get_that_overlaps_a_put_gets_the_new_version_if_it_has_lost_its_pin(t
         return await fetch(session, *arguments)
 
     monkeypatch.setattr(transfer, "fetch_dataset", fetch_late)
-    assert get(three.cluster, "x") == NEW
+    assert [OLD, NEW].index(get(three.cluster, "x")) == puts - 1
 
 
 @pytest.mark.parametrize("name", ["in.txt", exhaustive("in.csv")])

@@ -19,7 +19,7 @@ from cdcnet import _xor
 from cdcnet.base._spans import Spans
 from cdcnet.base.errors import KernelError
 from cdcnet.engine import _sort
-from cdcnet.engine._partition import Partitioner
+from cdcnet.engine._partition import Assigner
 from cdcnet.formats import _keyed, keyed
 from cdcnet.formats._records import Layout, Tally
 from cdcnet.formats.csv._scan import Scanner
@@ -150,7 +150,7 @@ def test_partition_breaks_ties_by_position_and_keeps_order(table, workers, count
     }
     kept = {cell: records for cell, records in expected.items() if keep[cell]}
 
-    partitioner = Partitioner(
+    partitioner = Assigner(
         layout, [(rows[ranked[mark]][1], positions[ranked[mark]]) for mark in marks]
     )
     lengths = np.array([offsets[piece.stop] - offsets[piece.start] for piece in pieces])
@@ -181,7 +181,7 @@ def test_dealing_keeps_equal_keys_together_and_in_order(table, workers, pieces, 
     ]
     data = exact(joined(rows))
     target, lengths = np.empty_like(data), np.array([len(joined(part)) for part in parts])
-    partitioner = Partitioner(layout, [(mark[1], 0) for mark in marks])
+    partitioner = Assigner(layout, [(mark[1], 0) for mark in marks])
     assignment = partitioner.assign(data, lengths)
     assignment.scatter(target)
     sizes, records = assignment.sizes.T.ravel(), assignment.records.T.ravel()
@@ -338,7 +338,7 @@ def test_payloads_are_measured_without_their_keys(pieces):
         b"".join(struct.pack("<II", len(key), len(rest)) + key + rest for key, rest in records)
         for _, records in pieces
     ]
-    assignment = Partitioner(Layout("keyed"), [(b"\x80", 0)]).assign(
+    assignment = Assigner(Layout("keyed"), [(b"\x80", 0)]).assign(
         exact(b"".join(packed)), np.array(list(map(len, packed)), np.int64)
     )
     expected = [0, 0]

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from cdcnet.base.errors import InputError, JobError, ProtocolError
 from cdcnet.base.units import parse_rate, parse_size
 from cdcnet.net.hosts import parse_hosts
-from cdcnet.proto import messages
 from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
-from cdcnet.proto.manifest import decode_manifest, encode_stored
+from cdcnet.proto.services import METHODS
+from cdcnet.proto.stored.manifest import decode_manifest, encode_stored
 
 import parsers
 
@@ -39,17 +39,20 @@ def test_only_our_own_errors_come_out(target):
 
 @pytest.mark.parametrize("step", [1, 7, 10_000])
 def test_frames_survive_any_cutting(step):
-    sent = [
-        Frame(parsers.SUBMIT, call=1),
-        Frame(messages.Bundle("0123456789ab-1", 3, body=memoryview(b"payload"))),
-        Frame(messages.Chunk(), answers=2),
-    ]
+    bundle = "0123456789ab-1", 3, memoryview(b"payload")
+    sent = [parsers.ENQUEUE, METHODS["bundle"].request(*bundle), Frame("", True, answers=2)]
     data = b"".join(part for frame in sent for part in encode_frame(frame))
-    assert parsers.feed(FrameDecoder(), data, step) == sent
+    first, second, third = parsers.feed(FrameDecoder(), data, step)
+    assert METHODS["enqueue"].arguments_in(first)[0].request == parsers.SUBMIT
+    assert (METHODS["bundle"].arguments_in(second), third) == (bundle, sent[2])
 
 
 def framed(header, version=4, header_bytes=None, body_bytes=0):
     return struct.pack("!4sHII", b"cdcn", version, header_bytes or len(header), body_bytes) + header
+
+
+def call(name, *arguments, body=b""):
+    return framed(msgpack.packb([name, arguments, 1, 0]), body_bytes=len(body)) + body
 
 
 @pytest.mark.parametrize(
@@ -59,23 +62,19 @@ def framed(header, version=4, header_bytes=None, body_bytes=0):
         (framed(b"", header_bytes=2**25 + 1), "size limit"),
         (framed(b"x", body_bytes=2**29 + 1), "size limit"),
         (framed(b"\x91" * 100_000), "malformed"),
-        (framed(b"\x91\x82\xa4type\xa4done\xa1x" + b"\x91" * 20 + b"\0"), "unknown field `x`"),
+        (call("open_epochs", "x", None, "0123456789ab", [[[[0]]]]), "at most length 3"),
         (framed(b"\xdd\xff\xff\xff\xff"), "malformed"),
-        (framed(msgpack.packb([{"type": "done"}]), body_bytes=1), "takes none"),
-        (framed(msgpack.packb([{"type": "lookup", "name": "../x"}])), r"matching regex.*\.name"),
-        (
-            framed(
-                msgpack.packb([{"type": "seal", "source": "/etc", "target": "..", "dataset": "x"}])
-            ),
-            r"matching regex.*\.source",
-        ),
+        (call("list_datasets", body=b"x"), "takes none"),
+        (call("look_up", "../x"), "matching regex"),
+        (call("seal", "/etc", "..", "x"), "matching regex"),
+        (call("read", "0123456789ab-1", 0, 0, 2**24 + 1, "none", None), "<= 16777216"),
         (b"GET / HTTP/1.1\r\n", "does not speak"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_frame_past_a_limit_is_refused(data, message):
     with pytest.raises(ProtocolError, match=message):
-        parsers.feed(FrameDecoder(), data, len(data))
+        parsers.frames(data)
 
 
 def test_a_manifest_is_checked_and_versioned():

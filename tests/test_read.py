@@ -2,7 +2,9 @@
 
 import csv
 import gc
+import os
 import pickle
+import signal
 import threading
 from pathlib import Path
 
@@ -15,7 +17,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import cdcnet
-from cdcnet.client import checked_file
+from cdcnet.client import checked_file, datasets
+from cdcnet.client.session import in_session
 
 from harness import cdcctl, cdcctl_json, eventually, exhaustive
 from storing import NEW, OLD, put, put_array
@@ -158,7 +161,7 @@ def test_bad_arguments_are_refused_at_the_call(two):
     threads = threading.active_count()
     for arguments, words in [
         ({"name": "absent"}, "absent"),
-        ({"part": -1}, "from 0 to"),
+        ({"part": -1}, "whole number"),
         ({"part": "0"}, "whole number"),
         ({"batch_size": 0}, "batch_size"),
         ({"batch_size": 2.5}, "batch_size"),
@@ -229,3 +232,54 @@ def test_a_reader_keeps_its_version_and_lets_go_of_everything(three):
     eventually(lambda: not any(path.exists() for path in old))
     eventually(lambda: process.num_fds() <= before[0] and threading.active_count() <= before[1])
     assert b"".join(map(bytes, three.cluster.read("a"))) == NEW
+
+
+@pytest.mark.parametrize("change", ["put", "append", exhaustive("remove")])
+def test_a_reader_goes_on_when_its_dataset_is_replaced_and_the_master_restarts(
+    three, change, monkeypatch
+):
+    monkeypatch.setattr(checked_file, "is_local", lambda _: False)
+    put_array(three.cluster, "images", IMAGES, scheme="lmya", r=2, compress="none")
+    batches = three.cluster.read("images", batch_size=100)
+    first = next(batches)
+    if change == "remove":
+        three.cluster.remove("images")
+    else:
+        put_array(three.cluster, "images", IMAGES[:5], append=change == "append")
+    three.kill(0)
+    three.start_all()
+    second = next(batches)
+    three.kill(1)  # The reader must then ask the new master where its version is.
+    assert np.array_equal(np.concatenate([first, second, *batches]), IMAGES)
+
+
+@pytest.mark.parametrize("use", [next, pa.table])
+def test_a_reader_that_is_used_in_a_fork_says_so(two, table, use):
+    two.put(table, "forked")
+    with two.read("forked", batch_size=10) as batches:
+        next(batches)
+        if not (child := os.fork()):
+            try:
+                signal.alarm(30)
+                use(batches)
+            except Exception as error:
+                os._exit(7 * ("belongs to the process that made it" in str(error)))
+            finally:
+                os._exit(0)
+        assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 7
+        assert sum(map(len, batches)) == len(table) - 10
+
+
+def test_one_part_is_found_without_the_others(two):
+    """So it costs the same however many there are."""
+    Path("in.csv").write_text("k\n" + "".join(f"{n}\n" for n in range(2000)))
+
+    async def bytes_to_find(session):
+        await datasets.look_up(session, "parted", 3)
+        return (await session.link(0)).stream.received_bytes
+
+    sizes = []
+    for parts in (4, 400):
+        two.partition("in.csv", "cdc:parted", by="k", parts=parts, copies=1)
+        sizes.append(in_session(two._identity(), bytes_to_find))
+    assert sizes[1] < sizes[0] + 100

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import cdcnet
-from cdcnet.sinks import renaming
+from cdcnet.io.sinks import renaming
 
 import oracle
 from harness import (

@@ -279,12 +279,10 @@ def test_what_is_not_shared_goes_through_the_client(store, daemons, cluster):
 
 def test_a_worker_refuses_a_url_that_it_does_not_share(store, daemons):
     from cdcnet.client.session import in_session
-    from cdcnet.proto import messages
-    from cdcnet.sinks.objects import ObjectsSink
+    from cdcnet.io.sinks.objects import ObjectsSink
 
     async def abort(session, url):
-        request = messages.EndOutput(ObjectsSink(url, "tag").packed(), b"")
-        await (await session.link(1)).call(request, messages.Done)
+        await (await session.link(1)).worker.end_output(ObjectsSink(url, "tag").packed(), b"")
 
     for key in ("shared2/x", "shared/../other/x", "share", ""):
         with pytest.raises(cdcnet.InputError, match="does not share"):

@@ -9,12 +9,12 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import cdcnet
-from cdcnet import schemes
 from cdcnet.base.units import parse_r
+from cdcnet.coding import schemes
+from cdcnet.coding.schemes.adapt import adapt
+from cdcnet.coding.schemes.scheme import counted_figures
+from cdcnet.coding.schemes.zones import shares_by_zone, within_zones
 from cdcnet.engine.shuffle_plan import ShufflePlan
-from cdcnet.schemes.adapt import adapt
-from cdcnet.schemes.scheme import counted_figures
-from cdcnet.schemes.zones import shares_by_zone, within_zones
 
 # K, r, FLCD's load, its N = G, its shares, LMYA's N and G, KR's N and G
 TABLE = [

@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import cdcnet
-from cdcnet.operations.random_order import RandomOrder
-from cdcnet.specs.records import FormatSpec
+from cdcnet.engine.operations.random_order import RandomOrder
+from cdcnet.model.records import FormatSpec
 
 import oracle
 from harness import cdcctl, cdcctl_json, exhaustive, get

@@ -13,8 +13,9 @@ import pytest
 import xxhash
 
 import cdcnet
-from cdcnet.proto.job_records import decode_record
-from cdcnet.sinks import unpack_sink
+from cdcnet.io.sinks import unpack_sink
+from cdcnet.io.sources import unpack_source
+from cdcnet.proto.stored.job_records import decode_record
 
 import oracle
 from harness import ROOT, Daemons, cdcctl, eventually, get, require_modules, run_command, sort_bytes
@@ -164,6 +165,42 @@ def test_a_job_of_store_version_3_that_was_uploading_aborts_that_and_starts_agai
     sink = unpack_sink(record.order.request.job.sink)
     assert (sink.url, sink.site, record.commit) == ("s3://b/out/", "workers", None)
     assert msgpack.unpackb(record.token)[0] == [upload]
+
+
+OLD_OPTIONS = {"format": "csv", "by": [], "wants_order": False, "hashed_parts": None}
+OLD_FILES = {"node": 2, "files": [["/mnt/data/a.csv", 10, 1799, 27, []]], "lengths": [6]}
+OLD_SPLITS = {"key": "1aee126e3e2f", "splits": [[["s3://b/a.csv", 10, "etag"], 4, 10, 3, []]]}
+OLD_OBJECTS = {"node": 2, "group": OLD_SPLITS | {"options": OLD_OPTIONS}, "lengths": [6]}
+
+
+@pytest.mark.parametrize(
+    ("kind", "fields", "split"),
+    [
+        (
+            "worker-files",
+            {"owners": [OLD_FILES], "options": OLD_OPTIONS},
+            ("/mnt/data/a.csv", "10:1799:27", 10, 0, 10, (2,)),
+        ),
+        (
+            "objects",
+            {"groups": [OLD_OBJECTS], "prefixes": ["s3://b/"]},
+            ("s3://b/a.csv", "etag", 10, 4, 10, ()),
+        ),
+    ],
+)
+def test_a_job_of_store_version_3_keeps_its_splits_and_its_parts(kind, fields, split):
+    records = sorted(ROOT.glob("tests/stores/43ffa89/data-0/jobs/*"))
+    path = Path(shutil.copy(next(one for one in records if b"newer.txt" in one.read_bytes()), "."))
+    source = [kind, msgpack.packb(fields | {"size": 6})]
+    operation = ["partition", msgpack.packb({"parts": 5})]
+    rewrite_job(
+        path, lambda old: old["order"]["request"]["job"].update(source=source, operation=operation)
+    )
+    job = decode_record(path.read_bytes()).order.request.job
+    source = unpack_source(job.source)
+    assert [one[:6] for one in source.splits] == [split] and source.options.format == "csv"
+    assert [home[:2] for home in source.homes] == [(6, (2,))]
+    assert (job.partitioner.rule, job.partitioner.parts) == ("hash", 5)
 
 
 @pytest.fixture

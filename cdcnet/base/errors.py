@@ -3,10 +3,23 @@
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Self
 
 
 class CdcError(Exception):
     """Base of every error that cdcnet raises on purpose."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"{cause}; {remedy}" if remedy else cause)
+        self.cause = cause
+        self.remedy = remedy
+
+    def at(self, where: str) -> Self:
+        """The same error, with its place before its cause."""
+        error = type(self).__new__(type(self))
+        vars(error).update(vars(self))
+        CdcError.__init__(error, f"{where}: {self.cause}", self.remedy)
+        return error
 
 
 class InputError(CdcError):
@@ -24,9 +37,15 @@ class JobError(CdcError):
 class BadRecordError(InputError):
     """A record cannot be read. The client turns `offset` into a file and a line."""
 
-    def __init__(self, message: str, offset: int) -> None:
-        super().__init__(message)
+    def __init__(self, cause: str, offset: int, remedy: str = "") -> None:
+        super().__init__(cause, remedy)
         self.offset = offset
+
+    def moved(self, offset: int) -> "BadRecordError":
+        return BadRecordError(self.cause, offset, self.remedy)
+
+    def located(self, where: str) -> InputError:
+        return InputError(self.cause, self.remedy).at(where)
 
 
 class StoreRefusalError(InputError):
@@ -36,8 +55,8 @@ class StoreRefusalError(InputError):
 class NodeLostError(ClusterError):
     """The connection to a node is gone."""
 
-    def __init__(self, message: str, node: int) -> None:
-        super().__init__(message)
+    def __init__(self, cause: str, node: int, remedy: str = "") -> None:
+        super().__init__(cause, remedy)
         self.node = node
 
 
@@ -50,7 +69,7 @@ class MulticastError(ClusterError):
 
 
 class ReplicaError(JobError):
-    """Two holders of one file mapped it to different bytes."""
+    """A host has other bytes of a file than the job is to read."""
 
 
 class DecodingError(ReplicaError):
@@ -79,11 +98,21 @@ _REMEDIES = {
 }
 
 
+def from_os(error: OSError, kind: type[CdcError] = CdcError) -> CdcError:
+    where = f"{error.filename}: " if error.filename else ""
+    return kind(f"{where}{error.strerror or error}", _REMEDIES.get(error.errno or 0, ""))
+
+
 def explain(error: OSError) -> str:
     """The path, the cause and, where one is known, the remedy."""
-    where = f"{error.filename}: " if error.filename else ""
-    remedy = _REMEDIES.get(error.errno or 0)
-    return f"{where}{error.strerror or error}" + (f"; {remedy}" if remedy else "")
+    return str(from_os(error))
+
+
+def input_changed(name: str) -> ReplicaError:
+    return ReplicaError(
+        f"{name} changed during the job, so no output was written",
+        "run it again once nothing writes there",
+    )
 
 
 @contextmanager
@@ -91,7 +120,7 @@ def os_errors_as(kind: type[CdcError], doing: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise kind(f"{doing}: {explain(error)}") from error
+        raise from_os(error, kind).at(doing) from error
 
 
 @contextmanager

@@ -15,8 +15,8 @@ class MissingModule:
 
     def __getattr__(self, attribute: str) -> NoReturn:
         raise InputError(
-            f"the Python on {os.uname().nodename} was built without the module {self._name}; use "
-            "one that has it, or unpack and pack the files with another program"
+            f"the Python on {os.uname().nodename} was built without the module {self._name}",
+            "use one that has it, or unpack and pack the files with another program",
         )
 
 

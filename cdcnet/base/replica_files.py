@@ -193,8 +193,8 @@ class ReplicaFile:
         if index != last_index:
             if not zstd.IS_AVAILABLE:
                 raise JobError(
-                    f"{self.path} is compressed, and this Python was built without zstd; use one "
-                    "that has it on every worker"
+                    f"{self.path} is compressed, and this Python was built without zstd",
+                    "use one that has it on every worker",
                 )
             try:
                 plain = self._block(index).expand()

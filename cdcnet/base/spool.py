@@ -181,7 +181,9 @@ class _DiskBlock:
     def read(self, offset: int, length: int) -> Bytes:
         data = np.empty(min(length, self.size - offset), np.uint8)
         if not read_into(self._descriptor, data.data, self._start + offset):
-            raise JobError("the spill file is shorter than what was written to it; check the disk")
+            raise JobError(
+                "the spill file is shorter than what was written to it", "check the disk"
+            )
         return data
 
     def release(self, offset: int) -> None:

@@ -1,24 +1,14 @@
 """Work in trio's tasks and threads."""
 
 from collections.abc import Awaitable, Callable, Iterable
-from contextlib import suppress
 from typing import TypeVar
 
 import trio
 
 from cdcnet.base.errors import first_error
-from cdcnet.base.storage import Storage
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-
-class CancellableStorage(Storage):
-    """It is for work that a task has given to a thread."""
-
-    def check_cancelled(self) -> None:
-        with suppress(RuntimeError):  # Only the thread that trio has started can tell.
-            trio.from_thread.check_cancelled()
 
 
 async def gather(work: Callable[[Item], Awaitable[Result]], items: Iterable[Item]) -> list[Result]:

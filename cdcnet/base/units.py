@@ -23,7 +23,7 @@ def parse_size(size: str | int) -> int:
     """Bytes. MB is 10^6 and MiB is 2^20."""
     parsed = _parse(str(size), {"", "b"})
     if parsed is None or parsed >= 1 << 60:
-        raise InputError(f"{size!r} is not a size; write it like 240MB, 1.2GB or 64MiB")
+        raise InputError(f"{size!r} is not a size", "write it like 240MB, 1.2GB or 64MiB")
     return parsed
 
 
@@ -38,7 +38,9 @@ def parse_rate(rate: str | int) -> int:
     """Bits per second."""
     parsed = rate if isinstance(rate, int) else _parse(str(rate), {"bit", "bit/s"})
     if parsed is None or not 1000 <= parsed < 1 << 50:
-        raise InputError(f"{rate!r} is not a rate of 1kbit or more; write it like 100mbit or 1gbit")
+        raise InputError(
+            f"{rate!r} is not a rate of 1kbit or more", "write it like 100mbit or 1gbit"
+        )
     return parsed
 
 

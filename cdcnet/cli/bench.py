@@ -8,7 +8,6 @@ from typing import Any
 import click
 import msgspec
 
-from cdcnet import schemes
 from cdcnet.base.errors import ClusterError, InputError
 from cdcnet.base.units import parse_r, parse_rate, parse_weight, show_r
 from cdcnet.cli import display, flags, job_flags
@@ -17,13 +16,14 @@ from cdcnet.cli.bench_table import as_text
 from cdcnet.cli.clusters import open_cluster
 from cdcnet.cli.help import Command
 from cdcnet.cli.labels import count_workers, rates_of
+from cdcnet.cli.sweep.measure import Setting, Sweep
 from cdcnet.client.cluster import Cluster, probe
+from cdcnet.coding import schemes
+from cdcnet.coding.planner import choice, link
+from cdcnet.model.design import DesignSpec, Labels
+from cdcnet.model.options import Network
+from cdcnet.model.report import UNWELL, Report
 from cdcnet.net import transports
-from cdcnet.planner import choice, link
-from cdcnet.specs.design import DesignSpec, Labels
-from cdcnet.specs.options import Network
-from cdcnet.specs.report import UNWELL, Report
-from cdcnet.sweep.measure import Setting, Sweep
 
 _PAPER_ROWS = {
     16: "uncoded lmya:1-3 kr:2,4,8 flcd:2-8",
@@ -39,7 +39,7 @@ def _values_of_r(text: str) -> list[float]:
             values += range(int(first), min(int(last), 1000) + 1) if is_range else [parse_r(first)]
         except (ValueError, InputError):
             raise InputError(
-                f"cannot read {text!r} as values of r; write them like 2,2.5,4 or 2-8"
+                f"cannot read {text!r} as values of r", "write them like 2,2.5,4 or 2-8"
             ) from None
     return values
 
@@ -57,7 +57,7 @@ def _specs(
         specs += [spec for spec in schemes.specs_at(workers, wanted, labels) if spec.scheme == name]
     if not specs:
         raise InputError(
-            f"no chosen scheme works with those r on {workers} workers; see `cdcctl plan`"
+            f"no chosen scheme works with those r on {workers} workers", "see `cdcctl plan`"
         )
     for spec in specs:
         schemes.require_buildable(spec)
@@ -216,7 +216,7 @@ def command(
     (folder / RESULTS).write_text(json.dumps(msgspec.to_builtins(result), indent=2) + "\n")
     (folder / TABLE).write_text(as_text(rows) + "\n")
     if find_spec("matplotlib"):
-        from cdcnet.sweep.plots import draw
+        from cdcnet.cli.sweep.plots import draw
 
         draw(rows, f"{kind} {link.cap_of(goodput) / 1e6:.3g} Mbps", folder)
     else:

@@ -18,6 +18,6 @@ def require_replaceable(folder: Path) -> None:
             return
     if taken:
         raise InputError(
-            f"{folder / taken[0]} is from no earlier benchmark and would be lost; choose another "
-            "folder with -o"
+            f"{folder / taken[0]} is from no earlier benchmark and would be lost",
+            "choose another folder with -o",
         )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from cdcnet.base.units import show_r, show_size
 from cdcnet.cli import display
-from cdcnet.sweep.measure import Row
+from cdcnet.cli.sweep.measure import Row
 
 Columns = Mapping[str, Callable[[Row], str]]
 

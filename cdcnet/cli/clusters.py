@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from cdcnet import schemes
 from cdcnet.base.errors import ClusterError, InputError
 from cdcnet.base.text import counted
 from cdcnet.cli import display
 from cdcnet.client.defaults import DEFAULT_LOCAL_WORKERS, find_peers
 from cdcnet.client.keywords import JobArguments
 from cdcnet.client.options import parse_options
-from cdcnet.specs.design import NO_LABELS
+from cdcnet.coding import schemes
+from cdcnet.model.design import NO_LABELS
 
 if TYPE_CHECKING:
     from cdcnet.client.cluster import Cluster
@@ -63,17 +63,17 @@ def open_cluster(
     share, jobs = flags.pop("share", ()), flags.pop("jobs", ())
     dask = flags.pop("dask", None) or _dask_of_the_group()
     if sum(choice is not None for choice in (peers, workers, dask)) > 1:
-        raise InputError("--peers, --local and --dask each name a cluster; give one")
+        raise InputError("--peers, --local and --dask each name a cluster", "give one")
     is_listed = peers or find_peers() or not embedded_by_default
     uses_list = not dask and (lasting or (workers is None and is_listed))
     if flags.get("detach") and (dask or workers is not None or not (peers or find_peers())):
         raise InputError(
-            "--detach needs a cluster that outlives this command; give --peers, or leave it out"
+            "--detach needs a cluster that outlives this command", "give --peers, or leave it out"
         )
     with ExitStack() as stack:
         if dask and lasting:
             raise InputError(
-                "a cluster on Dask ends with each command; keep one with cdcnet.connect()"
+                "a cluster on Dask ends with each command", "keep one with cdcnet.connect()"
             )
         if dask:
             cluster = connect(
@@ -102,7 +102,7 @@ def _check_before_starting(workers: int, flags: dict[str, Any]) -> None:
         )
     if str(flags.get("output")).startswith("cdc:"):
         raise InputError(
-            "an embedded cluster is removed with its datasets; give --peers, or write to a file"
+            "an embedded cluster is removed with its datasets", "give --peers, or write to a file"
         )
 
 
@@ -111,7 +111,7 @@ def _dask_client(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise InputError(
-            "--dask needs the package distributed; install cdcnet's `dask` extra"
+            "--dask needs the package distributed", "install cdcnet's `dask` extra"
         ) from None
     try:
         return Client(address, timeout=_DASK_TIMEOUT_S)

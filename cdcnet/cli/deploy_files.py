@@ -16,6 +16,6 @@ from cdcnet.cli import flags
 def command(folder: str) -> None:
     """Copy out the files for tc, systemd, Ansible and EC2."""
     if Path(folder).exists():
-        raise InputError(f"{folder} exists; name a new folder")
+        raise InputError(f"{folder} exists", "name a new folder")
     shutil.copytree(str(files("cdcnet.deploy")), folder, ignore=shutil.ignore_patterns("__*"))
     Path(folder, "tc", "cdcnet-tc").chmod(0o755)

@@ -14,7 +14,7 @@ import click
 import msgspec
 
 from cdcnet.base.text import printable
-from cdcnet.specs.report import Progress
+from cdcnet.model.report import Progress
 
 Item = TypeVar("Item")
 WIDTH = 80

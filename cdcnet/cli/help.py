@@ -4,9 +4,9 @@ from collections import defaultdict
 
 import click
 
-from cdcnet.specs.options import OPTIONS
+from cdcnet.model.options import OPTIONS
 
-# The flags of specs/options.py name their sections themselves.
+# The flags of model/options.py name their sections themselves.
 _SECTIONS = {
     "Order": "",
     "Output": "output detach as_json",

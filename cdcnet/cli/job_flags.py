@@ -1,4 +1,4 @@
-"""The options of specs/options.py as cdcctl's flags."""
+"""The options of model/options.py as cdcctl's flags."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -9,7 +9,7 @@ from msgspec import inspect
 
 from cdcnet import formats
 from cdcnet.base.units import parse_r
-from cdcnet.specs.options import OPTIONS, Option
+from cdcnet.model.options import OPTIONS, Option
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

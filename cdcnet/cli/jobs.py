@@ -7,7 +7,7 @@ from cdcnet.base.limits import MAX_ENDED_JOBS
 from cdcnet.base.text import printable
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
-from cdcnet.specs.report import JobStatus
+from cdcnet.model.report import JobStatus
 
 
 def job_table(jobs: Sequence[JobStatus], shows_errors: bool = False) -> str:

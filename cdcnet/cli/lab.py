@@ -12,7 +12,7 @@ from cdcnet.client import local_daemons
 from cdcnet.client.defaults import memory_for_each
 from cdcnet.lab.launch import run_lab
 from cdcnet.lab.network import Topology
-from cdcnet.specs.options import NETWORKS, Network
+from cdcnet.model.options import NETWORKS, Network
 
 _DEFAULT_RATE = 100_000_000
 
@@ -94,11 +94,11 @@ def command(
     local_daemons.check_workers(workers)
     if (hub_rate or rates) and network == "shared":
         flag = "--hub-rate" if hub_rate else "--rates"
-        raise InputError(f"a shared network has one link for all; use {flag} with another")
+        raise InputError("a shared network has one link for all", f"use {flag} with another")
     if zone_rate and not zones:
         raise InputError("--zone-rate needs --zones, the number of zones")
     if multicast_rate and no_multicast:
-        raise InputError("--multicast-rate and --no-multicast contradict each other; give one")
+        raise InputError("--multicast-rate and --no-multicast contradict each other", "give one")
     usual_rate = parse_rate(rate) if rate else max(each_rate, default=_DEFAULT_RATE)
     topology = Topology(
         workers,

@@ -8,8 +8,8 @@ from cdcnet.base.units import show_r, show_size
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
 from cdcnet.client.cluster import Cluster
-from cdcnet.specs.fields import dataset_name
-from cdcnet.specs.report import Dataset, DatasetPart, Trashed
+from cdcnet.model.fields import dataset_name
+from cdcnet.model.report import Dataset, DatasetPart, Trashed
 
 _WHY = {"replaced": "replaced", "late": "dropped late", "uncommitted": "never committed"}
 

@@ -42,7 +42,7 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except BrokenPipeError as error:  # click would exit with 1
-            raise CdcError from error
+            raise CdcError("") from error
 
 
 @click.group(

@@ -34,7 +34,7 @@ def command(inputs: tuple[str, ...], **given: Any) -> None:
     join part by part. Each part keeps the order of the input.
     """
     if given["output"] is None:
-        raise InputError("partition writes several parts; give -o DIR/ or -o cdc:NAME")
+        raise InputError("partition writes several parts", "give -o DIR/ or -o cdc:NAME")
     reorder("partition", "Partitioned", inputs, given)
 
 

@@ -2,7 +2,6 @@ from pathlib import Path
 
 import click
 
-from cdcnet import schemes
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_PLANNED_WORKERS, MAX_WORKERS
 from cdcnet.base.units import parse_rate, parse_size
@@ -17,12 +16,13 @@ from cdcnet.cli.plan_tables import (
     print_workers,
 )
 from cdcnet.client.keywords import DesignArguments
+from cdcnet.coding import schemes
+from cdcnet.coding.planner import choice, cost, link
+from cdcnet.coding.planner.conditions import Conditions
+from cdcnet.model.design import NO_LABELS, Labels
+from cdcnet.model.options import DEFAULT_COPIES, Network
 from cdcnet.net import transports
 from cdcnet.net.hosts import read_hosts
-from cdcnet.planner import choice, cost, link
-from cdcnet.planner.conditions import Conditions
-from cdcnet.specs.design import NO_LABELS, Labels
-from cdcnet.specs.options import DEFAULT_COPIES, Network
 
 _FOR_PREDICTIONS = (
     "upload", "jobs", "from_workers", "download", "copies", "no_multicast", "multicast_rate",
@@ -39,7 +39,7 @@ def _workers_and_labels(
 ) -> tuple[int, Labels]:
     if peers:
         if weights or zones:
-            raise InputError("--peers has the weights and zones; leave out --weights and --zones")
+            raise InputError("--peers has the weights and zones", "leave out --weights and --zones")
         hosts = read_hosts(Path(peers))
         return count_workers(workers, peers=hosts.workers), hosts.labels_of(hosts.workers)
     each_weight = weights_of(weights)

@@ -5,16 +5,16 @@ from typing import Any
 
 import click
 
-from cdcnet import schemes
 from cdcnet.base.text import counted
 from cdcnet.base.units import show_r, show_size
 from cdcnet.cli import display
-from cdcnet.planner import link
-from cdcnet.planner.choice import MOST_WEIGHED_JOBS
-from cdcnet.planner.conditions import Conditions
-from cdcnet.planner.cost import Prediction
-from cdcnet.schemes import show_count
-from cdcnet.specs.design import DesignSpec, Labels
+from cdcnet.coding import schemes
+from cdcnet.coding.planner import link
+from cdcnet.coding.planner.choice import MOST_WEIGHED_JOBS
+from cdcnet.coding.planner.conditions import Conditions
+from cdcnet.coding.planner.cost import Prediction
+from cdcnet.coding.schemes import show_count
+from cdcnet.model.design import DesignSpec, Labels
 
 _WIDEST_RATIO = 13
 _MOST_DIGITS = 6

@@ -9,7 +9,7 @@ from cdcnet.cli.help import Command
 from cdcnet.cli.ls import dataset_table
 from cdcnet.cli.submit import show_detached
 from cdcnet.client.keywords import PutArguments
-from cdcnet.specs.report import PutReport, waited_for
+from cdcnet.model.report import PutReport, waited_for
 
 
 @click.command("put", cls=Command, epilog="Example: cdcctl put sales.csv sales --scheme flcd --r 3")

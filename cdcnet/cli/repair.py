@@ -6,7 +6,7 @@ from cdcnet.base.errors import CdcError
 from cdcnet.base.text import printable
 from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
-from cdcnet.specs.report import Dataset, Repair
+from cdcnet.model.report import Dataset, Repair
 
 
 def _failed(dataset: Dataset, error: CdcError) -> Repair:

@@ -8,7 +8,7 @@ import msgspec
 from cdcnet.base.text import counted, printable
 from cdcnet.base.units import show_r, show_size
 from cdcnet.cli.display import WIDTH
-from cdcnet.specs.report import Report
+from cdcnet.model.report import Report
 
 _LEAST_TELLING_BYTES = 100_000  # below that, headers and chance make the figures
 _NOTABLE_OVERHEAD = 1.1
@@ -64,7 +64,9 @@ def _network(report: Report) -> str:
 
 
 def _gains(report: Report) -> Iterator[str]:
-    from cdcnet.planner.gains import gains_of  # It loads the transports, which `one_line` spares.
+    from cdcnet.coding.planner.gains import (
+        gains_of,  # It loads the transports, which `one_line` spares.
+    )
 
     if not report.plain_bytes:
         yield "nothing had to cross the network"

@@ -7,7 +7,7 @@ from cdcnet.cli import display, flags
 from cdcnet.cli.clusters import open_cluster
 from cdcnet.cli.jobs import job_table
 from cdcnet.cli.ls import dataset_table, print_problems
-from cdcnet.specs.report import OPEN, UNWELL, NodeStatus
+from cdcnet.model.report import OPEN, UNWELL, NodeStatus
 
 
 def _row(node: NodeStatus) -> list[object]:

@@ -14,7 +14,7 @@ from cdcnet.cli import clock, display
 from cdcnet.cli.clusters import is_plainly_local, open_cluster, without_cluster
 from cdcnet.cli.report import in_full, one_line
 from cdcnet.client.defaults import memory_for_each
-from cdcnet.specs.report import Report, waited_for
+from cdcnet.model.report import Report, waited_for
 
 Method = Callable[..., Any]
 _AMPLE_BYTES_FOR_A_CORE = 1_000_000_000  # Beside this, what each thread keeps freed is slight.

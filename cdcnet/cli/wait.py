@@ -8,7 +8,7 @@ from cdcnet.cli.put import show_stored
 from cdcnet.cli.submit import show_report
 from cdcnet.client.cluster import ended
 from cdcnet.client.handle import report_of
-from cdcnet.specs.report import Report
+from cdcnet.model.report import Report
 
 _VERBS = {"sort": "Sorted", "shuffle": "Shuffled", "partition": "Partitioned"}
 

@@ -19,7 +19,7 @@ _FIRST_REDIAL_S, _LAST_REDIAL_S = 0.2, 2.0
 
 
 def _closed() -> ClusterError:
-    return ClusterError("this reader is closed; ask the cluster for another")
+    return ClusterError("this reader is closed", "ask the cluster for another")
 
 
 class BackgroundSession:
@@ -40,9 +40,17 @@ class BackgroundSession:
             self._started.set_result((trio.lowlevel.current_trio_token(), nursery, session))
             await trio.sleep_forever()
 
+    @property
+    def is_inherited(self) -> bool:
+        """Whether this process is a fork, which has no thread to finish what was asked."""
+        return os.getpid() != self._pid
+
+    def require_own(self) -> None:
+        if self.is_inherited:
+            raise ClusterError("this reader belongs to the process that made it", "make one here")
+
     def submit(self, work: Callable[[Session], Awaitable[Result]]) -> Future[Result]:
-        if os.getpid() != self._pid:
-            raise ClusterError("this reader belongs to the process that made it; make one here")
+        self.require_own()
         result: Future[Result] = Future()
 
         async def run() -> None:
@@ -86,8 +94,8 @@ class BackgroundSession:
         self.submit(follow)
 
     def close(self, waits: bool = True) -> None:
-        """A finalizer must not wait, as it may run in this very thread. A fork has no thread."""
-        if os.getpid() == self._pid:
+        """A finalizer must not wait, as it may run in this very thread."""
+        if not self.is_inherited:
             with suppress(trio.RunFinishedError):
                 self._token.run_sync_soon(self._nursery.cancel_scope.cancel)
             if waits and threading.current_thread() is not self._thread:

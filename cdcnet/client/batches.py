@@ -71,7 +71,7 @@ class ArrowBatches(Batches):
         import pyarrow
 
         if not self._finalizer.alive:
-            raise InputError(f"{self._description} has been read or closed; ask for it again")
+            raise InputError(f"{self._description} has been read or closed", "ask for it again")
         reader = pyarrow.RecordBatchReader.from_batches(self.schema, self._scan())
         return reader.__arrow_c_stream__(requested_schema)
 

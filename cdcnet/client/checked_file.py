@@ -5,12 +5,12 @@ a hash for each block. Blocks can then come in any order, and from any holder.
 """
 
 from collections import OrderedDict
-from collections.abc import Awaitable, Callable
+from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import xxhash
@@ -22,17 +22,14 @@ from cdcnet.base.limits import MAX_CHECKED_BLOCK_BYTES, MAX_CHECKED_BLOCKS, MIB
 from cdcnet.base.replica_files import ReplicaFile
 from cdcnet.client.background import BackgroundSession
 from cdcnet.client.session import Session
-from cdcnet.client.transfer import in_turn
+from cdcnet.client.transfer import home_of
 from cdcnet.formats.readers import Reader
+from cdcnet.model.reading import BlockGrid, FileRange
+from cdcnet.model.records import Extent
 from cdcnet.net.descriptors import receive_descriptor
-from cdcnet.net.files import compression_for, corrupt, expanded, from_any_holder
 from cdcnet.net.link import Link
+from cdcnet.net.ranges import Fetched, RangeReader, corrupt
 from cdcnet.net.stream import is_local
-from cdcnet.proto import messages
-from cdcnet.specs.reading import BlockGrid, FileRange
-from cdcnet.specs.records import Extent
-
-Result = TypeVar("Result")
 
 _USUAL_BLOCK_BYTES = 256 * 1024
 _LEAST_BLOCK_BYTES = 512
@@ -95,6 +92,7 @@ class CheckedFile(Reader):
         super().__init__([Extent(file_range.folder, file_range.file.size)])
         self._holders = holders
         self._range = file_range
+        self._home = home_of(file_range.folder, file_range.file, holders.nearby)
         self._grid, self._stride, self._kept_blocks = access
         self._count = self._grid.count(self.size)
         self._blocks: OrderedDict[int, Future[memoryview]] = OrderedDict()
@@ -121,6 +119,8 @@ class CheckedFile(Reader):
             if not opened.exception() and (local := opened.result().local):
                 local.close()
 
+        if self._holders.background.is_inherited:  # A lock may have been held at the fork.
+            return
         self._blocks.clear()
         opened, self._opened = self._opened, Future()
         self._opened.set_exception(ValueError("the file is closed"))
@@ -165,29 +165,27 @@ class CheckedFile(Reader):
 
     # In the background.
 
-    async def _from_any_holder(
-        self, session: Session, work: Callable[[Link], Awaitable[Result]]
-    ) -> Result:
-        file, failures = self._range.file, self._holders.failures
-        holders = in_turn(file, self._holders.nearby)
+    @contextmanager
+    def _reading(self, session: Session) -> Iterator[RangeReader]:
+        failures = self._holders.failures
         try:
-            return await from_any_holder(session.link, holders, work, failures)
+            yield RangeReader(session.link, self._holders.may_compress, failures=failures)
         except (NodeLostError, ReplicaError):
-            reasons = "; ".join(str(failures[node]) for node in holders)
+            reasons = "; ".join(str(failures[node]) for node in self._home.holders)
             raise UnreadableError(reasons, self._range) from None
 
     async def _open(self, session: Session) -> _Opened:
         folder, file = self._range.folder, self._range.file
 
         async def hash_blocks(holder: Link) -> NDArray[np.uint64]:
-            reply = await holder.call(messages.HashBlocks(folder, file, self._grid), messages.Chunk)
+            reply = await holder.worker.hash_blocks(folder, file, self._grid)
             if len(reply.body) != 8 * self._count:
                 raise corrupt(file.number, holder)
             return np.frombuffer(reply.body, "<u8")
 
-        return _Opened(
-            await self._from_any_holder(session, hash_blocks), await self._local(session)
-        )
+        with self._reading(session) as reader:
+            hashes = await reader.from_any(self._home.holders, hash_blocks)
+        return _Opened(hashes, await self._local(session))
 
     async def _local(self, session: Session) -> ReplicaFile | None:
         folder, file = self._range.folder, self._range.file
@@ -196,25 +194,14 @@ class CheckedFile(Reader):
                 continue
             with suppress(NodeLostError, ReplicaError, OSError):
                 if is_local((link := await session.link(node)).stream):
-                    request = messages.ShareFile(folder, file.number)
-                    if opened := await receive_descriptor(
-                        await link.call(request, messages.FileShared)
-                    ):
+                    offer = await link.worker.share_file(folder, file.number)
+                    if opened := await receive_descriptor(*offer):
                         return ReplicaFile(f"file {file.number} on {link.label}", opened=opened)
         return None
 
     async def _fetch(self, block: int, session: Session) -> memoryview:
-        folder, file, span = self._range.folder, self._range.file, self._grid.span(block, self.size)
-        expected = self._opened.result().hashes[block]
-
-        async def fetch_from(holder: Link) -> memoryview:
-            compression = compression_for(holder, self._holders.may_compress)
-            request = messages.Read(folder, file.number, span.start, len(span), compression)
-            data = view_of(
-                expanded(await holder.call(request, messages.Chunk), request, holder).plain
-            )
-            if xxhash.xxh3_64_intdigest(data) != expected:
-                raise corrupt(file.number, holder)
-            return data
-
-        return await self._from_any_holder(session, fetch_from)
+        span, chunks = self._grid.span(block, self.size), list[Fetched]()
+        home = self._home._replace(hash=int(self._opened.result().hashes[block]))
+        with self._reading(session) as reader:
+            await reader.read(home, chunks.append, span, MAX_CHECKED_BLOCK_BYTES)
+        return view_of(chunks[-1].plain)

@@ -28,11 +28,9 @@ from cdcnet.client.keywords import (
 from cdcnet.client.options import parse_options
 from cdcnet.client.put import put
 from cdcnet.client.session import Session, call_master, in_session
-from cdcnet.net.connect import Identity
-from cdcnet.net.link import Reply
-from cdcnet.proto import messages
-from cdcnet.specs.fields import dataset_name, is_folder_name
-from cdcnet.specs.report import (
+from cdcnet.model import requests
+from cdcnet.model.fields import dataset_name, is_folder_name
+from cdcnet.model.report import (
     Dataset,
     DatasetPart,
     JobStatus,
@@ -43,6 +41,9 @@ from cdcnet.specs.report import (
     Report,
     Trashed,
 )
+from cdcnet.model.requests import Done, Expected, expect
+from cdcnet.net.connect import Identity
+from cdcnet.proto import messages
 
 if TYPE_CHECKING:
     import pyarrow
@@ -58,7 +59,7 @@ class Launched(NamedTuple):
 def _end(identity: Identity, job: str) -> None:
     """No later master will resume it, so it must remove its staging folder now."""
     with suppress(CdcError):
-        call_master(identity, messages.Cancel(job), messages.Done)
+        call_master(identity, lambda master: master.cancel(job))
     with suppress(CdcError):
         await_end(identity, job, None)
 
@@ -333,7 +334,10 @@ class Cluster:
         progress: OnProgress | None = None,
         **arguments: Unpack[PutArguments],
     ) -> Any:
-        """Store files or datasets as a dataset, placed by a design. It replaces its namesake."""
+        """Store files or datasets as a dataset, placed by a design.
+
+        It replaces its namesake, or with `append` it follows that one's records.
+        """
         options, name = parse_options(arguments, PutArguments, "put"), dataset_name(name)
         return put(self._runner, source, name, options, progress, bool(detach))
 
@@ -385,52 +389,52 @@ class Cluster:
 
     def parts(self, name: str) -> list[DatasetPart]:
         """Each part's records, bytes and holders. The holders may first have to count."""
-        request = messages.ListParts(dataset_name(name))
-        return call_master(self._identity(), request, messages.PartListing).parts
+        name = dataset_name(name)
+        return call_master(self._identity(), lambda master: master.list_parts(name))
 
     def datasets(self) -> list[Dataset]:
-        reply = call_master(self._identity(), messages.ListDatasets(), messages.DatasetListing)
-        warn(reply.notes)
-        return reply.datasets
+        datasets, notes = call_master(self._identity(), lambda master: master.list_datasets())
+        warn(notes)
+        return datasets
 
     def remove(self, name: str) -> None:
         """Delete a dataset, and its earlier versions in the trash, on the workers that are up."""
-        warn(self._queue(messages.Remove(dataset_name(name)), messages.Removed).notes)
+        warn(self._queue(requests.Remove(dataset_name(name)), Done).notes)
 
     def trash(self) -> list[Trashed]:
         """The versions that were replaced, or that a node dropped late, in the last day."""
-        reply = call_master(self._identity(), messages.ListTrash(), messages.TrashListing)
-        warn(reply.notes)
-        return reply.versions
+        versions, notes = call_master(self._identity(), lambda master: master.list_trash())
+        warn(notes)
+        return versions
 
     def restore(self, name: str, *, version: str | None = None) -> Dataset:
         """Bring a dataset back from the trash: that version, or else the latest that is whole."""
         if version is not None and not (isinstance(version, str) and is_folder_name(version)):
-            raise InputError(f"{version!r:.60} is no version; `cdcctl ls --trash` lists them")
-        reply = self._queue(messages.Restore(dataset_name(name), version), messages.DatasetStored)
+            raise InputError(f"{version!r:.60} is no version", "`cdcctl ls --trash` lists them")
+        reply = self._queue(requests.Restore(dataset_name(name), version), requests.DatasetStored)
         warn(reply.notes)
         return reply.dataset
 
     def repair(self, name: str) -> Repair:
         """Check a dataset's manifests and replicas, and restore its design on the present hosts."""
-        return self._queue(messages.RepairDataset(dataset_name(name)), messages.Repaired).repair
+        return self._queue(requests.RepairDataset(dataset_name(name)), requests.Repaired).repair
 
     def status(self) -> list[NodeStatus]:
         return in_session(self._identity(), Session.status)
 
     def jobs(self, *, all: bool = False) -> list[JobStatus]:
         """The last 50 jobs that have ended, or `all` that are remembered, and then the others."""
-        return call_master(self._identity(), messages.ListJobs(bool(all)), messages.Jobs).jobs
+        return call_master(self._identity(), lambda master: master.list_jobs(bool(all)))
 
     def wait(self, job: str, *, progress: OnProgress | None = None) -> Report | PutReport | None:
         """Return the report of any client's job once it has ended, or raise its error."""
         return report_of(await_end(self._identity(), job, progress))
 
     def cancel(self, job: str) -> None:
-        call_master(self._identity(), messages.Cancel(str(job)), messages.Done)
+        call_master(self._identity(), lambda master: master.cancel(str(job)))
 
-    def _queue(self, request: messages.Request, expected: type[Reply]) -> Reply:
-        return JobConnection().run_blocking(self._identity(), request, expected)
+    def _queue(self, request: requests.Request, expected: type[Expected]) -> Expected:
+        return expect(JobConnection().run_blocking(self._identity(), request), expected)
 
     @property
     def _runner(self) -> ClusterRunner:
@@ -455,8 +459,8 @@ class Cluster:
         with self._starting:
             if self._is_closed:
                 raise ClusterError(
-                    "this cluster is closed, and its datasets are gone with it; use it inside its "
-                    "`with` block, or start another"
+                    "this cluster is closed, and its datasets are gone with it",
+                    "use it inside its `with` block, or start another",
                 )
             self._launched = self._launched or self._launch(self._stack)
             return self._launched
@@ -480,9 +484,9 @@ def identity_of(cluster: Cluster) -> Identity:
     return cluster._identity()
 
 
-def probe(cluster: Cluster) -> messages.ProbeResult:
+def probe(cluster: Cluster) -> requests.ProbeResult:
     """Returns what the planner's probe finds."""
-    return cluster._queue(messages.Probe(), messages.ProbeResult)
+    return cluster._queue(requests.Probe(), requests.ProbeResult)
 
 
 def timed_sort(

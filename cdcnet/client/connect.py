@@ -16,11 +16,11 @@ from cdcnet.client.cluster import Cluster, Launched
 from cdcnet.client.defaults import DEFAULT_LOCAL_WORKERS, find_peers, memory_for_each
 from cdcnet.client.keywords import PathName, Paths
 from cdcnet.client.options import plain
+from cdcnet.io.s3 import urls
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import read_hosts
 from cdcnet.net.keys import find_key, load_key, new_key
 from cdcnet.net.tls import connector
-from cdcnet.s3 import urls
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -50,12 +50,12 @@ def connect(
         )
     if share or jobs or memory:
         raise InputError(
-            "running daemons keep their own --share, --jobs and --memory; set them there"
+            "running daemons keep their own --share, --jobs and --memory", "set them there"
         )
     path = Path(peers) if peers is not None else find_peers()
     if path is None:
         raise InputError(
-            "found no hosts list; give --peers, set CDCNET_PEERS, or write ./hosts.txt"
+            "found no hosts list", "give --peers, set CDCNET_PEERS, or write ./hosts.txt"
         )
     hosts, key = read_hosts(path), find_key(cluster_key, path)
     files = path.absolute(), key.absolute()

@@ -128,7 +128,7 @@ def start_on_dask(
             offers = sorted(_distinct_offers(client).items())
         except Exception as error:
             raise ClusterError(
-                f"cannot use the Dask workers ({error!r}); install cdcnet on each"
+                f"cannot use the Dask workers ({error!r})", "install cdcnet on each"
             ) from None
         local_daemons.check_workers(len(offers))
         places = {worker: [node] for node, (worker, _) in enumerate(offers, 1)}
@@ -149,7 +149,7 @@ def start_on_dask(
             client.register_plugin(_Reaper(client.id, name), name)
         except Exception as error:
             raise ClusterError(
-                f"cannot use the Dask scheduler ({error!r}); install cdcnet there"
+                f"cannot use the Dask scheduler ({error!r})", "install cdcnet there"
             ) from None
         client.register_plugin(_Daemons(places, hosts, key, list(arguments), memory_bytes), name)
         local_daemons.await_mesh(identity, lambda: client.run(_check, name) and None)

@@ -19,16 +19,16 @@ from cdcnet.client.background import BackgroundSession
 from cdcnet.client.batches import Batches, batches_of
 from cdcnet.client.checked_file import Holders
 from cdcnet.client.options import whole_number
-from cdcnet.client.ordering import await_writers
 from cdcnet.client.session import Session
 from cdcnet.client.stored_records import Located, StoredRecords, Stride
+from cdcnet.coding.planner.epoch_layout import EpochLayout
 from cdcnet.formats.batches import Batch
+from cdcnet.model.fields import DATASET_PREFIX, MOST_SEED
+from cdcnet.model.reading import EpochTerms, FileRange
+from cdcnet.model.records import FormatSpec
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Link
-from cdcnet.planner.epoch_layout import EpochLayout
 from cdcnet.proto import messages
-from cdcnet.specs.fields import DATASET_PREFIX, MOST_SEED
-from cdcnet.specs.reading import EpochTerms, FileRange
 
 
 def new_reader_id() -> str:
@@ -60,13 +60,12 @@ class EpochReader:
         """The processes that load for one rank give the same `reader`."""
         self._name = name
         self._reader = reader
-        self._joins: list[messages.JoinEpoch] = []  # A new master must hear of these.
+        self._joins: list[messages.EpochSeat] = []  # A new master must hear of these.
         self._master: Link | None = None  # This link knows of them.
         self.background = BackgroundSession(identity)
         try:
-            opened = self.background.call(partial(self._open, version))
-            self.version, self.records = opened.version, opened.records
-            self._format = formats.open_unordered(opened.format)
+            self.version, stored, self.records = self.background.call(partial(self._open, version))
+            self._format = formats.open_unordered(stored)
             self.batching = self._format.batching(None)
         except BaseException:
             self.close()
@@ -78,11 +77,11 @@ class EpochReader:
 
     def join(self, trainer: str, rank: int, terms: EpochTerms, is_next: bool = False) -> None:
         """It returns at once. The epoch is made when every rank has joined it."""
-        request = messages.JoinEpoch(self._reader, trainer, rank, terms, self._format.spec, is_next)
+        request = messages.EpochSeat(self._reader, trainer, rank, terms, self._format.spec, is_next)
 
-        async def join_at(master: Link) -> None:
-            await self._tell(master)
-            await master.call(request, messages.Done)
+        async def join_at(link: Link) -> None:
+            await self._tell(link)
+            await link.master.join_epoch(request)
 
         self.background.call(lambda session: session.through_restarts(join_at))
         self._joins.append(request)
@@ -106,32 +105,29 @@ class EpochReader:
                 start, stop = (layout.records_before(rank, n) for n in (number, number + 1))
                 yield records.take(start, stop - start)
 
-    async def _open(self, version: str | None, session: Session) -> messages.EpochsOpened:
+    async def _open(self, version: str | None, session: Session) -> tuple[str, FormatSpec, int]:
         if version is None:
-            await await_writers(session, [DATASET_PREFIX + self._name])
-        request = messages.OpenEpochs(self._name, version, self._reader)
+            await session.await_writers([DATASET_PREFIX + self._name])
 
-        async def open_at(master: Link) -> messages.EpochsOpened:
-            opened = await master.call(request, messages.EpochsOpened)
-            self._master = master
+        async def open_at(link: Link) -> tuple[str, FormatSpec, int]:
+            opened = await link.master.open_epochs(self._name, version, self._reader)
+            self._master = link
             return opened
 
         return await session.through_restarts(open_at)
 
-    async def _tell(self, master: Link) -> None:
+    async def _tell(self, link: Link) -> None:
         """A new link to the master starts with nothing. Telling it twice does no harm."""
-        if master is not self._master:
-            request = messages.OpenEpochs(self._name, self.version, self._reader)
-            await master.call(request, messages.EpochsOpened)
+        if link is not self._master:
+            await link.master.open_epochs(self._name, self.version, self._reader)
             for join in self._joins:
-                await master.call(join, messages.Done)
-            self._master = master
+                await link.master.join_epoch(join)
+            self._master = link
 
     def _locate(self, timeout_s: float | None, failed: FileRange | None) -> Located:
-        async def await_part(master: Link) -> messages.PartLocated:
-            await self._tell(master)
-            request = messages.AwaitPart(self._reader, timeout_s, failed)
-            return await master.call(request, messages.PartLocated)
+        async def await_part(link: Link) -> messages.PartLocated:
+            await self._tell(link)
+            return await link.master.await_part(self._reader, timeout_s, failed)
 
         part = self.background.call(lambda session: session.through_restarts(await_part))
         self._joins[0] = msgspec.structs.replace(self._joins[0], has_begun=True)

@@ -1,41 +1,37 @@
 """One get, from a stored dataset to the user's output."""
 
-from functools import partial
+from contextlib import suppress
 
-from cdcnet import formats, sinks
+from cdcnet import formats
 from cdcnet.base.errors import ReplacedError
 from cdcnet.base.scratch import open_resources
 from cdcnet.base.text import warn
 from cdcnet.client.cluster_runner import ClusterRunner
-from cdcnet.client.datasets import numbers_of
+from cdcnet.client.datasets import part_number
 from cdcnet.client.job_connection import JobConnection
-from cdcnet.proto import messages
-from cdcnet.sinks.staged import StagedOutput
-from cdcnet.sources.base import Context
-from cdcnet.specs.options import Options
+from cdcnet.io import sinks
+from cdcnet.io.sources.base import Context
+from cdcnet.model.options import Options
+from cdcnet.model.requests import Done, Export, expect
 
 
-def get(runner: ClusterRunner, name: str, given: object, part: int | None) -> None:
-    runner.await_writers([], given, is_queued=False)
+def get(runner: ClusterRunner, name: str, given: object, part: object) -> None:
+    """A folder gets a file for each part, if the dataset is of parts."""
+    number = part_number(name, part)
     with open_resources() as resources:
-        workers = partial(runner.live_workers, resources)
-        output = sinks.open_staged_output(
-            given, Context(Options(), resources, live_workers=workers)
-        )
-        if output.sink.by_workers:
-            return _export(runner, name, output, part)
+        remote = runner.remote(resources)
+        remote.await_writers([], given, is_queued=False)
+        output = sinks.open_staged_output(given, Context(Options(), resources, remote))
+        while True:
+            found = remote.look_up(name, number)
+            formats.check_output_name(output.name, formats.open_format(found.contents.format))
+            if not output.sink.by_workers:
+                break
+            with suppress(ReplacedError):
+                request = Export(name, found.contents.folder, number, output.sink.packed())
+                result = JobConnection().run_blocking(runner.identity(), request)
+                return warn(found.notes + expect(result, Done).notes)
         warn(output.notes)
-        runner.datasets().save(name, output, part)
-
-
-def _export(runner: ClusterRunner, name: str, output: StagedOutput, part: int | None) -> None:
-    while True:
-        contents, _, notes = runner.datasets().look_up(name)
-        formats.check_output_name(output.name, formats.open_format(contents.format))
-        number = None if part is None else numbers_of(name, contents, part).start
-        request = messages.Export(name, contents.folder, number, output.sink.packed())
-        try:
-            result = JobConnection().run_blocking(runner.identity(), request, messages.Exported)
-        except ReplacedError:
-            continue
-        return warn(notes + result.notes)
+        contents, parts = remote.download(name, output.staging / "records", number)
+        files = [[one] for one in parts] if contents.is_partitioned else [parts]
+        output.write(formats.open_format(contents.format), files)

@@ -10,11 +10,12 @@ from cdcnet.base.text import warn
 from cdcnet.client.job_connection import show_progress
 from cdcnet.client.reports import check_progress, completed, put_report
 from cdcnet.client.session import call_master, in_session
+from cdcnet.model import requests
+from cdcnet.model.fields import is_job_id
+from cdcnet.model.report import OnProgress, PutReport, Report, waited_for
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
-from cdcnet.specs.fields import is_job_id
-from cdcnet.specs.report import OnProgress, PutReport, Report, waited_for
 
 Outcome = TypeVar("Outcome", covariant=True)
 
@@ -22,13 +23,13 @@ Outcome = TypeVar("Outcome", covariant=True)
 def await_end(identity: Identity, job: object, on_progress: OnProgress | None) -> messages.Ended:
     check_progress(on_progress)
     if not (isinstance(job, str) and is_job_id(job)):
-        raise InputError(f"{job!r:.60} is no job's id; `cdcctl jobs --all` lists them")
+        raise InputError(f"{job!r:.60} is no job's id", "`cdcctl jobs --all` lists them")
 
-    async def watch(master: Link) -> messages.Ended:
+    async def watch(link: Link) -> messages.Ended:
         async with trio.open_nursery() as nursery:
             if on_progress:
-                nursery.start_soon(show_progress, master, job, on_progress)
-            ended = await master.call(messages.AwaitResult(job), messages.Ended)
+                nursery.start_soon(show_progress, link, job, on_progress)
+            ended = await link.master.await_result(job)
             nursery.cancel_scope.cancel()
         return ended
 
@@ -38,11 +39,11 @@ def await_end(identity: Identity, job: object, on_progress: OnProgress | None) -
 def report_of(ended: messages.Ended) -> Report | PutReport | None:
     """Raises the job's error. Its time counts from its submission. An `rm` has no report."""
     result, findings = ended.result, ended.findings
-    if isinstance(result, messages.Failure):
+    if isinstance(result, requests.Failure):
         raise result.error()
-    if isinstance(result, messages.Finished):
+    if isinstance(result, requests.Finished):
         return waited_for(completed(result.report, findings), ended.seconds)
-    if isinstance(result, messages.DatasetStored):
+    if isinstance(result, requests.DatasetStored):
         warn([*findings.notes, *result.notes])
         return waited_for(put_report(result, findings, ended.seconds), ended.seconds)
     return None
@@ -63,4 +64,4 @@ class JobHandle(Generic[Outcome]):
         return cast(Outcome, report_of(await_end(self._identity(), self.id, progress)))
 
     def cancel(self) -> None:
-        call_master(self._identity(), messages.Cancel(self.id), messages.Done)
+        call_master(self._identity(), lambda master: master.cancel(self.id))

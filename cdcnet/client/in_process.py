@@ -1,8 +1,7 @@
 """`cdcnet.sort`, `shuffle` and `partition`: jobs in the caller's process, with no daemon."""
 
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Unpack, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack, overload
 
 from numpy.typing import NDArray
 
@@ -20,11 +19,11 @@ from cdcnet.client.keywords import (
     SortArguments,
 )
 from cdcnet.client.options import plain
-from cdcnet.executor.in_process import InProcessRun
-from cdcnet.sinks.base import Output
-from cdcnet.sources.base import Input, no_datasets, no_worker_disks
-from cdcnet.specs.job import Job
-from cdcnet.specs.report import OnProgress, Report
+from cdcnet.engine.executor.in_process import InProcessRun
+from cdcnet.io.sinks.base import Output, OwnOutput
+from cdcnet.io.sources.base import Input, OwnInput
+from cdcnet.model.job import Job
+from cdcnet.model.report import OnProgress, Report
 
 if TYPE_CHECKING:
     import pyarrow
@@ -33,18 +32,8 @@ if TYPE_CHECKING:
 class _InProcessRunner(NamedTuple):
     memory_bytes: int
 
-    def datasets(self) -> NoReturn:
-        no_datasets()
-
-    def worker_disks(self) -> NoReturn:
-        no_worker_disks()
-
-    def live_workers(self, resources: Resources) -> None:
+    def remote(self, resources: Resources) -> None:
         """This process is the only one."""
-
-    def await_writers(self, paths: Sequence[str], output: object = None) -> bool:
-        """With no cluster, no job has been detached."""
-        return False
 
     def run(
         self,
@@ -54,6 +43,7 @@ class _InProcessRunner(NamedTuple):
         resources: Resources,
         on_progress: OnProgress | None,
     ) -> Report:
+        assert isinstance(job_input, OwnInput) and isinstance(output, OwnOutput)
         with job_input.open() as reader:
             run = InProcessRun(job, self.memory_bytes, resources, on_progress)
             return run.run(reader, job_input.format, output)
@@ -64,11 +54,11 @@ def _run(
 ) -> Any:
     if not submitted.options.settings.is_plain:
         raise InputError(
-            "a design, a transport or a schedule needs several workers, and this process is one; "
-            "leave it out, or call this on a cluster from cdcnet.local() or cdcnet.connect()"
+            "a design, a transport or a schedule needs several workers, and this process is one",
+            "leave it out, or call this on a cluster from cdcnet.local() or cdcnet.connect()",
         )
     if temp_dir is not None and not Path(temp_dir).is_dir():
-        raise InputError(f"temp_dir {str(temp_dir)!r} is no folder; create it, or name another")
+        raise InputError(f"temp_dir {str(temp_dir)!r} is no folder", "create it, or name another")
     runner = _InProcessRunner(memory_for_each(1, plain(memory)))
     return submitted.run(runner, None if temp_dir is None else Path(temp_dir))
 

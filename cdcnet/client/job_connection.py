@@ -12,39 +12,39 @@ import trio
 from cdcnet.base.errors import InputError, JobError, ReplicaError, first_error, os_errors_as
 from cdcnet.base.limits import CLIENT_SPOOL_BYTES
 from cdcnet.base.scratch import Resources
-from cdcnet.base.tasks import CancellableStorage
 from cdcnet.client import transfer
-from cdcnet.client.ordering import client_name
 from cdcnet.client.reports import findings_of
-from cdcnet.client.session import Session, in_session
+from cdcnet.client.session import Session, client_name, in_session
 from cdcnet.formats.pieces import HeldFiles
+from cdcnet.io.sinks.base import Output, OwnOutput
+from cdcnet.io.sources.base import Input, OwnInput
+from cdcnet.io.sources.cutting import cut_input
+from cdcnet.io.sources.names import resolved
+from cdcnet.io.storage import CancellableStorage
+from cdcnet.model import requests
+from cdcnet.model.fields import DATASET_PREFIX
+from cdcnet.model.records import WrittenPart
+from cdcnet.model.report import OnProgress
+from cdcnet.model.requests import Failure, Request, Result
 from cdcnet.net.connect import Identity
-from cdcnet.net.link import Link, Reply, expect, reply_of
-from cdcnet.proto import messages
-from cdcnet.proto.messages import Message
-from cdcnet.sinks.base import Output
-from cdcnet.sources.base import Input
-from cdcnet.sources.cutting import cut_input
-from cdcnet.sources.names import resolved
-from cdcnet.specs.fields import DATASET_PREFIX
-from cdcnet.specs.report import OnProgress
-
-_Answer = messages.InputCut | messages.FilesWritten | messages.Token | None
+from cdcnet.net.link import Link, Served
+from cdcnet.proto import messages, services
+from cdcnet.proto.framing import Frame
+from cdcnet.proto.messages import Need, Run
 
 
-async def show_progress(master: Link, job: str, on_progress: OnProgress | None) -> None:
+async def show_progress(link: Link, job: str, on_progress: OnProgress | None) -> None:
     """It goes on until it is cancelled."""
     seen = 0
     while True:
-        reply = await master.call(messages.AwaitProgress(job, seen), messages.Progressed)
-        for progress in reply.news:
+        news, seen = await link.master.await_progress(job, seen)
+        for progress in news:
             if on_progress:
                 # In a thread, so that a slow callback does not make the client look dead.
                 await trio.to_thread.run_sync(on_progress, progress)
-        seen = reply.count
 
 
-class JobConnection:
+class JobConnection(services.Client):
     def __init__(
         self,
         job_input: Input | None = None,
@@ -65,116 +65,102 @@ class JobConnection:
         self._is_timed = is_timed
         self._is_submitted = False
         self.job = secrets.token_hex(6)
-        # These are known once the request is made.
-        self._session: Session
-        self._master: Link
+        self._session: Session  # It is known once the request is made.
 
-    def run_blocking(
-        self, identity: Identity, request: messages.Request, expected: type[Reply]
-    ) -> Reply:
-        return in_session(identity, lambda session: self.run(session, request, expected))
+    def run_blocking(self, identity: Identity, request: Request) -> Result | None:
+        return in_session(identity, lambda session: self.run(session, request))
 
-    async def run(
-        self, session: Session, request: messages.Request, expected: type[Reply]
-    ) -> Reply:
-        """Put the request into the master's queue. Returns its result, or that it has detached."""
+    async def run(self, session: Session, request: Request) -> Result | None:
+        """Put the request into the master's queue. Returns its result, or None if it detaches."""
         self._session = session
-        result = await session.through_restarts(partial(self._follow, request))
-        return expect(result, expected, self._master.label)
+        if isinstance(
+            result := await session.through_restarts(partial(self._follow, request)), Failure
+        ):
+            raise result.error()
+        return result
 
-    async def _follow(self, request: messages.Request, master: Link) -> Message:
+    async def _follow(self, request: Request, link: Link) -> Result | None:
         # Unless it is detached, the job ends with this link, or waits for it after a restart.
-        opening = messages.Attach(self.job) if self._is_submitted else self._order(request)
-        self._master, self._is_submitted = master, True
-        await master.call(opening, messages.Done)
+        was_submitted, self._is_submitted, master = self._is_submitted, True, link.master
+        await (master.attach(self.job) if was_submitted else master.enqueue(self._order(request)))
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(show_progress, master, self.job, self._on_progress)
-            result = await self._meet_needs()
+            nursery.start_soon(show_progress, link, self.job, self._on_progress)
+            result = await self._meet_needs(master)
             nursery.cancel_scope.cancel()
         return result
 
-    def _order(self, request: messages.Request) -> messages.Enqueue:
-        is_put = isinstance(request, messages.Put)
-        findings = findings_of(self._input, is_put) if self._input else messages.Findings()
+    def _order(self, request: requests.Request) -> requests.Order:
+        is_put = isinstance(request, requests.Put)
+        findings = findings_of(self._input, is_put) if self._input else requests.Findings()
         names = self._input.names if self._input and self._detaches else ()
         reads = [resolved(name) for name in names if not name.startswith(DATASET_PREFIX)]
-        return messages.Enqueue(
+        return requests.Order(
             self.job, request, client_name(), self._detaches, self._is_timed, findings, reads
         )
 
-    async def _meet_needs(self) -> Message:
-        """Returns the job's result. Work on a need stops when the job has moved on from it."""
-        news = await self._master.call(messages.AwaitJob(self.job, 0), Message)
-        while isinstance(news, messages.JobNeeds):
+    async def _meet_needs(self, master: services.Master) -> Result | None:
+        """Work on a need stops when the job has moved on from it."""
+
+        async def supply(need: Need) -> None:
+            """An error goes to the master too, which may get round it with another attempt."""
+            reply = await Served("the client", self).answer(Frame.of_header(need.call))
+            await master.supply(self.job, need.number, reply.header())
+
+        news = await master.await_job(self.job, 0)
+        while isinstance(news, Need):
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._supply, news)
-                news = await self._master.call(messages.AwaitJob(self.job, news.number), Message)
+                nursery.start_soon(supply, news)
+                news = await master.await_job(self.job, news.number)
                 nursery.cancel_scope.cancel()
         return news
 
-    async def _supply(self, asked: messages.JobNeeds) -> None:
-        """An error goes to the master too, which may get round it with another attempt."""
-        doing = type(asked.need).__name__
-        answer = await reply_of(partial(self._meet, asked.need), "the client", doing)
-        await self._master.call(messages.Supply(self.job, asked.number, answer), messages.Done)
-
-    async def _meet(self, need: messages.Need) -> _Answer:
-        match need:
-            case messages.CutInput():
-                return await self._cut(need)
-            case messages.UploadFiles():
-                return await self._upload(need)
-            case messages.CollectParts():
-                await self._collect(need)
-                return None
-            case messages.CommitParts():
-                commit = partial(self._own_output().commit, need.replaceable, CancellableStorage())
-                return messages.Token((await trio.to_thread.run_sync(commit)).encode())
-
     @contextmanager
-    def _reading(self) -> Iterator[Input]:
-        if self._input is None:
+    def _reading(self) -> Iterator[OwnInput]:
+        if not isinstance(self._input, OwnInput):
             raise JobError("the job needs its input, which this client does not have")
         self._has_read_input = True
         try:
             with os_errors_as(InputError, "cannot read the input"), first_error():
                 yield self._input
         except ReplicaError as error:
-            raise JobError(f"on {os.uname().nodename}: {error}") from None
+            raise JobError(error.cause, error.remedy).at(f"on {os.uname().nodename}") from None
 
-    async def _cut(self, need: messages.CutInput) -> messages.InputCut:
-        def cut(job_input: Input) -> messages.InputCut:
+    async def cut(self, runs: list[Run], samples: bool) -> messages.InputCut:
+        def cut(job_input: OwnInput) -> messages.InputCut:
             with job_input.open() as reader:
                 reader.check_unchanged()
-                return cut_input(reader, job_input.format, need)
+                return cut_input(reader, job_input.format, runs, samples)
 
         with self._reading() as job_input:
             # An interrupt does not wait for a long scan.
             return await trio.to_thread.run_sync(cut, job_input, abandon_on_cancel=True)
 
-    async def _upload(self, need: messages.UploadFiles) -> messages.FilesWritten:
-        threads, files = self._resources.threads, [range(*ends) for ends in pairwise(need.cuts)]
+    async def upload(
+        self, order: messages.Distribution, cuts: list[int], compress: bool
+    ) -> messages.FilesWritten:
+        threads, files = self._resources.threads, [range(*ends) for ends in pairwise(cuts)]
         with (
             self._reading() as job_input,
             job_input.open() as reader,
             closing(self._resources.spool(CLIENT_SPOOL_BYTES)) as spool,
         ):
             pieces = job_input.format.piece_reader(reader, HeldFiles(files, spool, threads))
-            uploaded = await transfer.upload(self._session, pieces, need, threads)
-            await trio.to_thread.run_sync(reader.check_unchanged)
-            await trio.to_thread.run_sync(job_input.require_objects_unchanged)
+            uploaded = await transfer.upload(self._session, order, pieces, files, compress, threads)
+            await trio.to_thread.run_sync(job_input.require_unchanged)
         return uploaded
 
-    def _own_output(self) -> Output:
-        if self._output is None:
+    def _own_output(self) -> OwnOutput:
+        if not isinstance(self._output, OwnOutput):
             raise JobError("the job needs its output, which this client does not have")
         return self._output
 
-    async def _collect(self, need: messages.CollectParts) -> None:
-        await transfer.collect(self._session, need, output := self._own_output())
-        await trio.to_thread.run_sync(
-            output.receive, need.attempt, need.parts, CancellableStorage()
-        )
+    async def collect(self, attempt: str, parts: list[WrittenPart], nodes: list[int]) -> None:
+        await transfer.collect(self._session, attempt, parts, nodes, output := self._own_output())
+        await trio.to_thread.run_sync(output.receive, attempt, parts, CancellableStorage())
         if self._has_read_input:
             with self._reading() as job_input, job_input.open() as reader:
                 await trio.to_thread.run_sync(reader.check_unchanged)
+
+    async def commit(self, replaceable: list[str | None]) -> str:
+        commit = self._own_output().commit
+        return await trio.to_thread.run_sync(commit, replaceable, CancellableStorage())

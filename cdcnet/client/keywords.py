@@ -1,7 +1,7 @@
 """What each call takes: its source, its output and its options, with their types.
 
 Type checkers read these classes, and so does cdcctl for the flags of its commands. Each option's
-range and help are in specs/options.py.
+range and help are in model/options.py.
 """
 
 import os
@@ -60,8 +60,12 @@ class PlacingArguments(DesignArguments, total=False):
     multicast_ttl: int
 
 
-class PutArguments(FormatArguments, PlacingArguments, total=False):
+class InputArguments(FormatArguments, PlacingArguments, total=False):
     from_workers: bool
+
+
+class PutArguments(InputArguments, total=False):
+    append: bool
 
 
 class ExchangeArguments(PlacingArguments, total=False):
@@ -74,7 +78,7 @@ class ExchangeArguments(PlacingArguments, total=False):
     threads: int | None
 
 
-class JobArguments(PutArguments, ExchangeArguments, total=False):
+class JobArguments(InputArguments, ExchangeArguments, total=False):
     pass
 
 

@@ -14,11 +14,11 @@ from cdcnet.base import machine
 from cdcnet.base.errors import ClusterError, InputError
 from cdcnet.base.limits import MAX_THREADS, MAX_WORKERS
 from cdcnet.client.session import Session, in_session
+from cdcnet.model.report import UNWELL
 from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import read_hosts
 from cdcnet.net.keys import KEY_NAME, load_key, write_key
 from cdcnet.net.tls import connector
-from cdcnet.specs.report import UNWELL
 
 HOSTS_NAME = "hosts.txt"
 _START_S = 30

@@ -9,8 +9,8 @@ import numpy as np
 from msgspec import inspect
 
 from cdcnet.base.errors import InputError
-from cdcnet.specs.options import OPTIONS, Option, Options, ReadOptions, Settings
-from cdcnet.specs.report import Report
+from cdcnet.model.options import OPTIONS, Option, Options, ReadOptions, Settings
+from cdcnet.model.report import Report
 
 
 def plain(value: Any) -> Any:
@@ -41,12 +41,12 @@ def parse_options(given: Mapping[str, object], known: type, method: str) -> Opti
             fields[OPTIONS[name].owner][name] = _converted(OPTIONS[name], plain(value))
     if fields[Options].get("no_header"):
         if fields[ReadOptions].get("header_row"):
-            raise InputError("--no-header and --header-row contradict each other; give one")
+            raise InputError("--no-header and --header-row contradict each other", "give one")
         fields[ReadOptions]["header_row"] = 0
     settings = Settings(**fields[Settings])
     if (settings.network is None) != (settings.rate is None):
         raise InputError(
-            "--network and --rate go together; give both, or neither to probe the cluster"
+            "--network and --rate go together", "give both, or neither to probe the cluster"
         )
     if settings.transport not in (None, "auto"):
         from cdcnet.net import transports  # It loads trio, which a job in this process never needs.

@@ -12,13 +12,13 @@ from cdcnet.client.background import BackgroundSession
 from cdcnet.client.batches import Batches, batches_of
 from cdcnet.client.checked_file import Holders
 from cdcnet.client.options import whole_number
-from cdcnet.client.session import Session
 from cdcnet.client.stored_records import Located, StoredRecords
 from cdcnet.formats.batches import Batch
+from cdcnet.model.fields import DATASET_PREFIX
+from cdcnet.model.reading import FileRange
 from cdcnet.net.connect import Identity
+from cdcnet.net.link import Link
 from cdcnet.proto import messages
-from cdcnet.specs.fields import DATASET_PREFIX
-from cdcnet.specs.reading import FileRange
 
 
 def _column_names(given: object) -> list[str] | None:
@@ -38,24 +38,24 @@ def read(
     columns: Sequence[str] | None,
 ) -> Batches:
     size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-    names = _column_names(columns)
+    names, number = _column_names(columns), datasets.part_number(name, part)
     with ExitStack() as undo:
         background = undo.enter_context(closing(BackgroundSession(identity)))
-        found = background.call(partial(datasets.look_up, name=name))
-        contents, numbers = found.contents, datasets.numbers_of(name, found.contents, part)
+        found = background.call(partial(datasets.look_up, name=name, part=number))
+        contents = found.contents
         formats.require_declared(name, contents.format)
         batching = formats.open_unordered(contents.format).batching(names)
         undo.pop_all()
     warn(found.notes)
-    again = messages.Lookup(name, contents.folder)
-    background.on_each_new_master(lambda master: master.call(again, messages.Found))
 
-    async def look_up_again(session: Session) -> messages.Found:
-        return await session.through_restarts(lambda master: master.call(again, messages.Found))
+    async def look_up_again(link: Link) -> messages.Found:
+        return await link.master.look_up(name, contents.folder, number)
+
+    background.on_each_new_master(look_up_again)
 
     def locate(failed: FileRange | None) -> Located:
-        now = background.call(look_up_again) if failed else found
-        ranges = [FileRange(contents.folder, now.files[number]) for number in numbers]
+        now = background.call(lambda one: one.through_restarts(look_up_again)) if failed else found
+        ranges = [FileRange(contents.folder, file) for file in now.files]
         return Located(ranges, Holders(background, now.nearby, contents.sending.compress))
 
     def start_pass() -> Generator[Batch, None, None]:

@@ -6,9 +6,9 @@ import msgspec
 
 from cdcnet.base.errors import InputError
 from cdcnet.base.text import PRINTED_LOGGER
-from cdcnet.proto import messages
-from cdcnet.sources.base import Input
-from cdcnet.specs.report import PutReport, Report, Seconds
+from cdcnet.io.sources.base import Input
+from cdcnet.model import requests
+from cdcnet.model.report import PutReport, Report, Seconds
 
 
 def check_progress(callback: object) -> None:
@@ -16,14 +16,14 @@ def check_progress(callback: object) -> None:
         raise InputError(f"progress must be a function of one argument, not {callback!r:.60}")
 
 
-def findings_of(job_input: Input, is_put: bool = False) -> messages.Findings:
+def findings_of(job_input: Input, is_put: bool = False) -> requests.Findings:
     notes = job_input.notes_on_storing if is_put else job_input.notes
-    return messages.Findings(
+    return requests.Findings(
         job_input.read_as, notes, job_input.download_s, job_input.download_bytes
     )
 
 
-def completed(report: Report, findings: messages.Findings, commit_s: float = 0.0) -> Report:
+def completed(report: Report, findings: requests.Findings, commit_s: float = 0.0) -> Report:
     """It also logs what a user's job has printed."""
     for line in report.printed:
         logging.getLogger(PRINTED_LOGGER).warning("%s", line)
@@ -42,7 +42,7 @@ def completed(report: Report, findings: messages.Findings, commit_s: float = 0.0
 
 
 def put_report(
-    reply: messages.DatasetStored, findings: messages.Findings, total_s: float
+    reply: requests.DatasetStored, findings: requests.Findings, total_s: float
 ) -> PutReport:
     place_s = total_s - reply.queued_s + findings.download_s
     return PutReport(

@@ -7,7 +7,7 @@ from cdcnet.base.errors import JobError
 from cdcnet.base.text import warn
 from cdcnet.client.checked_file import Access, CheckedFile, Holders, UnreadableError
 from cdcnet.formats.batches import Batch, Batching, Cursor
-from cdcnet.specs.reading import FileRange
+from cdcnet.model.reading import FileRange
 
 _FILES_AHEAD = 3
 _MOST_FAILURES_IN_A_ROW = 3
@@ -46,6 +46,7 @@ class StoredRecords:
 
     def take(self, start: int, count: int | None) -> Batch | None:
         """So many records from this one on, or fewer at the end. The starts must not go back."""
+        self._holders.background.require_own()
         failures = 0
         while True:
             try:
@@ -54,8 +55,8 @@ class StoredRecords:
                 failures += 1
                 if failures == _MOST_FAILURES_IN_A_ROW:
                     raise JobError(
-                        f"cannot read dataset {self._name} from any holder: {error}; see `cdcctl "
-                        f"status`, and run `cdcctl repair {self._name}`"
+                        f"cannot read dataset {self._name} from any holder: {error}",
+                        f"see `cdcctl status`, and run `cdcctl repair {self._name}`",
                     ) from None
                 failed = error.file_range
             finally:

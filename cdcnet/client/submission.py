@@ -4,31 +4,31 @@ import secrets
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 import msgspec
 
-from cdcnet import formats, sinks, sources
+from cdcnet import formats
 from cdcnet.base.errors import BadRecordError, InputError, ReplacedError
 from cdcnet.base.scratch import Resources, open_resources
 from cdcnet.base.text import warn
 from cdcnet.client.keywords import JobArguments, PartitionArguments, ShuffleArguments, SortArguments
 from cdcnet.client.options import parse_options, unused
 from cdcnet.client.reports import check_progress, completed, findings_of
-from cdcnet.operations.base import OperationSpec
-from cdcnet.operations.partition import PartitionSpec
-from cdcnet.operations.random_order import RandomOrderSpec
-from cdcnet.operations.sort import SortSpec
-from cdcnet.operations.unique import UniqueSpec
-from cdcnet.operations.user_job import UserJobSpec
-from cdcnet.sinks.base import Output
-from cdcnet.sinks.memory import MemoryOutput
-from cdcnet.sources.base import Context, Datasets, Input, LiveWorkers, Source, WorkerDisks
-from cdcnet.specs.job import Job
-from cdcnet.specs.options import Options
-from cdcnet.specs.report import OnProgress, Report, waited_for
+from cdcnet.engine.operations.base import OperationSpec
+from cdcnet.engine.operations.partition import PartitionSpec
+from cdcnet.engine.operations.random_order import RandomOrderSpec
+from cdcnet.engine.operations.sort import SortSpec
+from cdcnet.engine.operations.unique import UniqueSpec
+from cdcnet.engine.operations.user_job import UserJobSpec
+from cdcnet.io import sinks, sources
+from cdcnet.io.sinks.base import Output
+from cdcnet.io.sinks.memory import MemoryOutput
+from cdcnet.io.sources.base import Context, Given, Input, Remote, ReturnedInput
+from cdcnet.model.job import Job, Partitioner
+from cdcnet.model.options import Options
+from cdcnet.model.report import OnProgress, Report, waited_for
 
 _DRAWN_SEED_BITS = 53  # Any reader of JSON keeps such a number exact.
 _DESCRIBED_INPUTS = 3
@@ -39,13 +39,7 @@ Answer = TypeVar("Answer")
 class Runner(Protocol):
     """Runs jobs, on a cluster or in this process."""
 
-    def datasets(self) -> Datasets: ...
-
-    def worker_disks(self) -> WorkerDisks: ...
-
-    def live_workers(self, resources: Resources) -> LiveWorkers | None: ...
-
-    def await_writers(self, paths: Sequence[str], output: object = None) -> bool: ...
+    def remote(self, resources: Resources) -> Remote | None: ...
 
     def run(
         self,
@@ -65,30 +59,6 @@ class DetachingRunner(Runner, Protocol):
         """Returns the job's id, once it needs this process no more."""
 
 
-def _context(
-    options: Options,
-    resources: Resources,
-    runner: Runner,
-    operation: OperationSpec,
-    is_returned: bool = False,
-    detaches: bool = False,
-) -> Context:
-    reading = msgspec.structs.replace(
-        options.reading, wants_order=operation.reads_keys, hashed_parts=operation.hashed_parts
-    )
-    return Context(
-        msgspec.structs.replace(options, reading=reading),
-        resources,
-        runner.datasets,
-        runner.worker_disks,
-        operation.default_format,
-        is_returned,
-        await_writers=runner.await_writers,
-        live_workers=partial(runner.live_workers, resources),
-        detaches=detaches,
-    )
-
-
 def _with_retries(
     submit: Callable[[Input], Answer], job_input: Input, output: Output, options: Options
 ) -> tuple[Answer, Input]:
@@ -99,10 +69,12 @@ def _with_retries(
         job_input.refuse_to_replace(output.name, output.holds_data)
         try:
             return submit(job_input), job_input
-        except BadRecordError as error:
-            job_input = job_input.retry_after(error)
-        except ReplacedError:
-            job_input = job_input.looked_up_again()
+        except (BadRecordError, ReplacedError) as error:
+            if not (other := job_input.retry_after(error)):
+                raise (
+                    job_input.locate(error) if isinstance(error, BadRecordError) else error
+                ) from None
+            job_input = other
 
 
 @dataclass(frozen=True)
@@ -114,20 +86,21 @@ class Submission:
     output: object
     options: Options
     on_progress: OnProgress | None
+    parts_for_each: int | None = None  # Every worker cuts its own records into so many.
 
     def run(self, runner: Runner, temp_dir: Path | None = None) -> Any:
         """Returns the report, or the result itself for an array or a table."""
         began, options = time.perf_counter(), self.options
         given, kind = self._source()
-        noun, hashed_parts = self._returned_as(kind), self.operation.hashed_parts
+        noun = self._returned_as(kind)
+        hashed_parts = options.parts if self.operation.hashes_keys else None
         if noun and (self.output is not None or options.parts != hashed_parts or options.copies):
             raise InputError(
-                f"for {noun}, {noun} is returned; leave out the output, parts and copies, or save "
-                "it as a file first"
+                f"for {noun}, {noun} is returned",
+                "leave out the output, parts and copies, or save it as a file first",
             )
-        runner.await_writers(kind.paths_in(given), self.output)
         with open_resources(options.settings.threads, temp_dir) as resources:
-            context = _context(options, resources, runner, self.operation, bool(noun))
+            context = self._context(runner, resources, kind.paths_in(given), is_returned=bool(noun))
             if not noun:
                 output = sinks.open_output(self.output, context)
                 report = self._run(runner, kind.open_input(given, context), output, resources)
@@ -136,6 +109,7 @@ class Submission:
             report = self._run(runner, job_input, in_memory, resources)
             is_drawn = report.seed is not None and options.seed is None
             warn([f"shuffled with seed={report.seed}"] * is_drawn + report.notes)
+            assert isinstance(job_input, ReturnedInput)
             result = job_input.result(in_memory.records)
             return in_memory.cut_into_parts(result, hashed_parts) if hashed_parts else result
 
@@ -145,11 +119,11 @@ class Submission:
         if self._returned_as(kind):
             raise InputError(
                 f"for {kind.returned_as}, the result is returned to this process, so the job "
-                "cannot be detached; `put` it first, and give 'cdc:NAME'"
+                "cannot be detached",
+                "`put` it first, and give 'cdc:NAME'",
             )
-        runner.await_writers(kind.paths_in(given), self.output)
         with open_resources(self.options.settings.threads) as resources:
-            context = _context(self.options, resources, runner, self.operation, detaches=True)
+            context = self._context(runner, resources, kind.paths_in(given), detaches=True)
             output = sinks.open_output(self.output, context)
 
             def submit(job_input: Input) -> str:
@@ -159,17 +133,42 @@ class Submission:
 
             return _with_retries(submit, kind.open_input(given, context), output, self.options)[0]
 
-    def _returned_as(self, kind: type[Source]) -> str | None:
+    @property
+    def _partitioner(self) -> Partitioner | None:
+        if parts := self.options.parts:
+            return Partitioner("hash" if self.operation.hashes_keys else "count", parts)
+        return Partitioner("each", self.parts_for_each) if self.parts_for_each else None
+
+    def _context(
+        self,
+        runner: Runner,
+        resources: Resources,
+        paths: Sequence[str],
+        is_returned: bool = False,
+        detaches: bool = False,
+    ) -> Context:
+        """It first waits for the client's earlier jobs that write these paths or use the output."""
+        operation, options = self.operation, self.options
+        if remote := runner.remote(resources):
+            remote.await_writers(paths, self.output)
+        reading = msgspec.structs.replace(
+            options.reading, wants_order=operation.reads_keys, hashes_keys=operation.hashes_keys
+        )
+        return Context(
+            options, resources, remote, operation.default_format, is_returned, detaches=detaches
+        ).reading(reading)
+
+    def _returned_as(self, kind: type[Given]) -> str | None:
         """The parts of an array or a table are returned only if they have no other place."""
-        has_place = self.operation.hashed_parts and self.output is not None
+        has_place = self.operation.hashes_keys and self.output is not None
         return kind.returned_as if self.operation.only_reorders and not has_place else None
 
-    def _source(self) -> tuple[object, type[Source]]:
+    def _source(self) -> tuple[object, type[Given]]:
         check_progress(self.on_progress)
         given = sources.as_meant(self.source, self.options)
         kind = sources.kind_for(given)
         if self.options.size is not None and not kind.takes_size:
-            raise InputError("--size is for generated input; leave out either it or the input")
+            raise InputError("--size is for generated input", "leave out either it or the input")
         return given, kind
 
     def _run(
@@ -198,6 +197,7 @@ class Submission:
             self.operation.packed(),
             output.sink_for(output_format, job_input).packed(),
             self.options.settings,
+            self._partitioner,
         )
 
 
@@ -214,7 +214,7 @@ def shuffling(
 ) -> Submission:
     options = parse_options(arguments, ShuffleArguments, "shuffle")
     if source is None:
-        raise InputError("shuffle needs a source; name a file, a folder or 'cdc:NAME'")
+        raise InputError("shuffle needs a source", "name a file, a folder or 'cdc:NAME'")
     seed = secrets.randbits(_DRAWN_SEED_BITS) if options.seed is None else options.seed
     return Submission(RandomOrderSpec(seed), source, output, options, progress)
 
@@ -224,10 +224,12 @@ def partitioning(
 ) -> Submission:
     options = parse_options(arguments, PartitionArguments, "partition")
     if source is None:
-        raise InputError("partition needs a source; name a file, a folder or 'cdc:NAME'")
+        raise InputError("partition needs a source", "name a file, a folder or 'cdc:NAME'")
     if not (options.reading.by and options.parts):
-        raise InputError("partition needs a key and a number of parts; give --by KEY and --parts N")
-    return Submission(PartitionSpec(options.parts), source, output, options, progress)
+        raise InputError(
+            "partition needs a key and a number of parts", "give --by KEY and --parts N"
+        )
+    return Submission(PartitionSpec(), source, output, options, progress)
 
 
 def running(
@@ -240,7 +242,7 @@ def running(
     options = parse_options(arguments, JobArguments, "run")
     if not isinstance(name, str):
         raise InputError(
-            "a job is given by name, as no code travels to the workers; put map and reduce in "
-            "DIR/NAME.py, start the cluster with jobs=DIR, and pass 'NAME'"
+            "a job is given by name, as no code travels to the workers",
+            "put map and reduce in DIR/NAME.py, start the cluster with jobs=DIR, and pass 'NAME'",
         )
     return Submission(UserJobSpec(name), source, output, options, progress)

@@ -1,7 +1,7 @@
 """Bulk data between the client and the workers. Only a hub passes it through the master."""
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
 from itertools import accumulate
 from pathlib import Path
@@ -10,11 +10,9 @@ import trio
 
 from cdcnet.base import files
 from cdcnet.base.errors import (
-    CdcError,
     JobError,
     NodeLostError,
     ReplicaError,
-    first_error,
     os_errors_as,
 )
 from cdcnet.base.replica_files import ReplicaEncoder, StoredChunk
@@ -22,28 +20,33 @@ from cdcnet.base.tasks import gather
 from cdcnet.base.threads import Threads
 from cdcnet.client.session import Session
 from cdcnet.formats.pieces import PieceReader
+from cdcnet.io.sinks.base import OwnOutput
+from cdcnet.model.dataset import StoredFile
+from cdcnet.model.fields import job_of
+from cdcnet.model.records import WrittenPart
+from cdcnet.model.splits import Home
 from cdcnet.net import transports
-from cdcnet.net.files import Fetched, download, from_any_holder
-from cdcnet.net.link import Link
+from cdcnet.net.ranges import Fetched, RangeReader
 from cdcnet.net.transports.distribution import DistributionContext
 from cdcnet.proto import messages
-from cdcnet.sinks.base import Output
-from cdcnet.specs.dataset import StoredFile
-from cdcnet.specs.fields import job_of
-from cdcnet.specs.records import WrittenPart
 
 _CONCURRENT_DOWNLOADS = 8
 
 
 async def upload(
-    session: Session, pieces: PieceReader, need: messages.UploadFiles, threads: Threads
+    session: Session,
+    order: messages.Distribution,
+    pieces: PieceReader,
+    spans: Sequence[range],
+    compress: bool,
+    threads: Threads,
 ) -> messages.FilesWritten:
     """Send each file to its receivers, by the distribution's transport."""
-    order, encoders = need.distribution, {}
+    encoders = {}
 
     def read_file(number: int) -> Iterator[StoredChunk]:
-        encoders[number] = ReplicaEncoder(number, need.compress, threads)
-        return encoders[number].encode(pieces.export(range(*need.cuts[number : number + 2])))
+        encoders[number] = ReplicaEncoder(number, compress, threads)
+        return encoders[number].encode(pieces.export(spans[number]))
 
     streams = [(await session.link(order.nodes[0])).stream] if order.multicast else []
     distributor = transports.open_distributor(
@@ -54,51 +57,51 @@ async def upload(
         missed = await distributor.send(distributor.context.unsent(read_file))
         nursery.cancel_scope.cancel()
     written = [encoders[number] for number in sorted(encoders)]
-    sent = messages.FilesSent(missed, distributor.datagram_network_bytes)
-    return messages.FilesWritten([one.hash for one in written], [one.size for one in written], sent)
+    hashes, sizes = [one.hash for one in written], [one.size for one in written]
+    return messages.FilesWritten(hashes, sizes, missed, distributor.datagram_network_bytes)
 
 
 def _writing_output() -> AbstractContextManager[None]:
     return os_errors_as(JobError, f"cannot write the output on {os.uname().nodename}")
 
 
-async def collect(session: Session, need: messages.CollectParts, output: Output) -> None:
+async def collect(
+    session: Session,
+    attempt: str,
+    parts: Sequence[WrittenPart],
+    nodes: Sequence[int],
+    output: OwnOutput,
+) -> None:
     """Fetch the parts that their workers could not write to the output themselves."""
+    # The worker has compressed its part already, if that was wanted.
+    reader = RangeReader(session.link, may_compress=False, job=job_of(attempt))
 
     async def fetch(made: tuple[WrittenPart, int]) -> None:
         part, node = made
         if part.stored:
-            link = await session.link(node)
-            file = StoredFile(part.number, part.size, part.stored.hash)
+            home = Home(part.size, (node,), attempt, part.number, part.stored.hash)
             with (
                 _writing_output(),
-                closing(output.open_fetched(need.attempt, part.number, need.parts)) as writer,
-                first_error(),
+                closing(output.open_fetched(attempt, part.number, parts)) as writer,
             ):
+                await reader.read(home, lambda fetched: writer.write(fetched.plain, fetched.offset))
 
-                def keep(fetched: Fetched) -> None:
-                    writer.write(fetched.plain, fetched.offset)
-
-                # The worker has compressed its part already, if that was wanted.
-                await download(
-                    link, need.attempt, file, keep, may_compress=False, job=job_of(need.attempt)
-                )
-
-    await gather(fetch, zip(need.parts, need.nodes, strict=True))
+    await gather(fetch, zip(parts, nodes, strict=True))
 
 
-def in_turn(file: StoredFile, nearby: Collection[int]) -> list[int]:
+def home_of(folder: str, file: StoredFile, nearby: Collection[int]) -> Home:
     """The holders on this host come first. The others take turns, and so share the sending."""
     turn = file.number % len(file.holders)
-    return sorted(file.holders[turn:] + file.holders[:turn], key=lambda node: node not in nearby)
+    holders = sorted(file.holders[turn:] + file.holders[:turn], key=lambda node: node not in nearby)
+    return Home.of(folder, file)._replace(holders=tuple(holders))
 
 
 async def fetch_dataset(
     session: Session, name: str, found: messages.Found, path: Path
 ) -> list[str]:
     """Write its records to a file, each file from any holder that has it whole. Returns notes."""
-    contents = found.contents
-    failures: dict[int, CdcError] = {}
+    reader = RangeReader(session.link, found.contents.sending.compress)
+    failures = reader.failures
     offsets = accumulate((file.size for file in found.files), initial=0)
     waiting = zip(found.files, offsets, strict=False)
 
@@ -112,14 +115,11 @@ async def fetch_dataset(
         def keep(fetched: Fetched) -> None:
             files.write_at(descriptor, fetched.plain, offset + fetched.offset, path.parent.parent)
 
-        async def fetch_from(holder: Link) -> None:
-            await download(holder, contents.folder, file, keep, contents.sending.compress)
-
-        holders = in_turn(file, found.nearby)
+        home = home_of(found.contents.folder, file, found.nearby)
         try:
-            await from_any_holder(session.link, holders, fetch_from, failures)
+            await reader.read(home, keep)
         except (NodeLostError, ReplicaError):
-            reasons = "; ".join(map(explain, holders))
+            reasons = "; ".join(map(explain, home.holders))
             raise JobError(
                 f"dataset {name} has no intact replica of file {file.number}: {reasons}"
             ) from None

@@ -17,10 +17,10 @@ from cdcnet.client.reports import check_progress
 from cdcnet.dask.daemons import live_workers
 from cdcnet.dask.exchange import Exchange
 from cdcnet.dask.tasks import Shape
-from cdcnet.operations.base import OperationSpec
-from cdcnet.operations.partition import PartitionSpec
-from cdcnet.operations.sort import SortSpec
-from cdcnet.specs.report import OnProgress
+from cdcnet.engine.operations.base import OperationSpec
+from cdcnet.engine.operations.partition import PartitionSpec
+from cdcnet.engine.operations.sort import SortSpec
+from cdcnet.model.report import OnProgress
 
 Keys = Hashable | Sequence[Hashable]
 
@@ -40,9 +40,10 @@ def shuffle(
     """
     _check_frame(frame)
     given = frame.npartitions if npartitions is None else npartitions
-    operation = PartitionSpec(whole_number("npartitions", given, 1, MAX_PARTS))
-    keys = _listed(on)
-    return _run("shuffle", frame, keys, [False] * len(keys), operation, progress, arguments)
+    parts, keys = whole_number("npartitions", given, 1, MAX_PARTS), _listed(on)
+    return _run(
+        "shuffle", frame, keys, [False] * len(keys), PartitionSpec(), progress, arguments, parts
+    )
 
 
 def sort_values(
@@ -72,12 +73,13 @@ def _check_frame(frame: Any) -> None:
     if not isinstance(frame, dd.DataFrame):
         raise InputError(
             f"a {type(frame).__module__.partition('.')[0]} {type(frame).__name__} is no Dask "
-            "DataFrame; make one with from_pandas() or to_frame()"
+            "DataFrame",
+            "make one with from_pandas() or to_frame()",
         )
     if frame.npartitions > MAX_INPUT_FILES:
         raise InputError(
-            f"{frame.npartitions:,} partitions are over the limit of {MAX_INPUT_FILES:,}; "
-            "repartition the frame"
+            f"{frame.npartitions:,} partitions are over the limit of {MAX_INPUT_FILES:,}",
+            "repartition the frame",
         )
 
 
@@ -85,7 +87,7 @@ def _listed(keys: Any) -> list[Any]:
     """As in pandas, a tuple is one label."""
     listed = [keys] if isinstance(keys, str | tuple) or not np.iterable(keys) else list(keys)
     if not listed:
-        raise InputError("there is no key; name one or more columns")
+        raise InputError("there is no key", "name one or more columns")
     return listed
 
 
@@ -97,7 +99,7 @@ def _field(key: Any, labels: list[Any]) -> int:
     """A column comes before a level of the index."""
     if key is None or not isinstance(key, Hashable) or key not in labels:
         names = ", ".join(repr(label) for label in labels if label is not None)
-        raise InputError(f"the frame has no column {key!r:.60}; it has {names:.2000}")
+        raise InputError(f"the frame has no column {key!r:.60}", f"it has {names:.2000}")
     return labels.index(key)
 
 
@@ -106,8 +108,8 @@ def _client() -> Client:
         return get_client()
     except ValueError:
         raise InputError(
-            "cdcnet.dask runs on a cluster, and there is no client; make one with "
-            "distributed.Client()"
+            "cdcnet.dask runs on a cluster, and there is no client",
+            "make one with distributed.Client()",
         ) from None
 
 
@@ -119,6 +121,7 @@ def _run(
     operation: OperationSpec,
     progress: OnProgress | None,
     arguments: Mapping[str, object],
+    parts: int | None = None,
 ) -> Any:
     check_progress(progress)
     options = parse_options(arguments, ExchangeArguments, method)
@@ -127,9 +130,9 @@ def _run(
         frame = frame[[frame.columns[_field(name, names)] for name in columns]]
     labels = _labels(frame)
     fields = [_field(key, labels) for key in keys]
-    shape = Shape(make_meta(frame), fields, hashes_keys=bool(operation.hashed_parts))
+    shape = Shape(make_meta(frame), fields, hashes_keys=operation.hashes_keys)
     # The result is no stored data, so one copy is the default.
-    options = replace(options, columns=None, copies=options.copies or 1)
+    options = replace(options, columns=None, copies=options.copies or 1, parts=parts)
     client = _client()
     workers = len(live_workers(client))
     return Exchange(client, frame, shape, operation, descending, options, progress, workers).run()

@@ -13,7 +13,7 @@ from distributed.scheduler import Scheduler
 from cdcnet.base.errors import CdcError, ClusterError
 from cdcnet.client.cluster import Cluster, Launched
 from cdcnet.client.dask import start_on_dask
-from cdcnet.specs.report import UNWELL
+from cdcnet.model.report import UNWELL
 
 _lock = threading.RLock()
 _latest: dict[str, "Daemons"] = {}  # They go by the id of their client.
@@ -57,7 +57,7 @@ class Daemons:
 
     def __init__(self, client: Client) -> None:
         if not live_workers(client):
-            raise ClusterError("the Dask cluster has no workers; start some, and wait for them")
+            raise ClusterError("the Dask cluster has no workers", "start some, and wait for them")
         self.client = client
         self._datasets: set[str] = set()
         self._is_outdated = False

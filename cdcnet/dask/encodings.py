@@ -178,6 +178,7 @@ def _all_categories(label: object, dtypes: Sequence[Any]) -> Any:
     if any(one.ordered for one in (first, *others)):
         raise InputError(
             f"the partitions differ in the ordered categories of {label!r}, so those have no one "
-            "order; give them all the same with cat.set_categories()"
+            "order",
+            "give them all the same with cat.set_categories()",
         )
     return pd.CategoricalDtype(first.categories.append([one.categories for one in others]).unique())

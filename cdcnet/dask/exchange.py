@@ -12,23 +12,24 @@ from typing import Any
 from distributed import Client, KilledWorker
 from msgspec.structs import replace
 
-from cdcnet import schemes
 from cdcnet.base.errors import ClusterError, JobError
 from cdcnet.base.text import warn
 from cdcnet.client.cluster_runner import ClusterRunner
 from cdcnet.client.job_connection import JobConnection
 from cdcnet.client.submission import Submission
+from cdcnet.coding import schemes
 from cdcnet.dask.daemons import Daemons
 from cdcnet.dask.placing import Partitions
 from cdcnet.dask.results import frame_of
 from cdcnet.dask.tasks import Shape
-from cdcnet.operations.base import OperationSpec
-from cdcnet.proto import messages
-from cdcnet.sinks.dataset import DatasetSink, TemporaryDataset
-from cdcnet.specs.design import DesignSpec
-from cdcnet.specs.job import Job
-from cdcnet.specs.options import Options, ReadOptions
-from cdcnet.specs.report import OnProgress, Report
+from cdcnet.engine.operations.base import OperationSpec
+from cdcnet.io.sinks.dataset import DatasetSink, TemporaryDataset
+from cdcnet.model import requests
+from cdcnet.model.design import DesignSpec
+from cdcnet.model.job import Job, Partitioner
+from cdcnet.model.options import Options, ReadOptions
+from cdcnet.model.report import OnProgress, Report
+from cdcnet.model.requests import DesignChosen, expect
 
 _MOST_TRIES = 4
 _NOTICING_S, _PAUSE_S = 2.0, 0.1  # Dask's scheduler may hear of a lost worker after the daemons.
@@ -69,10 +70,10 @@ class Exchange:
         partitions = Partitions(daemons, self.frame, self.shape, name)
         with partitions.folders():
             source = partitions.place(self._design(daemons, partitions))
-            files_for_each = ceil(self.frame.npartitions / len(daemons.workers))
-            output = TemporaryDataset(name, None if self.operation.hashed_parts else files_for_each)
+            output = TemporaryDataset(name)
+            each = ceil(self.frame.npartitions / len(daemons.workers))
             options = self._job_options(partitions.shape)
-            submission = Submission(self.operation, source, output, options, self.on_progress)
+            submission = Submission(self.operation, source, output, options, self.on_progress, each)
             report: Report = submission.run(ClusterRunner(lambda: daemons.identity, False))
         warn(report.notes)
         log.info("%r", report, extra={"report": report})
@@ -90,7 +91,7 @@ class Exchange:
             schemes.require_buildable(spec)
             return spec
         sample = partitions.sample()
-        reading = replace(self._reading(sample.shape), hashed_parts=self.operation.hashed_parts)
+        reading = replace(self._reading(sample.shape), hashes_keys=self.operation.hashes_keys)
         job = Job(
             "",
             sample.files.source.packed(),
@@ -98,11 +99,12 @@ class Exchange:
             self.operation.packed(),
             DatasetSink("sample", self.options.copies).packed(),
             settings,
+            Partitioner("hash", self.options.parts) if self.options.parts else None,
         )
-        request = messages.ChooseDesign(
+        request = requests.ChooseDesign(
             job, sample.node, sample.size, sample.partitions, sample.compute_s
         )
-        return JobConnection().run_blocking(daemons.identity, request, messages.DesignChosen).design
+        return expect(JobConnection().run_blocking(daemons.identity, request), DesignChosen).design
 
     def _reading(self, shape: Shape) -> ReadOptions:
         keys = zip(shape.key_names(shape.encodings), self.descending, strict=True)

@@ -12,19 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from distributed import Future, Worker, wait
 
-from cdcnet import schemes
 from cdcnet.base.errors import ClusterError, InputError, JobError
 from cdcnet.base.text import warn
+from cdcnet.coding import schemes
+from cdcnet.coding.schemes.holders import choose_models
 from cdcnet.dask import encodings, tasks
 from cdcnet.dask.daemons import Daemons
 from cdcnet.dask.encodings import Encoding
 from cdcnet.dask.recipes import recipes_of
 from cdcnet.dask.tasks import Shape, Written
 from cdcnet.formats.parquet import Parquet
-from cdcnet.schemes.assigning import assign
-from cdcnet.sources.preplaced import Preplaced, PreplacedSource, file_path
-from cdcnet.specs.design import DesignSpec
-from cdcnet.specs.records import FormatSpec
+from cdcnet.io.sources.preplaced import Preplaced, PreplacedSource, file_path
+from cdcnet.model.design import DesignSpec
+from cdcnet.model.records import FormatSpec
 
 _POLL_S = 1.0
 Copy = tuple[int, int]  # It is a partition on a worker. Both count from 0.
@@ -99,7 +99,7 @@ class Partitions:
         if spec.r > 1 and not self.can_be_repeated:
             note = "the partitions are persisted or share tasks, so Dask computed each only once"
             warn([f"{note}, and copied it to its other holders; r=1 sends less"])
-        models = assign(design, len(self._each), self._homes)
+        models = choose_models(design, len(self._each), self._homes)
         copies = [(int(n), int(worker)) for n, worker in np.argwhere(design.holds[models])]
         self._write([copy for copy in copies if copy not in self._written])
         self._conform()
@@ -153,8 +153,9 @@ class Partitions:
             if found.setdefault(number, written).digest != written.digest:
                 raise JobError(
                     f"partition {number} came out differently on two workers, and coding needs the "
-                    "same rows on all its holders; use r = 1 (pass r=1), or make the graph "
-                    "deterministic: seed its random numbers, and read no clock or changing file"
+                    "same rows on all its holders",
+                    "use r = 1 (pass r=1), or make the graph deterministic: seed its random "
+                    "numbers, and read no clock or changing file",
                 )
         return list(found.values())
 
@@ -196,7 +197,8 @@ def _require_usable_keys(shape: Shape) -> None:
         if kind is None or getattr(kind, "storage_type", kind).num_fields:
             raise InputError(
                 f"{shape.labels[key]!r} has nested values, or objects that Arrow would change, so "
-                "it cannot be a key; convert it with astype()"
+                "it cannot be a key",
+                "convert it with astype()",
             )
 
 

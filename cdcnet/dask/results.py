@@ -17,7 +17,7 @@ from cdcnet.client.session import in_session
 from cdcnet.dask.daemons import Daemons
 from cdcnet.dask.tasks import Shape, StoredResult
 from cdcnet.formats import open_unordered
-from cdcnet.specs.dataset import StoredFile
+from cdcnet.model.dataset import StoredFile
 
 
 def frame_of(daemons: Daemons, name: str, shape: Shape) -> Any:

@@ -26,10 +26,10 @@ from cdcnet.dask import encodings
 from cdcnet.dask.encodings import Encoding
 from cdcnet.formats.base import InputFile
 from cdcnet.formats.parquet import Parquet
-from cdcnet.specs.dataset import StoredFile
-from cdcnet.specs.options import ReadOptions
-from cdcnet.specs.reading import FileRange
-from cdcnet.specs.records import FormatSpec
+from cdcnet.model.dataset import StoredFile
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.reading import FileRange
+from cdcnet.model.records import FormatSpec
 
 _ROWS_IN_A_GROUP = 1 << 16
 
@@ -100,7 +100,7 @@ def write_partition(partition: Any, path: str, shape: Shape) -> Written:
     is_frame = isinstance(frame, pd.DataFrame) and frame.index.nlevels == len(shape.index_names)
     if not (is_frame and list(frame.columns) == list(shape.columns)):
         raise InputError(
-            "a partition has other columns or another index than the frame's meta; correct meta="
+            "a partition has other columns or another index than the frame's meta", "correct meta="
         )
     fields = [column for _, column in frame.items()]
     fields += [pd.Series(frame.index.get_level_values(n)) for n in range(frame.index.nlevels)]
@@ -189,7 +189,7 @@ class StoredResult:
                     rows += len(batch)
         except CdcError:
             raise JobError(
-                f"partition {file.number} of the shuffled frame is lost with its workers; shuffle "
-                "it again, with copies=2 if workers come and go"
+                f"partition {file.number} of the shuffled frame is lost with its workers",
+                "shuffle it again, with copies=2 if workers come and go",
             ) from None
         return self.shape.frame_of(pa.Table.from_batches(batches, batching.arrow_schema))

@@ -3,7 +3,7 @@ from collections.abc import Sequence
 from cdcnet.base.arrays import Buffer, Bytes, Ints
 from cdcnet.formats._records import Layout
 
-class Partitioner:
+class Assigner:
     def __init__(self, layout: Layout, splitters: Sequence[tuple[bytes, int]]) -> None: ...
     def assign(
         self,

@@ -76,7 +76,7 @@ cdef inline uint8_t *claim(Outlet *outlet, int64_t size) noexcept nogil:
 
 
 @cython.final
-cdef class Partitioner:
+cdef class Assigner:
     """Worker k gets the records from splitter k - 1 up to splitter k.
 
     A splitter is a key and a position in the input, so equal keys can spread over workers. Most
@@ -242,7 +242,7 @@ cdef class Assignment:
     cdef uint8_t *owners
 
     def __init__(self):
-        raise TypeError("only a Partitioner makes an Assignment")
+        raise TypeError("only a Assigner makes an Assignment")
 
     def __dealloc__(self):
         free(self.starts)

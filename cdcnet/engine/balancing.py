@@ -13,8 +13,8 @@ import numpy as np
 
 from cdcnet.base.arrays import Bytes, Ints
 from cdcnet.engine.shuffle_plan import SegmentCuts
+from cdcnet.model.design import NOBODY
 from cdcnet.proto.bundles import Messages
-from cdcnet.specs.design import NOBODY
 
 _MOST_WEIGHT = 255
 

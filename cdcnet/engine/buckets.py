@@ -24,7 +24,7 @@ from cdcnet.base.arrays import Bytes, Ints, starts_of
 from cdcnet.base.limits import MAX_SPLITTER_BYTES, MIB
 from cdcnet.base.spool import Block, Spool
 from cdcnet.base.threads import Threads
-from cdcnet.engine._partition import Partitioner
+from cdcnet.engine._partition import Assigner
 from cdcnet.formats._records import Layout
 
 _BUCKET_BYTES = 2 * MIB
@@ -129,7 +129,7 @@ class Buckets:
         self._threads = threads
         self._count = count
         self._piece_bytes = piece_bytes
-        self._partitioner: Partitioner | None = None
+        self._assigner: Assigner | None = None
         self._choosing_bounds = threading.Lock()
         self._rows: dict[tuple[int, int], _Row] = {}  # The key is a round, and a number in it.
         self._files = 1
@@ -191,12 +191,12 @@ class Buckets:
 
         return self._store(len(data), deal if self._count > 1 and len(data) else keep_as_they_come)
 
-    def _bounds(self, data: Bytes) -> Partitioner:
+    def _bounds(self, data: Bytes) -> Assigner:
         with self._choosing_bounds:
-            self._partitioner = self._partitioner or self._dividing_evenly(data)
-            return self._partitioner
+            self._assigner = self._assigner or self._dividing_evenly(data)
+            return self._assigner
 
-    def _dividing_evenly(self, data: Bytes) -> Partitioner:
+    def _dividing_evenly(self, data: Bytes) -> Assigner:
         """The first data to come sets them. If the rest differs, some buckets are too large."""
         sizes, _ = self._layout.chunks(data, len(data) // (self._count * _SAMPLES_FOR_A_BUCKET))
         starts = starts_of(sizes)[:-1].tolist()
@@ -204,7 +204,7 @@ class Buckets:
         keys.sort(key=cmp_to_key(self._layout.compare))
         chosen = [keys[len(keys) * bucket // self._count] for bucket in range(1, self._count)]
         # At position 0, a splitter has all of its key above it.
-        return Partitioner(self._layout, [(key, 0) for key in dict.fromkeys(chosen)])
+        return Assigner(self._layout, [(key, 0) for key in dict.fromkeys(chosen)])
 
     def _store(self, size: int, fill: Callable[[Bytes], tuple[Ints, Ints]]) -> _Row:
         """`fill` returns the bytes and the records that it has written for each bucket and file."""

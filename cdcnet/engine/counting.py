@@ -27,7 +27,7 @@ def count_records(
             raw = piece_reader.read(range(position, stop), file, buffer.take(stop - position).data)
             count += input_format.bare(piece_reader.decode(position, raw)).count if raw else 0
         except BadRecordError as error:
-            raise BadRecordError(str(error), position + error.offset) from None
+            raise error.moved(position + error.offset) from None
         position += len(raw)
     if position != file.stop:
         raise ReplicaError("a file of the input ends inside a record, so it has changed")

@@ -1,4 +1,4 @@
-"""The map stage: round t takes the t-th piece of every held file and partitions it.
+"""The map stage: each round takes the next piece of every held file and partitions it.
 
 A large piece is mapped in batches that fit the cache, on all threads. The batches depend only on
 the operation, so holders with different numbers of threads make the same IVs. Small pieces are read
@@ -8,6 +8,7 @@ end to end, then mapped and partitioned together, as a call costs as much as hun
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from math import ceil
 from typing import NamedTuple
 
@@ -22,18 +23,17 @@ from cdcnet.base.arrays import (
     ThreadBuffer,
     cut,
     lengths_of,
-    starts_of,
 )
 from cdcnet.base.errors import BadRecordError, ReplicaError
 from cdcnet.base.limits import MIB
 from cdcnet.base.threads import ONE_THREAD, Threads
-from cdcnet.engine._partition import Assignment, Partitioner
+from cdcnet.engine._partition import Assigner, Assignment
 from cdcnet.engine.mapped import Mapped
+from cdcnet.engine.operations.base import Operation
 from cdcnet.engine.shuffle_plan import ShufflePlan
 from cdcnet.formats._records import Tally
 from cdcnet.formats.pieces import PieceReader
-from cdcnet.operations.base import Operation
-from cdcnet.specs.records import Splitter
+from cdcnet.model.records import Splitter
 
 _MAPPED_BATCH_BYTES = 4 * MIB
 _MAPPED_TASK_BYTES = 2 * MIB  # Small pieces go together up to this.
@@ -136,8 +136,8 @@ class Mapper:
         self._hashes_files = hashes_files
         self._shortcut = shortcut
         self._threads = threads if operation.maps_in_threads else ONE_THREAD
-        self._partitioner = Partitioner(operation.layout, splitters)
-        self._marks: list[int] = starts_of(np.array(rounds)).tolist()
+        self._assigner = Assigner(operation.layout, splitters)
+        self._round_ends = shuffle_plan.round_ends(cuts, list(accumulate(rounds)))
         self._files = [
             _HeldFile(span, is_counted, span.start, first_records[file] if first_records else 0)
             for file, span, is_counted in zip(
@@ -153,19 +153,16 @@ class Mapper:
         self._task_bytes = ceil(_MAPPED_TASK_BYTES / expansion)
         self._input = ThreadBuffer()
         held_bytes = 0 if shortcut else sum(len(file.span) for file in self._files)
-        self._round_buffer = _RoundBuffer(held_bytes * max(rounds) // self._marks[-1] * 17 // 16)
+        self._round_buffer = _RoundBuffer(held_bytes * max(rounds) // sum(rounds) * 17 // 16)
         self.tally = Tally(operation.layout)  # It covers the files that this holder counts.
         # So does this. It has each worker's records from them, by their size in the input.
         self.part_bytes: Ints = np.zeros(shuffle_plan.workers, np.int64)
         self._adding = threading.Lock()
 
     def map(self, round_number: int, check_cancelled: Callable[[], None]) -> Mapped:
-        """The result is valid until the next round."""
-        mark, whole = self._marks[round_number + 1], self._marks[-1]
-        pieces = [
-            range(file.cursor, file.span.start + len(file.span) * mark // whole)
-            for file in self._files
-        ]
+        """Rounds come in their order. The result is valid until the next."""
+        ends = next(self._round_ends).tolist()
+        pieces = [range(file.cursor, end) for file, end in zip(self._files, ends, strict=True)]
         self._piece_reader.prepare(pieces, check_cancelled)
         self._round_buffer.clear()
         most_batches = max(1, ceil(max(map(len, pieces), default=0) / self._batch_bytes))
@@ -258,7 +255,7 @@ class Mapper:
             offset = error.offset
             if piece is not None:
                 offset = self._piece_reader.input_offset(raw, offset)
-            raise BadRecordError(str(error), position + offset) from None
+            raise error.moved(position + offset) from None
 
     def _read(self, batches: list[_Batch]) -> tuple[memoryview, Ints]:
         """Returns their input end to end, and the length of each."""
@@ -279,7 +276,7 @@ class Mapper:
         try:
             raw = self._piece_reader.read(wanted, file.span, buffer[: len(wanted)])
         except BadRecordError as error:
-            raise BadRecordError(str(error), batch.position + error.offset) from None
+            raise error.moved(batch.position + error.offset) from None
         if batch.stop == file.span.stop and len(raw) != len(wanted):
             raise ReplicaError("a file of the input ends inside a record, so it has changed")
         file.cursor += len(raw)
@@ -315,9 +312,7 @@ class Mapper:
         """Returns the buffer of its IVs, and their offsets and sizes by batch and worker."""
         positions = np.array([batch.position for batch in run.batches], np.int64)
         keeps = self._keeps[[batch.row for batch in run.batches]]
-        assignment = self._partitioner.assign(
-            run.records, run.lengths, positions, run.input_lengths
-        )
+        assignment = self._assigner.assign(run.records, run.lengths, positions, run.input_lengths)
         self._add_part_bytes(run, assignment)
         sizes = assignment.sizes * keeps
         number, offset, target = self._round_buffer.claim(int(sizes.sum()))

@@ -15,11 +15,19 @@ from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Bytes
 from cdcnet.base.errors import JobError
 from cdcnet.formats._records import Layout
-from cdcnet.specs.records import OutputRange, SortedRange
+from cdcnet.model.job import Partitioner
+from cdcnet.model.records import OutputRange, SortedRange
 
 
-def assign(sorted_ranges: Sequence[SortedRange], parts: int | Sequence[int]) -> list[OutputRange]:
-    """Both lists are by worker. `parts` has each part's records, or counts near-equal ones."""
+def assign(
+    sorted_ranges: Sequence[SortedRange], partitioner: Partitioner | None
+) -> list[OutputRange]:
+    """Both lists are by worker."""
+    parts = (
+        (partitioner.records or partitioner.parts)
+        if partitioner and partitioner.rule == "count"
+        else 1
+    )
     repeats, last_key = [], None
     for sorted_range in sorted_ranges:
         repeats.append(sorted_range.first_key is not None and sorted_range.first_key == last_key)
@@ -36,7 +44,8 @@ def assign(sorted_ranges: Sequence[SortedRange], parts: int | Sequence[int]) -> 
     if ends[-1] != total:
         raise JobError(
             f"verification failed: the input has {total} records, where {ends[-1]} were counted "
-            "before; check the hosts' memory and disks"
+            "before",
+            "check the hosts' memory and disks",
         )
     for repeat, count in zip(repeats, counts, strict=True):
         in_each = np.diff(ends.clip(first, first + count))
@@ -49,7 +58,7 @@ def assign(sorted_ranges: Sequence[SortedRange], parts: int | Sequence[int]) -> 
 
 def evenly(records: int, parts: range) -> OutputRange:
     """For a worker that has these parts to itself."""
-    (own,) = assign([SortedRange(records)], len(parts))
+    (own,) = assign([SortedRange(records)], Partitioner("count", len(parts)))
     return OutputRange(False, [(parts[part], count) for part, count in own.parts])
 
 

@@ -21,8 +21,8 @@ from cdcnet.base.errors import BadRecordError, KernelError, ReplicaError
 from cdcnet.base.limits import MAX_VALUE_BYTES, MIB
 from cdcnet.base.threads import ONE_THREAD, Threads
 from cdcnet.engine.mapped import Mapped
+from cdcnet.engine.operations.base import Operation
 from cdcnet.engine.shuffle_plan import ShufflePlan
-from cdcnet.operations.base import Operation
 
 _LENGTH = np.dtype("<u4")
 _TASK_BYTES = MIB

@@ -12,10 +12,10 @@ from cdcnet.base import zstd
 from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Buffer, starts_of, view_of
 from cdcnet.engine._sort import order
+from cdcnet.engine.operations.base import Operation
 from cdcnet.engine.sampling import map_what_makes_sense, windows_at
 from cdcnet.formats.pieces import PieceReader
-from cdcnet.operations.base import Operation
-from cdcnet.specs.profile import DataProfile
+from cdcnet.model.profile import DataProfile
 
 Result = TypeVar("Result")
 _WINDOWS = 8

@@ -16,9 +16,9 @@ from cdcnet.base.arrays import Buffer, Ints, cut, lengths_of, starts_of, view_of
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MAX_SPLITTER_BYTES
 from cdcnet.engine._sort import order
+from cdcnet.engine.operations.base import Operation
 from cdcnet.formats.pieces import PieceReader
-from cdcnet.operations.base import Operation
-from cdcnet.specs.records import Quantile, Splitter
+from cdcnet.model.records import Quantile, Splitter
 
 _WINDOWS = 768
 _WINDOWS_AT_ONCE = 24

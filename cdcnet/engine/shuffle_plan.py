@@ -12,16 +12,21 @@ For worker 0, `outgoing` is message 0, and `incoming` is messages 1 and 2. In ea
 *wants* the half of V(S,0), and *knows* the other segment, since it has mapped that file itself.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from cdcnet.base.arrays import Flags, Ints, starts_of
+from cdcnet.base.limits import MIB
+from cdcnet.coding.schemes.model import Design
+from cdcnet.model.design import NOBODY
 from cdcnet.proto.bundles import Messages
 from cdcnet.proto.headers import Headers
-from cdcnet.schemes.model import Design
-from cdcnet.specs.design import NOBODY
+
+_SMALL_FILE_BYTES = 2 * MIB
+_GOLDEN_RATIO = 0.6180339887
 
 
 class SegmentCuts(NamedTuple):
@@ -72,7 +77,7 @@ class ShufflePlan:
 
         # The IVs that this worker maps are numbered by held file, and then by worker. Those
         # for others, and the files that it wants, are listed V by V, from these `starts`.
-        routes = local[design.routes[self.held_files]]
+        self._routes = routes = local[design.routes[self.held_files]]
         self.keeps = (routes >= 0).astype(np.uint8)
         self.keeps[:, me] = 1
         row, receiver = np.nonzero(routes >= 0)
@@ -98,6 +103,24 @@ class ShufflePlan:
     def held_spans(self, cuts: Ints) -> list[range]:
         """Returns the range of the input that each held file covers."""
         return list(map(range, cuts[self.held_files].tolist(), cuts[self.held_files + 1].tolist()))
+
+    def round_ends(self, cuts: Ints, marks: Sequence[int]) -> Iterator[Ints]:
+        """For each round, where each held file's piece ends. Rounds end at these rising `marks`.
+
+        Small files that serve the same Vs are divided as if they were one, so that most are read in
+        a single round. They are mixed, so that the first round is a fair sample of the keys.
+        """
+        starts, sizes = cuts[self.held_files], np.diff(cuts)[self.held_files]
+        apart = np.where(sizes < _SMALL_FILE_BYTES, -1, self.held_files)
+        keys = np.column_stack([self._routes, apart])
+        order = np.lexsort([self.held_files * _GOLDEN_RATIO % 1, *keys.T])
+        is_first = np.diff(keys[order], axis=0, prepend=-2).any(axis=1)
+        bounds = starts_of(sizes[order])
+        runs, run_bounds = is_first.cumsum() - 1, bounds[np.append(is_first, True)]
+        places = np.argsort(order)
+        before, totals = (bounds[:-1] - run_bounds[runs])[places], np.diff(run_bounds)[runs][places]
+        for mark in marks:
+            yield starts + (totals * mark // marks[-1] - before).clip(0, sizes)
 
     def _by_value(self, groups: Ints, receivers: Ints) -> tuple[Ints, Ints]:
         """The order that brings the IVs of each V(S,k) together, and where each V starts."""

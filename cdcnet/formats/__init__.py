@@ -1,11 +1,11 @@
 """How files become records and keys, and files again. Find a format by what is known of it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import PurePath
 
 from cdcnet.base.errors import InputError
 from cdcnet.formats import compression
-from cdcnet.formats.base import Format
+from cdcnet.formats.base import Format, require_alike
 from cdcnet.formats.csv import Csv
 from cdcnet.formats.fixed import PAPERS_FORMAT, UNDECLARED, Fixed, Undeclared
 from cdcnet.formats.jsonl import JsonLines
@@ -13,9 +13,9 @@ from cdcnet.formats.lines import Lines
 from cdcnet.formats.npy import Npy
 from cdcnet.formats.parquet import Parquet
 from cdcnet.formats.row_keys import RowKeys
-from cdcnet.specs.dataset import Contents
-from cdcnet.specs.options import ReadOptions
-from cdcnet.specs.records import FormatSpec
+from cdcnet.model.dataset import Contents
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.records import FormatSpec
 
 FORMATS: list[type[Format]] = [Fixed, Lines, JsonLines, Csv, Parquet, Npy]
 _INTERNAL: list[type[Format]] = [Undeclared, RowKeys]  # No message offers these to users.
@@ -46,7 +46,7 @@ def format_class(name: str) -> type[Format]:
     for kind in (*FORMATS, *_INTERNAL):
         if _has_name(kind, name):
             return kind
-    raise InputError(f"there is no format {name!r}; choose {names()}")
+    raise InputError(f"there is no format {name!r}", f"choose {names()}")
 
 
 def open_format(spec: FormatSpec) -> Format:
@@ -84,14 +84,15 @@ def check_output_name(path: str, output: Format, inputs: Iterable[str] = ()) -> 
     if named and not output.fits_name(named) and extension not in map(extension_of, inputs):
         raise InputError(
             f"the name {path} promises {named}, but the output is {output.spec.name}, and cdcnet "
-            "does not convert; give it another extension"
+            "does not convert",
+            "give it another extension",
         )
 
 
 def open_generator(name: str, reverse: bool = False) -> Format:
     able = [kind for kind in FORMATS if kind.can_generate]
     if not any(_has_name(kind, name) for kind in able):
-        raise InputError(f"cannot generate {name} records; choose {_listed(able)}")
+        raise InputError(f"cannot generate {name} records", f"choose {_listed(able)}")
     return open_format(FormatSpec(name, reverse=reverse))
 
 
@@ -99,7 +100,7 @@ def name_for_dataset(stored: Contents, options: ReadOptions, fallback: str | Non
     """`fallback` is for a dataset that was stored with no format."""
     name = options.format or (fallback if stored.format.name == UNDECLARED else stored.format.name)
     if name is None or name == UNDECLARED:
-        raise InputError(f"the dataset was stored with no format; give --format {names()}")
+        raise InputError("the dataset was stored with no format", f"give --format {names()}")
     return name
 
 
@@ -107,6 +108,14 @@ def require_declared(name: str, stored: FormatSpec) -> None:
     """For a reader, which cannot name a format as a job can."""
     if stored.name == UNDECLARED:
         raise InputError(
-            f"dataset {name} was stored with no format, so it has no records; give it one with "
-            f"`cdcctl put cdc:{name} {name} --format FORMAT`, which is {names()}"
+            f"dataset {name} was stored with no format, so it has no records",
+            f"give it one with `cdcctl put cdc:{name} {name} --format FORMAT`, which is {names()}",
         )
+
+
+def joined(specs: Mapping[str, FormatSpec], notes: list[str]) -> Format:
+    """One format for records that were inspected apart. `specs` go by what the user calls them."""
+    kinds = {f"{label} ({spec.name})": spec.name for label, spec in specs.items()}
+    require_alike("format", kinds, "give --format")
+    kind = format_class(next(iter(kinds.values())))
+    return kind(kind.joined(specs, notes))

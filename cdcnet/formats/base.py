@@ -23,10 +23,10 @@ from cdcnet.formats.parts import Part
 from cdcnet.formats.pieces import HeldFiles, PieceReader
 from cdcnet.formats.projection import Projection, without_projection
 from cdcnet.formats.readers import Reader
-from cdcnet.specs.dataset import Contents
-from cdcnet.specs.objects import KeyEvidence, Split
-from cdcnet.specs.options import ReadOptions
-from cdcnet.specs.records import Extent, FormatSpec, LongRecords
+from cdcnet.model.dataset import Contents
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.records import Extent, FormatSpec, LongRecords
+from cdcnet.model.splits import KeyEvidence, Split
 
 _USUAL_RECORD_BYTES = 64
 
@@ -55,11 +55,11 @@ class Division(NamedTuple):
 
 
 def require_alike(what: str, values: Mapping[str, object], remedy: str = "sort them apart") -> None:
-    """`values` go by the names of the hosts whose files have them."""
+    """`values` go by what the user calls the files that have them."""
     (model, value), *others = values.items()
     for host, other in others:
         if other != value:
-            raise InputError(f"the files on {host} and on {model} differ in {what}; {remedy}")
+            raise InputError(f"{host} has another {what} than {model}", remedy)
 
 
 class Format(ABC):
@@ -144,7 +144,7 @@ class Format(ABC):
     def ordered(self, options: ReadOptions) -> FormatSpec:
         """The spec that gives these records the keys that the options say."""
         settings = {name: text for name, text in self.spec.settings.items() if name != PARTS}
-        settings |= {PARTS: str(options.hashed_parts)} if options.hashed_parts else {}
+        settings |= {PARTS: "1"} if options.hashes_keys else {}  # The job says how many there are.
         return msgspec.structs.replace(
             self.spec, reverse=options.reverse, by=options.by, settings=settings
         )
@@ -160,8 +160,8 @@ class Format(ABC):
     def _narrowed(self, wanted: Sequence[str]) -> tuple[FormatSpec, list[Any]]:
         """The spec of records with only these columns, and the columns as `Projection` has them."""
         raise InputError(
-            f"--columns is for tables, and the format {self.spec.name} has no columns; leave it "
-            "out, or give --format csv, jsonl or parquet"
+            f"--columns is for tables, and the format {self.spec.name} has no columns",
+            "leave it out, or give --format csv, jsonl or parquet",
         )
 
     def require_columns(self, reader: Reader) -> None:  # noqa: B027
@@ -182,6 +182,10 @@ class Format(ABC):
     def keyed(self, piece: Buffer) -> Buffer:
         """The records as `layout` describes them. Several threads may call it at once."""
         return piece
+
+    def checked(self, piece: Buffer) -> Buffer:
+        """Raises BadRecordError for a record that is malformed, whatever the keys."""
+        return self.keyed(piece)
 
     def keyed_together(self, data: Buffer, lengths: Ints) -> tuple[Buffer, Ints] | None:
         """`keyed` for pieces that lie end to end, in one call. Its results lie end to end too.
@@ -257,7 +261,7 @@ class Format(ABC):
     @classmethod
     def joined(cls, specs: Mapping[str, FormatSpec], notes: list[str]) -> FormatSpec:
         """One spec for files that several hosts have inspected. `specs` go by their names."""
-        require_alike("their format", specs)
+        require_alike("format", specs)
         return next(iter(specs.values()))
 
     def for_keys(self, options: ReadOptions) -> FormatSpec:
@@ -293,13 +297,18 @@ class Format(ABC):
         """How to read a dataset as it lies. None if it has to be fetched and inspected anew."""
         return cls(stored.format).ordered(options) if name == stored.format.name else None
 
+    @property
+    def stored_schema(self) -> object:
+        """Stored files can be joined only if the formats that wrote them agree in this."""
+        return None
+
     def options_for_copy(self, options: ReadOptions) -> ReadOptions:
         """Inspect a fetched dataset as when it was stored, unless the user says otherwise."""
         return msgspec.structs.replace(options, format=self.spec.name)
 
     def batching(self, columns: Sequence[str] | None) -> Batching:
         """How `read` and `epoch` give its records. Raises InputError for columns that it lacks."""
-        raise InputError(f"{self.spec.name} cannot be read in batches; use `get`")
+        raise InputError(f"{self.spec.name} cannot be read in batches", "use `get`")
 
     # Records that come from no file.
 

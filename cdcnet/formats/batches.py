@@ -118,11 +118,11 @@ class ArrayBatching(Batching):
 def require_columns(wanted: Sequence[str], known: Sequence[str]) -> None:
     if not known:
         raise InputError(
-            "only Parquet and structured arrays are read by column; leave out `columns`"
+            "only Parquet and structured arrays are read by column", "leave out `columns`"
         )
     for name in wanted:
         if known.count(name) != 1:
             raise InputError(
-                f"the dataset has {'several columns' if name in known else 'no column'} {name!r}; "
-                f"its columns are {', '.join(map(repr, known)):.2000}"
+                f"the dataset has {'several columns' if name in known else 'no column'} {name!r}",
+                f"its columns are {', '.join(map(repr, known)):.2000}",
             )

@@ -117,7 +117,7 @@ class Compression:
             yield from self._unpack(file)
         except _DAMAGE as error:
             raise InputError(
-                f"{label} is a truncated or damaged {self.name} file ({error}); copy it again"
+                f"{label} is a truncated or damaged {self.name} file ({error})", "copy it again"
             ) from None
 
 

@@ -19,10 +19,10 @@ from cdcnet.formats.batches import ArrayBatching, Batching, require_columns
 from cdcnet.formats.generate import TERAGEN_RECORD_BYTES, random_bytes, teragen_records
 from cdcnet.formats.readers import Reader
 from cdcnet.formats.stream import RecordStream
-from cdcnet.specs.dataset import Contents
-from cdcnet.specs.objects import Split
-from cdcnet.specs.options import ReadOptions
-from cdcnet.specs.records import Extent, FormatSpec, LongRecords
+from cdcnet.model.dataset import Contents
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.records import Extent, FormatSpec, LongRecords
+from cdcnet.model.splits import Split
 
 PAPERS_FORMAT = "kv16"
 UNDECLARED = "bytes"
@@ -37,8 +37,9 @@ def _shape(name: str) -> tuple[int, int, int]:
         if offset < offset + length <= size <= MAX_RECORD_BYTES:
             return size, offset, length
     raise InputError(
-        f"cannot use the format {name!r}; write fixed:SIZE:KEY_OFFSET:KEY_LENGTH, with a key of "
-        f"one byte or more inside a record of up to {MAX_RECORD_BYTES} bytes"
+        f"cannot use the format {name!r}",
+        "write fixed:SIZE:KEY_OFFSET:KEY_LENGTH, with a key of one byte or more inside a record of "
+        f"up to {MAX_RECORD_BYTES} bytes",
     )
 
 
@@ -101,7 +102,8 @@ class Fixed(SameSize):
             if file.size % size:
                 raise InputError(
                     f"{file.label}: the last record is truncated: it has {file.size % size} of the "
-                    f"{size} bytes of a {name} record; check --format, or copy the file again"
+                    f"{size} bytes of a {name} record",
+                    "check --format, or copy the file again",
                 )
         extents = [Extent(str(file.path), file.size) for file in files]
         return cls(FormatSpec(name, reverse=options.reverse)), extents

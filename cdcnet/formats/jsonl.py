@@ -17,7 +17,7 @@ from cdcnet.formats.keys.cells import UTF8, CellKey, Cells
 from cdcnet.formats.lines import Lines
 from cdcnet.formats.projection import Selected
 from cdcnet.formats.readers import Reader
-from cdcnet.specs.records import Extent, FormatSpec
+from cdcnet.model.records import Extent, FormatSpec
 
 _COMPLAINTS = {
     Fault.NOT_JSON: "the line is not one JSON value; write each on a line, as `jq -c` does",
@@ -25,6 +25,7 @@ _COMPLAINTS = {
     Fault.TOO_DEEP: "the line is nested over 500 deep; flatten it, or sort without --by",
 }
 
+_NO_MEMBER = b"\xff"  # It is no UTF-8, so a search for it only parses the line.
 _MEMBERS = msgspec.json.Decoder(dict[str, msgspec.Raw])
 
 
@@ -36,8 +37,9 @@ def _members(line: bytes, offset: int) -> dict[str, msgspec.Raw]:
         if isinstance(found := json.loads(line), dict):
             return {name: msgspec.Raw(json.dumps(value)) for name, value in found.items()}
     raise BadRecordError(
-        "the line is not a JSON object, so it has no columns; correct it, or leave out --columns",
+        "the line is not a JSON object, so it has no columns",
         offset,
+        "correct it, or leave out --columns",
     )
 
 
@@ -64,6 +66,13 @@ class JsonLines(Lines):
                 offset,
             )
         return super().keyed(piece)
+
+    def checked(self, piece: Buffer) -> Buffer:
+        rows = self.rows(piece, final=True)
+        _, lengths, _, fault = in_json(Spans([piece], lengths=rows.kept_lengths), _NO_MEMBER)
+        if fault == Fault.NOT_JSON:
+            raise BadRecordError(_COMPLAINTS[fault], int(rows.kept_starts[len(lengths)]))
+        return piece
 
     def _narrowed(self, wanted: Sequence[str]) -> tuple[FormatSpec, list[Any]]:
         """The columns are the members of each line's object."""
@@ -99,15 +108,15 @@ class JsonLines(Lines):
                     return
         if reader.size:
             raise InputError(
-                f"no line has a member {unseen[0]!r}; give --columns the names at the top of the "
-                "lines' objects"
+                f"no line has a member {unseen[0]!r}",
+                "give --columns the names at the top of the lines' objects",
             )
 
     def _nowhere(self, key: CellKey) -> InputError:
         if ":" in str(key.column):
             return InputError(f"no line has {key.label}, and {by.no_such_type(str(key.column))}")
         return InputError(
-            f"no line has a value at {key.label}; write a path such as user.id or items.0.price"
+            f"no line has a value at {key.label}", "write a path such as user.id or items.0.price"
         )
 
     def has_column(self, name: str, extent: Extent) -> bool:

@@ -27,10 +27,10 @@ from cdcnet.formats.text import files as text_files
 from cdcnet.formats.text import scan
 from cdcnet.formats.text.files import UTF8_BOM, TextFile
 from cdcnet.formats.text.table import PEEK_BYTES, Rows, TextTable
-from cdcnet.specs.dataset import Contents
-from cdcnet.specs.objects import KeyEvidence, Split
-from cdcnet.specs.options import ReadOptions
-from cdcnet.specs.records import LONG_RECORD_BYTES, Extent, FormatSpec, LongRecords
+from cdcnet.model.dataset import Contents
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.records import LONG_RECORD_BYTES, Extent, FormatSpec, LongRecords
+from cdcnet.model.splits import KeyEvidence, Split
 
 _LINES = Layout("lines")
 
@@ -62,8 +62,8 @@ class Lines(TextTable):
         if by.parse(wanted.name.rpartition(":")[0]).position:
             raise by.no_such_type(wanted.name)
         raise InputError(
-            f"lines have no field {wanted.name!r}; give a position from 1, as in --by 2:number. "
-            "For names, use --format csv or jsonl"
+            f"lines have no field {wanted.name!r}",
+            "give a position from 1, as in --by 2:number. For names, use --format csv or jsonl",
         )
 
     def _cells(self, key: CellKey, data: Buffer, starts: Ints, lines: Spans) -> Cells:
@@ -72,8 +72,8 @@ class Lines(TextTable):
 
     def _nowhere(self, key: CellKey) -> InputError:
         return InputError(
-            f"no line has a {key.label}; blanks separate the fields, so for another separator use "
-            "--format csv"
+            f"no line has a {key.label}",
+            "blanks separate the fields, so for another separator use --format csv",
         )
 
     @classmethod
@@ -112,7 +112,7 @@ class Lines(TextTable):
     @classmethod
     def joined(cls, specs: Mapping[str, FormatSpec], notes: list[str]) -> FormatSpec:
         encodings = {host: spec.settings.get("encoding") for host, spec in specs.items()}
-        require_alike("their encoding", encodings, "save them in one")
+        require_alike("encoding", encodings, "save them in one, or name it with --encoding")
         return max(specs.values(), key=lambda spec: spec.header)  # Any byte-order mark is kept.
 
     def weigh_keys(self, reader: Reader, threads: Threads) -> list[KeyEvidence]:

@@ -23,7 +23,7 @@ from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MAX_RECORD_BYTES, MIB
 from cdcnet.base.scratch import Resources
 from cdcnet.formats._records import Layout
-from cdcnet.formats.base import Excerpt, Format, InputFile, require_alike
+from cdcnet.formats.base import Excerpt, Format, InputFile
 from cdcnet.formats.batches import ArrayBatching, Batching, require_columns
 from cdcnet.formats.fixed import SameSize
 from cdcnet.formats.keys import by
@@ -31,9 +31,9 @@ from cdcnet.formats.keys.binary import key_columns
 from cdcnet.formats.keys.hashing import RowHashes, marks_of
 from cdcnet.formats.projection import Selected
 from cdcnet.formats.readers import Reader
-from cdcnet.specs.objects import Split
-from cdcnet.specs.options import ReadOptions
-from cdcnet.specs.records import Extent, FormatSpec
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.records import Extent, FormatSpec
+from cdcnet.model.splits import Split
 
 _COPIED_BYTES = 16 * MIB
 
@@ -47,8 +47,18 @@ class _Header(NamedTuple):
     def row(self) -> np.dtype[Any]:
         return np.dtype((self.dtype, self.shape[1:]))
 
-    def describe_rows(self) -> str:
-        return f"rows of {self.shape[1:]} {self.dtype}" if self.shape[1:] else str(self.dtype)
+
+def _require_one_type(rows: Mapping[str, np.dtype[Any]]) -> None:
+    def described(row: np.dtype[Any]) -> str:
+        return f"rows of {row.shape} {row.base}" if row.shape else str(row)
+
+    (model, row), *others = rows.items()
+    for label, other in others:
+        if other != row:
+            raise InputError(
+                f"{label} holds {described(other)}, but {model} holds {described(row)}",
+                "convert them to one type",
+            )
 
 
 def _read_header(file: BinaryIO, label: str) -> _Header:
@@ -65,18 +75,19 @@ def _read_header(file: BinaryIO, label: str) -> _Header:
             shape, is_by_column, dtype = npy_format.read_array_header_2_0(older, MIB)
     except (ValueError, SyntaxError, TypeError, TokenError, RecursionError) as error:
         raise InputError(
-            f"{label} is not a .npy file ({error}); write it with numpy.save"
+            f"{label} is not a .npy file ({error})", "write it with numpy.save"
         ) from None
     if dtype.hasobject:
         raise InputError(
-            f"{label} holds Python objects, which cdcnet never unpickles; convert them to numbers "
-            "or fixed-width strings"
+            f"{label} holds Python objects, which cdcnet never unpickles",
+            "convert them to numbers or fixed-width strings",
         )
     is_shape = bool(shape) and min(shape) >= 0
     if not (is_shape and 0 < dtype.itemsize * prod(shape[1:]) <= MAX_RECORD_BYTES):
         raise InputError(
-            f"{label} has the shape {shape} of {dtype}; cdcnet takes rows along the first "
-            f"dimension, of 1 byte to {MAX_RECORD_BYTES >> 20} MiB each, so reshape it"
+            f"{label} has the shape {shape} of {dtype}",
+            f"cdcnet takes rows along the first dimension, of 1 byte to {MAX_RECORD_BYTES >> 20} "
+            "MiB each, so reshape it",
         )
     return _Header(dtype, shape, is_by_column and len(shape) > 1)
 
@@ -141,7 +152,7 @@ class Npy(SameSize):
         cls, name: str, files: Sequence[InputFile], options: ReadOptions, resources: Resources
     ) -> tuple[Format, list[Extent]]:
         if not files:
-            raise InputError("the input has no .npy file; check the path")
+            raise InputError("the input has no .npy file", "check the path")
         extents, headers = [], []
         for number, file in enumerate(files):
             with file.path.open("rb") as stream:
@@ -150,13 +161,10 @@ class Npy(SameSize):
             if extent.length != (announced := header.shape[0] * header.row.itemsize):
                 raise InputError(
                     f"{file.label} is truncated or has extra bytes: its header announces "
-                    f"{announced} and it has {extent.length}; save it again"
+                    f"{announced} and it has {extent.length}",
+                    "save it again",
                 )
-            if header.row != headers[0].row:
-                raise InputError(
-                    f"{file.label} holds {header.describe_rows()}, but {files[0].label} holds "
-                    f"{headers[0].describe_rows()}; convert them to one type"
-                )
+            _require_one_type({files[0].label: headers[0].row, file.label: header.row})
             if header.is_by_column:
                 copy = resources.scratch / f"by-row-{number}"
                 extent = _copied_by_row(extent, header, copy, resources)
@@ -168,7 +176,7 @@ class Npy(SameSize):
     @classmethod
     def excerpt(cls, name: str, file: Reader, split: Split, options: ReadOptions) -> Excerpt | None:
         with file.open(0) as stream:
-            header, top = _read_header(stream, split.listed.url), stream.tell()
+            header, top = _read_header(stream, split.name), stream.tell()
         size = header.row.itemsize
         if header.is_by_column or file.size != top + header.shape[0] * size:
             return None
@@ -178,13 +186,12 @@ class Npy(SameSize):
 
     @classmethod
     def joined(cls, specs: Mapping[str, FormatSpec], notes: list[str]) -> FormatSpec:
-        rows = {host: cls(spec)._row for host, spec in specs.items()}
-        require_alike("the type of their items", rows, "convert them to one type")
+        _require_one_type({label: cls(spec)._row for label, spec in specs.items()})
         return next(iter(specs.values()))
 
     def _narrowed(self, wanted: Sequence[str]) -> tuple[FormatSpec, list[Any]]:
         if not (names := self._row.base.names):
-            raise InputError("the array has no fields; leave out --columns")
+            raise InputError("the array has no fields", "leave out --columns")
         kept = [names[column] for column in by.find_columns(wanted, names, len(names))]
         for name, _ in self._fields:
             if name not in kept:
@@ -228,7 +235,7 @@ class Npy(SameSize):
             known = f"its fields are {', '.join(names)}" if names else "leave out --by"
             if self.hashed_parts and not names:
                 known = "only a structured array can be partitioned"
-            raise InputError(f"the array has no field {name!r}; {known}")
+            raise InputError(f"the array has no field {name!r}", f"{known}")
         return name, name != text
 
     def _keys(self, rows: NDArray[Any]) -> Bytes:

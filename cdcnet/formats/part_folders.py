@@ -60,8 +60,8 @@ def require_only_output(folder: str, names: set[str], is_folder: Callable[[str],
         if name not in ours or (name != BEING_REPLACED and is_folder(name)):
             why = "is no earlier output" if markers else f"is no finished output, with a {SUCCESS},"
             raise InputError(
-                f"{folder} holds {name}, which {why} and would be lost; choose a new or empty "
-                "folder"
+                f"{folder} holds {name}, which {why} and would be lost",
+                "choose a new or empty folder",
             )
 
 

@@ -24,7 +24,7 @@ class Part:
             file.seek(self.start + offset)
             data = file.read(length)
         if len(data) < length:
-            raise JobError(f"{self.path} has become shorter; check that file system")
+            raise JobError(f"{self.path} has become shorter", "check that file system")
         return data
 
     def consume(self) -> Iterator[bytes]:

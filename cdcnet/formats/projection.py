@@ -16,7 +16,7 @@ from cdcnet.base.arrays import Buffer, Ints
 from cdcnet.base.errors import BadRecordError
 from cdcnet.base.limits import MIB
 from cdcnet.formats.pieces import PieceReader
-from cdcnet.specs.records import FormatSpec
+from cdcnet.model.records import FormatSpec
 
 _SETTING = "projection"
 _EXPORTED_BYTES = 2 * MIB
@@ -90,5 +90,5 @@ class ProjectedPieces(PieceReader):
                 raw = self.read(range(position, stop), file, np.empty(stop - position, "u1").data)
                 yield self.decode(position, raw)
             except BadRecordError as error:
-                raise BadRecordError(str(error), position + error.offset) from None
+                raise error.moved(position + error.offset) from None
             position += len(raw)

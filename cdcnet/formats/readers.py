@@ -2,6 +2,7 @@
 
 import io
 import os
+import stat
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,16 +14,20 @@ import xxhash
 
 from cdcnet.base import blocks
 from cdcnet.base.arrays import Buffer, view_of
-from cdcnet.base.errors import JobError, ReplicaError
+from cdcnet.base.errors import input_changed
 from cdcnet.base.files import open_for_reading, read_into
 from cdcnet.base.limits import MIB
-from cdcnet.specs.records import Extent
+from cdcnet.model.records import Extent
 
 _FINGERPRINT_BYTES = 4096
 _CHUNK_BYTES = 2 * MIB
 _SAMPLED_BLOCKS = 8
 
-FileVersion = tuple[int, int, int]  # It has the file's size, its time of change and its inode.
+
+def version_of(status: os.stat_result) -> str:
+    """Hosts that mount one file system agree on it. Only a regular file has one."""
+    is_regular = stat.S_ISREG(status.st_mode)
+    return f"{status.st_size}:{status.st_mtime_ns}:{status.st_ino}" if is_regular else ""
 
 
 def find_extent(extents: Sequence[Extent], position: int) -> tuple[int, int]:
@@ -128,7 +133,7 @@ class FileReader(Reader):
         self,
         extents: Sequence[Extent],
         opener: Callable[[str], int] = open_for_reading,
-        versions: Mapping[int, FileVersion] | None = None,
+        versions: Mapping[int, str] | None = None,
     ) -> None:
         """The files must have these `versions`, or else those at which they are first opened."""
         super().__init__(extents)
@@ -139,7 +144,7 @@ class FileReader(Reader):
 
     def read_extent(self, index: int, target: memoryview, offset: int) -> None:
         if not read_into(self._open(index), target, offset):
-            raise self._changed(index)
+            raise input_changed(self.extents[index].path)
 
     def close(self) -> None:
         for thread in list(self._open_files):
@@ -175,22 +180,16 @@ class FileReader(Reader):
     def _open_anew(self, index: int) -> int:
         descriptor = self._opener(self.extents[index].path)
         status = os.fstat(descriptor)
-        version = (status.st_size, status.st_mtime_ns, status.st_ino)
+        version = version_of(status)
         first = self.versions.setdefault(index, version)
         if version != first or status.st_size != self.extents[index].size:
             os.close(descriptor)
-            raise self._changed(index)
+            raise input_changed(self.extents[index].path)
         return descriptor
 
     def _close(self, thread: int) -> None:
         if open_file := self._open_files.pop(thread, None):
             os.close(open_file[1])
-
-    def _changed(self, index: int) -> JobError:
-        return ReplicaError(
-            f"{self.extents[index].path} changed during the job; run it again once nothing writes "
-            "to that file"
-        )
 
 
 class _ExtentFile(io.RawIOBase):

@@ -16,8 +16,8 @@ from cdcnet.formats import _keyed, keyed
 from cdcnet.formats.base import Division, Format, InputFile
 from cdcnet.formats.readers import Reader
 from cdcnet.formats.stream import RecordStream
-from cdcnet.specs.options import ReadOptions
-from cdcnet.specs.records import LONG_RECORD_BYTES, Extent, FormatSpec, LongRecords
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.records import LONG_RECORD_BYTES, Extent, FormatSpec, LongRecords
 
 ROW_NUMBER = np.dtype("<i8")
 ROW_KEYS = FormatSpec("row-keys")
@@ -37,7 +37,7 @@ class RowKeys(RecordStream):
     def inspect(
         cls, name: str, files: Sequence[InputFile], options: ReadOptions, resources: Resources
     ) -> tuple[Format, list[Extent]]:
-        raise InputError(f"{name} is no format of files; leave out --format, or choose another")
+        raise InputError(f"{name} is no format of files", "leave out --format, or choose another")
 
     def divide(self, reader: Reader, targets: Ints) -> Division:
         marks = self._marks_in(reader, range(reader.size))

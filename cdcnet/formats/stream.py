@@ -85,9 +85,9 @@ class _Stream(PieceReader):
 
 def too_long(position: int) -> BadRecordError:
     return BadRecordError(
-        f"a record is over the limit of {MAX_RECORD_BYTES >> 20} MiB; check --format, and look for "
-        "a missing line end or closing quote",
+        f"a record is over the limit of {MAX_RECORD_BYTES >> 20} MiB",
         position,
+        "check --format, and look for a missing line end or closing quote",
     )
 
 

@@ -35,7 +35,9 @@ def unshare_command(needs_nftables: bool = False) -> list[str]:
     """The prefix that enters new namespaces. Raises ClusterError with what this machine lacks."""
     for tool, package in (_PACKAGES | ({"nft": "nftables"} if needs_nftables else {})).items():
         if not shutil.which(tool, path=_search_path()):
-            raise ClusterError(f"the lab needs the command `{tool}`; install the package {package}")
+            raise ClusterError(
+                f"the lab needs the command `{tool}`", f"install the package {package}"
+            )
     unshare, complaint = shutil.which("unshare", path=_search_path()) or "", ""
     # Root stays out of a user namespace if it can, as other users' files would be closed to it.
     for user in ((), ("--map-root-user",))[os.geteuid() != 0 :]:
@@ -45,9 +47,9 @@ def unshare_command(needs_nftables: bool = False) -> list[str]:
             return command
         complaint = trial.stderr.strip()
     raise ClusterError(
-        f"the lab needs user namespaces, or root ({complaint}); allow them with the sysctls "
-        "user.max_user_namespaces, kernel.unprivileged_userns_clone=1 or "
-        "kernel.apparmor_restrict_unprivileged_userns=0, or use sudo"
+        f"the lab needs user namespaces, or root ({complaint})",
+        "allow them with the sysctls user.max_user_namespaces, kernel.unprivileged_userns_clone=1 "
+        "or kernel.apparmor_restrict_unprivileged_userns=0, or use sudo",
     )
 
 

@@ -9,8 +9,8 @@ from math import inf
 from pathlib import Path
 
 from cdcnet.base.errors import ClusterError
+from cdcnet.model.options import Network
 from cdcnet.net.hosts import MASTER
-from cdcnet.specs.options import Network
 
 TC_SCRIPT = str(files("cdcnet.deploy") / "tc" / "cdcnet-tc")
 INTERFACE = "eth0"

@@ -10,13 +10,14 @@ import trio
 
 from cdcnet.base.errors import CdcError, NodeLostError, ProtocolError, explain
 from cdcnet.base.limits import HANDSHAKE_TIMEOUT_S
+from cdcnet.model.fields import CLIENT
 from cdcnet.net.hosts import MASTER, Hosts
 from cdcnet.net.link import Link, receive_frame
 from cdcnet.net.stream import Connector, Stream
+from cdcnet.proto.calls import checked
 from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
 from cdcnet.proto.messages import Hello
 
-CLIENT = -1
 # Links that carry bulk data can stall behind congestion, and a client may be paused for a moment.
 _SLOW_PATIENCE = 3
 _CROWDED_PAUSES_S = (0.1, 0.4, 1.0, 2.0)
@@ -72,28 +73,27 @@ async def accept(me: Identity, stream: Stream) -> Link:
 async def _greet(me: Identity, stream: Stream, dialled: int | None) -> Link:
     try:
         await stream.handshake()
-        await stream.send(
-            *encode_frame(Frame(Hello(me.node, me.hosts.digest, me.timeout_s, me.run)))
-        )
-        hello = (await receive_frame(stream, FrameDecoder())).message
+        own = Hello(me.node, me.hosts.digest, me.timeout_s, me.run)
+        await stream.send(*encode_frame(Frame("hello", own)))
+        hello = checked((await receive_frame(stream, FrameDecoder())).content, Hello)
         return _link(me, stream, hello, dialled)
     except BaseException as error:
         stream.close()
         if not isinstance(error, ssl.SSLError):
             raise
         if isinstance(error, ssl.SSLCertVerificationError) or "ALERT" in (error.reason or ""):
-            raise ProtocolError("it has another cluster key; copy one key to every host") from None
-        raise ProtocolError("it does not speak cdcnet's TLS; check the port") from None
+            raise ProtocolError(
+                "it has another cluster key", "copy one key to every host"
+            ) from None
+        raise ProtocolError("it does not speak cdcnet's TLS", "check the port") from None
 
 
-def _link(me: Identity, stream: Stream, hello: object, dialled: int | None) -> Link:
-    if not isinstance(hello, Hello):
-        raise ProtocolError("it did not greet")
+def _link(me: Identity, stream: Stream, hello: Hello, dialled: int | None) -> Link:
     if hello.hosts != me.hosts.digest:
-        raise ProtocolError("it has another hosts list; copy one hosts.txt to every host")
+        raise ProtocolError("it has another hosts list", "copy one hosts.txt to every host")
     callers = (CLIENT, *range(me.node + 1, len(me.hosts.nodes)))
     if hello.node not in (callers if dialled is None else (dialled,)):
-        raise ProtocolError(f"it says that it is node {hello.node}; check its --node")
+        raise ProtocolError(f"it says that it is node {hello.node}", "check its --node")
     label = "the client" if hello.node == CLIENT else me.hosts.label(hello.node)
     timeout_s = min(me.timeout_s, hello.timeout_s)
     if not {MASTER, CLIENT} & {me.node, hello.node}:  # Both ends are patient, so both beat less.

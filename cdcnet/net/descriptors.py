@@ -17,7 +17,6 @@ import trio
 from cdcnet.base.errors import CdcError
 from cdcnet.base.limits import MAX_STRANGERS
 from cdcnet.base.replica_files import Opened, ReplicaFile
-from cdcnet.proto import messages
 
 OpenFile = Callable[[], Awaitable[ReplicaFile]]
 
@@ -33,11 +32,11 @@ class DescriptorServer:
         self._address = b"\0cdcnet-" + secrets.token_hex(_TOKEN_BYTES).encode()
         self._offers: dict[bytes, OpenFile] = {}
 
-    def offer(self, open_file: OpenFile) -> messages.FileShared:
+    def offer(self, open_file: OpenFile) -> tuple[bytes, bytes]:
         self._offers[token := secrets.token_bytes(_TOKEN_BYTES)] = open_file
         if len(self._offers) > _MOST_TOKENS:
             del self._offers[next(iter(self._offers))]
-        return messages.FileShared(self._address, token)
+        return self._address, token
 
     async def run(self) -> None:
         """Any local user may connect, so only a few are served at once, and each for a moment."""
@@ -67,15 +66,15 @@ class DescriptorServer:
                 await caller.sendmsg([bytes([is_compressed])], [rights])
 
 
-async def receive_descriptor(shared: messages.FileShared) -> Opened | None:
+async def receive_descriptor(address: bytes, token: bytes) -> Opened | None:
     """Returns None if that does not work, as from another network namespace."""
     with (
         suppress(OSError),
         trio.move_on_after(_PATIENCE_S),
         socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET | socket.SOCK_NONBLOCK) as daemon,
     ):
-        daemon.connect(shared.address)
-        daemon.send(shared.token)
+        daemon.connect(address)
+        daemon.send(token)
         await trio.lowlevel.wait_readable(daemon)
         flag, descriptors, _, _ = socket.recv_fds(daemon, 1, 1)
         for descriptor in descriptors:

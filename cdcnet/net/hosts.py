@@ -12,7 +12,7 @@ from cdcnet.base.errors import InputError, os_errors_as
 from cdcnet.base.limits import MAX_WORKERS, MIB
 from cdcnet.base.text import BOM, detect_encoding
 from cdcnet.base.units import parse_weight
-from cdcnet.specs.design import Labels
+from cdcnet.model.design import Labels
 
 DEFAULT_PORT = 7460
 MASTER = 0
@@ -96,7 +96,8 @@ def _require_all_or_no_zones(lines: Mapping[Host, int], origin: str) -> None:
     if zoned and plain:
         raise InputError(
             f"{origin}, line {lines[plain[0]]}: {plain[0]} has no zone, and the worker on line "
-            f"{lines[zoned[0]]} has one; give every worker a zone=NAME, or none"
+            f"{lines[zoned[0]]} has one",
+            "give every worker a zone=NAME, or none",
         )
 
 
@@ -134,14 +135,14 @@ def parse_hosts(content: bytes, origin: str) -> Hosts:
             ) from None
         if host in lines:
             raise InputError(
-                f"{origin}, line {number}: {host} is already on line {lines[host]}; remove one, or "
-                "give it another port"
+                f"{origin}, line {number}: {host} is already on line {lines[host]}",
+                "remove one, or give it another port",
             )
         lines[host] = number
     if not 2 <= len(lines) <= MAX_WORKERS + 1:
         raise InputError(
-            f"{origin} lists {len(lines)} hosts; it needs the master on its first line, then 1 to "
-            f"{MAX_WORKERS} workers"
+            f"{origin} lists {len(lines)} hosts",
+            f"it needs the master on its first line, then 1 to {MAX_WORKERS} workers",
         )
     _require_all_or_no_zones(lines, origin)
     return Hosts(tuple(lines))
@@ -151,5 +152,5 @@ def read_hosts(path: Path) -> Hosts:
     with os_errors_as(InputError, "cannot read the hosts list"), path.open("rb") as file:
         content = file.read(MIB + 1)
     if len(content) > MIB:
-        raise InputError(f"{path} is over 1 MiB, too large for a hosts list; check the path")
+        raise InputError(f"{path} is over 1 MiB, too large for a hosts list", "check the path")
     return parse_hosts(content, str(path))

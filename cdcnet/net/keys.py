@@ -46,7 +46,7 @@ def new_key() -> bytes:
 
 def write_key(path: Path, key: bytes) -> None:
     if os.path.lexists(path):
-        raise InputError(f"{path} exists, and a cluster may depend on it; choose another name")
+        raise InputError(f"{path} exists, and a cluster may depend on it", "choose another name")
     with (
         os_errors_as(InputError, "cannot write the key"),
         open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file,
@@ -61,14 +61,15 @@ def find_key(given: str | os.PathLike[str] | None, peers: Path) -> Path:
 def load_key(path: Path) -> ClusterKey:
     if not os.path.lexists(path):
         raise InputError(
-            f"there is no cluster key at {path}; make one with `cdcctl keygen`, copy it to every "
-            "host, and name it with --cluster-key if it is not beside the hosts list"
+            f"there is no cluster key at {path}",
+            "make one with `cdcctl keygen`, copy it to every host, and name it with --cluster-key "
+            "if it is not beside the hosts list",
         )
     with os_errors_as(InputError, "cannot read the cluster key"):
         # systemd guards a credential by its folder and an ACL, which shows as a group permission.
         credential = str(path.parent) == os.environ.get("CREDENTIALS_DIRECTORY")
         if path.stat().st_mode & (0o007 if credential else 0o077):
-            raise InputError(f"others have access to the cluster key {path}; run chmod 600 on it")
+            raise InputError(f"others have access to the cluster key {path}", "run chmod 600 on it")
         with path.open("rb"):
             return ClusterKey(
                 _context(ssl.PROTOCOL_TLS_CLIENT, path), _context(ssl.PROTOCOL_TLS_SERVER, path)
@@ -86,5 +87,5 @@ def _context(protocol: int, path: Path) -> ssl.SSLContext:
         context.load_cert_chain(path, password=b"")
         context.load_verify_locations(path)
     except ssl.SSLError:
-        raise InputError(f"{path} is not a cluster key; make one with `cdcctl keygen`") from None
+        raise InputError(f"{path} is not a cluster key", "make one with `cdcctl keygen`") from None
     return context

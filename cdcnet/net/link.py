@@ -7,10 +7,10 @@ never outlives the one who asked for it.
 import itertools
 import logging
 from collections import deque
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable
+from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, NoReturn, Self, TypeVar
+from typing import Any, NoReturn, Self, TypeVar, cast
 from weakref import WeakValueDictionary
 
 import trio
@@ -22,29 +22,70 @@ from cdcnet.base.errors import (
     ProtocolError,
     explain,
     first_error,
+    from_os,
 )
+from cdcnet.model.requests import Failure
 from cdcnet.net.stream import Stream
-from cdcnet.proto import messages
+from cdcnet.proto import services
+from cdcnet.proto.calls import Method, checked, failure_frame
 from cdcnet.proto.framing import Frame, FrameDecoder, encode_frame
-from cdcnet.proto.messages import Message
+from cdcnet.proto.services import METHODS
 
-Reply = TypeVar("Reply", bound=Message)
-Handler = Callable[["Link", Any], Awaitable[Message | None]]
-Listener = Callable[[Any], object]
+Result = TypeVar("Result")
 
 _BEATS_PER_TIMEOUT = 5
 _MAX_OPEN_CALLS = 1024
+_HEARTBEAT, _ABANDON = "heartbeat", "abandon"
+_BUNDLES = ("bundle", "forward")  # Their first argument is their attempt.
 
 log = logging.getLogger("cdcnet")
 
 
-@dataclass(frozen=True)
-class Service:
-    """What one end answers. Handlers run as tasks; listeners get posts at once and in order."""
+_CALLER: ContextVar["Link"] = ContextVar("caller")
 
-    label: str
-    handlers: Mapping[type[Message], Handler] = field(default_factory=dict)
-    listeners: Mapping[type[Message], Listener] = field(default_factory=dict)
+
+def caller() -> "Link":
+    """The link on which the call came that this task serves."""
+    return _CALLER.get()
+
+
+class Stub:
+    """A service at another end. Each of its methods hands its frame to `send`."""
+
+    def __init__(self, send: Callable[[Method, Frame], Any]) -> None:
+        self._send = send
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        method = METHODS[name]
+        return lambda *arguments, **named: self._send(method, method.request(*arguments, **named))
+
+
+class Served:
+    """What one end answers. Each of its parts implements some services."""
+
+    def __init__(self, label: str, *parts: object) -> None:
+        self._label = label
+        self._handlers = {
+            name: getattr(part, name)
+            for part in parts
+            for name, method in METHODS.items()
+            if method.service in type(part).__mro__
+        }
+
+    def hear(self, frame: Frame) -> None:
+        """Posts are heard at once, and in order."""
+        if not (frame.name in self._handlers and METHODS[frame.name].is_post):
+            raise ProtocolError(f"the peer sent an unexpected {frame.name!r:.60}")
+        self._handlers[frame.name](*METHODS[frame.name].arguments_in(frame))
+
+    async def answer(self, frame: Frame) -> Frame:
+        async def handle() -> Frame:
+            if frame.name not in self._handlers or (method := METHODS[frame.name]).is_post:
+                raise ProtocolError(f"{self._label} does not serve {frame.name!r:.60}")
+            return method.reply(await self._handlers[frame.name](*method.arguments_in(frame)))
+
+        reply = await outcome_of(handle, self._label, frame.name)
+        return failure_frame(reply) if isinstance(reply, Failure) else reply
 
 
 @dataclass(slots=True)
@@ -68,31 +109,22 @@ async def receive_frame(stream: Stream, decoder: FrameDecoder) -> Frame:
             return frame
 
 
-async def reply_of(
-    work: Callable[[], Awaitable[Reply | None]], label: str, doing: str
-) -> Reply | messages.Done | messages.Failure:
-    """Every error becomes a reply here. `label` names this end."""
+async def outcome_of(
+    work: Callable[[], Awaitable[Result]], label: str, doing: str
+) -> Result | Failure:
+    """Every error becomes a value here. `label` names this end."""
     try:
         with first_error():
-            return await work() or messages.Done()
+            return await work()
     except CdcError as error:
-        return messages.Failure.of(error)
+        return Failure.of(error)
     except OSError as error:
-        return messages.Failure.of(JobError(f"{label}: {explain(error)}"))
+        return Failure.of(from_os(error, JobError).at(label))
     except MemoryError:
-        return messages.Failure.of(JobError(f"{label} ran out of memory; lower --memory"))
+        return Failure.of(JobError(f"{label} ran out of memory", "lower --memory"))
     except Exception as error:
         log.exception("%s failed", doing)
-        return messages.Failure.of(JobError(f"a bug in cdcnet on {label}: {error!r}"))
-
-
-def expect(reply: Message, expected: type[Reply], label: str) -> Reply:
-    """Raise the error that a reply carries. `label` names its sender."""
-    if isinstance(reply, messages.Failure):
-        raise reply.error()
-    if not isinstance(reply, expected):
-        raise ProtocolError(f"{label} answered with an unexpected {type(reply).__name__}")
-    return reply
+        return Failure.of(JobError(f"a bug in cdcnet on {label}: {error!r}"))
 
 
 class Link:
@@ -138,34 +170,45 @@ class Link:
                 slot.done.set()
             self._outbox.clear()
 
-    def post(self, message: Message) -> None:
-        """Queue a message that needs no answer. The caller bounds how many it queues."""
-        self._enqueue(Frame(message))
+    @property
+    def master(self) -> services.Master:
+        return cast(services.Master, Stub(self._send))
 
-    async def call(self, request: Message, expected: type[Reply]) -> Reply:
+    @property
+    def worker(self) -> services.Worker:
+        """A post waits in a queue, so its caller bounds how many it makes."""
+        return cast(services.Worker, Stub(self._send))
+
+    def _send(self, method: Method, frame: Frame) -> Awaitable[Any] | None:
+        if method.is_post:
+            self._enqueue(frame)
+            return None
+        return self._call(method, frame)
+
+    async def _call(self, method: Method, request: Frame) -> Any:
         if self.closed.is_set():
             raise self.lost()
         number = next(self._call_numbers)
         slot = self._awaited[number] = _Slot()
-        self._enqueue(Frame(request, call=number))
+        self._enqueue(request._replace(call=number), method.is_urgent)
         try:
             await slot.done.wait()
         finally:
             del self._awaited[number]
             if not slot.done.is_set():
-                self.post(messages.Abandon(number))
+                self._enqueue(Frame(_ABANDON, number))
         if slot.frame is None:
             raise self.lost()
-        return expect(slot.frame.message, expected, self.label)
+        return method.result_in(slot.frame)
 
-    async def run(self, service: Service) -> None:
+    async def run(self, served: Served) -> None:
         """Serve the link until it closes."""
         try:
             with self._scope:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._until_broken, self._write)
                     nursery.start_soon(self._until_broken, self._beat)
-                    await self._until_broken(lambda: self._read(service, nursery))
+                    await self._until_broken(lambda: self._read(served, nursery))
         finally:
             self.close("the connection was closed")
             self.stream.close()
@@ -181,13 +224,12 @@ class Link:
             log.exception("the link to %s failed", self.label)
             self.close(f"a bug in cdcnet: {error!r}")
 
-    def _enqueue(self, frame: Frame) -> _Slot:
+    def _enqueue(self, frame: Frame, is_urgent: bool = False) -> _Slot:
         slot = _Slot(frame)
         if self.closed.is_set():
             slot.done.set()
         else:
             # The first may be half written.
-            is_urgent = isinstance(frame.message, messages.Urgent)
             self._outbox.insert(1 if is_urgent else len(self._outbox), slot)
             self._outbox_filled.set()
         return slot
@@ -201,12 +243,10 @@ class Link:
 
     async def _write_next(self) -> None:
         slot = self._outbox[0]
-        if slot.frame is not None:
-            message, sent_before = slot.frame.message, self.stream.sent_bytes
-            await self.stream.send(*encode_frame(slot.frame))
-            if isinstance(message, messages.Bundle | messages.Forward) and (
-                count := self._sent_by_attempt.get(message.attempt)
-            ):
+        if (frame := slot.frame) is not None:
+            sent_before = self.stream.sent_bytes
+            await self.stream.send(*encode_frame(frame))
+            if frame.name in _BUNDLES and (count := self._sent_by_attempt.get(frame.content[0])):
                 count.size += self.stream.sent_bytes - sent_before
         slot.done.set()
         if self._outbox:
@@ -221,19 +261,19 @@ class Link:
             await trio.sleep_until(beat * self._beat_s)
             if self.stream.sent_bytes == said and not self._outbox:
                 # Not awaited: a peer that does not read would stop the count of its misses.
-                self.post(messages.Heartbeat())
+                self._enqueue(Frame(_HEARTBEAT))
             said = self.stream.sent_bytes
             arrived = self.stream.arrived_bytes()
             misses, heard = misses + 1 if arrived == heard else 0, arrived
         self.close(f"no sign of life for {misses * self._beat_s:.3g} s")
 
-    async def _read(self, service: Service, nursery: trio.Nursery) -> None:
+    async def _read(self, served: Served, nursery: trio.Nursery) -> None:
+        _CALLER.set(self)
         decoder = FrameDecoder()
         while True:
-            self._dispatch(await receive_frame(self.stream, decoder), service, nursery)
+            self._dispatch(await receive_frame(self.stream, decoder), served, nursery)
 
-    def _dispatch(self, frame: Frame, service: Service, nursery: trio.Nursery) -> None:
-        message = frame.message
+    def _dispatch(self, frame: Frame, served: Served, nursery: trio.Nursery) -> None:
         if frame.answers:
             if slot := self._awaited.get(frame.answers):
                 slot.frame = frame
@@ -242,31 +282,25 @@ class Link:
             if len(self._serving) >= _MAX_OPEN_CALLS or frame.call in self._serving:
                 raise ProtocolError("the peer has too many calls open, or repeated one")
             self._serving[frame.call] = trio.CancelScope()
-            nursery.start_soon(self._answer, frame.call, message, service)
-        elif isinstance(message, messages.Abandon):
-            if scope := self._serving.get(message.call):
+            nursery.start_soon(self._answer, frame, served)
+        elif frame.name == _ABANDON:
+            if scope := self._serving.get(checked(frame.content, int)):
                 scope.cancel()
-        elif listener := service.listeners.get(type(message)):
-            listener(message)
-        elif not isinstance(message, messages.Heartbeat):
-            raise ProtocolError(f"the peer sent an unexpected {type(message).__name__}")
+        elif frame.name != _HEARTBEAT:
+            served.hear(frame)
 
-    async def _answer(self, call: int, request: Message, service: Service) -> None:
+    async def _answer(self, request: Frame, served: Served) -> None:
+        is_urgent = request.name in METHODS and METHODS[request.name].is_urgent
         try:
-            with self._serving[call]:
-                self._enqueue(Frame(await self._handle(request, service), answers=call))
+            with self._serving[request.call]:
+                reply = await served.answer(request)
+                self._enqueue(reply._replace(answers=request.call), is_urgent)
         finally:
-            del self._serving[call]
-
-    async def _handle(self, request: Message, service: Service) -> Message:
-        name, handler = type(request).__name__, service.handlers.get(type(request))
-        if handler is None:
-            return messages.Failure.of(ProtocolError(f"{service.label} does not serve {name}"))
-        return await reply_of(partial(handler, self, request), service.label, name)
+            del self._serving[request.call]
 
 
 class Posts:
-    """Messages on their way over several links at once, which takes no task for each.
+    """Posts on their way over several links at once, which takes no task for each.
 
     What has not been written when its block ends is dropped.
     """
@@ -281,8 +315,11 @@ class Posts:
         for _, slot in self._queued:
             slot.frame = None
 
-    def add(self, link: Link, message: Message) -> None:
-        self._queued.append((link, link._enqueue(Frame(message))))
+    def to(self, link: Link) -> services.Worker:
+        def send(method: Method, frame: Frame) -> None:
+            self._queued.append((link, link._enqueue(frame)))
+
+        return cast(services.Worker, Stub(send))
 
     async def written(self) -> None:
         """Wait until the kernel has them all."""

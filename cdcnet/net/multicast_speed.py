@@ -29,15 +29,17 @@ def _address_and_mark(session: messages.MulticastSession) -> tuple[str, bytes]:
     return group_addresses(session.key, [0])[0], session.key[:_MARK_BYTES]
 
 
-async def send(socket: GroupSocket, request: messages.MeasureMulticast) -> float:
+async def send(
+    socket: GroupSocket, session: messages.MulticastSession, bytes_per_s: float
+) -> float:
     """Returns the rate at which it was able to send."""
-    address, mark = _address_and_mark(request.session)
-    datagram = mark.ljust(min(request.session.mtu - IP_UDP_BYTES, _MOST_DATAGRAM_BYTES), b"\0")
+    address, mark = _address_and_mark(session)
+    datagram = mark.ljust(min(session.mtu - IP_UDP_BYTES, _MOST_DATAGRAM_BYTES), b"\0")
     await trio.sleep(_LEAD_S)
     began, count = trio.current_time(), 0
     with socket:
         while (seconds := trio.current_time() - began) < _SEND_S:
-            due = int(seconds * request.bytes_per_s / len(datagram)) + 1
+            due = int(seconds * bytes_per_s / len(datagram)) + 1
             for first in range(count, due, _MOST_BURST):
                 socket.send(address, [datagram] * min(due - first, _MOST_BURST))
             count = due
@@ -78,9 +80,9 @@ async def _arrivals(
     return arrivals
 
 
-async def receive(socket: GroupSocket, request: messages.MeasureMulticast) -> float:
+async def receive(socket: GroupSocket, session: messages.MulticastSession) -> float:
     """Returns the rate at which the datagrams came, or 0 if too few did."""
-    arrivals = await _arrivals(socket, request.session)
+    arrivals = await _arrivals(socket, session)
     if not arrivals:
         return 0.0
     times, sizes, _ = np.array(arrivals).T

@@ -4,7 +4,6 @@ import numpy as np
 import trio
 
 from cdcnet.net.link import Link
-from cdcnet.proto import messages
 
 _LEAST_PING_BYTES = 4096
 _MOST_PING_BYTES = 1 << 20
@@ -20,7 +19,7 @@ async def sending_rate(link: Link, seconds: float) -> float:
     async def ping_on() -> None:
         while (elapsed := trio.current_time() - began) < seconds:
             size = max(_LEAST_PING_BYTES, int(arrivals[-1][1] / max(elapsed, _PING_S) * _PING_S))
-            await link.call(messages.Ping(body=padding[:size]), messages.Done)
+            await link.worker.ping(padding[:size])
             arrivals.append((trio.current_time(), arrivals[-1][1] + len(padding[:size])))
 
     async with trio.open_nursery() as nursery:

@@ -16,8 +16,8 @@ from cdcnet.client.connect import connect
 from cdcnet.client.epochs import EpochReader, checked_rank, checked_timeout, new_reader_id
 from cdcnet.client.keywords import PathName
 from cdcnet.client.options import whole_number
-from cdcnet.planner.epoch_layout import EpochLayout
-from cdcnet.specs.fields import MOST_SEED, dataset_name
+from cdcnet.coding.planner.epoch_layout import EpochLayout
+from cdcnet.model.fields import MOST_SEED, dataset_name
 from cdcnet.torch.progress import Progress
 from cdcnet.torch.shared import SharedState
 
@@ -34,7 +34,9 @@ def _loader_worker() -> tuple[int, int]:
     """This process's number among the DataLoader's workers, and how many those are."""
     info = get_worker_info()
     if info and info.num_workers > MAX_LOADER_WORKERS:
-        raise InputError(f"a DataLoader may have up to {MAX_LOADER_WORKERS} workers; give it fewer")
+        raise InputError(
+            f"a DataLoader may have up to {MAX_LOADER_WORKERS} workers", "give it fewer"
+        )
     return (info.id, info.num_workers) if info else (0, 1)
 
 
@@ -155,8 +157,8 @@ class ShuffledDataset(IterableDataset):  # type: ignore[misc]
         is_unused = shared.use_load(worker)
         if is_unused and self._own_load != shared.loads:
             raise InputError(
-                "load_state_dict cannot reach workers that are already running; call it before "
-                "the DataLoader starts, or use torchdata's StatefulDataLoader"
+                "load_state_dict cannot reach workers that are already running",
+                "call it before the DataLoader starts, or use torchdata's StatefulDataLoader",
             )
         if loaded and loaded.epoch == shared.epoch and (is_unused or self._is_loaded_here):
             return loaded

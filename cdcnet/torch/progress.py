@@ -7,10 +7,10 @@ from typing import Annotated, Any, Self
 import msgspec
 
 from cdcnet.base.errors import InputError
-from cdcnet.planner.epoch_layout import EpochLayout
-from cdcnet.specs.fields import Seed, Size
-from cdcnet.specs.options import PartCount
-from cdcnet.specs.reading import EpochTerms
+from cdcnet.coding.planner.epoch_layout import EpochLayout
+from cdcnet.model.fields import Seed, Size
+from cdcnet.model.options import PartCount
+from cdcnet.model.reading import EpochTerms
 
 _ANY_VERSION = "0" * 12 + "-0"
 
@@ -35,12 +35,12 @@ class Progress(msgspec.Struct, kw_only=True):
             progress = msgspec.convert(state, cls)
         except msgspec.ValidationError as error:
             raise InputError(
-                f"that is no state of a ShuffledDataset ({error}); give what its state_dict() "
-                "returned, or a loader's state to that loader"
+                f"that is no state of a ShuffledDataset ({error})",
+                "give what its state_dict() returned, or a loader's state to that loader",
             ) from None
         ends = [0, *(end for pair in progress.remaining or () for end in pair), progress.records]
         if ends != sorted(ends):
-            raise InputError("the state's ranges are out of order; load another checkpoint")
+            raise InputError("the state's ranges are out of order", "load another checkpoint")
         return progress
 
     def state(self) -> dict[str, Any]:
@@ -63,7 +63,8 @@ class Progress(msgspec.Struct, kw_only=True):
         if (self.records, self.seed) != (fresh.records, fresh.seed):
             raise InputError(
                 f"the state is of {self.records:,} records and seed {self.seed}, and this dataset "
-                f"has {fresh.records:,} and seed {fresh.seed}; resume with those of the checkpoint"
+                f"has {fresh.records:,} and seed {fresh.seed}",
+                "resume with those of the checkpoint",
             )
         cut_by = attrgetter("world_size", "batch_size", "drop_last")
         if cut_by(self) == cut_by(fresh):

@@ -57,8 +57,8 @@ class SharedState:
         while (self._table[_MEETINGS_JOINED, :workers] < meeting).any():
             if time.monotonic() > deadline:
                 raise JobError(
-                    "only some of the DataLoader's workers were given a state; resume with "
-                    "torchdata's StatefulDataLoader"
+                    "only some of the DataLoader's workers were given a state",
+                    "resume with torchdata's StatefulDataLoader",
                 )
             time.sleep(_POLL_S)
         self._table[_COMMON, _MEETINGS] = meeting

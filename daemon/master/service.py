@@ -5,19 +5,18 @@ import trio
 
 from cdcnet.daemon.master.datasets.service import DatasetService
 from cdcnet.daemon.master.epochs.service import EpochService
-from cdcnet.daemon.master.jobs.queue import JobQueue
 from cdcnet.daemon.master.jobs.service import JobService
+from cdcnet.daemon.master.membership.health import worker_statuses
 from cdcnet.daemon.master.membership.registry import WorkerRegistry
-from cdcnet.daemon.master.membership.status import worker_statuses
+from cdcnet.daemon.master.queue.open_jobs import JobQueue
 from cdcnet.daemon.node import Node
-from cdcnet.net.connect import CLIENT
-from cdcnet.net.link import Link, Service
-from cdcnet.proto import messages
-from cdcnet.proto.messages import Message
-from cdcnet.specs.report import Dataset, JobStatus, NodeStatus
+from cdcnet.model.fields import CLIENT
+from cdcnet.model.report import Dataset, JobStatus, NodeStatus
+from cdcnet.net.link import Link, Served
+from cdcnet.proto import services
 
 
-class Master:
+class Master(services.Cluster):
     def __init__(self, node: Node) -> None:
         self._node = node
         self._registry = WorkerRegistry(node)
@@ -25,16 +24,8 @@ class Master:
         self._datasets = DatasetService(node, self._registry, self._queue.able_to_commit)
         self._jobs = jobs = JobService(self._queue, self._registry, self._datasets, node)
         self._epochs = EpochService(self._registry, self._datasets, jobs)
-        self._service = Service(
-            node.config.label,
-            {
-                messages.GetStatus: self._status,
-                **self._datasets.handlers,
-                **jobs.handlers,
-                **self._epochs.handlers,
-            },
-            jobs.listeners,
-        )
+        parts = self._datasets, jobs, jobs.attempts, self._epochs, node.store_service.reading
+        self._served = Served(node.config.label, self, *parts)
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """It must have started before any link is served."""
@@ -45,7 +36,7 @@ class Master:
 
     async def serve(self, link: Link) -> None:
         if link.node == CLIENT:
-            await link.run(self._service)
+            await link.run(self._served)
             # A master that is stopping does not get here, and so leaves the jobs to the next.
             await trio.lowlevel.checkpoint_if_cancelled()
             self._queue.client_left(link)
@@ -53,20 +44,17 @@ class Master:
             await self._datasets.catalog.release(link)
             return
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(link.run, self._service)
+            nursery.start_soon(link.run, self._served)
             await self._registry.join(link, self._datasets.catalog.welcome)
 
     async def checkup(self) -> tuple[list[NodeStatus], list[Dataset], list[JobStatus]]:
-        nodes, listing = await self._nodes(), await self._datasets.listing.datasets()
-        return nodes, listing.datasets, self._queue.statuses(ended=0)
+        (nodes, _), (datasets, _) = await self.nodes(), await self._datasets.listing.datasets()
+        return nodes, datasets, self._queue.statuses(ended=0)
 
-    async def _nodes(self) -> list[NodeStatus]:
+    async def nodes(self) -> tuple[list[NodeStatus], list[int]]:
         own = await self._node.status(self._queue.running())
         nodes = [own, *await worker_statuses(self._registry)]
         return [
             msgspec.structs.replace(node, weight=float(host.weight), zone=host.zone)
             for node, host in zip(nodes, self._registry.hosts.nodes, strict=True)
-        ]
-
-    async def _status(self, client: Link, request: messages.GetStatus) -> Message:
-        return messages.Status(await self._nodes(), refused=list(self._registry.refusals))
+        ], list(self._registry.refusals)

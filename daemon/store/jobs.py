@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cdcnet.base import files
 from cdcnet.base.errors import JobError, explain
-from cdcnet.proto.job_records import JobRecord, decode_record, encode_record
+from cdcnet.proto.stored.job_records import JobRecord, decode_record, encode_record
 
 log = logging.getLogger("cdcnet")
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from cdcnet.base import files
 from cdcnet.base.errors import JobError
-from cdcnet.proto.manifest import decode_manifest, encode_stored
-from cdcnet.specs.dataset import Manifest, includes
-from cdcnet.specs.fields import is_name
+from cdcnet.model.dataset import Manifest, includes
+from cdcnet.model.fields import is_name
+from cdcnet.proto.stored.manifest import decode_manifest, encode_stored
 
 log = logging.getLogger("cdcnet")
 

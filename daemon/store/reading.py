@@ -11,7 +11,8 @@ import numpy as np
 import trio
 import xxhash
 
-from cdcnet.base.errors import ProtocolError, ReplicaError, explain
+from cdcnet.base.arrays import Buffer
+from cdcnet.base.errors import ProtocolError, ReplicaError, from_os
 from cdcnet.base.limits import MAX_CHECKED_BLOCKS, MIB
 from cdcnet.base.replica_files import ReplicaFile
 from cdcnet.base.threads import ONE_THREAD
@@ -19,14 +20,15 @@ from cdcnet.daemon.store.replicas import Replicas
 from cdcnet.engine.counting import count_records
 from cdcnet.formats import open_format
 from cdcnet.formats.pieces import HeldFiles
+from cdcnet.formats.readers import Reader, SomeExtents
+from cdcnet.io.sources.replicas import ReplicaReader
+from cdcnet.model.dataset import StoredFile
+from cdcnet.model.reading import BlockGrid
+from cdcnet.model.records import Extent, FormatSpec
 from cdcnet.net.descriptors import DescriptorServer
-from cdcnet.net.files import chunk_of, chunk_of_blocks
-from cdcnet.net.link import Handler, Link
-from cdcnet.proto import messages
-from cdcnet.proto.messages import Message
-from cdcnet.sources.replicas import ReplicaReader
-from cdcnet.specs.dataset import StoredFile
-from cdcnet.specs.records import Extent
+from cdcnet.net.ranges import chunk_of, chunk_of_blocks
+from cdcnet.proto import messages, services
+from cdcnet.proto.messages import ReadCompression
 
 Result = TypeVar("Result")
 _BYTES_BETWEEN_CHECKS = 4 * MIB
@@ -42,8 +44,8 @@ class _Hashed:
     hashing: trio.Lock = field(default_factory=trio.Lock)
 
 
-def _hash_blocks(replica: ReplicaFile, request: messages.HashBlocks) -> bytes:
-    file, grid, whole = request.file, request.grid, xxhash.xxh3_64()
+def _hash_blocks(replica: ReplicaFile, file: StoredFile, grid: BlockGrid) -> bytes:
+    whole = xxhash.xxh3_64()
     hashes, buffer = np.empty(grid.count(file.size), "<u8"), memoryview(bytearray(grid.block_bytes))
     for index in range(len(hashes)):
         if not index % max(_BYTES_BETWEEN_CHECKS // grid.block_bytes, 1):
@@ -57,21 +59,22 @@ def _hash_blocks(replica: ReplicaFile, request: messages.HashBlocks) -> bytes:
     return hashes.tobytes()
 
 
-class ReplicaReading:
+class ReplicaReading(services.Reading):
     def __init__(
-        self, label: str, replicas: Replicas, on_disk: Callable[[Callable[[], Any]], Awaitable[Any]]
+        self,
+        label: str,
+        replicas: Replicas,
+        on_disk: Callable[[Callable[[], Any]], Awaitable[Any]],
+        count_sent: Callable[[str, Buffer], None],
     ) -> None:
         self._label = label
         self._replicas = replicas
         self._on_disk = on_disk
+        self._count_sent = count_sent
         self._hashed: OrderedDict[Hashable, _Hashed] = OrderedDict()
         self.descriptors = DescriptorServer()
-        self.handlers: dict[type[Message], Handler] = {
-            messages.Read: self._read,
-            messages.HashBlocks: self._hash_blocks,
-            messages.ShareFile: self._share,
-            messages.CountRecords: self._count,
-        }
+        # A worker lets its peers read an open source as they would a folder of replicas.
+        self.served: dict[str, Callable[[Callable[[Reader], Any]], Awaitable[Any]]] = {}
 
     async def _with_replica(
         self, folder: str, number: int, work: Callable[[ReplicaFile], Result]
@@ -83,56 +86,76 @@ class ReplicaReading:
         try:
             result: Result = await self._on_disk(open_and_work)
         except OSError as error:
-            raise ReplicaError(f"{self._label}: {explain(error)}") from None
+            raise from_os(error, ReplicaError).at(self._label) from None
         except ReplicaError as error:
-            raise ReplicaError(f"{self._label}: {error}") from None
+            raise error.at(self._label) from None
         return result
 
-    async def _read(self, link: Link, request: messages.Read) -> Message:
+    async def read(
+        self,
+        folder: str,
+        number: int,
+        offset: int,
+        length: int,
+        compression: ReadCompression,
+        job: str | None,
+    ) -> messages.Chunk:
         def read(file: ReplicaFile) -> messages.Chunk:
-            if request.compression == "raw":
-                stored = memoryview(file.read_stored(request.offset, request.length))
-                return messages.Chunk(file.is_compressed, body=stored)
-            if file.is_compressed and request.compression != "none":
-                return chunk_of_blocks(file.read_blocks(request.offset, request.length))
-            return chunk_of(file.read(request.offset, request.length), request)
+            if compression == "raw":
+                stored = memoryview(file.read_stored(offset, length))
+                return messages.Chunk(file.is_compressed, stored)
+            if file.is_compressed and compression != "none":
+                return chunk_of_blocks(file.read_blocks(offset, length))
+            return chunk_of(file.read(offset, length), compression)
 
-        return await self._with_replica(request.folder, request.number, read)
+        def read_source(source: Reader) -> messages.Chunk:
+            return chunk_of(
+                SomeExtents(source, number, number + 1).read(offset, length), compression
+            )
 
-    async def _hash_blocks(self, link: Link, request: messages.HashBlocks) -> Message:
+        if with_source := self.served.get(folder):
+            chunk: messages.Chunk = await with_source(read_source)
+        else:
+            chunk = await self._with_replica(folder, number, read)
+        self._count_sent(job or "", chunk.body)
+        return chunk
+
+    async def hash_blocks(self, folder: str, file: StoredFile, grid: BlockGrid) -> messages.Chunk:
         """They stay true of the file, whatever happens to this replica later."""
-        file, grid = request.file, request.grid
         if grid.lead_bytes >= grid.block_bytes or grid.count(file.size) > MAX_CHECKED_BLOCKS:
             raise ProtocolError("the client asked for the hashes of too many blocks")
-        key = request.folder, file.number, file.hash, grid
+        key = folder, file.number, file.hash, grid
         hashed = self._hashed[key] = self._hashed.pop(key, _Hashed())
         while len(self._hashed) > 1 and self._keeps_too_many_hashes():
             self._hashed.popitem(last=False)
         async with hashed.hashing:
             hashed.hashes = hashed.hashes or await self._with_replica(
-                request.folder, file.number, partial(_hash_blocks, request=request)
+                folder, file.number, partial(_hash_blocks, file=file, grid=grid)
             )
-        return messages.Chunk(body=memoryview(hashed.hashes))
+        return messages.Chunk(False, memoryview(hashed.hashes))
 
     def _keeps_too_many_hashes(self) -> bool:
         kept_bytes = sum(len(one.hashes) for one in self._hashed.values())
         return len(self._hashed) > _MOST_HASHED_FILES or kept_bytes > _MOST_KEPT_HASH_BYTES
 
-    async def _share(self, link: Link, request: messages.ShareFile) -> Message:
-        open_file = partial(self._replicas.open, request.folder, request.number)
+    async def share_file(self, folder: str, number: int) -> tuple[bytes, bytes]:
+        open_file = partial(self._replicas.open, folder, number)
         # The thread is never abandoned, as its descriptor would then stay open.
         return self.descriptors.offer(partial(trio.to_thread.run_sync, open_file))
 
-    async def _count(self, link: Link, request: messages.CountRecords) -> Message:
-        records, check_cancelled = open_format(request.format), trio.from_thread.check_cancelled
+    async def count_records(
+        self, folder: str, records: FormatSpec, files: list[StoredFile]
+    ) -> list[int | None]:
+        opened, check_cancelled = open_format(records), trio.from_thread.check_cancelled
 
         def count(file: StoredFile) -> int | None:
-            if not self._replicas.is_intact(request.folder, file, check_cancelled):
+            if not self._replicas.is_intact(folder, file, check_cancelled):
                 return None
-            extent = Extent(self._replicas.path(request.folder, file.number), file.size)
+            extent = Extent(self._replicas.path(folder, file.number), file.size)
             with ReplicaReader([extent]) as reader, closing(self._replicas.spool(0)) as spool:
                 held = HeldFiles([range(file.size)], spool, ONE_THREAD)
-                pieces = records.piece_reader(reader, held)
-                return count_records(records, pieces, range(file.size), check_cancelled)
+                pieces = opened.piece_reader(reader, held)
+                return count_records(opened, pieces, range(file.size), check_cancelled)
 
-        return messages.RecordsCounted(await self._on_disk(lambda: list(map(count, request.files))))
+        counts: list[int | None] = await self._on_disk(lambda: list(map(count, files)))
+        return counts

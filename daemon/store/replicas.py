@@ -4,9 +4,10 @@ import logging
 import os
 import re
 import shutil
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 
 import xxhash
@@ -18,20 +19,28 @@ from cdcnet.base.limits import MIB
 from cdcnet.base.replica_files import COMPRESSED_SUFFIX, ReplicaFile, StoredChunk
 from cdcnet.base.spool import Spool
 from cdcnet.daemon.store.trash import Trash
-from cdcnet.proto.manifest import decode_manifest, encode_stored
-from cdcnet.specs.dataset import Manifest, StoredFile, TrashEntry
-from cdcnet.specs.fields import is_folder_name, job_of
+from cdcnet.formats.readers import version_of
+from cdcnet.model.dataset import Manifest, StoredFile, TrashEntry
+from cdcnet.model.fields import is_folder_name, job_of
+from cdcnet.model.splits import Home
+from cdcnet.proto.stored.manifest import decode_manifest, encode_stored
 
 _LABEL = "dataset"  # says whose replicas a folder has, should every manifest be lost
 _LAST_MANIFEST = "manifest.json"  # `restore` needs it once no other manifest names the folder.
 _PUT_LABEL = "put"  # In scratch, it has a put's dataset and key.
-_FILE_NAME = re.compile(r"file-(\d{5,9})(?:\.zst)?")
+_FILE_NAME = re.compile(r"file-(\d{5,9})(\.zst|)")
+_REMEMBERED_SIZES = 16_384  # Every job asks for them, and a compressed replica must be read.
 
 log = logging.getLogger("cdcnet")
 
 
 def file_name(number: int) -> str:
     return f"file-{number:05}"
+
+
+def _names(number: int) -> tuple[str, str]:
+    """A replica has the first of these that exists."""
+    return file_name(number) + COMPRESSED_SUFFIX, file_name(number)
 
 
 def _hash(file: ReplicaFile, check_cancelled: Callable[[], None]) -> int:
@@ -44,18 +53,31 @@ def _hash(file: ReplicaFile, check_cancelled: Callable[[], None]) -> int:
     return digest.intdigest()
 
 
-def inventory(folder: Path, scrub: bool, check_cancelled: Callable[[], None]) -> list[StoredFile]:
+@lru_cache(_REMEMBERED_SIZES)
+def _plain_size(path: str, _version: str) -> int:
+    with ReplicaFile(path) as file:
+        return file.size
+
+
+def inventory(
+    folder: Path, scrub: bool, check_cancelled: Callable[[], None], only: int | None = None
+) -> list[StoredFile]:
     """The files that are there. Only `scrub` reads them, for their hashes."""
-    found = []
+    found = {}
     try:
-        matches = list(map(_FILE_NAME.fullmatch, os.listdir(folder)))
+        names = sorted(os.listdir(folder)) if only is None else _names(only)
     except OSError:
         return []
-    for number in sorted({int(match[1]) for match in matches if match}):
-        with suppress(OSError, ReplicaError), ReplicaFile(f"{folder}/{file_name(number)}") as file:
-            digest = _hash(file, check_cancelled) if scrub else 0
-            found.append(StoredFile(number, file.size, digest))
-    return found
+    for match in filter(None, map(_FILE_NAME.fullmatch, names)):
+        number, path = int(match[1]), f"{folder}/file-{match[1]}"
+        with suppress(OSError, ReplicaError):
+            if scrub:
+                with ReplicaFile(path) as file:
+                    found[number] = StoredFile(number, file.size, _hash(file, check_cancelled))
+            elif version := version_of(status := os.stat(path + match[2])):
+                size = _plain_size(path, version) if match[2] else status.st_size
+                found[number] = StoredFile(number, size, 0)
+    return list(found.values())
 
 
 def _label_of(folder: Path, name: str = _LABEL) -> str:
@@ -72,12 +94,9 @@ class Replicas:
         self.puts: set[str] = set()  # The files of these jobs start for the disk as they come.
 
     def folder(self, name: str) -> Path:
-        """Where a folder's files are: sealed into a dataset, or still a job's scratch."""
-        return self.scratch / name if (self.scratch / name).is_dir() else self.datasets / name
-
-    def dropped_folder(self, name: str) -> Path:
-        """Where a folder that no manifest names is: in the trash, or still on its way there."""
-        return self._trash.find(name) or self.datasets / name
+        """Where a folder's files are: in a job's scratch, in a dataset, or by now in the trash."""
+        places = (path for path in (self.scratch / name, self.datasets / name) if path.is_dir())
+        return next(places, None) or self._trash.find(name) or self.datasets / name
 
     def path(self, folder: str, number: int) -> str:
         """Returns it without the suffix that a compressed replica has."""
@@ -113,9 +132,30 @@ class Replicas:
         finally:
             os.close(descriptor)
 
-    def drop(self, folder: str, number: int) -> None:
-        """Delete a job's scratch file, or what there is of it."""
-        for path in self._paths(folder, number):
+    def link(self, folder: str, files: Sequence[tuple[int, Home]]) -> set[int]:
+        """Give replicas that are here these numbers in a job's folder. Returns those it found."""
+        target, linked = self.scratch / folder, set()
+        self._trash.giving_way_to(partial(target.mkdir, 0o700, exist_ok=True), self.scratch)
+        left, folder_of = set(os.listdir(target)), cache(self.folder)
+        for number, home in files:
+            assert home.folder
+            if not left.isdisjoint(_names(number)):  # An earlier try has left it.
+                self.drop(folder, number)
+            for old, new in zip(_names(home.number), _names(number), strict=True):
+                paths = f"{folder_of(home.folder)}/{old}", f"{target}/{new}"
+                try:
+                    os.link(*paths)
+                except FileNotFoundError:
+                    continue
+                except OSError:  # Not every file system has links.
+                    self._trash.giving_way_to(partial(shutil.copy, *paths), target)
+                linked.add(number)
+                break
+        return linked
+
+    def drop(self, folder: str, *numbers: int) -> None:
+        """Delete a job's scratch files, or what there is of them."""
+        for path in (path for number in numbers for path in self._paths(folder, number)):
             path.unlink(missing_ok=True)
 
     def stored_bytes(self, folder: str, number: int) -> int:
@@ -126,9 +166,7 @@ class Replicas:
         )
 
     def _paths(self, folder: str, number: int) -> list[Path]:
-        return [
-            self.scratch / folder / (file_name(number) + end) for end in ("", COMPRESSED_SUFFIX)
-        ]
+        return [self.scratch / folder / name for name in _names(number)]
 
     def is_intact(self, folder: str, file: StoredFile, check_cancelled: Callable[[], None]) -> bool:
         with suppress(OSError, ReplicaError), self.open(folder, file.number) as replica:
@@ -174,31 +212,40 @@ class Replicas:
         }
 
     def keep_last_manifest(self, folder: str, manifest: Manifest) -> None:
-        path = self.dropped_folder(folder)
+        path = self.folder(folder)
         if path.is_dir():
             files.replace_durably(path / _LAST_MANIFEST, encode_stored(manifest))
 
     def last_manifest(self, folder: str) -> Manifest | None:
         with suppress(OSError, JobError):
-            manifest = decode_manifest((self.dropped_folder(folder) / _LAST_MANIFEST).read_bytes())
+            manifest = decode_manifest((self.folder(folder) / _LAST_MANIFEST).read_bytes())
             if manifest.contents and manifest.contents.folder == folder:
                 return manifest
         return None
 
     def seal(self, source: str, target: str, dataset: str) -> None:
         """Move a job's scratch files into a dataset, durably."""
-        (self.scratch / source / _PUT_LABEL).unlink(missing_ok=True)
-        paths = sorted((self.scratch / source).iterdir())
-        for path in paths:
-            files.sync(path)
+        made, sealed = self.scratch / source, self.datasets / target
+        (made / _PUT_LABEL).unlink(missing_ok=True)
+        names = Counter(
+            one.inode()
+            for path in self.scratch.glob(f"{job_of(source)}-*")
+            for one in os.scandir(path)
+        )
+        for one in sorted(os.scandir(made), key=os.fspath):
+            # A file that also has a name outside the job's scratch has been sealed before.
+            if one.stat().st_nlink <= names[one.inode()]:
+                files.sync(Path(one))
         with_room = partial(self._trash.giving_way_to, target=self.datasets)
-        with_room(partial((self.datasets / target).mkdir, 0o700, exist_ok=True))
-        for path in paths:
-            # A corrupt replica that this one replaces may have the other of the two names.
-            other_name = path.stem if path.suffix else path.name + COMPRESSED_SUFFIX
-            (self.datasets / target / other_name).unlink(missing_ok=True)
-            path.replace(self.datasets / target / path.name)
-        (self.scratch / source).rmdir()
+        if sealed.exists():
+            for path in sorted(made.iterdir()):
+                # A corrupt replica that this one replaces may have the other of the two names.
+                other_name = path.stem if path.suffix else path.name + COMPRESSED_SUFFIX
+                (sealed / other_name).unlink(missing_ok=True)
+                path.replace(sealed / path.name)
+            made.rmdir()
+        else:
+            with_room(partial(made.rename, sealed))
         with_room(partial(self.label, target, dataset))  # which syncs the folder too
         files.sync(self.datasets)
 
@@ -208,5 +255,5 @@ class Replicas:
             if is_interrupted and (folder / _PUT_LABEL).exists() and any(folder.glob("file-*")):
                 self._trash.add(folder, "interrupted", "its put may be run again")
             if is_folder_name(folder.name) and folder.exists():
-                log.info("deleting %s: its job is over, and did not commit it", folder)
+                log.info("deleting %s: its job is over, and needs it no more", folder)
                 shutil.rmtree(folder, ignore_errors=True)

@@ -20,9 +20,9 @@ from cdcnet.daemon.store.jobs import JobStore
 from cdcnet.daemon.store.manifests import ManifestStore
 from cdcnet.daemon.store.replicas import Replicas
 from cdcnet.daemon.store.trash import Trash, delete_replicas
-from cdcnet.proto import store_1
-from cdcnet.proto.manifest import STORE_VERSION, decode_membership, encode_stored
-from cdcnet.specs.dataset import ADOPTED_RUN_PREFIX, Manifest, Membership, TrashReason
+from cdcnet.model.dataset import ADOPTED_RUN_PREFIX, Manifest, Membership, TrashReason
+from cdcnet.proto.stored import store_1
+from cdcnet.proto.stored.manifest import STORE_VERSION, decode_membership, encode_stored
 
 log = logging.getLogger("cdcnet")
 
@@ -189,7 +189,7 @@ class Store:
             fcntl.flock(self._locked, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise ClusterError(
-                f"another cdcnetd uses {self.root}; give each its own --data-dir"
+                f"another cdcnetd uses {self.root}", "give each its own --data-dir"
             ) from None
 
     def _read_version(self) -> int | None:
@@ -202,10 +202,11 @@ class Store:
         if text is not None:
             raise InputError(
                 f"{self.root} has store version {text[:20]!r}, and this cdcnet reads up to "
-                f"{STORE_VERSION}; upgrade cdcnet"
+                f"{STORE_VERSION}",
+                "upgrade cdcnet",
             )
         if any(folder.exists() for folder in (*self._subfolders(), self.trash.path)):
-            raise InputError(f"{self.root} holds other files; give --data-dir an empty folder")
+            raise InputError(f"{self.root} holds other files", "give --data-dir an empty folder")
         self._mark_version()
         return STORE_VERSION
 

@@ -14,8 +14,8 @@ from typing import Literal, NamedTuple, TypeVar, cast, get_args
 from cdcnet.base import files
 from cdcnet.base.errors import explain
 from cdcnet.base.limits import TRASH_LIFETIME_S
-from cdcnet.specs.dataset import TrashReason
-from cdcnet.specs.fields import is_folder_name
+from cdcnet.model.dataset import TrashReason
+from cdcnet.model.fields import is_folder_name
 
 Result = TypeVar("Result")
 
@@ -40,8 +40,9 @@ class Entry(NamedTuple):
 
 
 def _size_of(folder: Path) -> int:
+    """A file that a later version has too would free nothing."""
     with suppress(OSError):  # It may just have been deleted.
-        return sum(path.stat().st_size for path in folder.iterdir())
+        return sum(one.st_size for one in map(os.stat, folder.iterdir()) if one.st_nlink == 1)
     return 0
 
 
@@ -84,7 +85,9 @@ class Trash:
     def size(self) -> int:
         """Every job asks, so each entry's files are looked at only once."""
         known, paths = self._sizes, (entry.path for entry in self.entries())
-        self._sizes = sizes = {path: known.get(path) or _size_of(path) for path in paths}
+        self._sizes = sizes = {
+            path: known[path] if path in known else _size_of(path) for path in paths
+        }
         return sum(sizes.values())
 
     def add(self, replicas: Path, reason: Reason, why: str) -> None:

@@ -1,10 +1,10 @@
 """A worker runs the steps of a sink's committer, as the client otherwise would."""
 
 import logging
+import shutil
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,24 +12,24 @@ import trio
 
 from cdcnet.base.errors import CdcError, JobError, os_errors_as
 from cdcnet.daemon.node import Node
-from cdcnet.daemon.worker.kept_folders import KeptFolders
-from cdcnet.daemon.worker.leases import Leases
 from cdcnet.daemon.worker.scattered_reader import ScatteredReader
+from cdcnet.daemon.worker.scopes import Scopes
 from cdcnet.daemon.worker.storage import WorkerStorage
 from cdcnet.formats import open_format
 from cdcnet.formats.parts import Part
 from cdcnet.formats.readers import Reader
-from cdcnet.net.link import Handler, Link
-from cdcnet.proto import messages
-from cdcnet.proto.messages import Message, Token
-from cdcnet.sinks import unpack_sink
-from cdcnet.sinks.committer import Committer, Files, Result
-from cdcnet.sinks.staged import pinned_folder, staged_files
-from cdcnet.sources.replicas import ReplicaSource
-from cdcnet.specs.job import Packed
-from cdcnet.specs.records import StoredRange
+from cdcnet.io.sinks import unpack_sink
+from cdcnet.io.sinks.committer import Committer, Files, Result
+from cdcnet.io.sinks.staged import pinned_folder, staged_files
+from cdcnet.io.sources.replicas import ReplicaSource
+from cdcnet.model.job import Packed
+from cdcnet.model.records import StoredRange
+from cdcnet.net.link import Link, caller
+from cdcnet.proto import messages, services
 
 Answer = TypeVar("Answer")
+
+_UNPREPARED = "unprepared"  # A job keeps the token that was started here.
 
 log = logging.getLogger("cdcnet")
 
@@ -51,94 +51,102 @@ class _StoredPart(Part):
         return bytes(self.files.read(position, min(length, self.size - offset)))
 
 
-class Outputs:
-    def __init__(
-        self, node: Node, leases: Leases, storage: WorkerStorage, kept_folders: KeptFolders
-    ) -> None:
+class Outputs(services.Outputs):
+    def __init__(self, node: Node, scopes: Scopes, storage: WorkerStorage) -> None:
         self._node = node
-        self._leases = leases
+        self._scopes = scopes
         self._storage = storage
-        self._kept_folders = kept_folders
-        self._unprepared: dict[str, bytes] = {}  # Each job has the token that was started here.
-        self.handlers: dict[type[Message], Handler] = {
-            messages.CheckOutput: self._check,
-            messages.StageOutput: self._stage,
-            messages.StartOutput: self._start,
-            messages.SendOutput: self._send,
-            messages.PrepareOutput: self._prepare,
-            messages.CommitOutput: self._commit,
-            messages.EndOutput: self._end,
-        }
 
-    async def _check(self, client: Link, request: messages.CheckOutput) -> None:
-        await self._run(request.sink, lambda committer: committer.check(request.proof))
+    async def check_output(self, sink: Packed, proof: bytes) -> None:
+        await self._run(sink, lambda committer: committer.check(proof))
 
-    async def _stage(self, master: Link, request: messages.StageOutput) -> None:
+    async def stage_output(
+        self, sink: Packed, attempt: str, replaceable: list[str | None], token: bytes | None
+    ) -> None:
         def stage(committer: Committer) -> None:
-            if request.token is not None:
-                committer.abort(request.token)
-            committer.stage(request.attempt, request.replaceable)
+            if token is not None:
+                committer.abort(token)
+            committer.stage(attempt, replaceable)
 
-        with self._leases.use(request.attempt):
-            await self._run(request.sink, stage)
+        with self._scopes.job(attempt).use():
+            await self._run(sink, stage)
 
-    async def _start(self, master: Link, request: messages.StartOutput) -> Message:
-        parts = request.parts
-
-        def start(committer: Committer) -> bytes:
-            with self._result(master, parts) as result:
-                token = self._unprepared[parts.job] = committer.start(result)
-            return token
+    async def start_output(self, parts: messages.OutputParts) -> bytes:
+        job = self._scopes.job(parts.job)
 
         def abort() -> None:
             """The master would too, but it may be stopping along with this worker."""
             try:
-                if token := self._unprepared.pop(parts.job, None):
+                if token := job.kept.pop(_UNPREPARED, None):
                     self._with_committer(parts.sink, lambda committer: committer.abort(token))
             except CdcError as error:
                 log.warning("job %s: cannot clean up: %s", parts.job, error)
 
-        with self._leases.use(parts.job):
-            self._leases.at_end(parts.job, abort)
-            with trio.CancelScope(shield=True):  # What is started must be known, to be aborted.
-                token = await self._run(parts.sink, start)
-            return Token(token)
+        job.at_end(abort)
+        with (
+            job.use(),
+            trio.CancelScope(shield=True),
+        ):  # What is started must be known, to be aborted.
+            job.kept[_UNPREPARED] = token = await self._step(
+                parts, lambda one, result: one.start(result)
+            )
+        return token
 
-    async def _send(self, master: Link, request: messages.SendOutput) -> Message:
-        def send(committer: Committer) -> Message:
-            with self._result(master, request.parts) as result:
-                return Token(*committer.send(request.token, result))
+    async def send_output(self, parts: messages.OutputParts, token: bytes) -> tuple[bytes, int]:
+        with self._scopes.job(parts.job).use():
+            return await self._step(parts, lambda committer, result: committer.send(token, result))
 
-        with self._leases.use(request.parts.job):
-            return await self._run(request.parts.sink, send)
+    async def prepare_output(
+        self, parts: messages.OutputParts, token: bytes, receipts: list[bytes]
+    ) -> bytes:
+        with self._scopes.job(parts.job).use() as job:
+            prepared = await self._step(
+                parts, lambda one, result: one.prepare(token, receipts, result)
+            )
+            job.kept.pop(_UNPREPARED, None)
+            return prepared
 
-    async def _prepare(self, master: Link, request: messages.PrepareOutput) -> Message:
-        def prepare(committer: Committer) -> bytes:
-            with self._result(master, request.parts) as result:
-                return committer.prepare(request.token, request.receipts, result)
-
-        with self._leases.use(request.parts.job):
-            token = await self._run(request.parts.sink, prepare)
-            self._unprepared.pop(request.parts.job, None)
-            return Token(token)
-
-    async def _commit(self, master: Link, request: messages.CommitOutput) -> Message:
+    async def commit_output(self, sink: Packed, token: bytes, replaceable: list[str | None]) -> str:
         """It is not cut short if the master goes, as a prefix would then stay unfinished."""
         with trio.CancelScope(shield=True):
-            state = await self._run(
-                request.sink, lambda committer: committer.commit(request.token, request.replaceable)
-            )
-        return Token(state.encode())
+            state = await self._run(sink, lambda committer: committer.commit(token, replaceable))
+        return state
 
-    async def _end(self, master: Link, request: messages.EndOutput) -> Message:
+    async def end_output(self, sink: Packed, token: bytes | None) -> None:
         def end(committer: Committer) -> None:
-            if request.token is not None:
-                committer.abort(request.token)
+            if token is not None:
+                committer.abort(token)
             committer.clean_up()
 
         with trio.CancelScope(shield=True):
-            await self._run(request.sink, end)
-        return Token()
+            await self._run(sink, end)
+
+    async def drop_folder(self, folder: str) -> None:
+        await self._scopes.end(folder)
+
+    async def _keep(self, master: Link, source: str, target: str) -> None:
+        """The files of an epoch outlast their job, but not the link to their master."""
+        scratch = self._node.store.replicas.scratch
+
+        def delete() -> None:
+            log.info("deleting %s, if it is there: its epoch is over", scratch / target)
+            shutil.rmtree(scratch / target, ignore_errors=True)
+
+        await self._scopes.end(target)  # An earlier attempt may have got this far.
+        (await self._scopes.open(target, master)).at_end(delete)
+        with suppress(FileNotFoundError):  # A worker with no rank has written nothing.
+            await trio.to_thread.run_sync((scratch / source).rename, scratch / target)
+
+    async def _step(
+        self, parts: messages.OutputParts, step: Callable[[Committer, Result], Answer]
+    ) -> Answer:
+        master = caller()
+
+        def with_result(committer: Committer) -> Answer:
+            with self._result(master, parts) as result:
+                return step(committer, result)
+
+        return await self._run(parts.sink, with_result)
 
     async def _run(self, sink: Packed, step: Callable[[Committer], Answer]) -> Answer:
         return await trio.to_thread.run_sync(self._with_committer, sink, step)
@@ -159,7 +167,7 @@ class Outputs:
                 self._files(parts, stack),
                 stack.enter_context(self._storage.resources()),
                 is_own,
-                partial(self._kept_folders.keep, master, parts.folder),
+                lambda target: trio.from_thread.run(self._keep, master, parts.folder, target),
             )
 
     def _files(self, parts: messages.OutputParts, stack: ExitStack) -> Files:
@@ -167,7 +175,7 @@ class Outputs:
         if sink.staging:
             staging = stack.enter_context(pinned_folder(self._storage, sink.staging))
             return staged_files(sink, staging, parts.folder, sizes, parts.files)
-        local = ReplicaSource(sum(sizes), parts.folder, sizes).open(self._storage)
-        reader = ScatteredReader(local, self._node, parts.homes, parts.folder, parts.job)
+        local = ReplicaSource.of(parts.homes).open(self._storage)
+        reader = ScatteredReader(local, self._node, parts.homes, parts.job)
         stack.enter_context(reader)
         return [[_StoredPart.of(reader, one) for one in ranges] for ranges in parts.files]

@@ -6,6 +6,8 @@ A thread's niceness cannot do this, as it cannot be taken back, and the threads 
 import threading
 import time
 
+import trio
+
 _MOST_PAUSE_S = 1.0
 _PAUSE_PER_SECOND = 0.5  # For each second of work, so a stream of small jobs takes at most a third.
 _SHORT_JOB_S = 10.0  # A small job that takes longer is waiting for something else than the cores.
@@ -30,8 +32,12 @@ class SmallJobsFirst:
         if not self._small_jobs:
             self._none_runs.set()
 
+    def checkpoint(self, job: str) -> None:
+        """A job's threads call it now and then. It may pause, and raises if they are cancelled."""
+        trio.from_thread.check_cancelled()
+        self.give_way(job)
+
     def give_way(self, job: str) -> None:
-        """A job's threads call it between pieces of work. It blocks."""
         if self._none_runs.is_set() or job in self._small_jobs:
             return
         if time.monotonic() - self._last_began_at > _SHORT_JOB_S:

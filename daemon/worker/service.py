@@ -1,5 +1,6 @@
 """What a worker answers."""
 
+import gc
 import logging
 from functools import partial
 
@@ -7,37 +8,41 @@ import trio
 
 from cdcnet.base import zstd
 from cdcnet.base.errors import BadRecordError, CdcError, InputError, NodeLostError
+from cdcnet.base.machine import return_freed_memory
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.store.service import HUNG
-from cdcnet.daemon.worker import measure
-from cdcnet.daemon.worker.distributing import Distributing
-from cdcnet.daemon.worker.kept_folders import KeptFolders
-from cdcnet.daemon.worker.leases import Leases
-from cdcnet.daemon.worker.loading import Loading
-from cdcnet.daemon.worker.object_inputs import ObjectInputs
+from cdcnet.daemon.worker.inputs import Inputs
+from cdcnet.daemon.worker.measure import Probing
 from cdcnet.daemon.worker.outputs import Outputs
-from cdcnet.daemon.worker.own_files import OwnFiles
+from cdcnet.daemon.worker.placing import Placing
+from cdcnet.daemon.worker.priority import SmallJobsFirst
+from cdcnet.daemon.worker.scopes import Scopes
 from cdcnet.daemon.worker.storage import WorkerStorage
-from cdcnet.daemon.worker.writing import Writing
-from cdcnet.executor.networked import NetworkedAttempt, WorkerFacilities
+from cdcnet.engine.executor.networked import NetworkedAttempt, WorkerFacilities
+from cdcnet.engine.operations.base import ProgramPolicy
+from cdcnet.model.fields import job_of
+from cdcnet.model.report import NodeStatus
 from cdcnet.net import interface
-from cdcnet.net.hosts import MASTER
-from cdcnet.net.link import Link, Service
-from cdcnet.net.speed import sending_rate
-from cdcnet.operations.base import ProgramPolicy
-from cdcnet.proto import messages
-from cdcnet.proto.messages import Message
-from cdcnet.sources import unpack_source
-from cdcnet.specs.fields import job_of
+from cdcnet.net.link import Link, Served, caller
+from cdcnet.proto import messages, services
+from cdcnet.proto.messages import NO_BODY
 
 log = logging.getLogger("cdcnet")
 
 
-class Worker:
+def _give_back_memory(is_idle: bool) -> None:
+    """A failed attempt's buffers hang in reference cycles."""
+    gc.collect()
+    if is_idle:  # Another job would only have to fetch the same pages again.
+        return_freed_memory()
+
+
+class Worker(services.Working):
     def __init__(self, node: Node) -> None:
         self._node = node
         config, replicas = node.config, node.store.replicas
-        storage = WorkerStorage(config, replicas)
+        self._scopes = scopes = Scopes(config.label, config.identity.node)
+        storage = WorkerStorage(config, replicas, scopes)
         self._facilities = WorkerFacilities(
             identity=config.identity,
             link_to=node.mesh.link_to,
@@ -48,172 +53,136 @@ class Worker:
             threads=config.threads,
             thread_limit=node.thread_limit,
         )
-        self._leases = Leases(node)
-        self._attempts: dict[str, NetworkedAttempt] = {}
+        self._priority = SmallJobsFirst()
         self._refusal = ""
-        self._watching_disk = trio.StrictFIFOLock()
-        self._distributing = Distributing(node, self._leases)
-        self._kept_folders = KeptFolders(replicas)
-        self._object_inputs = ObjectInputs(storage)
-        self._service = Service(
-            node.config.label,
-            {
-                messages.GetStatus: self._status,
-                messages.CheckHealth: self._check_health,
-                messages.OpenJob: self._open_job,
-                messages.CloseJob: self._close_job,
-                messages.CheckSource: self._check_source,
-                messages.RunAttempt: self._run_attempt,
-                messages.GetAttemptStats: self._get_stats,
-                messages.Measure: self._measure,
-                messages.ProfileJob: self._profile,
-                messages.Ping: self._ping,
-                messages.GetTraffic: self._get_traffic,
-                messages.MeasureMulticast: self._measure_multicast,
-                messages.SizeMulticast: self._size_multicast,
-                **node.store_service.handlers,
-                **Writing(node, self._leases).handlers,
-                **Loading(node, self._leases, storage).handlers,
-                **self._distributing.handlers,
-                **self._kept_folders.handlers,
-                **OwnFiles(storage).handlers,
-                **Outputs(node, self._leases, storage, self._kept_folders).handlers,
-                **self._object_inputs.handlers,
-            },
-            {messages.Bundle: self._take_bundle, messages.Refuse: self._refused},
+        self._served = Served(
+            config.label,
+            self,
+            node.store_service,
+            node.store_service.reading,
+            Probing(node, self._facilities),
+            Inputs(scopes, storage),
+            Placing(node, scopes, storage, self._priority),
+            Outputs(node, scopes, storage),
         )
+
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        """It must have started before any link is served."""
+        async with trio.open_nursery() as self._scopes.nursery:
+            task_status.started()
+            await self._leave_if_the_disk_hangs()
 
     async def serve(self, link: Link) -> None:
         try:
-            async with trio.open_nursery() as nursery:
-                self._distributing.nurseries[link] = nursery
-                nursery.start_soon(self._leave_if_the_disk_hangs)
-                await link.run(self._service)
-                nursery.cancel_scope.cancel()
+            await link.run(self._served)
         finally:
-            del self._distributing.nurseries[link]
-            await self._leases.close_all_of(link)
-            await self._kept_folders.drop_all_of(link)
-            await self._object_inputs.release_all_of(link)
+            with trio.CancelScope(shield=True):
+                await self._scopes.release(link)
         if self._refusal:
             raise InputError(self._refusal)
 
     async def _leave_if_the_disk_hangs(self) -> None:
-        """Callers would wait for ever on a stuck thread, while the heartbeats went on.
+        """Callers would wait for ever on a stuck thread, while the heartbeats went on."""
+        store_service = self._node.store_service
+        while True:
+            await trio.sleep(self._node.config.identity.timeout_s)
+            is_awaited = self._scopes.jobs or store_service.calls_on_disk
+            if is_awaited and HUNG in (trouble := await store_service.trouble()):
+                self._node.mesh.close_all(trouble)
 
-        Every link starts this task, and the oldest watches for them all.
-        """
-        timeout_s, store_service = self._node.config.identity.timeout_s, self._node.store_service
-        async with self._watching_disk:
-            while True:
-                await trio.sleep(timeout_s)
-                is_awaited = self._leases.jobs or store_service.calls_on_disk
-                if is_awaited and HUNG in (trouble := await store_service.trouble()):
-                    self._node.mesh.close_all(trouble)
+    def refuse(self, why: str) -> None:
+        self._refusal = why
+        caller().close("it refused this data folder")
 
-    def _refused(self, news: messages.Refuse) -> None:
-        self._refusal = news.why
-        self._node.mesh.links[MASTER].close("it refused this data folder")
+    async def ping(self, body: memoryview = NO_BODY) -> None:
+        await trio.lowlevel.checkpoint()
 
-    async def _check_health(self, link: Link, request: messages.CheckHealth) -> Message:
+    async def check_health(self, peers: list[int], probe: bool) -> messages.Health:
         mesh, reached = self._node.mesh, []
 
         async def try_peer(peer: int) -> None:
-            if await mesh.hears_from(peer) if request.probe else mesh.has_link(peer):
+            if await mesh.hears_from(peer) if probe else mesh.has_link(peer):
                 reached.append(peer)
 
         async with trio.open_nursery() as nursery:
-            for peer in request.peers:
+            for peer in peers:
                 if peer != mesh.me.node:
                     nursery.start_soon(try_peer, peer)
             trouble = await self._node.store_service.trouble()
         return messages.Health(trouble, reached)
 
-    async def _status(self, link: Link, request: messages.GetStatus) -> Message:
-        status, mesh = await self._node.status(self._leases.jobs), self._node.mesh
-        return messages.Status([status], list(filter(mesh.has_link, mesh.links)))
+    async def status(self) -> tuple[NodeStatus, list[int]]:
+        status, mesh = await self._node.status(self._scopes.jobs), self._node.mesh
+        return status, list(filter(mesh.has_link, mesh.links))
 
-    async def _open_job(self, link: Link, request: messages.OpenJob) -> Message:
-        await self._leases.open(request.job, link, request.is_small)
-        if request.is_put:
-            self._node.store.replicas.puts.add(request.job)
-        stream = interface.outward([one.stream for one in (link, *self._node.mesh.links.values())])
+    async def open_job(self, job: str, is_put: bool, is_small: bool) -> messages.Opened:
+        node, config, master = self._node, self._node.config, caller()
+        await self._scopes.end(job)  # A restarted master may resume what the one before had begun.
+        scope = await self._scopes.open(job, master)
+
+        def clean_up() -> None:
+            if master.closed.is_set():
+                log.warning("job %s: dropped, as the master is gone", job)
+            node.store.replicas.clear_scratch(job, scope.is_interrupted)
+            _give_back_memory(is_idle=not self._scopes.jobs)
+
+        node.traffic.open(job)
+        scope.undo.callback(node.traffic.close, job)
+        scope.undo.callback(self._priority.end, job)
+        scope.at_end(clean_up)
+        if is_small:
+            self._priority.begin(job)
+        if is_put:
+            node.store.replicas.puts.add(job)
+        stream = interface.outward([one.stream for one in (master, *node.mesh.links.values())])
         mtu, loopback = interface.mtu_of(stream), interface.is_loopback(stream.local_address)
-        disk = await trio.to_thread.run_sync(self._node.store.disk)
-        config = self._node.config
+        disk, signature = await trio.to_thread.run_sync(node.store.disk), zstd.signature()
+        traffic = node.traffic.read(job)
         return messages.Opened(
-            config.memory_bytes,
-            config.threads,
-            mtu,
-            loopback,
-            zstd.signature(),
-            *disk,
-            self._node.traffic.read(request.job),
+            config.memory_bytes, config.threads, mtu, loopback, signature, *disk, traffic
         )
 
-    async def _get_traffic(self, link: Link, request: messages.GetTraffic) -> Message:
-        return self._node.traffic.read(request.job)
+    async def close_job(self, job: str, is_interrupted: bool) -> None:
+        await self._scopes.end(job, is_interrupted)
 
-    async def _close_job(self, link: Link, request: messages.CloseJob) -> None:
-        await self._leases.close(request.job, request.is_interrupted)
+    async def traffic(self, job: str) -> messages.Traffic:
+        return self._node.traffic.read(job)
 
-    async def _check_source(self, link: Link, request: messages.CheckSource) -> Message:
-        def is_readable() -> bool:
-            return unpack_source(request.source).is_readable(self._facilities.storage)
-
-        return messages.Answer(await trio.to_thread.run_sync(is_readable))
-
-    async def _run_attempt(self, link: Link, order: messages.RunAttempt) -> Message:
-        job = job_of(order.attempt)
+    async def run_attempt(self, order: messages.RunAttempt) -> messages.Outcome:
+        job, node = job_of(order.attempt), self._node
         log.info("job %s: attempt %s starts", job, order.attempt)
-        with self._leases.use(job):
-            attempt = self._attempts[order.attempt] = NetworkedAttempt(
-                self._facilities, link, order
+        with self._scopes.job(job).use() as scope:
+            attempt = scope.kept[order.attempt, NetworkedAttempt] = NetworkedAttempt(
+                self._facilities, caller(), order
             )
             try:
-                outcome = await attempt.run(partial(self._leases.checkpoint, job))
+                outcome = await attempt.run(partial(self._priority.checkpoint, job))
             except (CdcError, OSError) as error:
                 log.warning("job %s: %s", job, error)
                 if isinstance(error, NodeLostError | BadRecordError | OSError):
                     raise
-                raise type(error)(f"{self._node.config.label}: {error}") from None
+                raise error.at(node.config.label) from None
             finally:
-                del self._attempts[order.attempt]
+                del scope.kept[order.attempt, NetworkedAttempt]
                 if attempt.exchange:
-                    self._node.totals.multicast_bytes += attempt.exchange.datagram_bytes
-                    self._node.traffic.add_datagrams(job, attempt.exchange.datagram_network_bytes)
-                    self._node.totals.datagram_repairs += attempt.exchange.repairs
+                    node.totals.multicast_bytes += attempt.exchange.datagram_bytes
+                    node.traffic.add_datagrams(job, attempt.exchange.datagram_network_bytes)
+                    node.totals.datagram_repairs += attempt.exchange.repairs
         for stage, seconds in outcome.seconds.items():
-            self._node.totals.add_seconds(stage, seconds)
+            node.totals.add_seconds(stage, seconds)
         log.info("job %s: reduced %d records", job, outcome.reduced.records)
         return outcome
 
-    async def _get_stats(self, link: Link, request: messages.GetAttemptStats) -> Message:
-        attempt = self._attempts.get(request.attempt)
-        return attempt.pipeline.stats() if attempt and attempt.pipeline else messages.AttemptStats()
+    def _running(self, attempt: str) -> NetworkedAttempt | None:
+        scope = self._scopes.find(job_of(attempt))
+        return scope.kept.get((attempt, NetworkedAttempt)) if scope else None
 
-    def _take_bundle(self, bundle: messages.Bundle) -> None:
-        self._node.traffic.add_body(bundle.attempt, bundle.body)
+    async def attempt_stats(self, attempt: str) -> messages.AttemptStats:
+        running = self._running(attempt)
+        return running.pipeline.stats() if running and running.pipeline else messages.AttemptStats()
+
+    def bundle(self, attempt: str, round_number: int, body: memoryview) -> None:
+        self._node.traffic.add_body(attempt, body)
         # No one sends before all are ready, so a bundle with no attempt is from an earlier one.
-        attempt = self._attempts.get(bundle.attempt)
-        if attempt and attempt.exchange:
-            attempt.exchange.receive(bundle)
-
-    async def _measure(self, link: Link, request: messages.Measure) -> Message:
-        if request.target is None:
-            threads = self._node.config.threads
-            return messages.Rate(await measure.mapping_rate(threads, request.seconds))
-        target = await self._node.mesh.link_to(request.target)
-        return messages.Rate(await sending_rate(target, request.seconds))
-
-    async def _measure_multicast(self, link: Link, request: messages.MeasureMulticast) -> Message:
-        return messages.Rate(await measure.multicast_rate(self._node, request))
-
-    async def _size_multicast(self, link: Link, request: messages.SizeMulticast) -> Message:
-        return messages.MulticastSized(await measure.multicast_mtu(self._node, request))
-
-    async def _profile(self, link: Link, request: messages.ProfileJob) -> Message:
-        return messages.JobProfiled(await measure.profile_job(self._facilities, request))
-
-    async def _ping(self, link: Link, request: messages.Ping) -> None:
-        await trio.lowlevel.checkpoint()
+        if (running := self._running(attempt)) and running.exchange:
+            running.exchange.receive(round_number, body)

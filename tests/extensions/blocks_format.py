@@ -18,7 +18,7 @@ from cdcnet import InputError, formats
 from cdcnet.formats._records import Layout
 from cdcnet.formats.base import Division, Format
 from cdcnet.formats.pieces import PieceReader
-from cdcnet.specs.records import Extent, FormatSpec
+from cdcnet.model.records import Extent, FormatSpec
 
 WORD = struct.Struct(">I")
 BLOCK_BYTES = 2000

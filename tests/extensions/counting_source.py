@@ -6,10 +6,11 @@ read it, as if the workers lacked its credentials.
 
 import numpy as np
 
-from cdcnet import InputError, formats, sources
+from cdcnet import InputError, formats
 from cdcnet.formats.readers import Reader
-from cdcnet.sources.base import Input, Source
-from cdcnet.specs.records import Extent, FormatSpec
+from cdcnet.io import sources
+from cdcnet.io.sources.base import Given, OwnInput, Readable
+from cdcnet.model.records import Extent, FormatSpec
 
 LINE_BYTES = 8
 STEP = 1_000_003  # It is a prime above any N, so its multiples reach every number once.
@@ -28,7 +29,12 @@ class _Lines(Reader):
         target[:] = lines.ravel()[skipped : skipped + len(target)].data
 
 
-class CountingSource(Source, frozen=True):
+class _Input(OwnInput):
+    def open(self):
+        return self.source.open(None)
+
+
+class CountingSource(Readable, Given, frozen=True):
     kind = "counting"
 
     is_secret: bool
@@ -43,10 +49,10 @@ class CountingSource(Source, frozen=True):
         if not (count.isdigit() and 0 < int(count) < STEP):
             raise InputError(f"write {prefix}:N, with an N from 1 to a million")
         lines = formats.open_format(FormatSpec("lines", context.options.reading.reverse))
-        return Input(cls(int(count) * LINE_BYTES, prefix == "secret"), lines)
+        return _Input(cls(int(count) * LINE_BYTES, prefix == "secret"), lines)
 
-    def is_readable(self, storage):
-        return not self.is_secret
+    def objection(self, storage):
+        return "it is secret" * self.is_secret
 
     def open(self, storage):
         return _Lines(self.size // LINE_BYTES)

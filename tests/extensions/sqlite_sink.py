@@ -6,10 +6,11 @@ import sqlite3
 from contextlib import closing, contextmanager
 from itertools import chain
 
-from cdcnet import InputError, sinks
+from cdcnet import InputError
 from cdcnet.formats.parts import bytes_of
-from cdcnet.sinks.committer import NOTHING, Committer, changed, may_replace
-from cdcnet.sinks.staged import StagedOutput, StagedSink, pinned_folder
+from cdcnet.io import sinks
+from cdcnet.io.sinks.committer import NOTHING, Committer, changed, may_replace
+from cdcnet.io.sinks.staged import StagedOutput, StagedSink, pinned_folder
 
 PREFIX = "sqlite:"
 

@@ -13,9 +13,9 @@ from pathlib import Path
 import trio
 
 from cdcnet.daemon.master.datasets.catalog import Catalog
-from cdcnet.daemon.master.jobs import committing
-from cdcnet.daemon.master.jobs.entry import QueueEntry
-from cdcnet.daemon.master.jobs.queue import JobQueue
+from cdcnet.daemon.master.queue.entry import QueueEntry
+from cdcnet.daemon.master.queue.open_jobs import JobQueue
+from cdcnet.daemon.master.running import committing
 
 
 def _file(name):

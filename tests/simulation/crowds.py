@@ -4,8 +4,8 @@ from functools import partial
 
 import trio
 
-from cdcnet.sinks.dataset import DatasetSink
-from cdcnet.specs.options import Settings
+from cdcnet.io.sinks.dataset import DatasetSink
+from cdcnet.model.options import Settings
 
 from simulation.model import REMOVED
 from simulation.scenario import FAULTS, HANG_S, NAMES, in_order

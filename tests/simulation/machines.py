@@ -124,7 +124,7 @@ def simulated(seed):
         "time.time_ns": lambda: int(_wall_clock_s() * 1e9),
         "cdcnet.daemon.store.store.fcntl": MagicMock(),
         "os.setpriority": lambda *_: None,
-        "cdcnet.daemon.worker.leases._give_back_memory": lambda is_idle: None,
+        "cdcnet.daemon.worker.service._give_back_memory": lambda is_idle: None,
         "cdcnet.base.files.write_at": _with_faults(files.write_at),
         "cdcnet.base.files.replace_durably": _with_faults(files.replace_durably),
         "cdcnet.base.files.sync": _with_faults(_sync, needs_space=False),

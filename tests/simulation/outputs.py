@@ -14,21 +14,21 @@ from types import SimpleNamespace
 import trio
 from trio.testing import MockClock
 
-from cdcnet import CdcError, sinks
+from cdcnet import CdcError
 from cdcnet.base.errors import NodeLostError
+from cdcnet.engine.operations.sort import SortSpec
 from cdcnet.formats import open_format
 from cdcnet.formats.parts import Part
-from cdcnet.operations.sort import SortSpec
-from cdcnet.proto import messages
-from cdcnet.s3.store import ObjectStore
-from cdcnet.sources.base import Context, Input
-from cdcnet.sources.files import FileInput
-from cdcnet.sources.folders import list_input
-from cdcnet.sources.inspection import inspect_files
-from cdcnet.sources.object_tree import ObjectTree
-from cdcnet.specs.job import Job
-from cdcnet.specs.options import Options, ReadOptions, Settings
-from cdcnet.specs.records import FormatSpec
+from cdcnet.io import sinks
+from cdcnet.io.s3.store import ObjectStore
+from cdcnet.io.sources.base import Context, Input
+from cdcnet.io.sources.files import open_files
+from cdcnet.io.sources.folders import list_input
+from cdcnet.io.sources.object_tree import ObjectTree
+from cdcnet.model import requests
+from cdcnet.model.job import Job, Partitioner
+from cdcnet.model.options import Options, ReadOptions, Settings
+from cdcnet.model.records import FormatSpec
 
 from bucket import URL, Bucket, Refusal
 from scratch import GivenScratch
@@ -172,10 +172,9 @@ class Episode:
         is_shared = detaches or pick.random() < 0.7
 
         def open_ends(resources):
-            live = lambda: workers if is_shared else None  # noqa: E731
-            context = Context(options, resources, live_workers=live, detaches=detaches)
+            context = Context(options, resources, workers if is_shared else None, detaches=detaches)
             output, names = sinks.open_output(self.name, context), [str(source)]
-            files = FileInput(inspect_files(names, ReadOptions(FORMAT), resources), names)
+            files = open_files(names, Context(Options(ReadOptions(FORMAT)), resources))
             if stored:
                 files = Input(stored, RECORDS)
             elif detaches:
@@ -185,17 +184,25 @@ class Episode:
         async def sort(resources):
             files, output, sink = await trio.to_thread.run_sync(open_ends, resources)
             operation, settings = SortSpec().packed(), Settings("lmya", 2)
-            job = Job("sort", files.source.packed(), RECORDS.spec, operation, sink, settings)
-            request = messages.Submit(job)
-            await world.queue(request, messages.Message, files, output, self.jobs, detaches)
+            job = Job(
+                "sort",
+                files.source.packed(),
+                RECORDS.spec,
+                operation,
+                sink,
+                settings,
+                options.parts and Partitioner("count", options.parts),
+            )
+            request = requests.Submit(job)
+            await world.queue(request, files, output, self.jobs, detaches)
 
         return await self._as_a_client(f"sort, detached: {detaches}, in place: {not data}", sort)
 
-    async def _objection(self, request):
+    async def _objection(self, call):
         async def ask(session):
             for node in self.world.hosts.workers:
                 with suppress(NodeLostError), trio.move_on_after(TIMEOUT_S):
-                    await (await session.link(node)).call(request, messages.Done)
+                    await call((await session.link(node)).worker)
 
         try:
             await self.world.in_session(ask)

@@ -8,8 +8,8 @@ import msgspec
 import trio
 
 from cdcnet import CdcError
-from cdcnet.sinks.dataset import DatasetSink
-from cdcnet.specs.options import Settings
+from cdcnet.io.sinks.dataset import DatasetSink
+from cdcnet.model.options import Settings
 
 from simulation.disks import Disk
 from simulation.model import REMOVED, Model
@@ -91,6 +91,18 @@ class Scenario:
                 name, {data}, stored.copies, self.counts["lost disks"] - lost_before
             )
 
+    async def append(self, name, victim=None):
+        data, before = self.some_records(), self.model.possible(name)
+        before |= {REMOVED} if self.model.may_have_forgotten else set()
+        expected = {(earlier or b"") + data for earlier in before}
+        self.model.ask(name, expected)
+        lost_before, transport = self.counts["lost disks"], self._aside().choice([None, "hub"])
+        call = partial(self.world.put, name, data, None, transport, appends=True)
+        if stored := await self.attempt(f"append {name} {transport or ''}", call):
+            self.counts["appends"] += 1
+            lost = self.counts["lost disks"] - lost_before
+            self.model.acknowledge(name, expected, stored.copies, lost)
+
     async def sort(self, name, victim=None):
         """With a `victim`, that worker's fault is the cluster's only one."""
         source = self.random.choice([name, name, self.some_records()])
@@ -116,7 +128,9 @@ class Scenario:
             self.model.ask(dataset.name, expected)
         lost_before = self.counts["lost disks"]
         label = f"sort {name if source == name else 'a file'} to {dataset or 'a file'}"
-        call = partial(self.world.sort, source, settings, dataset)
+        call = partial(
+            self.world.sort, source, settings, dataset, dataset and aside.choice([None, None, 2, 5])
+        )
         if done := await self.attempt(label, call, must_succeed):
             report, output = done
             assert not victim or set(report.lost_workers) <= {victim}, (
@@ -192,6 +206,7 @@ class Scenario:
         job = pick.choices(
             [self.sort, self.put, self.remove, self.repair, self.get], [6, 4, 1, 2, 1]
         )[0]
+        job = self.append if job == self.put and self._aside().random() < 0.5 else job
         fault, (machine, other) = pick.choice(FAULTS), pick.sample(machines, 2)
         is_only_fault = self.is_healthy and fault in ONE_WORKER_FAULTS and len(self.workers) > 2
         victim = machines.index(machine) if is_only_fault else None

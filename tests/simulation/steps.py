@@ -13,7 +13,7 @@ import trio
 from greenlet import getcurrent
 
 from cdcnet.base import files
-from cdcnet.s3.client import Connection
+from cdcnet.io.s3.client import Connection
 
 from simulation.machines import CURRENT, Crash
 
@@ -90,10 +90,12 @@ class Steps:
             real_link(*arguments)
 
         stand_ins = {
-            "cdcnet.s3.client.connection": lambda: Connection(self.bucket, 4),
-            "cdcnet.s3.requests.Requests.each": lambda _, work, items, most=0: [*map(work, items)],
-            "cdcnet.s3.requests.Requests._pause": lambda _, attempt: pause(attempt),
-            "cdcnet.sinks.in_place.time": SimpleNamespace(sleep=pause),
+            "cdcnet.io.s3.client.connection": lambda: Connection(self.bucket, 4),
+            "cdcnet.io.s3.requests.Requests.each": lambda _, work, items, most=0: [
+                *map(work, items)
+            ],
+            "cdcnet.io.s3.requests.Requests._pause": lambda _, attempt: pause(attempt),
+            "cdcnet.io.sinks.in_place.time": SimpleNamespace(sleep=pause),
             "cdcnet.base.files.rename": self._as_a_step(rename),
             "pathlib.Path.hardlink_to": self._as_a_step(link),
             "shutil.rmtree": self._as_a_step(shutil.rmtree),

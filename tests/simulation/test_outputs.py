@@ -5,8 +5,8 @@ import pytest
 
 import cdcnet
 from cdcnet import CdcError
-from cdcnet.s3.requests import Requests
-from cdcnet.sinks import objects, prefixes, renaming
+from cdcnet.io.s3.requests import Requests
+from cdcnet.io.sinks import objects, prefixes, renaming
 
 from harness import exhaustive
 from simulation import outputs

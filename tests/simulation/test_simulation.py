@@ -6,21 +6,24 @@ import pytest
 import trio
 from trio.testing import MockClock
 
+from cdcnet import CdcError
 from cdcnet.daemon.master.datasets import catalog, versions
-from cdcnet.daemon.master.jobs import workers
 from cdcnet.daemon.master.membership import admission
 from cdcnet.daemon.master.membership.admission_rules import Claimants, Ruling
+from cdcnet.daemon.master.queue import workers
 from cdcnet.daemon.store import store, trash
-from cdcnet.sinks.dataset import DatasetSink
-from cdcnet.specs.dataset import Manifest
+from cdcnet.io.sinks.dataset import DatasetSink
+from cdcnet.model.dataset import Manifest
 
 from harness import ROOT, exhaustive
 from simulation import runs, slips
 from simulation.crowds import crowd
 from simulation.disks import Disk
+from simulation.scenario import HANG_S
 
 SEEDS, STEPS, BATCH = 200, 2, 15
 SLIP_SEEDS = 2
+REPAIR_STEPS = 10  # Faults strike so many steps apart.
 
 
 @pytest.mark.parametrize("first", [0, *map(exhaustive, range(BATCH, 4 * BATCH, BATCH))])
@@ -29,13 +32,45 @@ def test_nothing_is_wrong_lost_or_stuck(first):
     assert sum(run.counts["faulted jobs"] for run in played) > BATCH / 2
 
 
-@pytest.mark.parametrize(("seed", "steps"), [(1501, 6)], ids=["a peer reads from a hung disk"])
-def test_seeds_that_once_failed(seed, steps):
-    assert runs.run(seed, steps, rare_share=0).counts["hung"]
+def hang_a_holder(world):
+    world.machines[2].disk.fault = "hung"
 
 
-def test_a_repair_that_loses_its_last_worker_says_so():
-    assert any("repair b failed: no worker is left" in line for line in runs.run(1137, 24).trace)
+def crash_every_worker(world):
+    for machine in world.machines[1:]:
+        world.crash(machine)
+
+
+@pytest.mark.parametrize("fault", [hang_a_holder, crash_every_worker])
+def test_a_repair_ends_with_a_true_answer_whenever_its_workers_fail(fault):
+    """A peer that reads from a hung disk must not keep the master waiting."""
+    countdown, struck, errors = runs.Countdown(), [], []
+
+    async def strike(world):
+        await countdown.after(REPAIR_STEPS * len(struck)).wait()
+        struck[-1] = True
+        fault(world)
+
+    async def repair(world):
+        world.heal()
+        await trio.sleep(2)
+        await world.put("a", bytes(48), 2)
+        for replica in world.machines[1].disk.path.glob("datasets/*/file-*"):
+            replica.unlink()
+        struck.append(False)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(strike, world)
+            with trio.fail_after(HANG_S):
+                try:
+                    await world.repair("a")
+                except CdcError as error:
+                    errors.append(str(error))
+            nursery.cancel_scope.cancel()
+
+    while all(struck):
+        runs.simulate(0, "key", repair, MockClock(autojump_threshold=0), [countdown])
+    assert len(struck) > 10 and bool(errors) == (fault is crash_every_worker)
+    assert all("no worker is left" in error for error in errors)
 
 
 def test_a_seed_replays_exactly():

@@ -4,6 +4,8 @@ import errno
 import itertools
 from dataclasses import dataclass
 from functools import partial
+from operator import methodcaller
+from types import SimpleNamespace
 
 import trio
 
@@ -16,21 +18,21 @@ from cdcnet.daemon.config import Config, Setup
 from cdcnet.daemon.master.service import Master
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.worker.service import Worker
-from cdcnet.net.connect import CLIENT, Identity
+from cdcnet.engine.operations.sort import SortSpec
+from cdcnet.io.sinks.dataset import DatasetSink
+from cdcnet.io.sinks.memory import MemoryOutput, MemorySink
+from cdcnet.io.sources.dataset import DatasetSource
+from cdcnet.model import requests
+from cdcnet.model.fields import CLIENT
+from cdcnet.model.job import Job, Partitioner
+from cdcnet.model.options import ReadOptions, Settings
+from cdcnet.model.records import FormatSpec
+from cdcnet.model.splits import DatasetVersion
+from cdcnet.net.connect import Identity
 from cdcnet.net.hosts import Host, Hosts
-from cdcnet.operations.sort import SortSpec
-from cdcnet.proto import messages
-from cdcnet.sinks.dataset import DatasetSink
-from cdcnet.sinks.memory import MemoryOutput, MemorySink
-from cdcnet.sources.dataset import DatasetSource
-from cdcnet.sources.files import FileInput
-from cdcnet.sources.inspection import inspect_files
-from cdcnet.specs.job import Job
-from cdcnet.specs.options import ReadOptions, Settings
-from cdcnet.specs.records import FormatSpec
 
 from memory import stream_pair
-from scratch import GivenScratch
+from scratch import opened_files
 from simulation.disks import Disk
 from simulation.machines import CURRENT, Process
 
@@ -125,8 +127,7 @@ class World:
                 process.store = daemon.store
                 role = (Worker if node else Master)(daemon)
                 async with trio.open_nursery() as jobs:
-                    if not node:
-                        await jobs.start(role.run)
+                    await jobs.start(role.run)
                     await daemon.mesh.run(listening, role.serve)
         except InputError as error:
             self.refused.append(str(error))
@@ -191,38 +192,38 @@ class World:
                 nursery.cancel_scope.cancel()
         return result
 
-    async def call(self, request, expected):
-        return await self.in_session(lambda session: session.call(request, expected))
+    async def call(self, method, *arguments):
+        return await self.in_session(lambda session: session.call(methodcaller(method, *arguments)))
 
-    async def queue(self, request, expected, job_input=None, output=None, ids=None, detaches=False):
+    async def queue(self, request, job_input=None, output=None, ids=None, detaches=False):
         """`ids` gets the job's id, whatever becomes of it."""
         connection = JobConnection(job_input, output, Resources(self.folder), detaches=detaches)
         if ids is not None:
             ids.append(connection.job)
-        return await self.in_session(lambda session: connection.run(session, request, expected))
+        return await self.in_session(lambda session: connection.run(session, request))
 
     def _input(self, data):
         path = self.new_path()
         path.write_bytes(data)
-        resources = GivenScratch(self.folder)
-        return FileInput(inspect_files([str(path)], ReadOptions(FORMAT), resources), [])
+        return opened_files([path], ReadOptions(FORMAT), self.folder)
 
-    async def put(self, name, data, r, transport=None, ids=None):
+    async def put(self, name, data, r, transport=None, ids=None, appends=False):
         files = self._input(data)
-        request = messages.Put(
+        request = requests.Put(
             name,
             files.source.packed(),
             FormatSpec(FORMAT),
             0,
-            Settings("lmya", r, transport=transport),
+            Settings(transport=transport) if appends else Settings("lmya", r, transport=transport),
+            appends=appends,
         )
-        return (await self.queue(request, messages.DatasetStored, files, ids=ids)).dataset
+        return (await self.queue(request, files, ids=ids)).dataset
 
     async def source_of(self, name, keeps_design=True):
         contents = (await self.in_session(partial(datasets.look_up, name=name))).contents
-        return DatasetSource(contents.size, name, contents.folder, keeps_design)
+        return DatasetSource(contents.size, [DatasetVersion(name, contents.folder)], keeps_design)
 
-    async def _sorting(self, source, settings, sink):
+    async def _sorting(self, source, settings, sink, parts=None):
         """`source` is bytes or a dataset's name. Returns the request, and any input to upload."""
         files = self._input(source) if isinstance(source, bytes) else None
         if files:
@@ -236,28 +237,29 @@ class World:
             SortSpec().packed(),
             sink.packed(),
             settings,
+            parts and Partitioner("count", parts),
         )
-        return messages.Submit(job), files
+        return requests.Submit(job), files
 
-    async def sort(self, source, settings, dataset=None):
+    async def sort(self, source, settings, dataset=None, parts=None):
         """Returns the report, and any records."""
-        request, files = await self._sorting(source, settings, dataset or MemorySink())
+        request, files = await self._sorting(source, settings, dataset or MemorySink(), parts)
         output = MemoryOutput()
-        report = (await self.queue(request, messages.Finished, files, output)).report
+        report = (await self.queue(request, files, output)).report
         return report, b"".join(output.records)
 
     async def detach(self, source, dataset, ids):
         request, files = await self._sorting(source, Settings(), dataset)
-        await self.queue(request, messages.Message, files, ids=ids, detaches=True)
+        await self.queue(request, files, ids=ids, detaches=True)
 
     async def jobs(self):
-        return (await self.call(messages.ListJobs(lists_all=True), messages.Jobs)).jobs
+        return await self.call("list_jobs", True)
 
     async def result_of(self, job):
-        return (await self.call(messages.AwaitResult(job), messages.Ended)).result
+        return (await self.call("await_result", job)).result
 
     async def sort_in_place(self, name):
-        folder = (await self.call(messages.Lookup(name), messages.Found)).contents.folder
+        folder = (await self.call("look_up", name)).contents.folder
         await self.sort(name, Settings(), DatasetSink(name, 2, replaces=folder))
 
     async def sort_by_way_of_a_copy(self, name):
@@ -273,16 +275,17 @@ class World:
         return path.read_bytes()
 
     async def remove(self, name, ids=None):
-        await self.queue(messages.Remove(name), messages.Removed, ids=ids)
+        await self.queue(requests.Remove(name), ids=ids)
 
     async def trash(self):
-        return (await self.call(messages.ListTrash(), messages.TrashListing)).versions
+        return (await self.call("list_trash"))[0]
 
     async def restore(self, name, version=None):
-        await self.queue(messages.Restore(name, version), messages.DatasetStored)
+        await self.queue(requests.Restore(name, version))
 
     async def repair(self, name):
-        return (await self.queue(messages.RepairDataset(name), messages.Repaired)).repair
+        return (await self.queue(requests.RepairDataset(name))).repair
 
     async def datasets(self):
-        return await self.call(messages.ListDatasets(), messages.DatasetListing)
+        datasets, notes = await self.call("list_datasets")
+        return SimpleNamespace(datasets=datasets, notes=notes)

@@ -8,7 +8,7 @@ import pytest
 
 from cdcnet import JobError
 from cdcnet.formats.parts import Part
-from cdcnet.sinks.assembly import assemble
+from cdcnet.io.sinks.assembly import assemble
 
 DATA = random.Random(0).randbytes(9_000_000)
 

@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cdcnet
-from cdcnet import schemes
-from cdcnet.planner.budget import Budget
+from cdcnet.coding import schemes
+from cdcnet.coding.planner.budget import Budget
 
 MIB = 1 << 20
 MEMORY = st.integers(64_000_000, 64_000_000_000)

@@ -7,15 +7,17 @@ import trio
 from msgspec.structs import replace
 
 from cdcnet import ClusterError, InputError, JobError
+from cdcnet.base.errors import ReplacedError
 from cdcnet.base.replica_files import StoredChunk
 from cdcnet.daemon.config import Config, Setup
 from cdcnet.daemon.master.datasets.catalog import Catalog
-from cdcnet.daemon.master.membership.member import Member, OwnStore
+from cdcnet.daemon.master.membership.member import Member
 from cdcnet.daemon.store.service import StoreService
 from cdcnet.daemon.store.store import Store
-from cdcnet.specs.dataset import Contents, Slot, StoredFile
-from cdcnet.specs.design import DesignSpec
-from cdcnet.specs.records import FormatSpec, LongRecords
+from cdcnet.daemon.traffic import TrafficCounters
+from cdcnet.model.dataset import Contents, Slot, StoredFile
+from cdcnet.model.design import DesignSpec
+from cdcnet.model.records import FormatSpec, LongRecords
 
 from memory import MemoryNetwork
 
@@ -32,8 +34,10 @@ class Cluster:
             setup = Setup.of(identity.hosts, b"")
             configs[node] = config = Config(identity, setup, folder / str(node), (), (), 0)
             self.stores[node] = store = Store(config)
-            callee = OwnStore(node, f"node {node}", StoreService(config, store))
-            self.everyone[node] = Member(callee, Slot(store.membership.store, ""), 60)
+            served = StoreService(config, store, TrafficCounters(None))
+            self.everyone[node] = Member(
+                node, f"node {node}", served, served.reading, Slot(store.membership.store, ""), 60
+            )
         self.members = dict(self.everyone)
         registry = SimpleNamespace(
             hosts=identity.hosts,
@@ -130,3 +134,11 @@ async def test_two_versions_that_know_nothing_of_each_other_are_both_kept(cluste
     await cluster.catalog.welcome(cluster.everyone[2])
     kept = {name: one.contents.folder for name, one in cluster.catalog.manifests.items()}
     assert kept == {"x": FIRST, f"x.conflict-{SECOND}": SECOND}
+
+
+async def test_a_version_that_was_replaced_with_no_pin_is_not_given_to_a_job(tmp_path):
+    cluster = Cluster(tmp_path)
+    await cluster.put(FIRST)
+    await cluster.put(SECOND)
+    with pytest.raises(ReplacedError, match="has just been replaced"):
+        cluster.catalog.require_version("x", FIRST)

@@ -6,11 +6,11 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from cdcnet import InputError
-from cdcnet.operations._random_keys import next_in_range
-from cdcnet.operations.dealt_order import keys_at
-from cdcnet.planner.epoch_layout import EpochLayout
-from cdcnet.sinks.dealing import Stretch, deal
-from cdcnet.specs.reading import EpochTerms
+from cdcnet.coding.planner.epoch_layout import EpochLayout
+from cdcnet.daemon.master.epochs.dealing import Stretch, deal
+from cdcnet.engine.operations._random_keys import next_in_range
+from cdcnet.engine.operations.dealt_order import keys_at
+from cdcnet.model.reading import EpochTerms
 
 import oracle
 

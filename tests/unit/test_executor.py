@@ -6,25 +6,26 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cdcnet import JobError, schemes
 from cdcnet.base.arrays import proportional_cuts
+from cdcnet.base.errors import JobError
 from cdcnet.base.scratch import Resources
+from cdcnet.coding import schemes
+from cdcnet.coding.planner.budget import Budget
 from cdcnet.engine import output_ranges
-from cdcnet.executor.executor import Executor, needs_output_range, open_workspace
-from cdcnet.executor.planning import settle_splitters
-from cdcnet.executor.verify import verify
+from cdcnet.engine.executor.executor import Executor, needs_output_range, open_workspace
+from cdcnet.engine.executor.planning import settle_splitters
+from cdcnet.engine.executor.verify import verify
+from cdcnet.engine.operations import open_operation
+from cdcnet.engine.operations.random_order import RandomOrderSpec
+from cdcnet.engine.operations.sort import SortSpec
+from cdcnet.engine.operations.unique import UniqueSpec
 from cdcnet.formats.readers import MemoryReader
-from cdcnet.operations import open_operation
-from cdcnet.operations.random_order import RandomOrderSpec
-from cdcnet.operations.sort import SortSpec
-from cdcnet.operations.unique import UniqueSpec
-from cdcnet.planner.budget import Budget
+from cdcnet.io.sinks.memory import MemoryOutput, MemorySink
+from cdcnet.io.sources.array import ArraySource
+from cdcnet.model.job import Job, Partitioner
+from cdcnet.model.records import FormatSpec
 from cdcnet.proto.bundles import Arrivals
 from cdcnet.proto.messages import RunAttempt
-from cdcnet.sinks.memory import MemoryOutput, MemorySink
-from cdcnet.sources.array import ArraySource
-from cdcnet.specs.job import Job
-from cdcnet.specs.records import FormatSpec
 
 import oracle
 
@@ -47,10 +48,17 @@ def exchange(executors, number):
 
 def run(operation_spec, scheme, workers, r, parts=None, copies=None, compress=False):
     """`copies` has the input as some workers see it. Returns the output and the outcomes."""
-    spec, sink, output = schemes.choose(workers, scheme, r), MemorySink(parts=parts), MemoryOutput()
+    spec, sink, output = schemes.choose(workers, scheme, r), MemorySink(), MemoryOutput()
     design = schemes.build(spec)
     source = ArraySource(len(DATA)).packed()
-    job = Job("test", source, FormatSpec("kv16"), operation_spec.packed(), sink.packed())
+    job = Job(
+        "test",
+        source,
+        FormatSpec("kv16"),
+        operation_spec.packed(),
+        sink.packed(),
+        partitioner=parts and Partitioner("count", parts),
+    )
     sizes = (np.diff(proportional_cuts(len(RECORDS), design.weights)) * 20).tolist()
     order = RunAttempt(
         ATTEMPT,
@@ -86,8 +94,8 @@ def run(operation_spec, scheme, workers, r, parts=None, copies=None, compress=Fa
         for number in range(ROUNDS):
             exchange(executors, number)
         sorted_ranges, assigned = [executor.select() for executor in executors], [None] * workers
-        if needs_output_range(operation, sink):
-            assigned = output_ranges.assign(sorted_ranges, parts or 1)
+        if needs_output_range(operation, job.partitioner):
+            assigned = output_ranges.assign(sorted_ranges, job.partitioner)
         for worker, executor in enumerate(executors):
             executor.write(output.open_part(ATTEMPT, worker), assigned[worker])
         outcomes = [executor.outcome() for executor in executors]

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import cdcnet
+from cdcnet.coding.planner.budget import Budget
 from cdcnet.engine import sampling
 from cdcnet.engine.coder import Coder
 from cdcnet.engine.mapped import Mapped
 from cdcnet.engine.mapper import Mapper
+from cdcnet.engine.operations.sort import Sort
 from cdcnet.engine.shuffle_plan import ShufflePlan
 from cdcnet.formats.readers import FileReader
-from cdcnet.operations.sort import Sort
-from cdcnet.planner.budget import Budget
-from cdcnet.specs.records import Extent, FormatSpec
+from cdcnet.model.records import Extent, FormatSpec
 
 from harness import exhaustive
 
@@ -38,7 +38,7 @@ def payload_bytes(design, reader, cuts, splitters, rounds):
     """Each file is mapped once, as all its holders would map it alike."""
     holds_all = cdcnet.Design.from_lists(WORKERS, [range(WORKERS)] * design.files, [])
     everything = ShufflePlan(holds_all, 0, coded=True)
-    everything.keeps[:], everything.counts_file[:] = 1, False
+    everything.keeps[:], everything.counts_file[:], everything._routes = 1, False, design.routes
     mapper = Mapper(KEYS, everything, source_of(reader), cuts, splitters, rounds)
     plans = [ShufflePlan(design, worker, coded=True) for worker in range(WORKERS)]
     total = 0

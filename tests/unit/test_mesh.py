@@ -8,16 +8,18 @@ import trio
 from cdcnet.base.errors import NodeLostError
 from cdcnet.base.limits import HANDSHAKE_TIMEOUT_S, MAX_STRANGERS
 from cdcnet.daemon.mesh import Mesh
-from cdcnet.net.connect import CLIENT, Identity, dial
+from cdcnet.model.fields import CLIENT
+from cdcnet.net.connect import Identity, dial
 from cdcnet.net.hosts import Hosts
-from cdcnet.net.link import Service
-from cdcnet.proto.messages import Done, Ping
+from cdcnet.net.link import Served
+from cdcnet.proto import services
 
 from memory import MemoryNetwork
 
 
-async def pong(link, request):
-    return Done()
+class Answering(services.Working):
+    async def ping(self, body):
+        await trio.lowlevel.checkpoint()
 
 
 class Nodes:
@@ -32,7 +34,7 @@ class Nodes:
 
         async def run():
             with scope:
-                service = Service(f"node {node}", {Ping: pong})
+                service = Served(f"node {node}", Answering())
                 await mesh.run(self.network.listening(node), lambda link: link.run(service))
 
         self._nursery.start_soon(run)
@@ -73,12 +75,12 @@ async def test_dialling_slows_to_about_once_a_second_and_complains_once_a_minute
 async def test_a_node_that_returns_is_waited_for_and_its_traffic_adds_up(nodes, autojump_clock):
     master = nodes.start(0)
     nodes.start(1)
-    await (await master.link_to(1)).call(Ping(body=memoryview(bytes(50_000))), Done)
+    await (await master.link_to(1)).worker.ping(memoryview(bytes(50_000)))
     nodes.stop(1)
     await trio.sleep(1)
     assert not master.links and "lost worker 1" in master.why_down(1)
     nodes.start(1)
-    await (await master.link_to(1)).call(Ping(body=memoryview(bytes(50_000))), Done)
+    await (await master.link_to(1)).worker.ping(memoryview(bytes(50_000)))
     assert 100_000 < master.traffic()[1, "sent"] < 101_000
 
 
@@ -95,7 +97,7 @@ async def test_a_link_that_goes_silent_is_made_again(nodes, autojump_clock):
     first.stream.cut()
     await first.closed.wait()
     second = await master.link_to(1)
-    assert second is not first and await second.call(Ping(), Done) == Done()
+    assert second is not first and await second.worker.ping() is None
 
 
 async def test_a_node_that_connects_again_replaces_its_link(nodes, autojump_clock):
@@ -122,8 +124,8 @@ async def test_a_client_is_served_and_is_no_peer(nodes, nursery, autojump_clock)
     await trio.sleep(1)
     client = Identity(network.hosts, lambda host: network.connect("10.0.0.9", host), CLIENT)
     link = await dial(client, 0)
-    nursery.start_soon(link.run, Service("the client"))
-    assert await link.call(Ping(), Done) == Done() and not master.links
+    nursery.start_soon(link.run, Served("the client"))
+    assert await link.worker.ping() is None and not master.links
 
 
 async def test_strangers_make_room_and_run_out_of_time(nodes, autojump_clock):

@@ -5,11 +5,9 @@ from collections import Counter
 import pytest
 import trio
 
-from cdcnet.daemon.master.jobs.demand import Demand
-from cdcnet.daemon.master.jobs.network_probe import NetworkProbe
-from cdcnet.daemon.master.jobs.scheduler import Scheduler
+from cdcnet.daemon.master.placing.network_probe import NetworkProbe
+from cdcnet.daemon.master.queue.scheduler import Demand, Scheduler
 from cdcnet.net.hosts import parse_hosts
-from cdcnet.proto import messages
 
 LINK = 12e6
 
@@ -23,16 +21,16 @@ class ProbedCrew:
         self.hosts = parse_hosts(b"m\na\nb\nc\nd\ne", "")
         self._network, self._stalls = network, stalls
 
-    async def ask(self, request, answer, nodes=None):
+    async def ask(self, call, nodes=None):
         if nodes is None:
-            return dict.fromkeys(self.nodes, messages.Rate(1e9))
+            return dict.fromkeys(self.nodes, 1e9)
         senders_to = Counter(nodes.values())
         rates = {
             node: LINK / (len(nodes) if self._network == "shared" else senders_to[target])
             for node, target in nodes.items()
         }
         slowdown, self._stalls = 10 if self._stalls else 1, False
-        return {node: messages.Rate(rate / slowdown) for node, rate in rates.items()}
+        return {node: rate / slowdown for node, rate in rates.items()}
 
 
 @pytest.mark.parametrize("stalls", [False, True])

@@ -4,10 +4,11 @@ import click
 import pytest
 
 from cdcnet import InputError
+from cdcnet.cli import put
 from cdcnet.cli.sort import command
 from cdcnet.client.keywords import SortArguments
 from cdcnet.client.options import parse_options
-from cdcnet.specs.options import OPTIONS
+from cdcnet.model.options import OPTIONS
 
 
 def parsed(**given):
@@ -20,8 +21,8 @@ def from_flags(*words):
 
 
 def test_every_option_is_a_keyword_and_a_flag_with_the_same_default():
-    assert set(SortArguments.__annotations__) == set(OPTIONS)
-    assert set(OPTIONS) <= {parameter.name for parameter in command.params}
+    assert {"append", *SortArguments.__annotations__} == set(OPTIONS)
+    assert set(OPTIONS) <= {parameter.name for parameter in command.params + put.command.params}
     assert from_flags() == parsed()
 
 
@@ -42,11 +43,11 @@ def test_both_have_the_same_range(name, least, most):
 
 
 def test_what_users_write_becomes_one_typed_value():
-    options = parsed(by=2, null={"NA"}, reverse=1, r="16/3", shares=3, size="1kB", max_r=0)
+    options = parsed(by=2, null={"NA"}, reverse=1, r="16/3", shares=3, size="1kB")
     assert (options.reading.by, options.reading.null) == (("2",), ("NA",))
     assert options.reading.reverse is True and options.size == 1000
     assert (options.settings.r, options.settings.shares) == (16 / 3, (3,))
-    assert options.settings.max_r is None
+
     assert parsed(no_header=True).reading.header_row == 0
 
 

@@ -5,26 +5,25 @@ from pathlib import Path
 
 import pytest
 
-from cdcnet import schemes
-from cdcnet.base.scratch import Resources
+from cdcnet.coding import schemes
+from cdcnet.coding.planner import choice
+from cdcnet.coding.planner.conditions import Conditions
+from cdcnet.engine.operations.sort import Sort
 from cdcnet.engine.profiling import profile, windows_of
-from cdcnet.formats.readers import FileReader
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.profile import DataProfile
 from cdcnet.net import transports
-from cdcnet.operations.sort import Sort
-from cdcnet.planner import choice
-from cdcnet.planner.cost import Conditions
-from cdcnet.sources.inspection import inspect_files
-from cdcnet.specs.options import ReadOptions
-from cdcnet.specs.profile import DataProfile
+
+from scratch import opened_files
 
 KEYS = random.Random(8).choices(range(10**6, 10**7), k=100_000)
 
 
 def data_of(keys):
     Path("in.csv").write_text("".join(["k,v\n", *(f"{key},some same text\n" for key in keys)]))
-    opened = inspect_files(["in.csv"], ReadOptions(by=("k",)), Resources(Path()))
+    opened = opened_files(["in.csv"], ReadOptions(by=("k",)), Path())
     job = Sort(opened.format.spec)
-    with FileReader(opened.extents) as reader:
+    with opened.open() as reader:
         windows = windows_of(job, [range(reader.size)], reader.size)
         return profile(job, job.format.piece_reader(reader, None), windows, kv16_rate=1e9)
 

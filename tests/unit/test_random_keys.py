@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cdcnet.base.errors import KernelError
-from cdcnet.operations._random_keys import next_in_range
+from cdcnet.engine.operations._random_keys import next_in_range
 
 
 def stream_of(seed):

@@ -1,7 +1,7 @@
 """What the master remembers of the records in a dataset's files."""
 
 from cdcnet.daemon.master.datasets.record_counts import RecordCounts
-from cdcnet.specs.records import FormatSpec
+from cdcnet.model.records import FormatSpec
 
 LINES = FormatSpec("lines")
 

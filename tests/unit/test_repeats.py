@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cdcnet
-from cdcnet.daemon.master.jobs.repeats import deals, renumbered
+from cdcnet.daemon.master.running.repeats import deals, renumbered
 
 
 @pytest.mark.parametrize(("workers", "r"), [(16, 7), (6, 3), (7, 3), (8, 2.5)])

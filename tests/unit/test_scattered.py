@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cdcnet.daemon.master.jobs.scattered import makers, targets_for
-from cdcnet.specs.worker_files import Home
+from cdcnet.daemon.master.placing.origins import makers, targets_for
+from cdcnet.model.splits import Home
 
 
 def homes_of(*sizes):

@@ -6,8 +6,13 @@ import pytest
 import trio
 
 from cdcnet.base.limits import MAX_RUNNING_JOBS
-from cdcnet.daemon.master.jobs.demand import EXCLUSIVE, Demand, for_copying, for_shuffling
-from cdcnet.daemon.master.jobs.scheduler import Scheduler
+from cdcnet.daemon.master.queue.scheduler import (
+    EXCLUSIVE,
+    Demand,
+    Scheduler,
+    for_copying,
+    for_shuffling,
+)
 
 MB = 10**6
 LARGE, SMALL = for_shuffling(10_000 * MB, 1, 0), for_shuffling(MB, 1, 0)

@@ -15,11 +15,11 @@ from cdcnet import formats
 from cdcnet.formats.parquet import footers
 from cdcnet.formats.parts import Part
 from cdcnet.formats.readers import FileReader
-from cdcnet.sinks import upload_parts
-from cdcnet.sources import splits
-from cdcnet.specs.objects import ListedObject, Split
-from cdcnet.specs.options import ReadOptions
-from cdcnet.specs.records import Extent
+from cdcnet.io.sinks import upload_parts
+from cdcnet.io.sources import listing
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.records import Extent
+from cdcnet.model.splits import Split
 
 MIB = 1 << 20
 SIZES = st.integers(0, 100) | st.integers(0, 40 * MIB) | st.integers(0, 30_000 * MIB)
@@ -29,17 +29,19 @@ CUTS = st.lists(st.floats(0, 1), max_size=4)
 @given(st.lists(st.tuples(SIZES, st.booleans()), min_size=1, max_size=12), st.integers(1, 40))
 def test_splits_cover_each_object_once_and_in_order(shapes, workers):
     objects = [
-        ListedObject(f"s3://b/{number}.txt" + ".gz" * is_packed, size, "etag")
+        Split.whole(f"s3://b/{number}.txt" + ".gz" * is_packed, "etag", size)
         for number, (size, is_packed) in enumerate(shapes)
     ]
-    groups = splits.divide(objects, [()] * len(objects), workers)
+    groups = listing.divide(objects, workers)
     assert len(groups) <= workers
     every = list(chain(*groups))
-    assert every == sorted(every, key=lambda split: (objects.index(split.listed), split.start))
+    assert every == sorted(
+        every, key=lambda split: ([one.name for one in objects].index(split.name), split.start)
+    )
     for listed in objects:
-        own = [split for split in every if split.listed == listed]
+        own = [split for split in every if split.name == listed.name]
         assert [0, *(split.stop for split in own)] == [*(split.start for split in own), listed.size]
-        assert {split.siblings for split in own} == {1 if listed.url[-2:] == "gz" else len(own)}
+        assert {split.siblings for split in own} == {1 if listed.name[-2:] == "gz" else len(own)}
 
 
 @settings(max_examples=50)
@@ -64,10 +66,12 @@ def test_upload_parts_keep_to_the_limits_of_s3(sizes, header):
 def excerpts_of(data, cuts, excerpt):
     """The files that the workers would make, if the object were cut at these fractions."""
     Path("object").write_bytes(data)
-    listed = ListedObject("s3://b/object", len(data), "etag")
+    whole = "s3://b/object", "etag", len(data)
     ends = sorted({0, len(data), *(int(cut * len(data)) for cut in cuts)})
     with FileReader([Extent("object", len(data))]) as file:
-        found = [excerpt(file, Split(listed, *pair, len(ends) - 1)) for pair in pairwise(ends)]
+        found = [
+            excerpt(file, Split(*whole, *pair, siblings=len(ends) - 1)) for pair in pairwise(ends)
+        ]
     return [before + data[span.start : span.stop] + after for span, before, after in found if span]
 
 

@@ -7,28 +7,29 @@ import pytest
 import trio
 
 from cdcnet import JobError
-from cdcnet.base.arrays import proportional_cuts
 from cdcnet.base.errors import ProtocolError, first_error
-from cdcnet.daemon.master.jobs.choosing import PlanChooser
-from cdcnet.daemon.master.jobs.entry import QueueEntry
-from cdcnet.daemon.master.jobs.network_probe import NetworkProbe
-from cdcnet.daemon.master.jobs.staging import InputStaging
-from cdcnet.daemon.master.jobs.traffic import TrafficMeter
-from cdcnet.daemon.master.jobs.workers import JobWorkers
+from cdcnet.coding.schemes import choose
+from cdcnet.daemon.master.placing.choosing import PlanChooser
+from cdcnet.daemon.master.placing.network_probe import NetworkProbe
+from cdcnet.daemon.master.queue.entry import QueueEntry
+from cdcnet.daemon.master.queue.traffic import TrafficMeter
+from cdcnet.daemon.master.queue.workers import JobWorkers
+from cdcnet.daemon.master.running.job_input import JobInput
+from cdcnet.engine.operations.sort import SortSpec
+from cdcnet.io.sinks.discard import DiscardSink
+from cdcnet.io.sources.array import ArraySource
+from cdcnet.io.sources.generated import GeneratedSource
+from cdcnet.io.sources.shared import FileSource
+from cdcnet.model import requests
+from cdcnet.model.job import Job
+from cdcnet.model.options import Settings
+from cdcnet.model.profile import DataProfile
+from cdcnet.model.records import Extent, FormatSpec, LongRecords
 from cdcnet.net.hosts import Host, Hosts
-from cdcnet.operations.sort import SortSpec
-from cdcnet.proto import messages
-from cdcnet.proto.job_records import JobRecord
-from cdcnet.schemes import choose
-from cdcnet.sinks.discard import DiscardSink
-from cdcnet.sources.array import ArraySource
-from cdcnet.sources.dataset import DatasetSource
-from cdcnet.sources.files import FileSource
-from cdcnet.sources.generated import GeneratedSource
-from cdcnet.specs.job import Job
-from cdcnet.specs.options import Settings
-from cdcnet.specs.profile import DataProfile
-from cdcnet.specs.records import Extent, FormatSpec, LongRecords
+from cdcnet.net.link import Served, Stub
+from cdcnet.proto import messages, services
+from cdcnet.proto.framing import Frame
+from cdcnet.proto.stored.job_records import JobRecord
 
 JOB = "0123456789ab"
 SIZE = 60_000
@@ -36,17 +37,17 @@ FILES = FileSource(SIZE, [Extent("/in", SIZE)], "fingerprint")
 CODED = Settings("lmya", 2)
 
 
-class Cluster:
+class Cluster(services.Client):
     """Four workers and a client that do as they are asked, and note what that was."""
 
-    def __init__(self, source, settings, blind=(), free_bytes=10**9, catalog=None):
-        self.asked, self.blind, self.cut_bytes = [], blind, SIZE
+    def __init__(self, source, settings, blind=(), free_bytes=10**9):
+        self.asked, self.blind, self.miscut = [], blind, 0
         hosts = Hosts(tuple(Host(f"host{node}", 1) for node in range(5)))
         links = {node: self._link(node) for node in hosts.workers}
         registry = SimpleNamespace(hosts=hosts, members={}, links=links, absent=dict)
         self.entry, self.workers = (
             QueueEntry(
-                JobRecord(JOB, 1, "test", 0, order=messages.Enqueue(JOB, messages.Probe())), None
+                JobRecord(JOB, 1, "test", 0, order=requests.Order(JOB, requests.Probe())), None
             ),
             JobWorkers(
                 JOB,
@@ -69,32 +70,36 @@ class Cluster:
         )
         chooser = PlanChooser(NetworkProbe(), settings, SIZE, DataProfile())
         wanted = choose(4, settings.scheme, settings.r)
-        self.staging = InputStaging(catalog, None, chooser, self.entry, self.workers, job, wanted)
+        self.staging = JobInput(None, chooser, self.entry, self.workers, job, wanted)
 
     def _link(self, node):
-        async def call(request, expected):
-            self.asked.append(type(request).__name__)
-            if isinstance(request, messages.CheckSource):
-                return messages.Answer(node not in self.blind)
-            if isinstance(request, messages.LoadFiles):
-                sizes = [end - start for _, start, end in request.files]
+        async def call(method, frame):
+            self.asked.append(method.name)
+            if method.name == "objection":
+                return "it is blind" * (node in self.blind)
+            if method.name == "cut_source":
+                return messages.InputCut(frame.content[1][0].positions, LongRecords())
+            if method.name == "make_files":
+                sizes = [end - start for _, start, end in frame.content[2]]
                 return messages.FilesWritten([7] * len(sizes), sizes)
-            return messages.Done()
+            return None
 
-        return SimpleNamespace(call=call, label=f"worker {node}", closed=trio.Event())
+        return SimpleNamespace(worker=Stub(call), label=f"worker {node}", closed=trio.Event())
+
+    async def cut(self, runs, samples):
+        self.asked.append("cut")
+        return messages.InputCut([at + self.miscut for at in runs[0].positions], LongRecords())
+
+    async def upload(self, order, cuts, compress):
+        self.asked.append("upload")
+        return messages.FilesWritten([7] * (len(cuts) - 1), np.diff(cuts).tolist())
 
     async def _be_the_client(self):
         seen = 0
         while True:
-            asked = await self.entry.next_need_or_result(seen)
-            need, seen = asked.need, asked.number
-            self.asked.append(type(need).__name__)
-            if isinstance(need, messages.CutInput):
-                cuts = proportional_cuts(self.cut_bytes, np.array(need.weights))
-                self.entry.supply(seen, messages.InputCut(cuts.tolist(), LongRecords()))
-            else:
-                sizes = np.diff(need.cuts).tolist()
-                self.entry.supply(seen, messages.FilesWritten([7] * len(sizes), sizes))
+            need = await self.entry.next_need_or_result(seen)
+            reply = await Served("the client", self).answer(Frame.of_header(need.call))
+            self.entry.supply(seen := need.number, Frame.of_header(reply.header()))
 
     async def plan(self):
         """Returns the plan, and the kinds of request that it took."""
@@ -110,10 +115,15 @@ class Cluster:
 @pytest.mark.parametrize(
     ("source", "blind", "requests", "read_from"),
     [
-        (FILES, [], ["CheckSource", "CutInput"], "files"),
-        (FILES, [3], ["CheckSource", "CutInput", "UploadFiles", "Pull"], "replicas"),
-        (ArraySource(SIZE), [], ["CutInput", "UploadFiles", "Pull"], "replicas"),
-        (GeneratedSource(SIZE, "kv16", 0), [], ["OpenSource", "LoadFiles"], "replicas"),
+        (FILES, [], ["objection", "cut"], "files"),
+        (FILES, [3], ["objection", "cut", "upload", "pull"], "replicas"),
+        (ArraySource(SIZE), [], ["cut", "upload", "pull"], "replicas"),
+        (
+            GeneratedSource(SIZE, "kv16", 0),
+            [],
+            ["objection", "open_source", "cut_source", "make_files"],
+            "replicas",
+        ),
     ],
     ids=["shared", "not shared with one", "in the client's memory", "generated"],
 )
@@ -126,7 +136,7 @@ async def test_each_source_takes_its_way(source, blind, requests, read_from):
 
 async def test_an_upload_that_no_one_asked_to_replicate_is_sent_once():
     plan, asked = await Cluster(FILES, Settings(), blind=[1]).plan()
-    assert plan.placed.spec.r == 1 and "Pull" not in asked
+    assert plan.placed.spec.r == 1 and "pull" not in asked
 
 
 async def test_replicas_are_kept_while_they_are_complete_and_sent_again_when_not():
@@ -136,11 +146,11 @@ async def test_replicas_are_kept_while_they_are_complete_and_sent_again_when_not
 
     cluster.workers.drop({4: "gone"})
     second, asked = await cluster.plan()
-    assert (asked, second.placed.folder, second.design.workers) == ([], first.placed.folder, 3)
+    assert (asked, second.placed.folders, second.design.workers) == ([], first.placed.folders, 3)
 
     cluster.workers.drop({3: "gone"})
     third, asked = await cluster.plan()
-    assert "UploadFiles" in asked and third.placed.folder != first.placed.folder
+    assert "upload" in asked and third.placed.folders != first.placed.folders
 
 
 async def test_shared_files_get_a_new_design_for_the_survivors():
@@ -155,18 +165,11 @@ async def test_replicas_that_cannot_fit_are_refused_before_any_is_sent():
     cluster = Cluster(ArraySource(SIZE), CODED, free_bytes=SIZE // 2 - 1)
     with pytest.raises(JobError, match="not enough disk space on worker 1"):
         await cluster.plan()
-    assert cluster.asked == ["CutInput"]
+    assert cluster.asked == ["cut"]
 
 
-async def test_cuts_that_leave_out_some_of_the_input_are_refused():
+async def test_cuts_beyond_the_input_are_refused():
     cluster = Cluster(FILES, CODED)
-    cluster.cut_bytes = SIZE - 20
-    with pytest.raises(ProtocolError, match="cut the input wrongly"):
-        await cluster.plan()
-
-
-async def test_a_dataset_that_was_replaced_meanwhile_is_not_read():
-    catalog = SimpleNamespace(find_version=lambda name, folder: None)
-    cluster = Cluster(DatasetSource(SIZE, "x", "0123456789ab-1"), CODED, catalog=catalog)
-    with pytest.raises(JobError, match="replaced while this job waited"):
+    cluster.miscut = SIZE
+    with pytest.raises(ProtocolError, match="out of order"):
         await cluster.plan()

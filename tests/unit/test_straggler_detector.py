@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cdcnet.planner.stragglers import Reading, StragglerDetector
+from cdcnet.coding.planner.stragglers import Reading, StragglerDetector
 
 WORKERS, RATE, STEP_S = 9, 10e6, 0.25
 WINDOW = 0.3  # of the job: how far a connection can get ahead of the slowest

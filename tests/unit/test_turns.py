@@ -1,6 +1,6 @@
 import trio
 
-from cdcnet.daemon.master.jobs.turns import Turns
+from cdcnet.daemon.master.running.coordinator import Turns
 
 
 async def test_one_sends_at_a_time_from_the_last_worker_down(autojump_clock):

@@ -3,7 +3,7 @@ from itertools import islice
 import pytest
 
 import cdcnet
-from cdcnet.jobs.values import Values
+from cdcnet.engine.programs.values import Values
 
 
 def of(count, size=1):

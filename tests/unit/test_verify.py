@@ -5,10 +5,10 @@ import pytest
 from msgspec.structs import replace
 
 import cdcnet
-from cdcnet.executor.verify import verify
-from cdcnet.operations.sort import Sort
+from cdcnet.engine.executor.verify import verify
+from cdcnet.engine.operations.sort import Sort
+from cdcnet.model.records import FormatSpec, WrittenPart
 from cdcnet.proto.messages import Outcome
-from cdcnet.specs.records import FormatSpec, WrittenPart
 
 GOOD = Outcome(bytes(16), (2, 7, 4), (2, 7, 4), True, b"a", b"a", WrittenPart(0, 0, []))
 

@@ -6,8 +6,8 @@ from msgspec.structs import replace
 
 from cdcnet.daemon.master.datasets import versions
 from cdcnet.daemon.master.membership import health
+from cdcnet.model.dataset import Manifest
 from cdcnet.proto.messages import Health
-from cdcnet.specs.dataset import Manifest
 
 import parsers
 from memory import MemoryNetwork

@@ -20,10 +20,10 @@ from cdcnet.formats.keys.readings import KEY_OPTIONS
 from cdcnet.formats.readers import Reader
 from cdcnet.formats.text import scan
 from cdcnet.formats.text.files import is_utf8, open_texts
-from cdcnet.specs.dataset import Contents
-from cdcnet.specs.objects import KeyEvidence, Split
-from cdcnet.specs.options import ReadOptions
-from cdcnet.specs.records import Extent, FormatSpec
+from cdcnet.model.dataset import Contents
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.records import Extent, FormatSpec
+from cdcnet.model.splits import KeyEvidence, Split
 
 # Under these, rows may end elsewhere than they did when a dataset was stored.
 _SHAPE_OPTIONS = ("encoding", "delimiter", "quote", "escape", "comment", "header_row")
@@ -92,6 +92,8 @@ class Csv(CsvRows):
 
     def options_for_copy(self, options: ReadOptions) -> ReadOptions:
         settings, dialect = self.spec.settings, self.dialect
+        if "empty" in settings:
+            return super().options_for_copy(options)
         header_row = settings.get("header_row", None if self.column_names else 0)
         stored = {
             "delimiter": None if "doubt" in settings else dialect.delimiter,

@@ -25,8 +25,8 @@ from cdcnet.formats.readers import FileReader, Reader
 from cdcnet.formats.text import files as text_files
 from cdcnet.formats.text.files import UTF8_BOM, TextFile
 from cdcnet.formats.text.scan import TableScan, scan_table, settle_readings
-from cdcnet.specs.options import ReadOptions
-from cdcnet.specs.records import Extent, FormatSpec
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.records import Extent, FormatSpec
 
 _FIRST_HEAD_BYTES = 64 * 1024
 _ENOUGH_LINES = 50
@@ -142,8 +142,8 @@ class Detection:
         if others and others[0].irregularity == best.irregularity:
             raise InputError(
                 f"{text.label}, line 1: it reads as well with {best.heading.dialect.delimiter!r} "
-                f"as with {others[0].heading.dialect.delimiter!r} between its cells; say which "
-                "with --delimiter"
+                f"as with {others[0].heading.dialect.delimiter!r} between its cells",
+                "say which with --delimiter",
             )
         return best
 
@@ -175,8 +175,8 @@ class Detection:
         options, extents, headers, filled = self._options, [], [], []
         if options.header_row != 0 and not heading.names:
             raise InputError(
-                f"{model.label}, line 1: it has no header row; check --header-row, and look for a "
-                "quote that is never closed"
+                f"{model.label}, line 1: it has no header row",
+                "check --header-row, and look for a quote that is never closed",
             )
         if heading.doubt and options.wants_order:
             raise InputError(f"{model.label}, line 1: {heading.doubt}")
@@ -193,8 +193,8 @@ class Detection:
             ]:
                 one, other = (file.label for file in self._texts if file in (model, text))
                 raise InputError(
-                    f"{other} has another header or separator than {one}; sort them apart, or "
-                    "use --no-header if they have none"
+                    f"{other} has another header or separator than {one}",
+                    "sort them apart, or use --no-header if they have none",
                 )
             extents.append(text.extent(len(head.mark) + own.end, CsvRows.line_ends, head.line_end))
             headers.append(

@@ -11,7 +11,7 @@ from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Buffer, starts_of
 from cdcnet.base.errors import InputError
 from cdcnet.formats.csv._scan import Scanner
-from cdcnet.specs.options import ReadOptions
+from cdcnet.model.options import ReadOptions
 
 WHITESPACE = "whitespace"
 _DETECTED_SEPARATORS = (",", ";", "\t", "|", "\x01")
@@ -103,7 +103,7 @@ def _check(options: ReadOptions) -> None:
 
 def _quotings(usual: Dialect, options: ReadOptions) -> list[Dialect]:
     if usual.delimiter in (options.quote, options.escape):
-        raise InputError("--quote and --escape cannot be the separator; choose others")
+        raise InputError("--quote and --escape cannot be the separator", "choose others")
     if options.escape not in (None, usual.quote):
         # Spark escapes only inside quotes, and databases do so everywhere.
         escaped = replace(usual, escape=options.escape or "", escapes_bare=True)

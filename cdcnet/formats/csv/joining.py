@@ -8,7 +8,7 @@ from cdcnet.formats.base import require_alike
 from cdcnet.formats.csv.dialect import Dialect
 from cdcnet.formats.keys.cells import QUESTIONS
 from cdcnet.formats.keys.readings import setting_for
-from cdcnet.specs.records import FormatSpec
+from cdcnet.model.records import FormatSpec
 
 _COUNTS = ("blank_rows", "comments", "short_rows")
 _READINGS = tuple(setting_for(kind, "") for kind in QUESTIONS)
@@ -18,17 +18,17 @@ def joined(specs: Mapping[str, FormatSpec]) -> FormatSpec:
     specs = {host: one for host, one in specs.items() if "empty" not in one.settings} or specs
     each = {host: spec.settings for host, spec in specs.items()}
     require_alike(
-        "their separator or quoting",
+        "separator or quoting",
         {host: Dialect.of(one) for host, one in each.items()},
         "say which with --delimiter, --quote and --escape",
     )
     require_alike(
-        "their header",
+        "header or separator",
         {host: (one["names"], "row_names" in one) for host, one in each.items()},
         "sort them apart, or use --no-header if they have none",
     )
     encodings = {host: one.get("encoding") for host, one in each.items()}
-    require_alike("their encoding", encodings, "save them in one")
+    require_alike("encoding", encodings, "save them in one, or name it with --encoding")
     settings = {}
     for name in dict.fromkeys(name for one in each.values() for name in one):
         values = [one[name] for one in each.values() if name in one]

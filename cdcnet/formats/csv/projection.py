@@ -8,7 +8,7 @@ import msgspec
 
 from cdcnet.formats.csv.dialect import WHITESPACE, Dialect
 from cdcnet.formats.text.files import UTF8_BOM
-from cdcnet.specs.records import FormatSpec
+from cdcnet.model.records import FormatSpec
 
 _OF_A_COLUMN = re.compile(r"(decimal|date_orders?):(\d+)")
 # The narrow rows have no comments between them, and each has every cell.

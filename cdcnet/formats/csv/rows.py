@@ -27,7 +27,7 @@ from cdcnet.formats.readers import Reader
 from cdcnet.formats.stream import refuse_long_records
 from cdcnet.formats.text.scan import TableScan, scan_table
 from cdcnet.formats.text.table import Rows, TextTable
-from cdcnet.specs.records import FormatSpec
+from cdcnet.model.records import FormatSpec
 
 _NO_COLUMNS = np.empty(0, np.int64)
 _ANY_WIDTH = 1 << 31
@@ -98,8 +98,9 @@ class CsvRows(TextTable):
         if bad >= 0:
             raise BadRecordError(
                 "the cells that --columns keeps of this row are empty, which a table with no "
-                "quotes cannot show; keep a column that always has a value, or give --quote",
+                "quotes cannot show",
                 bad,
+                "keep a column that always has a value, or give --quote",
             )
         return Selected(rows, starts, input_starts)
 

@@ -23,7 +23,7 @@ def key_columns(values: NDArray[Any], descending: bool) -> Iterator[Bytes]:
             yield from key_columns(values[name], descending)
         return
     if values.ndim != 1 or (kind == "f" and values.itemsize > 8):
-        raise InputError("a subarray or a long double cannot be a key; choose fields with --by")
+        raise InputError("a subarray or a long double cannot be a key", "choose fields with --by")
     if kind == "c":
         yield (2 * np.isnan(values.real) + np.isnan(values.imag)).astype(np.uint8)[:, None]
         yield from key_columns(values.real, descending)

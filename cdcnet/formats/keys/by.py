@@ -49,7 +49,7 @@ def columns_named(name: str, names: Sequence[str]) -> list[int]:
 def _find(by: By, names: Sequence[str], width: int) -> int | None:
     found = columns_named(by.name, names)
     if len(found) > 1:
-        raise InputError(f"several columns are named {by.name!r}; give a position, from 1")
+        raise InputError(f"several columns are named {by.name!r}", "give a position, from 1")
     if found:
         return found[0]
     return by.position - 1 if by.position and by.position <= width else None
@@ -58,8 +58,8 @@ def _find(by: By, names: Sequence[str], width: int) -> int | None:
 def no_such_type(name: str) -> InputError:
     *others, last = TYPES
     return InputError(
-        f"there is no type {name.rpartition(':')[2]!r}; write NAME[:TYPE][:desc], where TYPE is "
-        f"{', '.join(others)} or {last}"
+        f"there is no type {name.rpartition(':')[2]!r}",
+        f"write NAME[:TYPE][:desc], where TYPE is {', '.join(others)} or {last}",
     )
 
 
@@ -79,7 +79,7 @@ def _no_column(by: By, names: Sequence[str], width: int, remedy: str) -> InputEr
         known = "with no header, they have no names"
     else:
         known = f"the rows have {counted(width, 'column')}"
-    return InputError(f"there is no column {by.name!r}; {known}. {remedy}")
+    return InputError(f"there is no column {by.name!r}", f"{known}. {remedy}")
 
 
 def find_columns(wanted: Sequence[str], names: Sequence[str], width: int) -> list[int]:
@@ -89,13 +89,13 @@ def find_columns(wanted: Sequence[str], names: Sequence[str], width: int) -> lis
         if (column := _find(By(name), names, width)) is None:
             raise _no_column(By(name), names, width, "Give --columns names, or positions from 1")
         if column in found:
-            raise InputError(f"--columns has column {name!r} twice; give each once")
+            raise InputError(f"--columns has column {name!r} twice", "give each once")
         found.append(column)
     return found
 
 
 def dropped_key(name: str) -> InputError:
-    return InputError(f"the key {name!r} is not among --columns, so it would be dropped; add it")
+    return InputError(f"the key {name!r} is not among --columns, so it would be dropped", "add it")
 
 
 def among(

@@ -27,7 +27,7 @@ class Evidence:
 
     def extend(self, later: "Evidence", position: int) -> None:
         for reading, error in later.refuted.items():
-            self.refuted.setdefault(reading, BadRecordError(str(error), position + error.offset))
+            self.refuted.setdefault(reading, error.moved(position + error.offset))
         self.readings = tuple(one for one in self.readings if one not in self.refuted)
         self.has_mattered |= later.has_mattered
         self.has_values |= later.has_values

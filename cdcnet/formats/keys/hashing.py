@@ -51,7 +51,7 @@ class RowHashes:
         kind = values.dtype.kind
         if values.ndim != 1 or kind not in "biufmMSUV" or values.dtype.names:
             raise InputError(
-                f"a field of {values.dtype} cannot be hashed; choose a number, a time or a string"
+                f"a field of {values.dtype} cannot be hashed", "choose a number, a time or a string"
             )
         if kind == "f":
             _hash.fold_floats(values.astype(np.float64), marks, self._hashes)

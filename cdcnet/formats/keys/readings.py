@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from cdcnet.base.errors import InputError
 from cdcnet.formats.keys.by import By
 from cdcnet.formats.keys.cells import DATE_ORDERS, DECIMAL_MARKS, QUESTIONS, UTF8, CellKey
-from cdcnet.specs.options import ReadOptions
+from cdcnet.model.options import ReadOptions
 
 KEY_OPTIONS = ("reverse", "by", "null", "decimal", "date_order")
 

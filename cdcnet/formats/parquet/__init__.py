@@ -26,10 +26,10 @@ from cdcnet.formats.parquet.writer_options import WriterOptions
 from cdcnet.formats.parts import Part
 from cdcnet.formats.pieces import HeldFiles, PieceReader
 from cdcnet.formats.readers import FileReader, Reader
-from cdcnet.specs.dataset import Contents
-from cdcnet.specs.objects import Split
-from cdcnet.specs.options import ReadOptions
-from cdcnet.specs.records import Extent, FormatSpec, LongRecords
+from cdcnet.model.dataset import Contents
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.records import Extent, FormatSpec, LongRecords
+from cdcnet.model.splits import Split
 
 if TYPE_CHECKING:
     from cdcnet.formats.parquet.table import Table
@@ -45,9 +45,9 @@ def require_pyarrow() -> None:
         importlib.import_module("pyarrow.parquet")
     except ImportError:
         raise InputError(
-            f"Parquet needs pyarrow, which {os.uname().nodename} lacks; run "
-            "pip install 'cdcnet[parquet]' there, or run the playbook again after "
-            "pip wheel '.[parquet]' -w wheels"
+            f"Parquet needs pyarrow, which {os.uname().nodename} lacks",
+            "run pip install 'cdcnet[parquet]' there, or run the playbook again after pip wheel "
+            "'.[parquet]' -w wheels",
         ) from None
 
 
@@ -119,7 +119,8 @@ class Parquet(Format):
         if options.unique and not options.by and (nested := table.nested_names()):
             raise InputError(
                 f"column {nested[0]!r} is nested and no part of the key, so --unique would drop "
-                "rows that differ in it; name the key with --by"
+                "rows that differ in it",
+                "name the key with --by",
             )
         return table.spec
 
@@ -185,6 +186,10 @@ class Parquet(Format):
     @property
     def copies_parts(self) -> bool:
         return True
+
+    @property
+    def stored_schema(self) -> object:
+        return self._table.stored_schema
 
     def file(self, parts: Sequence[Part]) -> Iterator[bytes | Part]:
         if filled := [part for part in parts if part.size]:

@@ -63,13 +63,15 @@ def _in_one_order(name: str, files: Mapping[str, Categories]) -> Categories:
     if _size(known) > MAX_ORDERED_CATEGORY_BYTES:
         raise InputError(
             f"the ordered categories of column {name!r} in {model} are over the limit of "
-            f"{MAX_ORDERED_CATEGORY_BYTES >> 20} MiB; store that column as strings"
+            f"{MAX_ORDERED_CATEGORY_BYTES >> 20} MiB",
+            "store that column as strings",
         )
     for label, categories in files.items():
         if not _is_within(categories, known):
             raise InputError(
                 f"column {name!r} has other ordered categories in {label} than in {model}, so they "
-                "have no one order; give all the files the same categories"
+                "have no one order",
+                "give all the files the same categories",
             )
     return known
 

@@ -167,7 +167,7 @@ def join_files(files: Sequence[Part]) -> Iterator[bytes | Part]:
     yield MAGIC
     for groups, footer in map(_split_part, files):
         if footer[_SCHEMA] != model[_SCHEMA]:
-            raise JobError("two workers wrote the schema differently; install one pyarrow on all")
+            raise JobError("two workers wrote the schema differently", "install one pyarrow on all")
         joined.add(footer, groups.size)
         yield groups
     yield joined.ending()

@@ -23,8 +23,8 @@ from cdcnet.formats.parquet.reading import INT128_COMPLAINT
 from cdcnet.formats.parquet.stand_ins import StandIn
 from cdcnet.formats.parquet.writer_options import WriterOptions
 from cdcnet.formats.row_keys import ROW_NUMBER
-from cdcnet.specs.options import ReadOptions
-from cdcnet.specs.records import FormatSpec
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.records import FormatSpec
 
 _ROWS_IN_A_GROUP = 1 << 17
 _KEYED_ROWS = 1 << 16  # So many rows get their keys in one call.
@@ -64,12 +64,12 @@ class MemoryTable:
         self._adds_index = False
         return by.among(keys, names, len(names), kept)
 
-    def keyed_rows(self, options: ReadOptions, threads: Threads) -> list[Bytes]:
+    def keyed_rows(self, options: ReadOptions, parts: int | None, threads: Threads) -> list[Bytes]:
         """Each row's key and number, as records. A BadRecordError has a row for its offset."""
         with _refusing(self._value):
             each = [
                 stand_ins.by_value(field, has_enums=False)
-                if options.hashed_parts and stand_ins.needs_ranks(field.type)
+                if parts and stand_ins.needs_ranks(field.type)
                 else stand_ins.for_key(field, column, _is_duckdb(self._value))
                 for field, column in zip(self._table.schema, self._table.columns, strict=True)
             ]
@@ -77,7 +77,6 @@ class MemoryTable:
             key_bytes = sum(self._table.column(key.column).get_total_buffer_size() for key in keys)
             step = max(1, min(_KEYED_ROWS, self.rows * _KEYED_BYTES // max(key_bytes, 1)))
             steps = (range(self.rows)[at : at + step] for at in range(0, self.rows, step))
-            parts = options.hashed_parts
             return threads.each(lambda rows: self._keyed(rows, keys, each, parts), steps)
 
     def take(self, order: Ints, threads: Threads) -> pa.Table:
@@ -113,7 +112,7 @@ class MemoryTable:
                 cells.append(columns.to_column(each[key.column].encode(array)))
             spans = encode_keys(keys, cells, count, hashed_parts)
         except BadRecordError as error:
-            raise BadRecordError(str(error), rows[error.offset]) from None
+            raise error.moved(rows[error.offset]) from None
         numbers = np.arange(rows.start, rows.stop, dtype=ROW_NUMBER).view(np.uint8)
         records, _ = _keyed.join(
             spans, Spans([numbers], np.arange(count) * size, np.full(count, size))
@@ -122,8 +121,9 @@ class MemoryTable:
             lengths = np.diff(keyed.LAYOUT.ends(records), prepend=0)
             if (row := first(lengths > MAX_RECORD_BYTES)) is not None:
                 raise BadRecordError(
-                    f"the key is over the limit of {MAX_RECORD_BYTES >> 20} MiB; choose another",
+                    f"the key is over the limit of {MAX_RECORD_BYTES >> 20} MiB",
                     rows[row],
+                    "choose another",
                 )
         return records
 
@@ -152,7 +152,7 @@ def _reader(value: Any) -> pa.RecordBatchReader:
         value = value.to_frame(str(value.name or _UNNAMED_COLUMN))
     reader = pa.RecordBatchReader.from_stream(value)
     if not reader.schema.names:
-        raise InputError("the table has no columns; give it one")
+        raise InputError("the table has no columns", "give it one")
     return reader
 
 

@@ -26,7 +26,7 @@ from cdcnet.formats.parquet import (
 )
 from cdcnet.formats.parquet.writer_options import WriterOptions
 from cdcnet.formats.readers import Reader
-from cdcnet.specs.records import FormatSpec
+from cdcnet.model.records import FormatSpec
 
 _FEW_VALUED_BYTES = 2  # A column with few distinct values takes this much for each row.
 _SAMPLED_FILES = 4
@@ -60,7 +60,7 @@ def _facts(microsecond_columns: list[int], file: InputFile) -> _Facts:
     with reading.opened(file) as opened:
         footer, schema = opened.metadata, opened.schema_arrow
         if not schema.names:
-            raise InputError(f"{file.label} has no columns; leave it out")
+            raise InputError(f"{file.label} has no columns", "leave it out")
         if microsecond_columns:
             schema = _schema_with_microseconds(file, schema, microsecond_columns)
         groups = [footer.row_group(group) for group in reading.filled_groups(opened)]
@@ -167,7 +167,7 @@ def describe(
 ) -> tuple[FormatSpec, list[str]]:
     """Returns the files' format, and notes on what the output cannot keep."""
     if not files:
-        raise InputError("the input has no Parquet file; check the path")
+        raise InputError("the input has no Parquet file", "check the path")
     notes: list[str] = []
     microsecond_columns = int96.microsecond_columns(files, threads)
     found = threads.each(partial(_facts, microsecond_columns), files)
@@ -219,15 +219,15 @@ def joined(specs: Mapping[str, FormatSpec], notes: list[str]) -> FormatSpec:
     """What each host has made of its files is merged as if it were one file."""
     options = {host: WriterOptions.of(spec.settings) for host, spec in specs.items()}
     require_alike(
-        "whether pandas' index is a plain range",
+        "kind of pandas index",
         {host: one.adds_index for host, one in options.items()},
         "write them all with index=False, or all with index=True",
     )
     types = {host: (one.microsecond_columns, one.annotations) for host, one in options.items()}
-    require_alike("the Parquet type of a column", types, "convert them to one type")
+    require_alike("Parquet type of a column", types, "convert them to one type")
     found = [
         _Facts(
-            InputFile(f"the files on {host}", Path(), 0),
+            InputFile(host, Path(), 0),
             pa.ipc.read_schema(pa.py_buffer(spec.header)),
             dict(options[host].other_metadata),
             annotations={},

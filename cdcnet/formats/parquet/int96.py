@@ -66,8 +66,8 @@ def _require_whole_microseconds(wanted: set[int], file: InputFile) -> None:
             if column in wanted and any(((us * 1000 != ns) & (us != ns)).any() for us, ns in pairs):
                 raise InputError(
                     f"column {coarse.schema_arrow.names[column]!r} of {file.label} has "
-                    "nanoseconds, and years that only microseconds reach; round it to those, or "
-                    "keep its years from 1678 to 2261"
+                    "nanoseconds, and years that only microseconds reach",
+                    "round it to those, or keep its years from 1678 to 2261",
                 )
 
 

@@ -30,7 +30,7 @@ from cdcnet.formats.parquet.columns import (
     width_of,
 )
 from cdcnet.formats.parquet.writer_options import WriterOptions
-from cdcnet.specs.records import FormatSpec
+from cdcnet.model.records import FormatSpec
 
 _PRESENT = 0x80
 _DIGITS_IN_A_WORD = 18
@@ -129,9 +129,9 @@ class Key:
         ranks = to_column(as_categories(values, self.categories).indices)
         if (row := first((ranks.values.view(np.int32) >= known) & ~is_null)) is not None:
             raise BadRecordError(
-                f"{self.cell_key.label} has a value that is not among its ordered categories; add "
-                ":text to sort it by its values",
+                f"{self.cell_key.label} has a value that is not among its ordered categories",
                 row,
+                "add :text to sort it by its values",
             )
         return ranks
 
@@ -173,12 +173,12 @@ def find_keys(spec: FormatSpec, schema: pa.Schema) -> list[Key]:
         if spec.by and (
             kind == INTERVAL_STAND_IN or is_interval(leaves[column], writer_options.annotations)
         ):
-            raise InputError(f"{label} holds intervals, which have no order; choose another key")
+            raise InputError(f"{label} holds intervals, which have no order", "choose another key")
         if kind.num_fields:
-            raise InputError(f"{label} is nested, so it cannot be a key; choose a flat column")
+            raise InputError(f"{label} is nested, so it cannot be a key", "choose a flat column")
         if wanted.type not in (None, _own_kind(kind)) and width_of(kind) not in (VARIABLE, 0):
             raise InputError(
-                f"{label} holds {kind}, which sorts by its own type; leave out :{wanted.type}"
+                f"{label} holds {kind}, which sorts by its own type", f"leave out :{wanted.type}"
             )
         cell_key = conventions.key(wanted, column, label, _own_kind(kind))
         is_ranked = wanted.type is None and PARTS not in spec.settings
@@ -193,5 +193,5 @@ def find_keys(spec: FormatSpec, schema: pa.Schema) -> list[Key]:
     stored = plain[: len(plain) - writer_options.adds_index]
     flat = [column for column, field in enumerate(stored) if not field.type.num_fields]
     if not flat:
-        raise InputError("every column is nested, so none can be a key; add a flat column")
+        raise InputError("every column is nested, so none can be a key", "add a flat column")
     return [key(by.By(""), column) for column in flat]

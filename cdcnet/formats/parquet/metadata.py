@@ -33,8 +33,8 @@ def _refuse(what: str, values: Mapping[str, Any]) -> NoReturn:
     (model, value), *others = values.items()
     other = next(label for label, its_value in others if its_value != value)
     raise InputError(
-        f"{other} and {model} differ in {what}, and an output can have only one; convert them to "
-        "the same, or sort them apart"
+        f"{other} and {model} differ in {what}, and an output can have only one",
+        "convert them to the same, or sort them apart",
     )
 
 

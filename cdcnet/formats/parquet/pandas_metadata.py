@@ -110,8 +110,8 @@ def require_one_index(files: Mapping[str, Metadata], is_added: bool) -> None:
     for (model, index), (label, other) in pairwise(indexes.items()):
         if other != index:
             raise InputError(
-                f"{label} has another pandas index than {model}; call reset_index() before you "
-                "write them, or sort them apart"
+                f"{label} has another pandas index than {model}",
+                "call reset_index() before you write them, or sort them apart",
             )
 
 

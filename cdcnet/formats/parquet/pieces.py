@@ -296,7 +296,7 @@ class RowGroups(PieceReader):
         try:
             data = self._table.keyed(batch.slice(wanted.start - rows.start, len(wanted)))
         except BadRecordError as error:
-            raise BadRecordError(str(error), scale.position_of(wanted[error.offset])) from None
+            raise error.moved(scale.position_of(wanted[error.offset])) from None
         starts = np.append(0, LAYOUT.ends(data))
         return [
             (

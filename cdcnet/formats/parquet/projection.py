@@ -9,7 +9,7 @@ import pyarrow as pa
 from cdcnet.formats.keys import by
 from cdcnet.formats.parquet import columns, pandas_metadata
 from cdcnet.formats.parquet.writer_options import WriterOptions
-from cdcnet.specs.records import FormatSpec
+from cdcnet.model.records import FormatSpec
 
 
 def narrow_schema(schema: pa.Schema, kept: Sequence[int]) -> pa.Schema:

@@ -50,7 +50,8 @@ def _merged_field(column: str, fields: Mapping[str, pa.Field], notes: list[str])
         ):
             raise InputError(
                 f"column {column!r} holds {other.type} in {label}, but {model.type} in "
-                f"{model_label}; convert them to one type"
+                f"{model_label}",
+                "convert them to one type",
             )
     # Lists of any length can stand for those of a fixed one.
     kind = next(
@@ -75,8 +76,8 @@ def merged_fields(schemas: Mapping[str, pa.Schema], notes: list[str]) -> list[pa
     for label, other in others:
         if other.names != model.names:
             raise InputError(
-                f"{label} has other columns than {model_label}, or another order of them; sort "
-                "them apart"
+                f"{label} has other columns than {model_label}, or another order of them",
+                "sort them apart",
             )
     return [
         _merged_field(name, {label: one.field(index) for label, one in schemas.items()}, notes)

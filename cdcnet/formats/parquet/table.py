@@ -23,7 +23,7 @@ from cdcnet.formats.parquet.keys import Key, encode_keys, find_keys
 from cdcnet.formats.parquet.thrift import Struct
 from cdcnet.formats.parquet.writer_options import WriterOptions
 from cdcnet.formats.projection import Projection
-from cdcnet.specs.records import FormatSpec
+from cdcnet.model.records import FormatSpec
 
 _SAMPLED_VALUES = 2048
 
@@ -118,9 +118,9 @@ class Table:
         data, starts = columns.pack(cells, rows)
         if (row := first(np.diff(starts) > MAX_RECORD_BYTES)) is not None:
             raise BadRecordError(
-                f"the row is over the limit of {MAX_RECORD_BYTES >> 20} MiB; move its large values "
-                "out of the table",
+                f"the row is over the limit of {MAX_RECORD_BYTES >> 20} MiB",
                 row,
+                "move its large values out of the table",
             )
         return self._joined(cells, data, starts)
 
@@ -169,6 +169,12 @@ class Table:
         _, footer = footers.split(memoryview(file).cast("B"))
         annotations.restore(footers.schema_of(footer), self.writer_options.annotations)
         return footer
+
+    @property
+    def stored_schema(self) -> object:
+        """A joined file has the first one's metadata, whose indices must fit all the categories."""
+        dictionaries = [kind for kind in self._schema.types if "dictionary<" in str(kind)]
+        return footers.schema_of(self._empty_footer), dictionaries
 
     @cached_property
     def _paths(self) -> list[str]:

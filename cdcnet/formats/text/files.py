@@ -14,7 +14,7 @@ from cdcnet.base.text import BOM
 from cdcnet.formats import compression
 from cdcnet.formats.base import InputFile
 from cdcnet.formats.readers import Reader, find_extent
-from cdcnet.specs.records import Extent
+from cdcnet.model.records import Extent
 
 UTF8_BOM = BOM.encode()
 _DETECTED_BYTES = 4096
@@ -59,7 +59,7 @@ class TextFile:
 
 def _refuse_other_than_text(label: str, head: bytes) -> None:
     if packed := compression.by_magic(head):
-        raise InputError(f"{label} holds another {packed.name} file; unpack it once")
+        raise InputError(f"{label} holds another {packed.name} file", "unpack it once")
     for magic, complaint in _NOT_TEXT.items():
         if re.match(magic, head):
             raise InputError(f"{label} is {complaint}")
@@ -71,7 +71,7 @@ def _encoding(detected: str, given: str | None) -> str:
     try:
         "".encode(given), b"-".decode(given, "ignore")
     except (LookupError, ValueError):
-        raise InputError(f"there is no encoding {given!r}; try utf-8, cp1252 or utf-16") from None
+        raise InputError(f"there is no encoding {given!r}", "try utf-8, cp1252 or utf-16") from None
     encoding = codecs.lookup(given).name.removesuffix("-sig")
     # With the byte order spelled out, the mark stays in the header and is written back.
     return detected if detected.startswith(encoding) else encoding
@@ -106,8 +106,8 @@ def open_texts(
                         target.write(text.encode())
                 except UnicodeError as error:
                     raise InputError(
-                        f"{file.label} is not {encoding} ({error}); name its encoding with "
-                        "--encoding"
+                        f"{file.label} is not {encoding} ({error})",
+                        "name its encoding with --encoding",
                     ) from None
                 return TextFile(file.label, copy, target.tell(), encoding)
 
@@ -117,7 +117,7 @@ def open_texts(
 def encoding_settings(texts: Sequence[TextFile]) -> dict[str, str]:
     encodings = sorted({text.encoding for text in texts})
     if len(encodings) > 1:
-        raise InputError(f"the files mix {' and '.join(encodings)}; save them in one encoding")
+        raise InputError(f"the files mix {' and '.join(encodings)}", "save them in one encoding")
     return {} if encodings in ([], ["utf-8"]) else {"encoding": encodings[0]}
 
 
@@ -139,4 +139,4 @@ def describe_position_in(
 def located(
     texts: Sequence[TextFile], extents: Sequence[Extent], error: BadRecordError
 ) -> InputError:
-    return InputError(f"{describe_position_in(texts, extents, error.offset)}: {error}")
+    return error.located(describe_position_in(texts, extents, error.offset))

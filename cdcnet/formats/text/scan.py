@@ -23,8 +23,8 @@ from cdcnet.formats.keys.readings import setting_for
 from cdcnet.formats.readers import Reader
 from cdcnet.formats.stream import refuse_long_records
 from cdcnet.formats.text.table import Rows, TextTable
-from cdcnet.specs.objects import KeyEvidence
-from cdcnet.specs.records import LONG_RECORD_BYTES, FormatSpec, LongRecords
+from cdcnet.model.records import LONG_RECORD_BYTES, FormatSpec, LongRecords
+from cdcnet.model.splits import KeyEvidence
 
 Seen = TypeVar("Seen")
 BLOCK_BYTES = 2 * MIB
@@ -79,9 +79,9 @@ def walk(
         position += block.rows.size
         if block.stop == block.file.stop != position:
             raise BadRecordError(
-                "a quote opens in this row and is never closed; close it, or see --quote and "
-                "--escape",
+                "a quote opens in this row and is never closed",
                 position,
+                "close it, or see --quote and --escape",
             )
 
 

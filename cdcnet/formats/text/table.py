@@ -23,9 +23,9 @@ from cdcnet.formats.parts import Part, bytes_of
 from cdcnet.formats.readers import Reader
 from cdcnet.formats.stream import RecordStream, too_long
 from cdcnet.formats.text.files import line_at
-from cdcnet.specs.objects import Split
-from cdcnet.specs.options import ReadOptions
-from cdcnet.specs.records import Extent, FormatSpec
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.records import Extent, FormatSpec
+from cdcnet.model.splits import Split
 
 PEEK_BYTES = 256
 _SHOWN_READINGS = {".": "a decimal point", ",": "a decimal comma"}
@@ -107,6 +107,10 @@ class TextTable(RecordStream):
 
     def keyed(self, piece: Buffer) -> Buffer:
         return self.keyed_rows(piece)[1] if self._has_keys else piece
+
+    def checked(self, piece: Buffer) -> Buffer:
+        self.refuse_bad_rows(self.rows(piece, final=True))
+        return piece
 
     def keyed_together(self, data: Buffer, lengths: Ints) -> tuple[Buffer, Ints] | None:
         try:

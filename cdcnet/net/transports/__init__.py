@@ -1,6 +1,7 @@
 """How messages get from their sender to the rest of their group. Find a transport by its name."""
 
 from cdcnet.base.errors import InputError
+from cdcnet.model.options import DEFAULT_TRANSPORT
 from cdcnet.net.transports.base import Transport
 from cdcnet.net.transports.distribution import DistributionContext, Distributor
 from cdcnet.net.transports.fanout import Fanout
@@ -8,7 +9,6 @@ from cdcnet.net.transports.hub import Hub
 from cdcnet.net.transports.multicast import Multicast
 from cdcnet.net.transports.relay import Relay
 from cdcnet.net.transports.traits import Traits
-from cdcnet.specs.options import DEFAULT_TRANSPORT
 
 TRANSPORTS: list[type[Transport]] = [Fanout, Relay, Multicast, Hub]
 
@@ -25,7 +25,7 @@ def transport_class(name: str) -> type[Transport]:
     for kind in TRANSPORTS:
         if kind.traits.name == name:
             return kind
-    raise InputError(f"there is no transport {name!r}; choose {', '.join(names())} or auto")
+    raise InputError(f"there is no transport {name!r}", f"choose {', '.join(names())} or auto")
 
 
 def find(name: str) -> Traits:

@@ -106,7 +106,7 @@ class Transport(ABC):
         """Wait until all that it has sent is with its first receivers."""
         async with trio.open_nursery() as nursery:
             for peer in sorted(self._sent_to):
-                nursery.start_soon(self.context.links[peer].call, messages.Ping(), messages.Done)
+                nursery.start_soon(self.context.links[peer].worker.ping)
 
     async def send_bundles(self, round_number: int, bundles: Mapping[int, Iterable[Bytes]]) -> None:
         """Sends each peer its bundles, all at once."""
@@ -117,6 +117,6 @@ class Transport(ABC):
             await posts.written()
 
     def post_bundle(self, posts: Posts, round_number: int, peer: int, body: Bytes) -> None:
-        bundle = messages.Bundle(self.context.order.attempt, round_number, body=body.data)
-        posts.add(self.context.links[peer], bundle)
+        context = self.context
+        posts.to(context.links[peer]).bundle(context.order.attempt, round_number, body.data)
         self._sent_to.add(peer)

@@ -12,7 +12,8 @@ from cdcnet.base.arrays import Flags, view_of
 from cdcnet.base.errors import ProtocolError
 from cdcnet.base.replica_files import StoredChunk
 from cdcnet.base.tasks import gather
-from cdcnet.net.connect import CLIENT, Identity
+from cdcnet.model.fields import CLIENT
+from cdcnet.net.connect import Identity
 from cdcnet.net.link import Link
 from cdcnet.net.stream import Stream
 from cdcnet.proto import messages
@@ -121,11 +122,10 @@ class DirectDistributor(Distributor):
             chunks = in_pieces(whole, context.order.piece_bytes)
             while chunk := await trio.to_thread.run_sync(next, chunks, None, limiter=reading):
                 number, is_compressed, offset, data = chunk
-                request = messages.Write(
-                    context.order.folder, number, is_compressed, offset, body=view_of(data)
-                )
                 for link in links:
-                    await link.call(request, messages.Done)
+                    await link.worker.write(
+                        context.order.folder, number, is_compressed, offset, view_of(data)
+                    )
 
         await gather(send_to, by_receivers)
         return []

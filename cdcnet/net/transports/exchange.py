@@ -119,10 +119,10 @@ class Exchange:
 
         return send
 
-    def receive(self, bundle: messages.Bundle) -> None:
-        arrivals, found = self.context.inbox.add(bundle.round, bundle.body)
+    def receive(self, round_number: int, bundle: memoryview) -> None:
+        arrivals, found = self.context.inbox.add(round_number, bundle)
         for transport in self._transports:
-            transport.arrived(bundle.round, arrivals, found)
+            transport.arrived(round_number, arrivals, found)
 
     async def flush(self) -> None:
         """Wait until all that was sent has reached its first receivers."""

@@ -24,16 +24,17 @@ BUNDLES_IN_FLIGHT = 4
 class HubDistributor(Distributor):
     async def send(self, read_file: ReadFile) -> list[messages.Missed]:
         context, in_flight = self.context, trio.Semaphore(BUNDLES_IN_FLIGHT)
-        master, files = await context.link_to(MASTER), context.own_files
+        hub, files = (await context.link_to(MASTER)).master, context.own_files
         lost: set[int] = set()
 
         async def forward(chunk: StoredChunk) -> None:
             number, is_compressed, offset, data = chunk
             nodes = [node for node in context.nodes_for(number) if node not in lost]
-            request = messages.ForwardChunk(
-                context.order.folder, number, is_compressed, offset, nodes, body=view_of(data)
+            lost.update(
+                await hub.forward_chunk(
+                    context.order.folder, number, is_compressed, offset, nodes, view_of(data)
+                )
             )
-            lost.update((await master.call(request, messages.Forwarded)).lost)
             in_flight.release()
 
         chunks = in_pieces(
@@ -84,12 +85,10 @@ class Hub(Transport):
         return partial(self._send, round_number, batch.bundles(self._messages, _BUNDLE_BYTES))
 
     async def _send(self, round_number: int, bundles: list[Bytes]) -> None:
-        master, attempt = self.context.master, self.context.order.attempt
+        link, attempt = self.context.master, self.context.order.attempt
 
         async def forward(body: Bytes) -> None:
-            await master.call(
-                messages.Forward(attempt, round_number, body=body.data), messages.Done
-            )
+            await link.master.forward(attempt, round_number, body.data)
             self._in_flight.release()
 
         async with trio.open_nursery() as nursery, self._one_round:

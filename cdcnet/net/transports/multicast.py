@@ -10,6 +10,7 @@ import trio
 from cdcnet.base import limits
 from cdcnet.base.arrays import Flags
 from cdcnet.base.errors import MulticastError
+from cdcnet.model.design import NOBODY
 from cdcnet.net.interface import outward
 from cdcnet.net.stream import Outflow, is_local
 from cdcnet.net.transports.base import Sending, Transport, TransportContext
@@ -20,7 +21,6 @@ from cdcnet.proto.bundles import Batch
 from cdcnet.proto.datagrams import FRAGMENT_OVERHEAD_BYTES, FRAME_HEADER_BYTES
 from cdcnet.proto.multicast import Endpoint
 from cdcnet.proto.rate import Pacer
-from cdcnet.specs.design import NOBODY
 
 _USUAL_MTU = 1500
 _GOLDEN_STEP = 2654435769
@@ -107,7 +107,8 @@ class Multicast(Transport):
             raise MulticastError(
                 f"multicast does not get through: nothing came from {self._label(unheard[0])} in "
                 f"{_PROBE_S:.0f} s. A switch, a firewall or a cloud network such as a default AWS "
-                f"VPC drops it; {REMEDY}"
+                "VPC drops it",
+                f"{REMEDY}",
             )
 
     def prepare(self, round_number: int, batch: Batch) -> Sending:
@@ -138,7 +139,8 @@ class Multicast(Transport):
         if stalled := self._endpoint.stalled(now, patience_s):
             raise MulticastError(
                 f"multicast from {self._label(stalled[0])} has stopped. A switch that snoops IGMP "
-                f"forgets groups after about 260 s unless the network has a querier; {REMEDY}"
+                "forgets groups after about 260 s unless the network has a querier",
+                f"{REMEDY}",
             )
 
     def _keep(self, messages: list[tuple[int, bytes]]) -> None:

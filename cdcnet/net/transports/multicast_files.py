@@ -231,7 +231,7 @@ class MulticastDistributor(Distributor):
         context = self.context
         with suppress(CdcError):
             link = await context.link_to(context.order.nodes[worker])
-            await link.call(messages.StopReceiving(context.order.folder, context.me), messages.Done)
+            await link.worker.stop_receiving(context.order.folder, context.me)
 
     def _missed(self, worker: int) -> messages.Missed:
         context, (rounds, why) = self.context, self._dropped[worker]

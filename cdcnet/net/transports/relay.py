@@ -9,7 +9,6 @@ import trio
 from cdcnet.base.arrays import Flags, Ints
 from cdcnet.net.transports.base import Sending, Transport, TransportContext
 from cdcnet.net.transports.traits import Traits
-from cdcnet.proto import messages
 from cdcnet.proto.bundles import Arrivals, Batch, Messages
 
 _BUNDLE_BYTES = 48 * 1024  # small enough for the chain to fill early
@@ -69,6 +68,4 @@ class Relay(Transport):
         for peer in set(hops.tolist()):
             body = arrivals.whole(chosen[hops == peer]).data
             # Posted and not awaited: the origins' windows bound what can pile up here.
-            self.context.links[peer].post(
-                messages.Bundle(self.context.order.attempt, round_number, body=body)
-            )
+            self.context.links[peer].worker.bundle(self.context.order.attempt, round_number, body)

@@ -1,24 +1,30 @@
 """The datasets. Every node keeps every manifest, so that no single disk decides what exists."""
 
 import logging
-from collections.abc import Awaitable, Callable, Collection, Hashable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Hashable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
+from operator import methodcaller
 
 import msgspec
 import trio
 
-from cdcnet.base.errors import ClusterError, InputError, JobError
+from cdcnet.base.errors import ClusterError, InputError, JobError, ReplacedError
 from cdcnet.daemon.master.datasets import versions
-from cdcnet.daemon.master.datasets.disposal import Change, Disposal, Intent, Postponed, postponed_by
-from cdcnet.daemon.master.datasets.pins import Pins
-from cdcnet.daemon.master.membership.member import Member, Result, for_each
-from cdcnet.daemon.master.membership.registry import WorkerRegistry
+from cdcnet.daemon.master.datasets.disposal import (
+    Change,
+    Disposal,
+    Intent,
+    Pins,
+    Postponed,
+    postponed_by,
+)
+from cdcnet.daemon.master.membership.member import UNANSWERED, Member, Result, Unanswered, for_each
+from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.store.manifests import rivals_first
-from cdcnet.proto import messages
-from cdcnet.specs.dataset import Contents, Manifest, Version, includes
-from cdcnet.specs.fields import is_name, job_of
+from cdcnet.model.dataset import Contents, Manifest, Version, includes
+from cdcnet.model.fields import is_name, job_of
 
 # It is awaited with the name's next version and contents, just before those are saved.
 BeforeCommit = Callable[[Version, Contents | None], Awaitable[None]]
@@ -70,7 +76,7 @@ class Catalog:
         if name in self.damaged():
             raise JobError(describe_damage(name))
         remedies = [*self.other_versions(name), self.doubt() or "`cdcctl ls` lists them"]
-        raise InputError(f"there is no dataset {name}; {'; '.join(remedies)}")
+        raise InputError(f"there is no dataset {name}", f"{'; '.join(remedies)}")
 
     def folder_of(self, name: str) -> str | None:
         """Returns the version that the name stands for, if there is one."""
@@ -98,7 +104,8 @@ class Catalog:
         if folder and self.folder_of(name) != folder:
             raise JobError(
                 f"dataset {name} was replaced or removed after this job had read it, so the job "
-                "changes nothing; run it again"
+                "changes nothing",
+                "run it again",
             )
 
     def doubt(self) -> str:
@@ -167,14 +174,32 @@ class Catalog:
 
     async def pin(self, name: str, version: str | None, user: Hashable) -> Contents:
         """With no version, it is the one that the name stands for now."""
-        async with self._changing:  # A commit must see the pins of the version that it drops.
-            if not (contents := self.find_version(name, version) if version else self.find(name)):
+        if version and not self.find_version(name, version):
+            # A restart has ended the reader's pin, so its version has gone to the trash.
+            await self._registry.await_workers(REJOIN_S)
+            last = await self.last_manifest(version, self._registry.members.values())
+            if not (last and last.contents):
                 raise JobError(
-                    f"dataset {name} was replaced or removed while this reader had lost the "
-                    "master; start it again"
+                    f"dataset {name} was replaced or removed while this reader had lost the master",
+                    "start it again",
                 )
+            self.pins.add(user, last.contents)
+        async with self._changing:  # A commit must see the pins of the version that it drops.
+            contents = self.require_version(name, version) if version else self.find(name)
             self.pins.add(user, contents)
         return contents
+
+    def require_version(self, name: str, folder: str) -> Contents:
+        if not (contents := self.find_version(name, folder)):
+            raise ReplacedError(f"dataset {name} has just been replaced", "run this again")
+        return contents
+
+    async def last_manifest(self, folder: str, holders: Iterable[Member]) -> Manifest | None:
+        """The one that named a folder before that was dropped."""
+        for member in holders:
+            if manifest := await member.ask(lambda store: store.last_manifest(folder)):
+                return manifest
+        return None
 
     async def release(self, user: Hashable) -> None:
         """End its pins, and drop the versions that were kept only for them."""
@@ -194,7 +219,8 @@ class Catalog:
         if disks < needed:
             raise ClusterError(
                 f"the change to dataset {name} was saved on only {disks} of the {needed} disks "
-                "that it needs, so it may not last; see `cdcctl status`, free some space, and retry"
+                "that it needs, so it may not last",
+                "see `cdcctl status`, free some space, and retry",
             )
 
     async def welcome(self, newcomer: Member) -> None:
@@ -257,18 +283,15 @@ class Catalog:
         await for_each(heard, partial(_in_turn, self._prune))
         return heard
 
-    async def _pull_manifests(self, member: Member, reread: bool) -> Member | None:
-        store_state = await member.ask(messages.GetStoreState(reread), messages.StoreState)
-        if not store_state:
-            return None
+    async def _pull_manifests(self, member: Member, reread: bool) -> Member | Unanswered:
+        if not (store_state := await member.ask(lambda store: store.store_state(reread))):
+            return UNANSWERED
         news = []
         for name, version in store_state.versions.items():
             if name not in self.manifests or not includes(self.manifests[name].version, version):
-                if not (
-                    reply := await member.ask(messages.GetManifest(name), messages.SaveManifest)
-                ):
-                    return None
-                news.append(reply.manifest)
+                if not (theirs := await member.ask(methodcaller("manifest", name))):
+                    return UNANSWERED
+                news.append(theirs)
         async with self._changing:
             for theirs in sorted(news, key=rivals_first):
                 await self._merge(theirs)
@@ -293,11 +316,11 @@ class Catalog:
     async def _push_manifests(self, member: Member) -> None:
         for manifest in sorted(self.manifests.values(), key=rivals_first):
             if member.saved.get(manifest.name) != manifest.version:
-                if not (
-                    answer := await member.ask(messages.SaveManifest(manifest), messages.Answer)
-                ):
+                if (
+                    is_saved := await member.ask(methodcaller("save_manifest", manifest))
+                ) is UNANSWERED:
                     return
-                if answer.yes:
+                if is_saved:
                     member.saved[manifest.name] = manifest.version
 
     def _abandoned(self) -> set[str]:
@@ -321,8 +344,8 @@ class Catalog:
     async def _prune(self, member: Member) -> None:
         disposal = self._disposal(member)
         if disposal.to_delete:
-            await member.ask(messages.Purge(disposal.to_delete), messages.Done)
+            await member.ask(lambda store: store.purge(disposal.to_delete))
         if disposal.to_trash:
-            await member.ask(messages.Discard(disposal.to_trash), messages.Done)
+            await member.ask(lambda store: store.discard(disposal.to_trash))
         if disposal.to_delete or disposal.to_trash:
             await self._pull_manifests(member, reread=False)  # a full disk saves its manifests now

@@ -5,12 +5,33 @@ job fail. What a node learns from a manifest or from a record on disk might be o
 a restore from a backup, so that only moves them to its trash.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from cdcnet.model.dataset import Contents, Manifest, TrashReason
 from cdcnet.proto.messages import StoreState
-from cdcnet.specs.dataset import Manifest, TrashReason
+
+
+class Pins:
+    """A user is a client's link, or a job's id."""
+
+    def __init__(self) -> None:
+        self._by_user: dict[Hashable, dict[str, Contents]] = defaultdict(dict)
+
+    @property
+    def versions(self) -> dict[str, Contents]:
+        """They go by their folders."""
+        return {folder: one for some in self._by_user.values() for folder, one in some.items()}
+
+    def add(self, user: Hashable, contents: Contents) -> None:
+        self._by_user[user][contents.folder] = contents
+
+    def release(self, user: Hashable) -> set[str]:
+        """Returns the folders of which it was the last user."""
+        return self._by_user.pop(user, {}).keys() - self.versions.keys()
+
 
 Intent = Literal["write", "repair", "restore"]
 

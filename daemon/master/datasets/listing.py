@@ -4,18 +4,19 @@ from collections.abc import Iterable, Iterator
 
 import msgspec
 
-from cdcnet import schemes
+from cdcnet.base.errors import InputError
 from cdcnet.base.text import counted
+from cdcnet.coding import schemes
+from cdcnet.coding.schemes.zones import zones_spanned
 from cdcnet.daemon.master.datasets.catalog import Catalog, describe_damage
 from cdcnet.daemon.master.datasets.locations import ReplicaLocations, ReplicaLocator
 from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
+from cdcnet.model.dataset import Contents, Manifest, numbered_anew
+from cdcnet.model.design import Labels
+from cdcnet.model.report import Dataset
 from cdcnet.net.hosts import MASTER
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
-from cdcnet.schemes.zones import zones_spanned
-from cdcnet.specs.dataset import Contents, Manifest
-from cdcnet.specs.design import Labels
-from cdcnet.specs.report import Dataset
 
 _ANSWER_S = 2.0
 
@@ -75,7 +76,7 @@ class DatasetListing:
         self._catalog = catalog
         self._locator = locator
 
-    async def datasets(self) -> messages.DatasetListing:
+    async def datasets(self) -> tuple[list[Dataset], list[str]]:
         catalog = self._catalog
         stored = [(one, one.contents) for one in catalog.manifests.values() if one.contents]
         folders = {contents.folder: contents.files for _, contents in stored}
@@ -98,27 +99,43 @@ class DatasetListing:
         ]
         notes = [catalog.doubt()] if catalog.doubt() else []
         notes += [
-            f"{member.callee.label} keeps replicas that no dataset names, in datasets/{folder} of "
+            f"{member.label} keeps replicas that no dataset names, in datasets/{folder} of "
             "its data folder; nothing proves that they are unwanted, so only you can delete them"
             for member in self._registry.members.values()
             for folder, label in catalog.unnamed_folders(member).items()
             if label not in damaged
         ]
-        return messages.DatasetListing(sorted(datasets, key=lambda one: one.name), notes)
+        return sorted(datasets, key=lambda one: one.name), notes
 
-    async def lookup(self, request: messages.Lookup, reader: Link) -> messages.Found:
-        """The version that it finds is pinned for the reader."""
-        name = request.name
-        await self._registry.await_workers(0)
-        contents = await self._catalog.pin(name, request.version, reader)
-        found = await self._locator.locate_dataset(contents)
-        if len(found.lacking_on(list(self._registry.members))):
-            await self._registry.await_workers(REJOIN_S)
-            contents = await self._catalog.pin(name, request.version, reader)
-            found = await self._locator.locate_dataset(contents)
-        members = self._registry.members
-        if len(lacking := found.lacking_on(list(members))):
+    async def look_up(
+        self, name: str, version: str | None, part: int | None, reader: Link
+    ) -> messages.Found:
+        """It pins what it finds for the reader. One part costs the same, however many there are."""
+        for patience_s in (0, REJOIN_S):
+            await self._registry.await_workers(patience_s)
+            contents = await self._catalog.pin(name, version, reader)
+            if (part or 0) >= len(contents.files):
+                raise InputError(
+                    f"a part of dataset {name} must be a whole number from 0 to "
+                    f"{len(contents.files) - 1:,}, not {part}"
+                )
+            files = contents.files if part is None else contents.files[part : part + 1]
+            (found,) = await self._locator.locate({contents.folder: files})
+            members = self._registry.members
+            if not (lacking := [files[n].number for n in found.lacking_on(list(members))]):
+                break
+        else:
             raise self._locator.describe_loss(name, contents, lacking, self._registry.absent())
+        if part is not None:
+            last = (
+                next((file for file in reversed(contents.files) if file.size), None)
+                if contents.padding
+                else None
+            )
+            padding = contents.padding * (last is files[0])
+            contents = msgspec.structs.replace(
+                contents, files=numbered_anew(files), padding=padding, models=()
+            )
         able = [node for node in self._registry.links if not members[node].sickness]
         notes = [
             _describe_rival(rival.name, name)
@@ -127,7 +144,7 @@ class DatasetListing:
         ]
         is_on_workers = not len(found.lacking_on(able))
         return messages.Found(
-            msgspec.structs.replace(contents, tables=None),  # They are large, and only for jobs.
+            msgspec.structs.replace(contents, tables=None, models=()),  # Only jobs need those.
             found.located(list(members)),
             is_on_workers,
             notes,

@@ -1,7 +1,8 @@
 """Where replicas really are. A manifest only says who was given them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain, compress
 
 import numpy as np
 
@@ -9,14 +10,15 @@ from cdcnet.base.arrays import Flags, Ints
 from cdcnet.base.errors import JobError
 from cdcnet.daemon.master.membership.member import Member, for_each
 from cdcnet.daemon.master.membership.registry import WorkerRegistry
-from cdcnet.proto import messages
-from cdcnet.specs.dataset import Contents, StoredFile
+from cdcnet.model.dataset import Contents, StoredFile
+from cdcnet.model.splits import Home
 
 _NAMED_HOLDERS = 6
 
 
 @dataclass(frozen=True)
 class ReplicaLocations:
+    folder: str
     files: Sequence[StoredFile]
     # It marks, by file and node, the replicas that are there and not known to be corrupt.
     holds: Flags
@@ -32,9 +34,12 @@ class ReplicaLocations:
     def located(self, nodes: Sequence[int]) -> list[StoredFile]:
         """Each file with those of the nodes that have it, in their order."""
         return [
-            StoredFile(file.number, file.size, file.hash, tuple(n for n in nodes if row[n]))
-            for file, row in zip(self.files, self.holds.tolist(), strict=True)
+            StoredFile(file.number, file.size, file.hash, tuple(compress(nodes, row)))
+            for file, row in zip(self.files, self.holds[:, list(nodes)].tolist(), strict=True)
         ]
+
+    def homes(self, nodes: Sequence[int]) -> list[Home]:
+        return [Home.of(self.folder, file) for file in self.located(nodes)]
 
 
 class ReplicaLocator:
@@ -51,24 +56,23 @@ class ReplicaLocator:
         folders: Mapping[str, Sequence[StoredFile]],
         scrub: bool = False,
         patience_s: float | None = None,
-        in_trash: bool = False,
     ) -> list[ReplicaLocations]:
         """Ask every member. With `scrub` they read their replicas, however long that takes."""
-        members, request = (
-            self._registry.members,
-            messages.Inventory(list(folders), scrub, in_trash),
-        )
+        members, every = self._registry.members, list(chain(*folders.values()))
         patience_s = float("inf") if scrub else patience_s
+        only = every[0].number if len(every) == 1 else None
         answers = await for_each(
-            members.values(), lambda member: member.ask(request, messages.Present, patience_s)
+            members.values(),
+            lambda member: member.ask(
+                lambda store: store.inventory(list(folders), scrub, only), patience_s
+            ),
         )
         found = []
         for index, (folder, files) in enumerate(folders.items()):
             holds = np.zeros((len(files), len(self._registry.hosts.nodes)), bool)
             for node, answer in answers.items():
-                present = answer.folders[index]
-                holds[self._intact(members[node], folder, files, present, scrub), node] = True
-            found.append(ReplicaLocations(files, holds))
+                holds[self._intact(members[node], folder, files, answer[index], scrub), node] = True
+            found.append(ReplicaLocations(folder, files, holds))
         return found
 
     async def locate_dataset(self, contents: Contents, scrub: bool = False) -> ReplicaLocations:
@@ -85,21 +89,27 @@ class ReplicaLocator:
         present: Sequence[StoredFile],
         scrubbed: bool,
     ) -> list[int]:
-        whole = [
-            one for one in present if one.number < len(files) and one.size == files[one.number].size
-        ]
-        key = member.slot.store, folder
+        """Returns their places among the files."""
+        there, key = {one.number: one for one in present}, (member.slot.store, folder)
+        whole = {
+            n: file
+            for n, file in enumerate(files)
+            if file.number in there and there[file.number].size == file.size
+        }
         if scrubbed:
             self._corrupt.pop(key, None)
-            if corrupt := {one.number for one in whole if one.hash != files[one.number].hash}:
+            if corrupt := {
+                one.number for one in whole.values() if one.hash != there[one.number].hash
+            }:
                 self._corrupt[key] = corrupt
-        return [one.number for one in whole if one.number not in self._corrupt.get(key, ())]
+        corrupt = self._corrupt.get(key, set())
+        return [n for n, file in whole.items() if file.number not in corrupt]
 
     def describe_loss(
-        self, name: str, contents: Contents, numbers: Ints, left_out: Mapping[int, str]
+        self, name: str, contents: Contents, numbers: Iterable[int], left_out: Mapping[int, str]
     ) -> JobError:
         """`left_out` has the reason for each worker that could not be used."""
-        lost = [contents.files[number] for number in numbers.tolist()]
+        lost = [contents.files[number] for number in numbers]
         hosts = self._registry.hosts
         by_store = {member.slot.store: node for node, member in self._registry.members.items()}
         reasons = []

@@ -18,9 +18,8 @@ from cdcnet.base.tasks import gather
 from cdcnet.daemon.master.datasets.locations import ReplicaLocator
 from cdcnet.daemon.master.membership.registry import WorkerRegistry
 from cdcnet.formats import open_format
-from cdcnet.proto import messages
-from cdcnet.specs.dataset import Contents, StoredFile
-from cdcnet.specs.records import FormatSpec
+from cdcnet.model.dataset import Contents, StoredFile
+from cdcnet.model.records import FormatSpec
 
 _MOST_DATASETS = 64
 
@@ -73,10 +72,10 @@ class RecordCounts:
         untried = {file.number: list(file.holders) for file in found.located(list(members))}
 
         async def count_on(node: int, files: list[StoredFile]) -> None:
-            request = messages.CountRecords(contents.folder, contents.format, files)
             with suppress(NodeLostError):
-                reply = await members[node].callee.call(request, messages.RecordsCounted)
-                for file, count in zip(files, reply.counts, strict=True):
+                reading = members[node].reading
+                counted = await reading.count_records(contents.folder, contents.format, files)
+                for file, count in zip(files, counted, strict=True):
                     if count is not None:
                         counts[file.number] = count
 

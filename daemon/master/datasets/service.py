@@ -12,13 +12,12 @@ from cdcnet.daemon.master.datasets.trash import ClusterTrash
 from cdcnet.daemon.master.membership.registry import WorkerRegistry
 from cdcnet.daemon.node import Node
 from cdcnet.formats import STORED_BY_DEFAULT
-from cdcnet.net.link import Handler, Link
-from cdcnet.proto import messages
-from cdcnet.proto.messages import Message
-from cdcnet.specs.report import DatasetPart
+from cdcnet.model.report import Dataset, DatasetPart, Trashed
+from cdcnet.net.link import caller
+from cdcnet.proto import messages, services
 
 
-class DatasetService:
+class DatasetService(services.Datasets):
     def __init__(
         self, node: Node, registry: WorkerRegistry, open_jobs: Callable[[], Collection[str]]
     ) -> None:
@@ -28,37 +27,30 @@ class DatasetService:
         self.listing = DatasetListing(registry, self.catalog, self.locator)
         self.record_counts = RecordCounts(registry, self.locator)
         self.trash = ClusterTrash(registry, self.catalog, self.locator)
-        self.handlers: dict[type[Message], Handler] = {
-            messages.ListDatasets: self._list_datasets,
-            messages.ListTrash: self._list_trash,
-            messages.Lookup: self._lookup,
-            messages.ListParts: self._list_parts,
-            **node.store_service.reading.handlers,
-        }
 
-    async def _list_datasets(self, link: Link, request: messages.ListDatasets) -> Message:
+    async def list_datasets(self) -> tuple[list[Dataset], list[str]]:
         await self._registry.await_workers(0)
         return await self.listing.datasets()
 
-    async def _list_trash(self, link: Link, request: messages.ListTrash) -> Message:
+    async def list_trash(self) -> tuple[list[Trashed], list[str]]:
         await self._registry.await_workers(0)
         return await self.trash.listing()
 
-    async def _lookup(self, link: Link, request: messages.Lookup) -> Message:
-        return await self.listing.lookup(request, link)
+    async def look_up(
+        self, name: str, version: str | None = None, part: int | None = None
+    ) -> messages.Found:
+        return await self.listing.look_up(name, version, part, caller())
 
-    async def _list_parts(self, link: Link, request: messages.ListParts) -> Message:
+    async def list_parts(self, name: str) -> list[DatasetPart]:
         await self._registry.await_workers(0)
-        contents = await self.catalog.pin(request.name, None, link)
+        contents = await self.catalog.pin(name, None, caller())
         counts: Sequence[int | None] = [None] * len(contents.files)
         if contents.format.name != STORED_BY_DEFAULT:
             with suppress(BadRecordError):  # Only a job has to make sense of the records.
                 counts = await self.record_counts.of_files(contents)
         found = await self.locator.locate_dataset(contents)
         files = found.located(list(self._registry.members))
-        return messages.PartListing(
-            [
-                DatasetPart(file.number, count, size, list(file.holders))
-                for file, count, size in zip(files, counts, contents.unpadded_sizes, strict=True)
-            ]
-        )
+        return [
+            DatasetPart(file.number, count, size, list(file.holders))
+            for file, count, size in zip(files, counts, contents.unpadded_sizes, strict=True)
+        ]

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cdcnet.base.arrays import Flags
-from cdcnet.daemon.master.datasets.locations import ReplicaLocations
 from cdcnet.daemon.master.membership.member import Member
-from cdcnet.specs.dataset import Contents
+from cdcnet.model.dataset import Contents
 
 VACANT = -1
 
@@ -21,11 +20,11 @@ def planned_holds(contents: Contents) -> Flags:
 
 
 def assign(
-    contents: Contents, found: ReplicaLocations, members: Sequence[Member], newcomers: bool
+    contents: Contents, holds: Flags, members: Sequence[Member], newcomers: bool
 ) -> list[int]:
     """The node in each slot. Those with no replica and no slot take one only as `newcomers`."""
     planned = planned_holds(contents).astype(float)
-    held = found.holds[:, [member.node for member in members]].astype(float)
+    held = holds[:, [member.node for member in members]].astype(float)
     common = planned.T @ held
     either = planned.sum(axis=0)[:, None] + held.sum(axis=0) - common
     likeness: list[list[float]] = (common / np.maximum(either, 1)).tolist()

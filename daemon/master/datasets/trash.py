@@ -9,9 +9,8 @@ from cdcnet.daemon.master.datasets.catalog import BeforeCommit, Catalog
 from cdcnet.daemon.master.datasets.locations import ReplicaLocator
 from cdcnet.daemon.master.membership.member import Member, for_each
 from cdcnet.daemon.master.membership.registry import WorkerRegistry
-from cdcnet.proto import messages
-from cdcnet.specs.dataset import Contents, Manifest, TrashEntry
-from cdcnet.specs.report import Trashed
+from cdcnet.model.dataset import Contents, TrashEntry
+from cdcnet.model.report import Trashed
 
 
 @dataclass(frozen=True)
@@ -26,9 +25,9 @@ class ClusterTrash:
         self._catalog = catalog
         self._locator = locator
 
-    async def listing(self) -> messages.TrashListing:
+    async def listing(self) -> tuple[list[Trashed], list[str]]:
         versions = [version.summary for version in await self._versions()]
-        return messages.TrashListing(versions, self._doubts())
+        return versions, self._doubts()
 
     async def restore(self, name: str, folder: str | None, before: BeforeCommit) -> list[str]:
         """Bring back that folder, or else the latest version that is whole. Returns notes."""
@@ -37,11 +36,11 @@ class ClusterTrash:
         if not wanted:
             what = f"version {folder} of {name}" if folder else f"dataset {name}"
             remedies = [*self._doubts(), "`cdcctl ls --trash` lists what it has"]
-            raise InputError(f"the trash has no {what}; {'; '.join(remedies)}")
+            raise InputError(f"the trash has no {what}", f"{'; '.join(remedies)}")
         chosen = next((one for one in wanted if one.summary.copies), None)
         if not (chosen and chosen.contents):
             remedy = "; ".join(self._doubts()) or "the rest is deleted, so put the data again"
-            raise JobError(f"the trash has only a part of dataset {name}; {remedy}")
+            raise JobError(f"the trash has only a part of dataset {name}", f"{remedy}")
         notes = []
         if chosen is not wanted[0]:
             notes.append(f"the trash has only a part of a later version of {name}")
@@ -57,12 +56,10 @@ class ClusterTrash:
     async def _versions(self) -> list[_Version]:
         """Lists the trash in order of name, and then with the latest first."""
         members = self._registry.members
-        answers = await for_each(
-            members.values(), lambda one: one.ask(messages.GetTrash(), messages.TrashEntries)
-        )
+        answers = await for_each(members.values(), lambda one: one.ask(lambda store: store.trash()))
         holders: dict[str, dict[Member, TrashEntry]] = defaultdict(dict)
         for node, answer in answers.items():
-            for folder, entry in answer.entries.items():
+            for folder, entry in answer.items():
                 holders[folder][members[node]] = entry
         # A replaced version that is still pinned is on its way there.
         for folder, (name, is_deleted) in self._catalog.postponed.items():
@@ -76,20 +73,13 @@ class ClusterTrash:
     async def _version(self, folder: str, holders: dict[Member, TrashEntry]) -> _Version:
         first = min(holders.values(), key=lambda entry: entry.seconds_left)
         name, format_name, size, copies, contents = first.dataset, "", 0, 0, None
-        manifest = await self._last_manifest(folder, list(holders))
+        manifest = await self._catalog.last_manifest(folder, holders)
         if manifest and (contents := manifest.contents):
-            (found,) = await self._locator.locate({folder: contents.files}, in_trash=True)
+            found = await self._locator.locate_dataset(contents)
             name, format_name = manifest.name, contents.format.name
             size, copies = contents.size, found.copies
         summary = Trashed(name, folder, format_name, size, copies, first.reason, first.seconds_left)
         return _Version(summary, contents)
-
-    async def _last_manifest(self, folder: str, holders: list[Member]) -> Manifest | None:
-        for member in holders:
-            answer = await member.ask(messages.GetLastManifest(folder), messages.LastManifest)
-            if answer and answer.manifest:
-                return answer.manifest
-        return None
 
     def _order(self, version: _Version) -> tuple[str, int, float]:
         """A manifest lists its discarded folders in order, whatever the nodes' clocks say."""

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from cdcnet.base.limits import MAX_DISCARDED_FOLDERS
-from cdcnet.proto import store_1
-from cdcnet.specs.dataset import ADOPTED_RUN_PREFIX, Contents, Manifest, Version, includes
+from cdcnet.model.dataset import ADOPTED_RUN_PREFIX, Contents, Manifest, Version, includes
+from cdcnet.proto.stored import store_1
 
 _KEPT_NAME_LETTERS = 96  # so that a rival's name is within the limit
 

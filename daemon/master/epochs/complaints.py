@@ -43,7 +43,8 @@ def of_disagreement(epoch: Epoch, other: Epoch) -> CdcError:
     return InputError(
         f"the ranks ask for different epochs of {epoch.name}: {_ranks(epoch.ranks)} with "
         f"{_differences(epoch, other)}, and {_ranks(other.ranks)} with "
-        f"{_differences(other, epoch)}; give them all the same arguments, apart from the rank"
+        f"{_differences(other, epoch)}",
+        "give them all the same arguments, apart from the rank",
     )
 
 
@@ -51,9 +52,9 @@ def of_waiting(epoch: Epoch, epochs: Iterable[Epoch], waited_s: float) -> CdcErr
     which = f"the epoch of {epoch.name} with seed {epoch.terms.seed}"
     if not epoch.missing_ranks:
         return JobError(
-            f"{which} has waited {waited_s:.3g} s, as the workers keep {MAX_KEPT_EPOCHS} epochs "
-            "of one run, and earlier ones are still open; read them to their end on every rank, "
-            "or close them"
+            f"{which} has waited {waited_s:.3g} s, as the workers keep {MAX_KEPT_EPOCHS} epochs of "
+            "one run, and earlier ones are still open",
+            "read them to their end on every rank, or close them",
         )
     hints = [
         f"; {_ranks(common)} asked with {_differences(other, epoch)}"

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import trio
 
 from cdcnet.base.errors import CdcError
+from cdcnet.coding.planner.epoch_layout import EpochLayout
+from cdcnet.model.dataset import Contents
+from cdcnet.model.reading import FileRange
+from cdcnet.model.records import FormatSpec
 from cdcnet.net.link import Link
-from cdcnet.planner.epoch_layout import EpochLayout
-from cdcnet.specs.dataset import Contents
-from cdcnet.specs.reading import FileRange
-from cdcnet.specs.records import FormatSpec
 
 
 @dataclass(eq=False)

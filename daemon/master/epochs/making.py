@@ -1,28 +1,29 @@
 """The job that makes an epoch's parts, and their removal."""
 
 from collections.abc import Mapping
-from operator import methodcaller
 
 import trio
 
 from cdcnet.base.errors import JobError
 from cdcnet.base.ranges import JoinedRanges
+from cdcnet.base.tasks import gather
+from cdcnet.daemon.master.epochs.dealing import arrange
 from cdcnet.daemon.master.epochs.epoch import Epoch, Rank
-from cdcnet.daemon.master.jobs.entry import KeptParts
 from cdcnet.daemon.master.jobs.service import JobService
-from cdcnet.daemon.master.membership.member import for_each
+from cdcnet.daemon.master.membership.member import Member, for_each
 from cdcnet.daemon.master.membership.registry import WorkerRegistry
+from cdcnet.daemon.master.queue.entry import KeptParts
 from cdcnet.daemon.store.store import new_id
-from cdcnet.net.hosts import MASTER
-from cdcnet.net.link import expect
-from cdcnet.operations.random_order import RandomOrderSpec
-from cdcnet.proto import messages
-from cdcnet.sinks.epoch import EpochSink, Wanted
-from cdcnet.sources.dataset import DatasetSource
-from cdcnet.specs.dataset import StoredFile
-from cdcnet.specs.fields import DATASET_PREFIX
-from cdcnet.specs.job import Job, unpack
-from cdcnet.specs.reading import FileRange
+from cdcnet.engine.operations.random_order import RandomOrderSpec
+from cdcnet.io.sinks.epoch import EpochSink, Wanted
+from cdcnet.io.sources.dataset import DatasetSource
+from cdcnet.model import requests
+from cdcnet.model.dataset import StoredFile
+from cdcnet.model.fields import DATASET_PREFIX
+from cdcnet.model.job import Job, unpack
+from cdcnet.model.reading import FileRange
+from cdcnet.model.requests import Finished, expect
+from cdcnet.model.splits import DatasetVersion
 
 _END_TIMEOUTS = 6
 
@@ -45,8 +46,8 @@ class EpochMaker:
             for number, rank in epoch.ranks.items()
             if not rank.has_part and (epoch.folders == [folder] or not rank.has_left)
         }
-        order = messages.Enqueue(new_id(), messages.Submit(self._job(epoch, folder, lacking)))
-        entry = await self._jobs.submit(None, order)
+        order = requests.Order(new_id(), requests.Submit(self._job(epoch, folder, lacking)))
+        entry = await self._jobs.submit(None, order, arrange)
         try:
             result = await entry.await_end()
         except trio.Cancelled:
@@ -55,16 +56,18 @@ class EpochMaker:
                 with trio.move_on_after(_END_TIMEOUTS * self._registry.timeout_s, shield=True):
                     await entry.await_end()
             raise
-        epoch.notes = expect(result, messages.Finished, "the master").report.notes
+        epoch.notes = expect(result, Finished).report.notes
         assert entry.kept_parts
         _hand_out(epoch, folder, lacking, entry.kept_parts)
 
     async def remove(self, folders: list[str]) -> None:
         """A worker that is down has removed them itself."""
-        for folder in folders:
-            workers = (one for one in self._registry.members.values() if one.node != MASTER)
-            request = messages.DropFolder(folder)
-            await for_each(workers, methodcaller("ask", request, messages.Done))
+        links = self._registry.links
+
+        async def drop(member: Member) -> None:
+            await member.ask(lambda _: gather(links[member.node].worker.drop_folder, folders))
+
+        await for_each(map(self._registry.members.__getitem__, links), drop)
 
     def _job(self, epoch: Epoch, folder: str, ranks: Mapping[int, Rank]) -> Job:
         contents, seed = epoch.contents, epoch.terms.seed
@@ -75,7 +78,7 @@ class EpochMaker:
         ]
         return Job(
             f"epoch {DATASET_PREFIX}{epoch.name}, seed {seed}",
-            DatasetSource(contents.size, epoch.name, contents.folder).packed(),
+            DatasetSource(contents.size, [DatasetVersion(epoch.name, contents.folder)]).packed(),
             epoch.format,
             RandomOrderSpec(seed).packed(),
             EpochSink(folder, seed, epoch.records, wanted).packed(),
@@ -97,8 +100,8 @@ def _hand_out(epoch: Epoch, folder: str, ranks: Mapping[int, Rank], kept: KeptPa
     ]
     if [piece.part for piece, _ in pieces] != list(range(len(files))):
         raise JobError(
-            "verification failed: a worker has other records of the epoch than the seed gives it; "
-            "check the hosts' memory and disks"
+            "verification failed: a worker has other records of the epoch than the seed gives it",
+            "check the hosts' memory and disks",
         )
     pieces.sort(key=lambda made: files[made[0].part].start)
     permutation = JoinedRanges(range(files[piece.part].records) for piece, _ in pieces)

@@ -7,11 +7,11 @@ by asking with the same terms. Once all have, one job makes their parts.
 from dataclasses import dataclass, field
 from functools import partial
 
-import numpy as np
 import trio
 
-from cdcnet.base.errors import BadRecordError, ClusterError, InputError, JobError, ProtocolError
+from cdcnet.base.errors import BadRecordError, ClusterError, JobError, ProtocolError
 from cdcnet.base.limits import MAX_KEPT_EPOCHS, MAX_OPEN_EPOCHS, RANK_TIMEOUTS
+from cdcnet.coding.planner.epoch_layout import EpochLayout
 from cdcnet.daemon.master.datasets.service import DatasetService
 from cdcnet.daemon.master.epochs import complaints
 from cdcnet.daemon.master.epochs.epoch import Epoch, Rank
@@ -19,11 +19,12 @@ from cdcnet.daemon.master.epochs.making import EpochMaker, new_folder
 from cdcnet.daemon.master.jobs.service import JobService
 from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
 from cdcnet.formats import require_declared
-from cdcnet.net.link import Handler, Link, reply_of
-from cdcnet.planner.epoch_layout import EpochLayout
-from cdcnet.proto import messages
-from cdcnet.proto.messages import Message
-from cdcnet.specs.dataset import Contents
+from cdcnet.model import requests
+from cdcnet.model.dataset import Contents
+from cdcnet.model.reading import FileRange
+from cdcnet.model.records import FormatSpec
+from cdcnet.net.link import Link, caller, outcome_of
+from cdcnet.proto import messages, services
 
 _CHECKS = 4  # A rank that waits looks so often in a timeout at what the others do.
 
@@ -40,7 +41,7 @@ class _Reader:
     next: _Place | None = None
 
 
-class EpochService:
+class EpochService(services.Epochs):
     def __init__(
         self, registry: WorkerRegistry, datasets: DatasetService, jobs: JobService
     ) -> None:
@@ -50,11 +51,6 @@ class EpochService:
         self._readers: dict[str, _Reader] = {}
         self._epochs: list[Epoch] = []  # They are in the order in which they were asked for.
         self._nursery: trio.Nursery  # It is there once `run` has started.
-        self.handlers: dict[type[Message], Handler] = {
-            messages.OpenEpochs: self._open,
-            messages.JoinEpoch: self._join,
-            messages.AwaitPart: self._await_part,
-        }
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
         async with trio.open_nursery() as self._nursery:
@@ -70,14 +66,15 @@ class EpochService:
 
     # The requests.
 
-    async def _open(self, client: Link, request: messages.OpenEpochs) -> Message:
+    async def open_epochs(
+        self, name: str, version: str | None, reader: str
+    ) -> tuple[str, FormatSpec, int]:
         await self._registry.await_workers(0)
-        contents = await self._datasets.catalog.pin(request.name, request.version, client)
-        require_declared(request.name, contents.format)
-        records = await self._count(request.name, contents)
-        reader = self._readers.setdefault(request.reader, _Reader(request.name, contents, records))
-        reader.links.add(client)
-        return messages.EpochsOpened(contents.folder, contents.format, records)
+        contents = await self._datasets.catalog.pin(name, version, caller())
+        require_declared(name, contents.format)
+        records = await self._count(name, contents)
+        self._readers.setdefault(reader, _Reader(name, contents, records)).links.add(caller())
+        return contents.folder, contents.format, records
 
     async def _count(self, name: str, contents: Contents) -> int:
         try:
@@ -85,32 +82,34 @@ class EpochService:
                 await self._registry.await_workers(REJOIN_S)
                 counts = await self._datasets.record_counts.of_files(contents)
         except BadRecordError as error:
-            raise InputError(f"dataset {name} has a bad record: {error}") from None
+            raise error.located(f"dataset {name} has a bad record") from None
         if lost := [number for number, count in enumerate(counts) if count is None]:
             absent = self._registry.absent()
-            raise self._datasets.locator.describe_loss(name, contents, np.array(lost), absent)
+            raise self._datasets.locator.describe_loss(name, contents, lost, absent)
         return sum(filter(None, counts))
 
-    async def _join(self, client: Link, request: messages.JoinEpoch) -> None:
-        reader = self._reader(request.reader)
-        epoch, number = place = self._epoch_for(reader, request), request.rank
-        rank = epoch.ranks.setdefault(number, Rank(request.reader, request.trainer, client))
+    async def join_epoch(self, seat: messages.EpochSeat) -> None:
+        reader = self._reader(seat.reader)
+        epoch, number = place = self._epoch_for(reader, seat), seat.rank
+        rank = epoch.ranks.setdefault(number, Rank(seat.reader, seat.trainer, caller()))
         rank.has_left = False
-        epoch.is_taken_up |= request.has_begun
-        if request.is_next:
+        epoch.is_taken_up |= seat.has_begun
+        if seat.is_next:
             self._move(reader, reader.current, place)
         else:
             self._move(reader, place, reader.next if place == reader.current else None)
 
-    async def _await_part(self, client: Link, request: messages.AwaitPart) -> Message:
-        if not (place := self._reader(request.reader).current):
+    async def await_part(
+        self, reader: str, timeout_s: float | None, failed: FileRange | None
+    ) -> messages.PartLocated:
+        if not (place := self._reader(reader).current):
             raise ProtocolError("the reader has joined no epoch")
         epoch, rank = place[0], place[0].ranks[place[1]]
-        if request.failed:
-            rank.note_failure(request.failed)
-        await self._wait(epoch, rank, request.timeout_s or RANK_TIMEOUTS * self._registry.timeout_s)
+        if failed:
+            rank.note_failure(failed)
+        await self._wait(epoch, rank, timeout_s or RANK_TIMEOUTS * self._registry.timeout_s)
         notes, epoch.notes = epoch.notes, []  # One rank is enough to show them.
-        nearby = self._registry.nodes_beside(client)
+        nearby = self._registry.nodes_beside(caller())
         return messages.PartLocated(rank.ranges, nearby, epoch.contents.sending.compress, notes)
 
     def _reader(self, key: str) -> _Reader:
@@ -120,23 +119,23 @@ class EpochService:
 
     # Meeting.
 
-    def _epoch_for(self, reader: _Reader, request: messages.JoinEpoch) -> Epoch:
+    def _epoch_for(self, reader: _Reader, seat: messages.EpochSeat) -> Epoch:
         """Two runs may ask with the same terms. A rank that is taken then starts another epoch."""
-        terms = request.terms
-        if terms.version != reader.contents.folder or request.rank >= terms.world_size:
+        terms = seat.terms
+        if terms.version != reader.contents.folder or seat.rank >= terms.world_size:
             raise ProtocolError("the reader asks for an epoch that it cannot be in")
         alike = [epoch for epoch in self._epochs if epoch.terms == terms and not epoch.is_over]
         for epoch in alike:
-            if (rank := epoch.ranks.get(request.rank)) and rank.reader == request.reader:
+            if (rank := epoch.ranks.get(seat.rank)) and rank.reader == seat.reader:
                 return epoch
         for epoch in alike:
-            if request.rank not in epoch.ranks:
+            if seat.rank not in epoch.ranks:
                 return epoch
         if len(self._epochs) >= MAX_OPEN_EPOCHS:
-            raise ClusterError(f"{MAX_OPEN_EPOCHS} epochs are open already; close some of them")
+            raise ClusterError(f"{MAX_OPEN_EPOCHS} epochs are open already", "close some of them")
         layout = EpochLayout(reader.records, terms)
         self._epochs.append(
-            Epoch(reader.name, reader.contents, reader.records, request.format, layout)
+            Epoch(reader.name, reader.contents, reader.records, seat.format, layout)
         )
         return self._epochs[-1]
 
@@ -157,7 +156,9 @@ class EpochService:
                     assert epoch.error
                     raise epoch.error
                 if rank.has_left:
-                    raise JobError("this dataset has gone on to another epoch; read one at a time")
+                    raise JobError(
+                        "this dataset has gone on to another epoch", "read one at a time"
+                    )
                 if epoch.is_due:
                     self._advance()
                 if epoch.making:
@@ -213,7 +214,7 @@ class EpochService:
         with scope:
             make = partial(self._maker.make, epoch, epoch.folders[-1])
             if isinstance(
-                reply := await reply_of(make, "the master", "an epoch"), messages.Failure
+                reply := await outcome_of(make, "the master", "an epoch"), requests.Failure
             ):
                 epoch.fail(reply.error())
         epoch.making = None

@@ -1,1 +1,1 @@
-"""The queue, and all that runs in it: jobs, puts, repairs and probes."""
+"""What clients ask of the queue: jobs, puts, repairs and probes, from acceptance to their end."""

@@ -4,7 +4,6 @@ import logging
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import msgspec
 import trio
@@ -12,20 +11,20 @@ import trio
 from cdcnet.base.errors import BadRecordError, InputError, JobError, first_error
 from cdcnet.base.limits import CLIENT_RETURN_TIMEOUTS, MAX_JOB_RESTARTS
 from cdcnet.daemon.master.datasets.catalog import Catalog
-from cdcnet.daemon.master.jobs.committing import SITES, Committing
-from cdcnet.daemon.master.jobs.entry import QueueEntry
-from cdcnet.daemon.master.jobs.queue import JobQueue
-from cdcnet.daemon.master.jobs.scheduler import Scheduler
 from cdcnet.daemon.master.jobs.tasks import Task, Tasks
-from cdcnet.daemon.master.jobs.traffic import TrafficMeter
-from cdcnet.daemon.master.jobs.workers import JobWorkers
 from cdcnet.daemon.master.membership.registry import REJOIN_S, WorkerRegistry
+from cdcnet.daemon.master.queue.entry import QueueEntry
+from cdcnet.daemon.master.queue.open_jobs import JobQueue
+from cdcnet.daemon.master.queue.scheduler import Scheduler
+from cdcnet.daemon.master.queue.traffic import TrafficMeter
+from cdcnet.daemon.master.queue.workers import JobWorkers
+from cdcnet.daemon.master.running.committing import SITES, Committing
 from cdcnet.daemon.node import Node
-from cdcnet.net.link import reply_of
-from cdcnet.proto import messages
-from cdcnet.sources.base import Source
-from cdcnet.specs.fields import job_of
-from cdcnet.specs.report import JobState
+from cdcnet.io.sources.base import Source
+from cdcnet.model import requests
+from cdcnet.model.fields import job_of
+from cdcnet.model.report import JobState
+from cdcnet.net.link import outcome_of
 
 _RESUMED = "the master was restarted, and resumed the job"
 _HAD_COMMITTED = "the master was restarted as the job committed, so its last bytes are not counted"
@@ -35,15 +34,17 @@ log = logging.getLogger("cdcnet")
 
 def _located(error: BadRecordError, source: Source) -> InputError:
     """A detached job has no client to find the line, or to try again on a copy of a dataset."""
-    remedy = "; without --detach, the whole dataset is examined" if source.dataset_version else ""
-    return InputError(f"{source.describe(error.offset)}: {error}{remedy}")
+    remedy = "without --detach, the whole dataset is examined" if source.dataset_versions else ""
+    return InputError(error.cause, "; ".join(filter(None, [error.remedy, remedy]))).at(
+        source.describe(error.offset)
+    )
 
 
-def _with_note(result: messages.Result, note: str) -> messages.Result:
-    if isinstance(result, messages.Finished):
+def _with_note(result: requests.Result, note: str) -> requests.Result:
+    if isinstance(result, requests.Finished):
         notes = [*result.report.notes, note]
-        return messages.Finished(msgspec.structs.replace(result.report, notes=notes))
-    if isinstance(result, messages.DatasetStored):
+        return requests.Finished(msgspec.structs.replace(result.report, notes=notes))
+    if isinstance(result, requests.DatasetStored):
         return msgspec.structs.replace(result, notes=[*result.notes, note])
     return result
 
@@ -65,24 +66,25 @@ class Lifecycle:
     ) -> None:
         """A job that is resumed has no `task` yet. If this is cancelled, the job stays open."""
         state: JobState = "cancelled"
-        result: messages.Result = messages.Failure.of(JobError(f"job {entry.id} was cancelled"))
+        result: requests.Result = requests.Failure.of(JobError(f"job {entry.id} was cancelled"))
         label = self._node.config.label
         work = partial(self._start, entry, task, detaches_at_once) if task else None
         with entry.scope:
-            reply = await reply_of(work or partial(self._resume, entry), label, f"job {entry.id}")
-            result = cast(messages.Result, reply)
-            state = "failed" if isinstance(result, messages.Failure) else "done"
+            result = await outcome_of(
+                work or partial(self._resume, entry), label, f"job {entry.id}"
+            )
+            state = "failed" if isinstance(result, requests.Failure) else "done"
         # A failure that the master's own stopping has caused must not end the job.
         await trio.lowlevel.checkpoint_if_cancelled()
-        if isinstance(result, messages.Failure) and state == "failed":
-            log.error("job %s: %s", entry.id, result.text)
+        if isinstance(result, requests.Failure) and state == "failed":
+            log.error("job %s: %s", entry.id, result.error())
         entry.accepted.set()
-        await reply_of(partial(self._clean_up, entry, state), label, "a clean-up")
+        await outcome_of(partial(self._clean_up, entry, state), label, "a clean-up")
         await self._queue.end(entry, state, result)
 
     async def _start(
         self, entry: QueueEntry, task: Task, detaches_at_once: bool
-    ) -> messages.Result:
+    ) -> requests.Result:
         entry.change(replaceable=(self._committing(entry).state(),))
         if detaches_at_once:
             await entry.detach()
@@ -92,7 +94,7 @@ class Lifecycle:
         await self._await_earlier_writers(entry)
         return await self._work(entry, task)
 
-    async def _resume(self, entry: QueueEntry) -> messages.Result:
+    async def _resume(self, entry: QueueEntry) -> requests.Result:
         record = entry.record
         log.info("job %s: resuming %s", entry.id, record.description)
         if record.is_cancelled:
@@ -108,8 +110,8 @@ class Lifecycle:
         entry.is_committing = False
         if record.restarts > MAX_JOB_RESTARTS:
             raise JobError(
-                f"the master was restarted more than {MAX_JOB_RESTARTS} times in this job; find "
-                "out why in its log, and submit the job again"
+                f"the master was restarted more than {MAX_JOB_RESTARTS} times in this job",
+                "find out why in its log, and submit the job again",
             )
         await entry.require_saved(commit=None)
         if not (entry.is_detached or await self._await_client(entry)):
@@ -135,7 +137,7 @@ class Lifecycle:
                 entry.advance("queued", 0.0)
                 await writer.await_end()
 
-    async def _work(self, entry: QueueEntry, task: Task) -> messages.Result:
+    async def _work(self, entry: QueueEntry, task: Task) -> requests.Result:
         (committing := self._committing(entry)).check()
         demand = replace(task.demand, is_exclusive=task.demand.is_exclusive or entry.order.is_timed)
         counters, on_wait = self._node.traffic, partial(entry.advance, "queued", 0.0)

@@ -6,25 +6,26 @@ import msgspec
 import numpy as np
 
 from cdcnet.base.arrays import Flags
-from cdcnet.base.errors import BadRecordError, InputError, JobError
+from cdcnet.base.errors import BadRecordError, JobError
 from cdcnet.daemon.master.datasets import slots
 from cdcnet.daemon.master.datasets.catalog import Catalog, describe_damage
 from cdcnet.daemon.master.datasets.locations import ReplicaLocations, ReplicaLocator
+from cdcnet.daemon.master.datasets.service import DatasetService
 from cdcnet.daemon.master.datasets.slots import VACANT
-from cdcnet.daemon.master.jobs import replication
-from cdcnet.daemon.master.jobs.choosing import PlanChooser
-from cdcnet.daemon.master.jobs.entry import QueueEntry
-from cdcnet.daemon.master.jobs.network_probe import NetworkProbe
-from cdcnet.daemon.master.jobs.put import Put
-from cdcnet.daemon.master.jobs.storing import DatasetRequest
-from cdcnet.daemon.master.jobs.workers import JobWorkers
-from cdcnet.proto import messages
-from cdcnet.sources.dataset import DatasetSource
-from cdcnet.specs.dataset import Contents
-from cdcnet.specs.fields import DATASET_PREFIX
-from cdcnet.specs.options import Settings
-from cdcnet.specs.profile import DataProfile
-from cdcnet.specs.report import Repair
+from cdcnet.daemon.master.jobs.put import Putting
+from cdcnet.daemon.master.placing.choosing import PlanChooser
+from cdcnet.daemon.master.placing.kept_copies import by_node
+from cdcnet.daemon.master.placing.network_probe import NetworkProbe
+from cdcnet.daemon.master.placing.place import copy
+from cdcnet.daemon.master.queue.entry import QueueEntry
+from cdcnet.daemon.master.queue.workers import JobWorkers
+from cdcnet.io.sources.dataset import DatasetSource
+from cdcnet.model.dataset import Contents
+from cdcnet.model.options import Settings
+from cdcnet.model.profile import DataProfile
+from cdcnet.model.report import Repair
+from cdcnet.model.requests import Put
+from cdcnet.model.splits import DatasetVersion
 
 
 def _needs_placing(
@@ -61,17 +62,16 @@ async def _restore(
     found: ReplicaLocations,
     goal: Flags,
 ) -> int:
-    # The sick and the master are sources too, but the last to be tried.
-    sources = workers.nodes + [node for node in workers.members if node not in workers.links]
-    having = [file.holders for file in found.located(sources)]
-    files = ReplicaLocations(found.files, goal).located(workers.nodes)
-    folder, scratch = contents.folder, entry.new_folder()
-    copied = await replication.copy(
-        workers, folder, scratch, files, having, contents.sending.compress
+    folder, scratch, homes = contents.folder, entry.new_folder(), found.homes(workers.sources)
+    lacking = (goal & ~found.holds)[:, workers.nodes] & np.array(
+        [[bool(one.holders)] for one in homes]
     )
-    await workers.ask(lambda _: messages.Seal(scratch, folder, name), messages.Done, copied)
-    for node, its_files in copied.items():
-        locator.mended(workers.members[node], folder, [file.number for file in its_files])
+    copied = by_node(workers.nodes, lacking)
+    wanted = {node: [(number, homes[number]) for number in copied[node]] for node in copied}
+    await copy(workers, scratch, wanted, contents.sending.compress)
+    await workers.ask(lambda node: workers[node].seal(scratch, folder, name), copied)
+    for node, numbers in copied.items():
+        locator.mended(workers.members[node], folder, numbers)
     return sum(map(len, copied.values()))
 
 
@@ -86,7 +86,7 @@ async def _repair_in_place(
     found = await locator.locate_dataset(contents, scrub=True)
     workers.drop_disconnected()
     nodes = slots.assign(
-        contents, found, [workers.members[n] for n in workers.nodes], newcomers=True
+        contents, found.holds, [workers.members[n] for n in workers.nodes], newcomers=True
     )
     planned = slots.planned_holds(contents)
     goal = _by_node(planned, nodes, found)
@@ -118,60 +118,51 @@ async def _repair_in_place(
             "many workers; add some to the hosts list, or put it again with fewer"
         )
     if len(lost_files):
-        notes.append(str(locator.describe_loss(name, contents, lost_files, workers.lost)))
+        notes.append(str(locator.describe_loss(name, contents, lost_files.tolist(), workers.lost)))
     return Repair(name, restored, missing, notes), needs_placing
 
 
 async def _place_anew(
     entry: QueueEntry,
     workers: JobWorkers,
-    catalog: Catalog,
-    locator: ReplicaLocator,
+    datasets: DatasetService,
     network_probe: NetworkProbe,
     name: str,
 ) -> int:
     """Returns how many replicas it has made."""
-    old = catalog.find(name)
+    old = datasets.catalog.find(name)
     listed = len(workers.nodes) + len(workers.lost)
     if min(old.wanted_copies, len(workers.nodes)) < min(old.planned_copies, listed):
         raise JobError(
             f"placing dataset {name} anew would cost it a copy, so it is left as it was: "
             + "; ".join(workers.lost.values())
         )
-    wanted = DatasetRequest(
-        name,
-        old.format,
-        old.padding,
-        old.wanted_design,
-        old.wanted_copies,
-        old.folder,
-        is_repair=True,
-        hashed_parts=len(old.files) if old.is_partitioned else None,
-    )
     settings = Settings(compress="auto" if old.sending.compress else "none")
     chooser = PlanChooser(network_probe, settings, old.size, DataProfile(), only_places=True)
-    source = DatasetSource(old.size, name, old.folder, keeps_design=False)
-    put = Put(catalog, locator, chooser, entry, workers, source, wanted)
+    source = DatasetSource(old.size, [DatasetVersion(name, old.folder)], keeps_design=False)
+    request = Put(name, source.packed(), old.format, old.padding, settings, old.folder)
+    put = Putting(datasets, chooser, entry, workers, request)
     try:
-        await put.run()
+        await put.place_anew(
+            old.wanted_design, old.wanted_copies, len(old.files) * old.is_partitioned, "repair"
+        )
     except BadRecordError as error:
-        raise InputError(f"{DATASET_PREFIX}{name}, byte {error.offset}: {error}") from None
+        raise error.located(source.describe(error.offset)) from None
     return put.replicas
 
 
 async def repair(
     entry: QueueEntry,
     workers: JobWorkers,
-    catalog: Catalog,
-    locator: ReplicaLocator,
+    datasets: DatasetService,
     network_probe: NetworkProbe,
     name: str,
 ) -> Repair:
-    in_place = partial(_repair_in_place, entry, workers, catalog, locator, name)
+    in_place = partial(_repair_in_place, entry, workers, datasets.catalog, datasets.locator, name)
     first, needs_placing = await workers.retrying(in_place)
     if not needs_placing:
         return first
-    anew = partial(_place_anew, entry, workers, catalog, locator, network_probe, name)
+    anew = partial(_place_anew, entry, workers, datasets, network_probe, name)
     made = await workers.retrying(anew)
     last, _ = await workers.retrying(in_place)
     return msgspec.structs.replace(last, restored=made + last.restored)

@@ -10,16 +10,17 @@ from cdcnet.base.errors import ClusterError, InputError
 from cdcnet.daemon.master.membership.admission_rules import Claimants, Ruling
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.store.store import new_id
+from cdcnet.model.dataset import Membership
 from cdcnet.net.hosts import MASTER
-from cdcnet.proto.messages import Admit, Claim
-from cdcnet.specs.dataset import Membership
+from cdcnet.proto.messages import Claim
 
 _RECONSIDER_S = 1.0  # A commit can change a verdict too, and nothing announces that.
 
 
 class Decision(NamedTuple):
     verdict: Ruling
-    order: Admit | None = None  # A worker that is admitted gets this order.
+    membership: Membership | None = None  # A worker that is admitted gets this.
+    is_adopted: bool = False
     why: str = ""  # A worker that is refused gets this reason.
 
 
@@ -100,7 +101,7 @@ class Admission:
         self._changed = trio.Event()
 
     def _doubt_of_master(self) -> str:
-        return _doubt(self._hosts.label(MASTER), self._node.store_service.claim())
+        return _doubt(self._hosts.label(MASTER), self._node.store_service.own_claim())
 
     async def _decide(self, worker: int, claim: Claim, evidence: Claimants) -> Decision:
         if not await self._admit_master(evidence):
@@ -115,12 +116,12 @@ class Admission:
         membership = msgspec.structs.replace(
             self._store.membership, store=claim.membership.store, admitted=()
         )
-        return Decision(Ruling.ADMIT, Admit(membership, changes_cluster=is_adopted))
+        return Decision(Ruling.ADMIT, membership, is_adopted)
 
     def _verdict(self, worker: int, claim: Claim, evidence: Claimants) -> Ruling:
         if not claim.ties:
             return Ruling.ADMIT
-        own, admitted = self._node.store_service.claim(), self._admitted.values()
+        own, admitted = self._node.store_service.own_claim(), self._admitted.values()
         ties = {*own.ties, *own.membership.clusters}.union(*(one.ties for one in admitted))
         if not ties.isdisjoint(claim.ties):
             return evidence.judge_relative(claim, own.membership)
@@ -133,7 +134,7 @@ class Admission:
         """False while that is in doubt."""
         if self._is_master_admitted:
             return True
-        own = self._node.store_service.claim()
+        own = self._node.store_service.own_claim()
         verdict = evidence.judge_master(own)
         if _is_adopted(own, verdict, evidence):
             await trio.to_thread.run_sync(self._store.change_cluster, self._new_cluster())

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from cdcnet.daemon.config import Setup
-from cdcnet.proto import store_1
+from cdcnet.model.dataset import Membership
 from cdcnet.proto.messages import Claim
-from cdcnet.specs.dataset import Membership
+from cdcnet.proto.stored import store_1
 
 
 class Ruling(Enum):

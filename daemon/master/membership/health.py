@@ -1,9 +1,43 @@
-"""Find the workers that answer the master but would fail a job."""
+"""Which workers answer the master but would fail a job, and what users are told of them all."""
 
 from collections.abc import Mapping
 
-from cdcnet.net.hosts import Hosts
+import msgspec
+
+from cdcnet.daemon.master.membership.member import Member, Unanswered, for_each
+from cdcnet.daemon.master.membership.registry import WorkerRegistry
+from cdcnet.model.report import NodeStatus
+from cdcnet.net.hosts import MASTER, Hosts
+from cdcnet.proto import messages
 from cdcnet.proto.messages import Health
+
+_ANSWER_S = 2.0
+
+
+async def worker_statuses(registry: WorkerRegistry) -> list[NodeStatus]:
+    hosts, links = registry.hosts, registry.links
+    members = [member for node, member in registry.members.items() if node != MASTER]
+
+    async def ask(member: Member) -> tuple[NodeStatus, list[int]] | Unanswered:
+        return await member.ask(lambda _: links[member.node].worker.status(), _ANSWER_S)
+
+    answers = await for_each(members, ask)
+    healths = {node: messages.Health(own.reason, peers) for node, (own, peers) in answers.items()}
+    reasons = sick(healths, hosts)
+    down = {node: f"{link.label} does not answer" for node, link in links.items()}
+    down |= registry.absent()
+    nodes = []
+    for node in hosts.workers:
+        if node not in answers:
+            why = down.get(node, f"{hosts.label(node)} is joining")
+            nodes.append(NodeStatus(node, hosts.addresses[node], "down", why))
+        elif node in reasons:
+            status = answers[node][0]
+            nodes.append(msgspec.structs.replace(status, state="sick", reason=reasons[node]))
+        else:
+            nodes.append(answers[node][0])
+    return nodes
+
 
 _NAMED_PEERS = 4
 

@@ -3,46 +3,37 @@
 import logging
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Protocol, TypeVar, cast
+from enum import Enum, auto
+from typing import Final, Literal, TypeVar
 
 import trio
 
 from cdcnet.base.errors import CdcError
 from cdcnet.base.tasks import gather
-from cdcnet.daemon.store.service import StoreService
-from cdcnet.net.link import Link, Reply
-from cdcnet.proto import messages
-from cdcnet.proto.messages import Message
-from cdcnet.specs.dataset import Slot, Version
+from cdcnet.model.dataset import Slot, Version
+from cdcnet.proto import messages, services
 
 Result = TypeVar("Result")
 
 log = logging.getLogger("cdcnet")
 
 
-class Callee(Protocol):
-    node: int
-    label: str
+class Unanswered(Enum):
+    UNANSWERED = auto()
 
-    async def call(self, request: Message, expected: type[Reply]) -> Reply: ...
+    def __bool__(self) -> Literal[False]:
+        return False
 
 
-@dataclass
-class OwnStore:
-    """The master's own data folder, asked as a worker's is."""
-
-    node: int
-    label: str
-    store_service: StoreService
-
-    async def call(self, request: Message, expected: type[Reply]) -> Reply:
-        reply = await self.store_service.handlers[type(request)](cast(Link, self), request)
-        return cast(Reply, reply or messages.Done())
+UNANSWERED: Final = Unanswered.UNANSWERED
 
 
 @dataclass(eq=False)
 class Member:
-    callee: Callee
+    node: int
+    label: str
+    store: services.Keeping
+    reading: services.Reading
     slot: Slot
     patience_s: float
     joined_at: float = field(default_factory=trio.current_time)
@@ -57,28 +48,24 @@ class Member:
     )
     saved: dict[str, Version] = field(default_factory=dict)  # the manifests on its disk
 
-    @property
-    def node(self) -> int:
-        return self.callee.node
-
     async def ask(
-        self, request: Message, expected: type[Reply], patience_s: float | None = None
-    ) -> Reply | None:
-        """None if it fails or takes too long. One member must not hold up the rest."""
+        self, call: Callable[[services.Keeping], Awaitable[Result]], patience_s: float | None = None
+    ) -> Result | Unanswered:
+        """It may fail or take too long, as one member must not hold up the rest."""
         why = "no answer in time"
         with trio.move_on_after(patience_s or self.patience_s):
             try:
-                return await self.callee.call(request, expected)
+                return await call(self.store)
             except (CdcError, OSError) as error:
                 why = str(error)
-        log.warning("%s of %s failed: %s", type(request).__name__, self.callee.label, why)
-        return None
+        log.warning("a call to %s failed: %s", self.label, why)
+        return UNANSWERED
 
 
 async def for_each(
-    members: Iterable[Member], work: Callable[[Member], Awaitable[Result | None]]
+    members: Iterable[Member], work: Callable[[Member], Awaitable[Result | Unanswered]]
 ) -> dict[int, Result]:
     """All at once. Returns the results that there are, in order of node."""
     in_order = sorted(members, key=lambda member: member.node)
     results = zip(in_order, await gather(work, in_order), strict=True)
-    return {member.node: result for member, result in results if result is not None}
+    return {member.node: result for member, result in results if result is not UNANSWERED}

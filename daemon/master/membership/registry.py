@@ -11,14 +11,14 @@ from cdcnet.base.errors import CdcError
 from cdcnet.base.limits import MIN_MEMORY_BYTES
 from cdcnet.daemon.master.membership.admission import Admission
 from cdcnet.daemon.master.membership.admission_rules import Ruling
-from cdcnet.daemon.master.membership.member import Callee, Member, OwnStore
+from cdcnet.daemon.master.membership.member import UNANSWERED, Member
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.store.store import new_id
+from cdcnet.model.dataset import Membership, Slot
 from cdcnet.net.hosts import MASTER
 from cdcnet.net.link import Link
 from cdcnet.net.stream import is_local
-from cdcnet.proto import messages
-from cdcnet.specs.dataset import Slot
+from cdcnet.proto import messages, services
 
 Welcome = Callable[[Member], Awaitable[None]]
 
@@ -35,8 +35,9 @@ class WorkerRegistry:
         self.timeout_s = node.config.identity.timeout_s
         self._gathered_at = trio.current_time() + _GATHER_S
         self.admission = Admission(node, self._gathered_at)
-        itself = OwnStore(MASTER, node.config.label, node.store_service)
-        self._master = self._member(itself, node.store.membership.store)
+        self._master = self._member(
+            MASTER, node.store_service, node.store_service.reading, node.store.membership.store
+        )
         self._workers: dict[int, tuple[Link, Member]] = {}
         self.refusals: dict[int, str] = {}
         self._store_ids: dict[Link, str] = {}  # Every admitted worker has one, also while it joins.
@@ -93,7 +94,7 @@ class WorkerRegistry:
         """Admit a worker or refuse it. Jobs get it once `welcome` has returned."""
         with self._awaited():
             try:
-                claim = await link.call(messages.GetClaim(), messages.Claim)
+                claim = await link.worker.claim()
             except CdcError as error:
                 link.close(str(error))
                 return
@@ -117,22 +118,21 @@ class WorkerRegistry:
             self._changed = trio.Event()
 
     async def _consider(self, link: Link, claim: messages.Claim, welcome: Welcome) -> Ruling:
-        verdict, order, why = await self.admission.judge(link.node, claim)
-        if not order:
+        verdict, membership, is_adopted, why = await self.admission.judge(link.node, claim)
+        if not membership:
             if self.refusals.get(link.node) != why:
                 log.error("%s", why)
             self.refusals[link.node] = why
             if verdict is Ruling.REFUSE:
-                link.post(messages.Refuse(why))
-        elif member := await self._admit(link, order):
+                link.worker.refuse(why)
+        elif member := await self._admit(link, membership, is_adopted):
             member.memory_bytes = claim.memory_bytes
             await welcome(member)
             if not link.closed.is_set():
                 self._workers[link.node] = link, member
         return verdict
 
-    async def _admit(self, link: Link, order: messages.Admit) -> Member | None:
-        membership = order.membership
+    async def _admit(self, link: Link, membership: Membership, is_adopted: bool) -> Member | None:
         self.refusals.pop(link.node, None)
         self._store_ids = {
             other: store for other, store in self._store_ids.items() if not other.closed.is_set()
@@ -141,13 +141,16 @@ class WorkerRegistry:
             log.warning("%s has a copy of another node's data folder; renaming it", link.label)
             membership = msgspec.structs.replace(membership, store=new_id())
         self._store_ids[link] = membership.store
-        member = self._member(link, membership.store)
-        is_done = await member.ask(messages.Admit(membership, order.changes_cluster), messages.Done)
-        if order.changes_cluster and not is_done:
+        member = self._member(link.node, link.worker, link.worker, membership.store)
+        answer = await member.ask(lambda store: store.admit(membership, is_adopted))
+        if is_adopted and answer is UNANSWERED:
             link.close("its data folder could not be adopted; see its log")
             return None
         return member
 
-    def _member(self, callee: Callee, store: str) -> Member:
-        slot = Slot(store, self.hosts.addresses[callee.node])
-        return Member(callee, slot, self._node.store_service.patience_s)
+    def _member(
+        self, node: int, store: services.Keeping, reading: services.Reading, store_id: str
+    ) -> Member:
+        slot = Slot(store_id, self.hosts.addresses[node])
+        patience_s = self._node.store_service.patience_s
+        return Member(node, self.hosts.label(node), store, reading, slot, patience_s)

@@ -1,0 +1,83 @@
+"""The process in which a user's job runs. It answers one worker, through one pipe."""
+
+import io
+import os
+import sys
+import traceback
+from collections.abc import Iterator
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any, BinaryIO, cast
+
+import msgspec
+
+from cdcnet.base.errors import InputError, JobError
+from cdcnet.base.limits import MAX_PRINTED_BYTES
+from cdcnet.base.text import printable
+from cdcnet.engine.programs.process import DATA, END, FAILED, MAP, MORE, PRINTED, REFUSED
+from cdcnet.engine.programs.program import Program, load
+from cdcnet.formats import open_format
+from cdcnet.model.records import FormatSpec
+
+_STDERR = 2
+
+
+class _Printed(io.RawIOBase):
+    """Stands for stdout and stderr. Of a flood, it keeps the start and the end."""
+
+    def __init__(self) -> None:
+        self.data = bytearray()
+
+    def writable(self) -> bool:
+        return True
+
+    def fileno(self) -> int:
+        return _STDERR  # The output of child processes goes to the daemon's log.
+
+    def write(self, data: Any) -> int:
+        self.data += data
+        if len(self.data) > 4 * MAX_PRINTED_BYTES:
+            del self.data[MAX_PRINTED_BYTES + 1 : -MAX_PRINTED_BYTES]
+        return len(data)
+
+
+def serve(pipe: Connection) -> None:
+    me, printed = os.getpid(), _Printed()
+    sys.stdout = sys.stderr = io.TextIOWrapper(
+        cast(BinaryIO, printed), "utf-8", "backslashreplace", write_through=True
+    )
+
+    def exchange(tag: bytes, body: bytes = b"") -> tuple[bytes, bytes]:
+        if os.getpid() != me:  # a fork has left the user's code, and must not answer too
+            os._exit(0)
+        if printed.data:
+            pipe.send_bytes(PRINTED)
+            pipe.send_bytes(bytes(printed.data))
+            printed.data.clear()
+        pipe.send_bytes(tag)
+        pipe.send_bytes(body)
+        return pipe.recv_bytes(), pipe.recv_bytes()
+
+    def chunks() -> Iterator[bytes]:
+        while (reply := exchange(MORE))[0] == DATA:
+            yield reply[1]
+
+    name, spec, folders = msgspec.msgpack.decode(
+        pipe.recv_bytes(), type=tuple[str, FormatSpec, list[bytes]]
+    )
+    tag, body = pipe.recv_bytes(), pipe.recv_bytes()
+    try:
+        module = load(name, [Path(os.fsdecode(folder)) for folder in folders])
+        program = Program(name, module, open_format(spec))
+        while tag == MAP:
+            tag, body = exchange(DATA, program.map(body))
+        for output in program.reduce(chunks()):
+            exchange(DATA, output)
+        exchange(END)
+    except InputError as error:
+        offset = getattr(error, "offset", None)
+        exchange(REFUSED, msgspec.msgpack.encode((printable(str(error)), offset)))
+    except JobError as error:
+        exchange(FAILED, printable(str(error)).encode())
+    except BaseException:
+        exchange(FAILED, printable(traceback.format_exc()[-20_000:].rstrip(), keep="\n").encode())

@@ -1,0 +1,139 @@
+"""An input before it is inspected: what the workers list, its format's name, and its lots."""
+
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+from msgspec.structs import replace
+
+from cdcnet import formats
+from cdcnet.base.errors import (
+    ClusterError,
+    InputError,
+    NodeLostError,
+)
+from cdcnet.base.limits import MIB
+from cdcnet.base.text import counted
+from cdcnet.formats import compression
+from cdcnet.io.sources.base import Answer, Context, Remote
+from cdcnet.io.sources.folders import STDIN, require_few
+from cdcnet.model.options import ReadOptions
+from cdcnet.model.splits import Listing, Split
+
+if TYPE_CHECKING:
+    from cdcnet.io.sources.splits import SplitSource
+
+# A split reads its file's header and a little past its ends, which should stay a few percent.
+_LEAST_LOT_BYTES = 4 * MIB
+_LEAST_SPLIT_BYTES = MIB
+_REQUEST_BYTES = 64 * 1024  # Asking for one more file takes as long as reading so many.
+
+
+def listed_by_workers(source: "SplitSource", remote: Remote) -> Listing:
+    """The input is the first worker's splits, then the second's, and so on."""
+    labels, packed = remote.labels(), source.packed()
+
+    def list_all() -> dict[int, Listing]:
+        answers = remote.ask([(node, lambda worker: worker.list_splits(packed)) for node in labels])
+        return dict(zip(labels, map(of_an_owner, answers), strict=True))
+
+    listed = list_all()
+    if remote.await_writers([path for one in listed.values() for path in one.searched]):
+        listed = list_all()
+    for name in source.names:
+        if all(name in one.unmatched for one in listed.values()):
+            raise InputError(
+                f"{name} matches no file under any worker's --share folders",
+                "check the path, and the --share flags of cdcnetd",
+            )
+    hosts: dict[tuple[str, str], dict[int, None]] = defaultdict(dict)
+    for node, one in listed.items():
+        for split in one.splits:
+            hosts[split[:2]][node] = None
+    splits = [
+        split._replace(hosts=its_hosts)
+        for node, one in listed.items()
+        for split in one.splits
+        if (its_hosts := tuple(hosts[split[:2]]))[0] == node
+    ]
+    require_few(len(splits))
+    notes = [f"on {labels[node]}, {note}" for node, one in listed.items() for note in one.notes]
+    if shared := {split.name for split in splits if split.hosts[1:]}:
+        more = f" and {len(shared) - 1} more" if len(shared) > 1 else ""
+        notes.append(
+            f"several workers see the very same {min(shared)}{more}, and each was read once"
+        )
+    if without := [labels[node] for node, one in listed.items() if not one.splits]:
+        others = f" and {counted(len(without) - 1, 'other worker')}" if len(without) > 1 else ""
+        notes.append(f"no input was found on {without[0]}{others}")
+    shown = {one.format for one in listed.values() if one.splits}
+    return Listing(splits, notes, shown.pop() if len(shown) == 1 else None)
+
+
+def of_an_owner(answer: Answer | NodeLostError) -> Answer:
+    if isinstance(answer, NodeLostError):
+        raise ClusterError(answer.cause, answer.remedy).at(
+            "an input on the workers needs every worker, as any may have some of it"
+        )
+    return answer
+
+
+def options_for(listing: Listing, context: Context) -> ReadOptions:
+    """They name the format."""
+    options, follows = context.options.reading, context.follows
+    name = _format_name([split.name for split in listing.splits], listing.format, context)
+    options.refuse_all_but(name, formats.format_class(name).options)
+    if follows and follows.name == name:
+        # Almost any bytes can be read in the stored encoding, so that would hide another.
+        stored = formats.open_format(follows).options_for_copy(options)
+        return replace(stored, encoding=options.encoding)
+    return replace(options, format=name)
+
+
+def _format_name(names: Sequence[str], shown: str | None, context: Context) -> str:
+    name, fallback = context.options.reading.format, context.default_format
+    name = name or formats.format_of_all(names)
+    if not name and fallback in (None, formats.STORED_BY_DEFAULT):
+        name = shown
+    if name := name or fallback:
+        return name
+    what = "standard input" if names == [STDIN] else names[0] if len(names) == 1 else "the input"
+    require_one_format({name: formats.format_by_extension(name) for name in names})
+    raise InputError(f"cannot tell the format of {what}", f"give --format {formats.names()}")
+
+
+def require_one_format(kinds: Mapping[str, str | None]) -> None:
+    if len(counts := Counter(kinds.values())) > 1:
+        usual = next(kind for kind, _ in counts.most_common() if kind)
+        odd = next(name for name in kinds if kinds[name] != usual)
+        raise InputError(
+            f"cannot tell the format of the input, as {odd} does not seem to be {usual}",
+            f"name the files without it, or give --format {formats.names()}",
+        )
+
+
+def divide(files: Sequence[Split], workers: int) -> list[list[Split]]:
+    """Returns up to one run of splits for each worker, with about equal work in each."""
+    total = sum(one.size + _REQUEST_BYTES for one in files)
+    count = max(1, min(workers, total // _LEAST_LOT_BYTES))
+    targets = [total * number // count for number in range(1, count)]
+    lots: list[list[Split]] = [[] for _ in range(count)]
+    start = 0
+    for file in files:
+        stop = start + file.size + _REQUEST_BYTES
+        first, last = bisect_left(targets, start), bisect_left(targets, stop)
+        cuts = [0, *(_cut_near(file, at - start) for at in targets[first:last]), file.size]
+        spans = {n: ends for n, ends in enumerate(pairwise(cuts), first) if ends[0] < ends[1]}
+        for number, (begin, end) in (spans or {first: (0, 0)}).items():
+            lots[number].append(file._replace(start=begin, stop=end, siblings=len(spans) or 1))
+        start = stop
+    return [lot for lot in lots if lot]
+
+
+def _cut_near(file: Split, position: int) -> int:
+    is_inside = _LEAST_SPLIT_BYTES <= position <= file.size - _LEAST_SPLIT_BYTES
+    if is_inside and not compression.by_extension(file.name):
+        return position
+    return 0 if position < file.size / 2 else file.size

@@ -1,0 +1,1 @@
+"""How an input comes to lie on its holders, and by which plan."""

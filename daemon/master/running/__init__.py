@@ -1,0 +1,1 @@
+"""The attempts of a job, from its input to its commit."""
