@@ -100,6 +100,26 @@ def test_a_complete_with_an_empty_answer_is_tried_again(bucket, is_carried_out):
     assert bucket.under("") == {"o.txt": in_order(NEW)}
 
 
+@pytest.mark.parametrize("parts", [1, 2, 3, 5])
+def test_a_journal_that_finds_its_empty_prefix_filled_hides_and_replaces_nothing(bucket, parts):
+    seen = []
+
+    def serve(operation, key, carry_out):
+        if operation != "PutObject":
+            return carry_out()
+        bucket.serve = lambda operation, key, carry_out: carry_out()
+        cdcnet.sort("other.txt", D, parts=3)
+        answer = carry_out()
+        seen.append(read(D))
+        return answer
+
+    bucket.serve = serve
+    with pytest.raises(cdcnet.JobError, match="changed during the job"):
+        cdcnet.sort("new.txt", D, parts=parts)
+    assert seen == [in_order(OTHER)] == [read(D)] and not bucket.uploads
+    assert "_SUCCESS" in bucket.under("d/") and "_REPLACING" not in bucket.under("d/")
+
+
 @pytest.mark.parametrize("is_new", [True, False], ids=["a new prefix", "an earlier output"])
 def test_a_second_command_may_come_at_any_moment(bucket, is_new):
     if not is_new:

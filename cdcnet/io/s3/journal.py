@@ -15,6 +15,8 @@ class Journal(msgspec.Struct, frozen=True):
     uploads: tuple[Upload, ...] = ()  # The next owner aborts these, so that they cannot appear.
     is_decided: bool = False  # All that is left to do is to delete what is hidden.
 
+    is_first: bool = False  # The prefix was empty, so the new parts have plain names.
+
     @classmethod
     def decode(cls, data: bytes) -> "Journal | None":
         """Returns None for a marker that says nothing."""
@@ -26,7 +28,13 @@ class Journal(msgspec.Struct, frozen=True):
     def encode(self) -> bytes:
         return msgspec.json.encode(self, order="deterministic")
 
+    def came_late(self, is_finished: bool) -> bool:
+        """Whether the prefix was filled just before this was written, perhaps under these names."""
+        return self.is_first and is_finished and not self.is_decided
+
     def visible(self, names: Iterable[str], is_finished: bool) -> list[str]:
         """A committer that woke up late may have hidden a finished output for a moment."""
         names = list(names)
+        if self.came_late(is_finished):
+            return names
         return [name for name in names if name not in self.hidden] or names * is_finished

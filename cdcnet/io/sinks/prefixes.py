@@ -119,6 +119,9 @@ class Prefix:
                 has_owned = self._take(found, sent, names, replaceable)
                 continue
             has_owned = True
+            if journal.came_late(found.is_finished) and not is_made:
+                self._store.delete([self._marker], found.marker_etag)
+                break
             if not is_made:
                 self._require_replaceable(found, replaceable, owner)
             if is_made or (has_completed and names <= found.objects.keys()):
@@ -161,7 +164,8 @@ class Prefix:
             raise changed(self._url)  # Another command has found it empty too, and was quicker.
         pending = (*before.uploads, *(one._replace(etags=()) for one in sent))
         hidden = (before.hidden - found.names) | names
-        return self._write(found, Journal(sent[0].mark, hidden, before.format, pending))
+        journal = Journal(sent[0].mark, hidden, before.format, pending, is_first=not found.is_used)
+        return self._write(found, journal)
 
     def _write(self, found: Survey, journal: Journal) -> bool:
         body, metadata = journal.encode(), {_FORMAT: journal.format}
