@@ -15,7 +15,7 @@ from distributed import Future, Worker, wait
 from cdcnet.base.errors import ClusterError, InputError, JobError
 from cdcnet.base.text import warn
 from cdcnet.coding import schemes
-from cdcnet.coding.schemes.holders import choose_models
+from cdcnet.coding.schemes.holders import choose_templates
 from cdcnet.dask import encodings, tasks
 from cdcnet.dask.daemons import Daemons
 from cdcnet.dask.encodings import Encoding
@@ -99,19 +99,19 @@ class Partitions:
         if spec.r > 1 and not self.can_be_repeated:
             note = "the partitions are persisted or share tasks, so Dask computed each only once"
             warn([f"{note}, and copied it to its other holders; r=1 sends less"])
-        models = choose_models(design, len(self._each), self._homes)
-        copies = [(int(n), int(worker)) for n, worker in np.argwhere(design.holds[models])]
+        templates = choose_templates(design, len(self._each), self._homes)
+        copies = [(int(n), int(worker)) for n, worker in np.argwhere(design.holds[templates])]
         self._write([copy for copy in copies if copy not in self._written])
         self._conform()
         each = self._one_of_each()
         specs = {f"partition {number}": one.format for number, one in enumerate(each)}
         sizes = [one.size for one in each]
-        return self._source(sizes, spec, models.tolist(), Parquet.joined(specs, []))
+        return self._source(sizes, spec, templates.tolist(), Parquet.joined(specs, []))
 
     def _source(
-        self, sizes: list[int], spec: DesignSpec, models: list[int], records: FormatSpec
+        self, sizes: list[int], spec: DesignSpec, templates: list[int], records: FormatSpec
     ) -> Preplaced:
-        source = PreplacedSource(sum(sizes), self._folders, sizes, spec, models)
+        source = PreplacedSource(sum(sizes), self._folders, sizes, spec, templates)
         return Preplaced(source, Parquet(records), ["a Dask DataFrame"])
 
     def _computed_once(self, frame: Any) -> list[Future[Any]]:

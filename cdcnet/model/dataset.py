@@ -62,14 +62,14 @@ class Contents(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     files: tuple[StoredFile, ...]
     sending: Sending = Sending()
     is_partitioned: bool = False  # File i is part i of a job's result, so no repair cuts it anew.
-    # File n has the groups of the design's file `models[n]`. With none, that is file n.
-    models: tuple[Size, ...] = ()
+    # File n has the groups of the design's file `templates[n]`. With none, that is file n.
+    templates: tuple[Size, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.files or len(self.slots) != self.design.workers:
             raise ValueError("the files or the slots do not match the design")
-        if len(self.models) not in (0, len(self.files)):
-            raise ValueError("some files have no model")
+        if len(self.templates) not in (0, len(self.files)):
+            raise ValueError("some files have no template")
         for number, file in enumerate(self.files):
             if file.number != number or not 0 <= max(file.holders, default=-1) < len(self.slots):
                 raise ValueError(f"file {number} is out of order, or its holder has no slot")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cdcnet
-from cdcnet.coding.schemes.holders import choose_models, part_bounds
+from cdcnet.coding.schemes.holders import choose_templates, part_bounds
 
 
 @pytest.mark.parametrize(
@@ -13,21 +13,21 @@ from cdcnet.coding.schemes.holders import choose_models, part_bounds
 )
 def test_whole_pieces_reach_the_load_of_the_design(scheme, r, pieces):
     design = cdcnet.design(scheme, 8, r)
-    counts = np.bincount(choose_models(design, pieces, {}), minlength=design.files)
+    counts = np.bincount(choose_templates(design, pieces, {}), minlength=design.files)
     assert replace(design, weights=counts).load == design.load
     assert np.ptp(counts @ design.holds) == 0
 
 
 def test_few_pieces_do_not_pile_up_on_one_worker():
     design = cdcnet.design("flcd", 16, 4)
-    assert design.holds[choose_models(design, 8, {})].sum(axis=0).tolist() == [2] * 16
+    assert design.holds[choose_templates(design, 8, {})].sum(axis=0).tolist() == [2] * 16
 
 
 def test_a_piece_stays_with_a_worker_that_has_it():
     design, holders = cdcnet.design("kr", 8, 4), {n: 7 - n for n in range(8)}
-    models = choose_models(design, 16, holders)
-    assert all(design.holds[models[piece], worker] for piece, worker in holders.items())
-    assert replace(design, weights=np.bincount(models)).load == design.load
+    templates = choose_templates(design, 16, holders)
+    assert all(design.holds[templates[piece], worker] for piece, worker in holders.items())
+    assert replace(design, weights=np.bincount(templates)).load == design.load
 
 
 def test_only_the_parts_of_a_missing_worker_move():

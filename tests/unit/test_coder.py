@@ -154,20 +154,20 @@ def test_messages_that_the_design_does_not_allow_are_refused(workers):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_rounds_take_even_shares_of_each_model_and_most_small_files_whole(seed):
+def test_rounds_take_even_shares_of_each_template_and_most_small_files_whole(seed):
     random, base = np.random.default_rng(seed), cdcnet.design("flcd", 6, 3)
-    models = random.integers(base.files, size=200)
+    templates = random.integers(base.files, size=200)
     sizes = random.integers(3000, size=200) * random.choice([0, 1, 1, 1], size=200)
     cuts, marks, stops = np.append(0, sizes.cumsum()), [2, 6, 13], {}
     for worker in range(6):
-        plan = ShufflePlan(with_files(base, models), worker, coded=True)
+        plan = ShufflePlan(with_files(base, templates), worker, coded=True)
         held = plan.held_files
         taken = np.array(list(plan.round_ends(cuts, marks))) - cuts[held]
-        for model in set(models[held]):
-            total = sizes[models == model].sum()
-            shares = taken[:, models[held] == model].sum(axis=1)
+        for template in set(templates[held]):
+            total = sizes[templates == template].sum()
+            shares = taken[:, templates[held] == template].sum(axis=1)
             assert shares.tolist() == [total * mark // 13 for mark in marks]
         assert (np.diff(taken, axis=0) >= 0).all() and (taken[-1] == sizes[held]).all()
-        assert ((taken > 0) & (taken < sizes[held])).sum() <= 2 * len(set(models[held]))
+        assert ((taken > 0) & (taken < sizes[held])).sum() <= 2 * len(set(templates[held]))
         for file, its in zip(held, taken.T.tolist(), strict=True):
             assert stops.setdefault(file, its) == its

@@ -1,6 +1,6 @@
 """Who holds the files of a dataset, which may have any number of them.
 
-Each file has the holders and the groups of one of its design's files, which is called its model.
+Each file has the holders and the groups of one of its design's files, which is called its template.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,10 +24,10 @@ _MOST_WEIGHED_PIECES = 1024  # Later ones follow the same pattern.
 _APPENDED_SHARE = 1 / 3
 
 
-def with_files(design: Design, models: Ints, weights: Ints | None = None) -> Design:
-    """A design whose file n has the holders and the groups of this design's file `models[n]`."""
-    weights = np.ones(len(models), np.int64) if weights is None else weights.clip(min=1)
-    return Design(design.routes[models], design.members, weights, design.shares)
+def with_files(design: Design, templates: Ints, weights: Ints | None = None) -> Design:
+    """A design whose file n has the holders and the groups of this design's file `templates[n]`."""
+    weights = np.ones(len(templates), np.int64) if weights is None else weights.clip(min=1)
+    return Design(design.routes[templates], design.members, weights, design.shares)
 
 
 def part_bounds(parts: int, weights: Sequence[int], nodes: Sequence[int]) -> Ints:
@@ -47,23 +47,23 @@ def owners_of(bounds: Ints) -> Ints:
 
 
 def design_tables(contents: Contents) -> Design:
-    """The design whose files are a dataset's models."""
+    """The design whose files are a dataset's templates."""
     design = tables.unpack(contents.tables) if contents.tables else schemes.build(contents.design)
-    if not contents.models and design.files != len(contents.files):
+    if not contents.templates and design.files != len(contents.files):
         raise JobError(
             f"the scheme {contents.design.scheme} has changed", "get the dataset and put it again"
         )
     return design
 
 
-def models_of(contents: Contents) -> Ints:
-    return np.array(contents.models or range(len(contents.files)), np.int64)
+def templates_of(contents: Contents) -> Ints:
+    return np.array(contents.templates or range(len(contents.files)), np.int64)
 
 
 def design_of(contents: Contents) -> Design:
     """It has a file for each of the dataset's."""
     design, sizes = design_tables(contents), np.array([file.size for file in contents.files])
-    return with_files(design, models_of(contents), sizes) if contents.models else design
+    return with_files(design, templates_of(contents), sizes) if contents.templates else design
 
 
 def concatenated(datasets: Sequence[Contents]) -> Contents:
@@ -90,30 +90,32 @@ def concatenated(datasets: Sequence[Contents]) -> Contents:
         long_records=LongRecords.of(one.long_records for one in datasets),
         tables=tables.pack(Design(routes, first.members, weights, first.shares)),
         files=numbered_anew(file for one in datasets for file in one.files),
-        models=tuple(chain(*((models_of(one) + offsets[one.tables]).tolist() for one in datasets))),
+        templates=tuple(
+            chain(*((templates_of(one) + offsets[one.tables]).tolist() for one in datasets))
+        ),
         is_partitioned=False,
     )
 
 
 def appended_files(design: Design, stored: Ints, size: int) -> tuple[Ints, Ints]:
-    """The models and the weights of the files for `size` more bytes. Each model has `stored` ones.
+    """The template and weight of each file for `size` more bytes. Each template has `stored` ones.
 
     A small addition gets few files, as every file costs each job some time. They fill the emptiest
-    models to one level, so that the messages stay nearly as even as after one put.
+    templates to one level, so that the messages stay nearly as even as after one put.
     """
     count = ceil(size * design.files / (_APPENDED_SHARE * (stored.sum() + size)))
     levels = stored / design.weights
-    models = np.argsort((levels / (levels.max() or 1)).round(3), kind="stable")[:count]
+    templates = np.argsort((levels / (levels.max() or 1)).round(3), kind="stable")[:count]
     while True:
-        weights = design.weights[models] / design.weights[models].sum()
-        added = (stored[models].sum() + size) * weights - stored[models]
+        weights = design.weights[templates] / design.weights[templates].sum()
+        added = (stored[templates].sum() + size) * weights - stored[templates]
         if (added > 0).all():
-            return models, np.ceil(added).astype(np.int64)
-        models = models[added > 0]
+            return templates, np.ceil(added).astype(np.int64)
+        templates = templates[added > 0]
 
 
-def choose_models(design: Design, pieces: int, holders: Mapping[int, int]) -> Ints:
-    """A model for each piece that cannot be cut. Some have a worker among their `holders`.
+def choose_templates(design: Design, pieces: int, holders: Mapping[int, int]) -> Ints:
+    """A template for each piece that cannot be cut. Some have a worker among their `holders`.
 
     A message is as long as its longest V, so each piece goes where it lengthens the fewest. That
     finds the files that code together even if there are too few pieces to fill them all. No worker
@@ -123,23 +125,23 @@ def choose_models(design: Design, pieces: int, holders: Mapping[int, int]) -> In
     groups = design.routes[files, workers]
     places = (design.members[groups] == workers[:, None]).argmax(axis=1)
     values, held = np.zeros(design.members.shape), np.zeros(design.workers)
-    shares, models = design.shares / design.shares.mean(), np.empty(pieces, np.int64)
+    shares, templates = design.shares / design.shares.mean(), np.empty(pieces, np.int64)
     weighed = min(pieces, _MOST_WEIGHED_PIECES)
     fair = weighed * (design.weights / design.weights.sum()) @ design.holds
     for piece in range(pieces):
         if piece >= _MOST_WEIGHED_PIECES and piece not in holders:
-            models[piece] = models[piece % _MOST_WEIGHED_PIECES]
+            templates[piece] = templates[piece % _MOST_WEIGHED_PIECES]
             continue
         longest = values.max(axis=1, initial=0)[groups]
         growth = (values[groups, places] + shares[workers] - longest).clip(min=0)
         added = np.bincount(files, growth, design.files).round(6)
         is_barred = ~design.holds[:, holders[piece]] if piece in holders else added < 0
         overloads = design.holds @ (held + 1 - np.ceil(fair.round(6))).clip(min=0)
-        file = models[piece] = np.lexsort([design.holds @ held, added, overloads, is_barred])[0]
+        file = templates[piece] = np.lexsort([design.holds @ held, added, overloads, is_barred])[0]
         own = files == file
         values[groups[own], places[own]] += shares[workers[own]]
         held += design.holds[file]
-    return models
+    return templates
 
 
 def topped_up(

@@ -84,7 +84,7 @@ def stored_input(names: Sequence[str], context: Context, may_keep: bool) -> Inpu
             return None  # Their copies may still be read as one, or else show just what differs.
         files = numbered_anew(file for one in each for file in one.files)
         padding = max(one.padding for one in each)
-        contents = replace(contents, format=records, files=files, padding=padding, models=())
+        contents = replace(contents, format=records, files=files, padding=padding, templates=())
     if context.only_stores and contents.format.name == formats.STORED_BY_DEFAULT:
         name = contents.format.name
     else:

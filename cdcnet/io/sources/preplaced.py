@@ -23,7 +23,7 @@ class PreplacedSource(Readable, Given, frozen=True):
     folders: list[str]  # Each worker has its files in one, under a --share.
     file_sizes: list[Size]
     design: DesignSpec
-    models: list[Size]  # Each file has the holders of this file of the design.
+    templates: list[Size]  # Each file has the holders of this file of the design.
 
     @classmethod
     def claims(cls, given: object) -> bool:

@@ -134,7 +134,7 @@ class DatasetListing:
             )
             padding = contents.padding * (last is files[0])
             contents = msgspec.structs.replace(
-                contents, files=numbered_anew(files), padding=padding, models=()
+                contents, files=numbered_anew(files), padding=padding, templates=()
             )
         able = [node for node in self._registry.links if not members[node].sickness]
         notes = [
@@ -144,7 +144,7 @@ class DatasetListing:
         ]
         is_on_workers = not len(found.lacking_on(able))
         return messages.Found(
-            msgspec.structs.replace(contents, tables=None, models=()),  # Only jobs need those.
+            msgspec.structs.replace(contents, tables=None, templates=()),  # Only jobs need those.
             found.located(list(members)),
             is_on_workers,
             notes,

@@ -17,9 +17,9 @@ from cdcnet.coding.schemes.holders import (
     appended_files,
     concatenated,
     design_tables,
-    models_of,
     owners_of,
     part_bounds,
+    templates_of,
     topped_up,
 )
 from cdcnet.coding.schemes.model import Design
@@ -110,15 +110,15 @@ class Putting:
         spec = schemes.refit(wanted, len(workers.nodes), workers.labels)
         design = await trio.to_thread.run_sync(schemes.build, spec)
         holds = topped_up(design.holds, design.weights, copies, spec.labels)
-        models = np.arange(design.files)
+        templates = np.arange(design.files)
         division = None
         if parts:
-            models = owners_of(part_bounds(parts, workers.hosts.weights, workers.nodes))
+            templates = owners_of(part_bounds(parts, workers.hosts.weights, workers.nodes))
             long_records = self._catalog.find(request.name).long_records
             division = Division(
                 starts_of(np.array([home.size for home in lying.homes])), long_records
             )
-        holders = Holders(workers.nodes, holds[models], design.weights[models])
+        holders = Holders(workers.nodes, holds[templates], design.weights[templates])
         made = await self._place(lying, spec, holders, division)
         contents = replace(
             storing.contents_of(workers, made, request.format, spec, design),
@@ -126,7 +126,7 @@ class Putting:
             wanted_design=wanted,
             wanted_copies=copies,
             is_partitioned=bool(parts),
-            models=tuple(models.tolist()) if parts else (),
+            templates=tuple(templates.tolist()) if parts else (),
         )
         placement.note_unmet_labels(workers, spec, design, made.have)
         return await self._commit(contents, made, request.replaces, intent)
@@ -213,7 +213,7 @@ class Putting:
             contents, np.concatenate([one.holds for one in found]), members, newcomers=False
         )
         design = await trio.to_thread.run_sync(design_tables, contents)
-        planned, models = slots.planned_holds(contents), models_of(contents)
+        planned, templates = slots.planned_holds(contents), templates_of(contents)
         long_records, padding = contents.long_records, contents.padding
         self._chooser.remember(sending := contents.sending)
 
@@ -224,21 +224,21 @@ class Putting:
             return Holders(workers.nodes, holds, weights)
 
         if source.size:
-            stored = np.bincount(models, [file.size for file in contents.files], design.files)
-            new_models, weights = await trio.to_thread.run_sync(
+            stored = np.bincount(templates, [file.size for file in contents.files], design.files)
+            new_templates, weights = await trio.to_thread.run_sync(
                 appended_files, design, stored, source.size
             )
-            self._require_room_for(len(models) + len(new_models), design)
+            self._require_room_for(len(templates) + len(new_templates), design)
             new = topped_up(
                 design.holds, design.weights, contents.planned_copies, contents.design.labels
-            )[new_models]
+            )[new_templates]
             lying = await origins.find(
                 self._datasets, workers, source, request.format, not self._entry.is_detached
             )
             added = await self._place(lying, contents.design, holders_for(new, weights))
             homes += to_keep("the input", added.homes)
             planned = np.concatenate([planned, new])
-            models, padding = np.concatenate([models, new_models]), request.padding
+            templates, padding = np.concatenate([templates, new_templates]), request.padding
             long_records = LongRecords.of([long_records, added.long_records])
         sizes = np.array([home.size for home in homes])
         made = await place(
@@ -265,7 +265,7 @@ class Putting:
             tables=contents.tables or tables.pack(design),
             files=tuple(stored_files(planned, range(len(seats)), made.files)),
             is_partitioned=False,
-            models=tuple(models.tolist()),
+            templates=tuple(templates.tolist()),
         )
         return await self._commit(contents, made, replaces)
 

@@ -127,11 +127,15 @@ async def of_datasets(
 
 async def preplaced(workers: JobWorkers, source: PreplacedSource) -> Placement:
     spec, nodes = source.design, workers.hosts.workers
-    sizes, models = (np.array(some, np.int64) for some in (source.file_sizes, source.models))
+    sizes, templates = (np.array(some, np.int64) for some in (source.file_sizes, source.templates))
     built = await trio.to_thread.run_sync(schemes.build, spec)
-    if built.workers != len(nodes) or len(models) != len(sizes) or models.max() >= built.files:
+    if (
+        built.workers != len(nodes)
+        or len(templates) != len(sizes)
+        or templates.max() >= built.files
+    ):
         raise ProtocolError("the input was placed by another design")
-    design, division = with_files(built, models, sizes), Division(starts_of(sizes))
+    design, division = with_files(built, templates, sizes), Division(starts_of(sizes))
     placed = Placement(spec, design, nodes, division, source, design.holds, is_preplaced=True)
     if not placed.is_complete(workers):
         raise JobError(f"some of the input is lost: {'; '.join(workers.lost.values())}")

@@ -83,11 +83,11 @@ async def place_parts(
     # Workers that had no slot in the input's design get one, so that they can hold copies.
     nodes = made_by + ([] if partitioner else sorted(set(workers.nodes) - set(made_by)))
     spec = DesignSpec("uncoded", len(nodes), 1, labels=workers.hosts.labels_of(nodes))
-    design = schemes.build(spec)  # It has one file for each worker, the model of all its parts.
-    models = owners_of(np.array(partitioner.bounds)) if partitioner else np.arange(len(nodes))
+    design = schemes.build(spec)  # It has one file for each worker, the template of all its parts.
+    templates = owners_of(np.array(partitioner.bounds)) if partitioner else np.arange(len(nodes))
     is_fixed = partitioner and partitioner.rule != "each"
     goal = topped_up(design.holds, design.weights, copies, spec.labels) if is_fixed else None
-    has_files, had = np.isin(np.arange(len(nodes)), models)[:, None], design.holds.copy()
+    has_files, had = np.isin(np.arange(len(nodes)), templates)[:, None], design.holds.copy()
     pieces = [list(_pieces(part, bool(partitioner))) for part in verified.parts]
     for repeat in await make_again(None if goal is None else goal & has_files):
         linked = defaultdict(list)
@@ -99,7 +99,7 @@ async def place_parts(
                 )
         await copy(workers, verified.folder, linked, order.compress_parts)
     goal = topped_up(had, design.weights, copies, spec.labels) if goal is None else goal
-    homes, sizes = [], np.zeros(len(models), np.int64)
+    homes, sizes = [], np.zeros(len(templates), np.int64)
     for worker, its_pieces in enumerate(pieces):
         for part, file in its_pieces:
             homes.append(
@@ -110,7 +110,7 @@ async def place_parts(
         entry,
         workers,
         Lying.of_replicas(homes, verified.format),
-        Holders(nodes, goal[models], design.weights[models]),
+        Holders(nodes, goal[templates], design.weights[templates]),
         Sending(compress=order.compress_parts),
         division=Division(starts_of(sizes), long_records),
     )
@@ -120,7 +120,7 @@ async def place_parts(
         wanted_copies=copies,
         sending=Sending(compress=order.job.settings.compress != "none"),
         is_partitioned=bool(is_fixed),
-        models=tuple(models.tolist()) if partitioner else (),
+        templates=tuple(templates.tolist()) if partitioner else (),
     ), made
 
 
