@@ -29,7 +29,7 @@ def count_workers(workers: int | None, default: int | None = None, **lists: Size
         counts["workers"] = workers
     if len(set(counts.values())) > 1:
         told = " and ".join(f"--{flag} has {count}" for flag, count in counts.items())
-        raise InputError(f"{told}", "they must agree on the number of workers")
+        raise InputError(told, "they must agree on the number of workers")
     count = next(iter(counts.values()), default)
     if count is None:
         raise InputError("say how many workers there are, with --workers, --weights or --peers")

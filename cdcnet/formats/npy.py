@@ -235,7 +235,7 @@ class Npy(SameSize):
             known = f"its fields are {', '.join(names)}" if names else "leave out --by"
             if self.hashed_parts and not names:
                 known = "only a structured array can be partitioned"
-            raise InputError(f"the array has no field {name!r}", f"{known}")
+            raise InputError(f"the array has no field {name!r}", known)
         return name, name != text
 
     def _keys(self, rows: NDArray[Any]) -> Bytes:

@@ -113,11 +113,14 @@ class RangeReader:
                     chunk = await link.worker.read(
                         home.folder, home.number, offset, length, self._compression(link), self._job
                     )
-                    if span is None:
-                        await keeping.acquire()
-                        nursery.start_soon(take_in_thread, chunk, offset, length)
-                    else:
+                    if span is not None:
                         take(chunk, offset, length)
+                        continue
+                    await keeping.acquire()
+                    if offset + length < wanted.stop:
+                        nursery.start_soon(take_in_thread, chunk, offset, length)
+                    else:  # Nothing travels beside the last, and most files have only that.
+                        await take_in_thread(chunk, offset, length)
             if home.hash not in (None, digest.intdigest()):
                 raise corrupt(home.number, link)
 

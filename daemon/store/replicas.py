@@ -65,7 +65,7 @@ def inventory(
     """The files that are there. Only `scrub` reads them, for their hashes."""
     found = {}
     try:
-        names = sorted(os.listdir(folder)) if only is None else _names(only)
+        names = sorted(os.listdir(folder) if only is None else _names(only))
     except OSError:
         return []
     for match in filter(None, map(_FILE_NAME.fullmatch, names)):

@@ -244,7 +244,7 @@ class Placing(services.Placing):
         )
 
     def _read(self, folder: str, number: int) -> Iterator[StoredChunk]:
-        with self._node.store.replicas.open(folder, number) as file:
+        with self._replicas.open(folder, number) as file:
             for offset in range(0, max(file.stored_bytes, 1), MIB):
                 yield StoredChunk(number, file.is_compressed, offset, file.read_stored(offset, MIB))
 

@@ -34,7 +34,7 @@ def open_socket(
 ) -> GroupSocket:
     """`shared_host` says that another member may be on this very host."""
     if ":" in interface:
-        raise MulticastError("multicast needs IPv4 addresses in the hosts list", f"{REMEDY}")
+        raise MulticastError("multicast needs IPv4 addresses in the hosts list", REMEDY)
     return GroupSocket(session.key, interface, hosts.nodes[MASTER].port, session.ttl, shared_host)
 
 
@@ -88,7 +88,7 @@ class Channel:
                 read_bytes = self.socket.buffer_bytes / _READS_PER_BUFFER
                 await self.ticker.run(partial(self._tick, on_read, read_bytes))
         except OSError as error:
-            raise MulticastError(f"cannot multicast: {explain(error)}", f"{REMEDY}") from None
+            raise MulticastError(f"cannot multicast: {explain(error)}", REMEDY) from None
 
     def offer(self, round_number: int, by_group: Mapping[int, memoryview]) -> None:
         with self.ticker.lock:

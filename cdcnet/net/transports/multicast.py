@@ -108,7 +108,7 @@ class Multicast(Transport):
                 f"multicast does not get through: nothing came from {self._label(unheard[0])} in "
                 f"{_PROBE_S:.0f} s. A switch, a firewall or a cloud network such as a default AWS "
                 "VPC drops it",
-                f"{REMEDY}",
+                REMEDY,
             )
 
     def prepare(self, round_number: int, batch: Batch) -> Sending:
@@ -140,7 +140,7 @@ class Multicast(Transport):
             raise MulticastError(
                 f"multicast from {self._label(stalled[0])} has stopped. A switch that snoops IGMP "
                 "forgets groups after about 260 s unless the network has a querier",
-                f"{REMEDY}",
+                REMEDY,
             )
 
     def _keep(self, messages: list[tuple[int, bytes]]) -> None:

@@ -76,7 +76,7 @@ class Catalog:
         if name in self.damaged():
             raise JobError(describe_damage(name))
         remedies = [*self.other_versions(name), self.doubt() or "`cdcctl ls` lists them"]
-        raise InputError(f"there is no dataset {name}", f"{'; '.join(remedies)}")
+        raise InputError(f"there is no dataset {name}", "; ".join(remedies))
 
     def folder_of(self, name: str) -> str | None:
         """Returns the version that the name stands for, if there is one."""

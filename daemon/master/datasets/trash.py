@@ -36,11 +36,11 @@ class ClusterTrash:
         if not wanted:
             what = f"version {folder} of {name}" if folder else f"dataset {name}"
             remedies = [*self._doubts(), "`cdcctl ls --trash` lists what it has"]
-            raise InputError(f"the trash has no {what}", f"{'; '.join(remedies)}")
+            raise InputError(f"the trash has no {what}", "; ".join(remedies))
         chosen = next((one for one in wanted if one.summary.copies), None)
         if not (chosen and chosen.contents):
             remedy = "; ".join(self._doubts()) or "the rest is deleted, so put the data again"
-            raise JobError(f"the trash has only a part of dataset {name}", f"{remedy}")
+            raise JobError(f"the trash has only a part of dataset {name}", remedy)
         notes = []
         if chosen is not wanted[0]:
             notes.append(f"the trash has only a part of a later version of {name}")

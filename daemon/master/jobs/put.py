@@ -47,6 +47,8 @@ from cdcnet.model.report import Dataset
 from cdcnet.model.requests import Put
 from cdcnet.model.splits import Home
 
+_INPUT = "the input"
+
 
 def _joined(specs: Mapping[str, FormatSpec], notes: list[str]) -> tuple[FormatSpec, list[str]]:
     """One format for all, and those whose files have to be written again in it."""
@@ -193,11 +195,12 @@ class Putting:
         workers, request = self._workers, self._request
         specs = {f"dataset {name}": formats.open_unordered(one.format).spec for name, one in kept}
         notes: list[str] = []
-        if source.size or request.format.header:
-            specs["the input"] = without_projection(request.format)
+        if source.size or (request.format.header and not self._source.has_own_design):
+            specs[_INPUT] = without_projection(request.format)
         records, misfits = await trio.to_thread.run_sync(_joined, specs, notes)
         contents = await trio.to_thread.run_sync(concatenated, [one for _, one in kept])
-        found = await origins.find_replicas(self._datasets, workers, kept, scrub=bool(misfits))
+        reads_stored = bool(set(misfits) - {_INPUT})
+        found = await origins.find_replicas(self._datasets, workers, kept, scrub=reads_stored)
 
         def to_keep(label: str, homes: list[Home]) -> list[Home]:
             """A replica with no hash is made anew."""
@@ -236,7 +239,7 @@ class Putting:
                 self._datasets, workers, source, request.format, not self._entry.is_detached
             )
             added = await self._place(lying, contents.design, holders_for(new, weights))
-            homes += to_keep("the input", added.homes)
+            homes += to_keep(_INPUT, added.homes)
             planned = np.concatenate([planned, new])
             templates, padding = np.concatenate([templates, new_templates]), request.padding
             long_records = LongRecords.of([long_records, added.long_records])
