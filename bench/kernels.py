@@ -43,10 +43,10 @@ def coding():
     data = np.random.default_rng(0).integers(0, 256, size, np.uint8)
     offsets = np.random.default_rng(1).permutation(SEGMENTS * PIECES) * piece_bytes
     lengths = np.full(len(offsets), piece_bytes)
-    rows = np.array([(PIECES * n, PIECES * (n + 1), 0, 1, 1) for n in range(SEGMENTS)])
+    rows = np.array([(PIECES * n, PIECES * (n + 1), 0, 1) for n in range(SEGMENTS)])
     pieces = [[data[at : at + piece_bytes] for at in offsets[a:b]] for a, b, *_ in rows]
     payload, decoded = np.empty((2, SEGMENT_BYTES), np.uint8)
-    all_six, first_five, whole = np.array([0, 6]), np.array([0, 5]), np.array([[0, 1, 0, 1, 1]])
+    all_six, first_five, whole = np.array([0, 6]), np.array([0, 5]), np.array([[0, 1, 0, 1]])
 
     def encode():
         _xor.encode(_xor.Segments(Spans([data], offsets, lengths), rows), all_six, Spans([payload]))

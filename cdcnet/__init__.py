@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from cdcnet.client.connect import connect, local
     from cdcnet.client.handle import JobHandle
     from cdcnet.client.in_process import partition, shuffle, sort
+    from cdcnet.client.records import Records, mix
     from cdcnet.coding.schemes import design
     from cdcnet.coding.schemes.model import Design
     from cdcnet.model.report import Report
@@ -25,11 +26,13 @@ __all__ = [
     "InputError",
     "JobError",
     "JobHandle",
+    "Records",
     "Report",
     "__version__",
     "connect",
     "design",
     "local",
+    "mix",
     "partition",
     "shuffle",
     "sort",
@@ -40,6 +43,8 @@ _MODULES = {
     "Batches": "client.batches",
     "Cluster": "client.cluster",
     "JobHandle": "client.handle",
+    "Records": "client.records",
+    "mix": "client.records",
     "connect": "client.connect",
     "local": "client.connect",
     "sort": "client.in_process",

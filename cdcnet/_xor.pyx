@@ -41,31 +41,31 @@ cdef inline uint8_t *take(Cursor *cursor, int64_t length) noexcept nogil:
 
 @cython.final
 cdef class Segments:
-    """Each row (first, end, low, high, parts) is pieces[first:end] from low/parts to high/parts."""
+    """Each row (first, end, part, parts) is one of `parts` equal cuts of pieces[first:end]."""
 
     cdef Spans pieces
     cdef Cursor *items
     cdef readonly int64_t count
 
     def __cinit__(self, Spans pieces not None, const int64_t[:, :] rows not None):
-        cdef int64_t row, piece, first, end, low, high, parts, total, start
-        if rows.shape[1] != 5:
-            raise KernelError("a segment table has five columns")
+        cdef int64_t row, piece, first, end, part, parts, total, start, stop
+        if rows.shape[1] != 4:
+            raise KernelError("a segment table has four columns")
         self.pieces = pieces
         self.items = <Cursor *>allocate(rows.shape[0], sizeof(Cursor))
         with nogil:
             for row in range(rows.shape[0]):
                 first, end = rows[row, 0], rows[row, 1]
-                low, high, parts = rows[row, 2], rows[row, 3], rows[row, 4]
+                part, parts = rows[row, 2], rows[row, 3]
                 if not (0 <= first <= end <= pieces.count
-                        and 0 <= low < high <= parts <= MOST_PARTS):
+                        and 0 <= part < parts <= MOST_PARTS):
                     with gil:
                         raise KernelError(f"segment {row} lies outside its pieces")
                 total = 0
                 for piece in range(first, end):
                     total += pieces.items[piece].length
-                start = total * low // parts
-                self.items[row] = Cursor(pieces.items + first, start, total * high // parts - start)
+                start, stop = total * part // parts, total * (part + 1) // parts
+                self.items[row] = Cursor(pieces.items + first, start, stop - start)
         self.count = rows.shape[0]
 
     def __dealloc__(self):

@@ -1,4 +1,4 @@
-"""The multicast messages that carry replicas. All their numbers are little-endian.
+"""The messages that carry replicas, by multicast or in a call. Their numbers are little-endian.
 
 Each starts with its sender (1 byte) and its kind (1). A round's first message lists its contents:
 whether the sender waits for it to be stored (1), and the groups that have a message in it (2 each).
@@ -35,6 +35,10 @@ def pack_chunks(sender: int, chunks: Iterable[StoredChunk]) -> bytes:
     for number, is_compressed, offset, data in chunks:
         parts += [_HEADER.pack(number, is_compressed, offset, len(data)), view_of(data)]
     return b"".join(parts)
+
+
+def chunks_in(message: memoryview) -> list[StoredChunk]:
+    return list(_chunks(message[_START_BYTES:]))
 
 
 def sender_of(message: bytes) -> int:

@@ -8,7 +8,7 @@ from cdcnet.model.dataset import Contents, Membership, StoredFile, TrashEntry, V
 from cdcnet.model.design import DesignSpec, DesignTables
 from cdcnet.model.fields import Folder, Hash, JobId, Name, Node, Size, Strict
 from cdcnet.model.job import Job, Packed
-from cdcnet.model.reading import EpochTerms, FileRange
+from cdcnet.model.reading import Fingerprint
 from cdcnet.model.records import (
     FormatSpec,
     LongRecords,
@@ -51,6 +51,20 @@ class Found(Strict, frozen=True):
     nearby: list[Node]  # These nodes are on the client's host.
 
 
+class Numbering(Strict, frozen=True):
+    """What a program needs to read a dataset's records by number. Every rank gets it."""
+
+    folder: Folder
+    format: FormatSpec
+    size: Size
+    # Under zlib, little-endian int64: every file's records, then its first holder, and so on.
+    table: bytes
+    copies: Size  # A file has so many holders, of which some may be -1.
+    fingerprint: Fingerprint
+    may_compress: bool
+    nearby: list[Node]
+
+
 class Ended(Strict, frozen=True):
     description: str
     result: Result
@@ -63,25 +77,6 @@ class Need(Tagged, frozen=True, tag="need"):
 
     number: Size
     call: bytes
-
-
-class EpochSeat(Strict, frozen=True):
-    """A rank's place in an epoch."""
-
-    reader: JobId
-    trainer: JobId  # The workers keep only so many epochs for the readers that share this.
-    rank: Size
-    terms: EpochTerms
-    format: FormatSpec
-    is_next: bool = False
-    has_begun: bool = False  # It has had its part before, so the other ranks may have ended.
-
-
-class PartLocated(Strict, frozen=True):
-    ranges: list[FileRange]
-    nearby: list[Node]
-    may_compress: bool
-    notes: list[str]
 
 
 # Placing an input.
@@ -183,7 +178,6 @@ class RunAttempt(Strict, frozen=True):
     coding: bool = True
     compress: bool = False
     compress_parts: bool = False  # This is for those that go to the data folder.
-    balances_cuts: bool = False  # In each round, the master says how the Vs are to be cut.
     is_repeat: bool = False  # It makes another copy of a result, so the splitters are settled.
     is_counted: bool = False  # The master knows how many records each file has.
     hashes_files: bool = False  # Holders hash what they read, for comparing it with others' copies.

@@ -4,12 +4,13 @@ from typing import Annotated, Protocol
 
 from msgspec import Meta
 
+from cdcnet.base.limits import MAX_CHECKED_BLOCK_BYTES
 from cdcnet.model.dataset import Manifest, Membership, StoredFile, TrashEntry, TrashReason
-from cdcnet.model.fields import Folder, JobId, Name, Node, Size
+from cdcnet.model.fields import Folder, Hash, JobId, Name, Node, Size
 from cdcnet.model.job import Job, Packed
 from cdcnet.model.options import ReadOptions
 from cdcnet.model.profile import DataProfile
-from cdcnet.model.reading import BlockGrid, FileRange
+from cdcnet.model.reading import Segment, StoredColumns
 from cdcnet.model.records import FormatSpec, OutputRange, SortedRange, WrittenPart
 from cdcnet.model.report import (
     Dataset,
@@ -31,7 +32,6 @@ from cdcnet.proto.messages import (
     Claim,
     Distribution,
     Ended,
-    EpochSeat,
     FilesWritten,
     Found,
     Health,
@@ -39,10 +39,10 @@ from cdcnet.proto.messages import (
     Missed,
     MulticastSession,
     Need,
+    Numbering,
     Opened,
     Outcome,
     OutputParts,
-    PartLocated,
     ReadCompression,
     Run,
     RunAttempt,
@@ -53,6 +53,8 @@ from cdcnet.proto.messages import (
 )
 
 Seconds = Annotated[float, Meta(gt=0, le=5)]
+
+BlockBytes = Annotated[int, Meta(ge=1, le=MAX_CHECKED_BLOCK_BYTES)]
 
 # On every node.
 
@@ -69,16 +71,45 @@ class Reading(Protocol):
     ) -> Chunk:
         """The range counts plain bytes, or with `raw` those on the disk. It is `job`'s traffic."""
 
-    async def hash_blocks(self, folder: Folder, file: StoredFile, grid: BlockGrid) -> Chunk:
+    async def read_files(
+        self, folder: Folder, numbers: list[Size], compression: ReadCompression, job: JobId | None
+    ) -> Chunk:
+        """Small replicas, each whole, as file_chunks.py packs them. Some may be left out."""
+
+    async def hash_blocks(self, folder: Folder, file: StoredFile, block_bytes: BlockBytes) -> Chunk:
         """It has a 64-bit hash for each block, if the whole replica has the file's hash."""
 
-    async def share_file(self, folder: Folder, number: Size) -> tuple[bytes, bytes]:
-        """A client on this host gets a Unix socket, and a token to trade there for a descriptor."""
+    async def share_file(self, folder: Folder, number: Size) -> tuple[bytes, bytes, bool]:
+        """A client on this host gets a Unix socket, and a token to trade there for a descriptor.
+
+        It also learns whether the replica is compressed.
+        """
+
+
+class Picking(Protocol):
+    """Records by their numbers. A holder prepares each file when it is first wanted."""
 
     async def count_records(
         self, folder: Folder, records: FormatSpec, files: list[StoredFile]
     ) -> list[Size | None]:
         """A replica that is missing or corrupt has no count."""
+
+    async def share_records(
+        self, of: StoredColumns, files: list[Size]
+    ) -> tuple[bytes, bytes, list[Segment | None]]:
+        """As `share_file`. Each file that it can read has two descriptors: its data and index."""
+
+    async def read_records(
+        self, of: StoredColumns, files: bytes, rows: bytes, compress: bool
+    ) -> Chunk:
+        """It has each one's length, and then their bytes. All numbers are little-endian int64.
+
+        If it cannot read some, those have a length of -1, and no bytes come.
+        """
+
+    async def hash_records(
+        self, of: StoredColumns, files: list[Size], rows: list[Size]
+    ) -> list[Hash | None]: ...
 
 
 class Keeping(Protocol):
@@ -152,14 +183,8 @@ class Jobs(Protocol):
         jobs with the same output anyway.
         """
 
-    async def forward_chunk(
-        self,
-        folder: Folder,
-        number: Size,
-        is_compressed: bool,
-        offset: Size,
-        nodes: list[Node],
-        body: memoryview,
+    async def forward_chunks(
+        self, folder: Folder, nodes: list[Node], body: memoryview
     ) -> list[Node]:
         """The hub has these workers `write`. Returns those that are lost."""
 
@@ -177,32 +202,14 @@ class Datasets(Protocol):
     ) -> Found:
         """The version that it finds is pinned until the link closes."""
 
-
-class Epochs(Protocol):
-    async def open_epochs(
-        self, name: Name, version: Folder | None, reader: JobId
-    ) -> tuple[Folder, FormatSpec, Size]:
-        """Pins a version until the reader's last link closes. Returns it, and its records."""
-
-    async def join_epoch(self, seat: EpochSeat) -> None:
-        """A reader has one epoch that it reads, and one that is next. It leaves any other."""
-
-    async def await_part(
-        self,
-        reader: JobId,
-        timeout_s: Annotated[float, Meta(gt=0)] | None,
-        failed: FileRange | None,
-    ) -> PartLocated:
-        """It waits so long for the other ranks. The reader could not read what `failed`."""
+    async def number_records(self, name: Name, columns: tuple[str, ...]) -> Numbering:
+        """It pins the version too. The first time, the holders count their records."""
 
 
 class Attempts(Protocol):
-    """The first five return once every worker of the attempt has called."""
+    """The first four return once every worker of the attempt has called."""
 
     async def splitters(self, attempt: Attempt, sample: Sample) -> Splitters: ...
-
-    async def sender_weights(self, attempt: Attempt, value_bytes: list[Size]) -> bytes:
-        """The caller sends the first segments of Vs of these sizes. Each member gets a weight."""
 
     async def joined_span(
         self, attempt: Attempt, part_bytes: list[Size] | None
@@ -313,10 +320,8 @@ class Placing(Protocol):
     async def take_up(self, folder: Folder, dataset: Name, key: JobId) -> list[tuple[Size, Size]]:
         """Start with what an interrupted put has left. Returns each file and its stored bytes."""
 
-    async def write(
-        self, folder: Folder, number: Size, is_compressed: bool, offset: Size, body: memoryview
-    ) -> None:
-        """A range of a replica, as it is to lie on the disk."""
+    async def write(self, folder: Folder, body: memoryview) -> None:
+        """Ranges of replicas, as they are to lie on the disk. See file_chunks.py."""
 
     async def pull(
         self, folder: Folder, files: list[tuple[Size, Home]], compress: bool, continued: list[Size]
@@ -365,9 +370,6 @@ class Outputs(Protocol):
     async def end_output(self, sink: Packed, token: bytes | None) -> None:
         """A token that is left has not been committed, so it is aborted."""
 
-    async def drop_folder(self, folder: Folder) -> None:
-        """An epoch's files outlast their job until this comes, or its link closes."""
-
 
 class Client(Protocol):
     """The master never calls a client's link. These travel in `await_job` and `supply`."""
@@ -384,10 +386,10 @@ class Client(Protocol):
     async def commit(self, replaceable: list[str | None]) -> str: ...
 
 
-class Master(Cluster, Jobs, Datasets, Epochs, Attempts, Reading, Protocol): ...
+class Master(Cluster, Jobs, Datasets, Attempts, Reading, Picking, Protocol): ...
 
 
-class Worker(Reading, Keeping, Working, Probing, Inputs, Placing, Outputs, Protocol): ...
+class Worker(Reading, Picking, Keeping, Working, Probing, Inputs, Placing, Outputs, Protocol): ...
 
 
 METHODS = methods_of(Master, Worker, Client)

@@ -238,7 +238,7 @@ def kernels(data):
         return Spans([over], numbers[at : at + 2], numbers[at + 2 : at + 4])
 
     def segments(over, at):
-        return _xor.Segments(spans(over, at), numbers[at + 3 : at + 8].reshape(1, 5))
+        return _xor.Segments(spans(over, at), numbers[at + 3 : at + 7].reshape(1, 4))
 
     marks = (numbers[9:11] % 3).astype(np.uint8)
 

@@ -253,15 +253,14 @@ def test_tally_counts_sums_and_sees_disorder(table, presorted, as_valsort):
 @given(
     st.lists(st.lists(st.binary(max_size=400), max_size=3), min_size=1, max_size=7),
     st.integers(0, 5),
-    st.integers(1, 5),
     st.integers(0, 5),
 )
-def test_encode_is_the_xor_of_padded_segments_and_decode_undoes_it(values, low, width, rest):
-    high, parts = low + width, low + width + rest
+def test_encode_is_the_xor_of_padded_segments_and_decode_undoes_it(values, low, rest):
+    high, parts = low + 1, low + 1 + rest
     wholes = [b"".join(value) for value in values]
     plain = [v[len(v) * low // parts : len(v) * high // parts] for v in wholes]
     starts = list(accumulate(map(len, values), initial=0))
-    rows = np.array([(starts[n], starts[n + 1], low, high, parts) for n in range(len(values))])
+    rows = np.array([(starts[n], starts[n + 1], low, parts) for n in range(len(values))])
     pieces = Spans([exact(piece) for value in values for piece in value])
     segments = _xor.Segments(pieces, rows)
     payload = np.empty(max(map(len, plain)), np.uint8)
@@ -280,7 +279,7 @@ def test_encode_is_the_xor_of_padded_segments_and_decode_undoes_it(values, low, 
 
 def test_segment_hashes_are_crc32c():
     pieces = Spans([b"1234", b"", b"56789"])
-    assert _xor.Segments(pieces, np.array([[0, 3, 0, 1, 1]])).hashes().tolist() == [0xE3069283]
+    assert _xor.Segments(pieces, np.array([[0, 3, 0, 1]])).hashes().tolist() == [0xE3069283]
 
 
 @pytest.mark.parametrize(
@@ -292,7 +291,7 @@ def test_a_span_outside_its_buffer_is_refused(offset, length):
 
 
 def test_a_read_only_target_is_refused():
-    segments = _xor.Segments(Spans([b"ab"]), np.array([[0, 1, 0, 1, 1]]))
+    segments = _xor.Segments(Spans([b"ab"]), np.array([[0, 1, 0, 1]]))
     with pytest.raises(KernelError, match="writable"):
         _xor.encode(segments, np.array([0, 1]), Spans([b"cd"]))
 

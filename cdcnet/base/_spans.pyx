@@ -56,6 +56,10 @@ cdef class Spans:
             lengths[index] = self.items[index].length
         return result
 
+    def as_bytes(self):
+        cdef int64_t index
+        return [self.items[index].start[:self.items[index].length] for index in range(self.count)]
+
     def strings(self):
         """Each span as text. Bytes that are not UTF-8 become surrogates, as in file names."""
         cdef int64_t index

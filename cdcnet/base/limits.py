@@ -46,9 +46,6 @@ MAX_CALLBACK_S = 10.0  # A job waits this long for its progress callback.
 
 MAX_CHECKED_BLOCK_BYTES = 16 * MIB
 MAX_CHECKED_BLOCKS = 1 << 22  # A reader keeps a hash for each block of a file.
-MAX_OPEN_EPOCHS = 256
-MAX_KEPT_EPOCHS = 2  # The workers keep so many of one training run.
-RANK_TIMEOUTS = 6  # A rank waits for the others this many times --timeout.
 MAX_LOADER_WORKERS = 256
 
 MAX_MULTICAST_WORKERS = 128

@@ -5,10 +5,10 @@ from collections.abc import Callable, Generator, Iterator
 from typing import Any, NoReturn, Self
 
 from cdcnet.base.errors import InputError
-from cdcnet.client.background import BackgroundSession
 from cdcnet.formats.batches import Batch, Batching
 
 StartPass = Callable[[], Generator[Batch, None, None]]
+Release = Callable[[bool], None]  # It is told whether it may wait.
 
 
 class Batches(Iterator[Any]):
@@ -18,14 +18,14 @@ class Batches(Iterator[Any]):
     """
 
     def __init__(
-        self, description: str, background: BackgroundSession, start: StartPass, count: int | None
+        self, description: str, release: Release, start: StartPass, count: int | None
     ) -> None:
         self._description = description
-        self._background = background
+        self._release = release
         self._start = start
         self._count = count
         self._batches = start()
-        self._finalizer = weakref.finalize(self, background.close, waits=False)
+        self._finalizer = weakref.finalize(self, release, False)
 
     def __repr__(self) -> str:
         return f"<Batches: {self._description}{'' if self._finalizer.alive else ', closed'}>"
@@ -57,7 +57,7 @@ class Batches(Iterator[Any]):
 
     def close(self) -> None:
         self._finalizer()
-        self._background.close()
+        self._release(True)
         if not self._batches.gi_running:  # type: ignore[attr-defined]
             self._batches.close()
 
@@ -83,12 +83,12 @@ class ArrowBatches(Batches):
 def batches_of(
     batching: Batching,
     description: str,
-    background: BackgroundSession,
+    release: Release,
     start: StartPass,
     count: int | None = None,
 ) -> Batches:
     if batching.arrow_schema is None:
-        return Batches(description, background, start, count)
-    batches = ArrowBatches(description, background, start, count)
+        return Batches(description, release, start, count)
+    batches = ArrowBatches(description, release, start, count)
     batches.schema = batching.arrow_schema
     return batches

@@ -19,21 +19,20 @@ from numpy.typing import NDArray
 from cdcnet.base.arrays import view_of
 from cdcnet.base.errors import CdcError, JobError, NodeLostError, ReplicaError
 from cdcnet.base.limits import MAX_CHECKED_BLOCK_BYTES, MAX_CHECKED_BLOCKS, MIB
-from cdcnet.base.replica_files import ReplicaFile
+from cdcnet.base.replica_files import Opened, ReplicaFile
+from cdcnet.base.text import warn
 from cdcnet.client.background import BackgroundSession
 from cdcnet.client.session import Session
 from cdcnet.client.transfer import home_of
 from cdcnet.formats.readers import Reader
-from cdcnet.model.reading import BlockGrid, FileRange
+from cdcnet.model.dataset import StoredFile
 from cdcnet.model.records import Extent
-from cdcnet.net.descriptors import receive_descriptor
+from cdcnet.net.descriptors import receive_descriptors
 from cdcnet.net.link import Link
 from cdcnet.net.ranges import Fetched, RangeReader, corrupt
 from cdcnet.net.stream import is_local
 
 _USUAL_BLOCK_BYTES = 256 * 1024
-_LEAST_BLOCK_BYTES = 512
-_WHOLE_FILE_BYTES = MIB  # A file of up to this size is one block.
 _AHEAD_BYTES, _MOST_BLOCKS_AHEAD = 4 * MIB, 32
 _KEPT_LOCAL_BLOCKS = 8
 _KEPT_BLOCKS_FOR_A_COLUMN = 2  # They are where it starts, and where it has got to.
@@ -41,9 +40,7 @@ _MOST_KEPT_BYTES = 32 * MIB
 
 
 class UnreadableError(JobError):
-    def __init__(self, message: str, file_range: FileRange) -> None:
-        super().__init__(message)
-        self.file_range = file_range
+    """No holder that the reader knows of has given a file."""
 
 
 @dataclass
@@ -55,29 +52,24 @@ class Holders:
     may_compress: bool
     failures: dict[int, CdcError] = field(default_factory=dict)
 
+    @contextmanager
+    def reading(self, session: Session) -> Iterator[RangeReader]:
+        try:
+            yield RangeReader(session.link, self.may_compress, failures=self.failures)
+        except (NodeLostError, ReplicaError):
+            raise UnreadableError("; ".join(map(str, self.failures.values()))) from None
 
-class Access(NamedTuple):
-    """How a file is going to be read."""
+    def note_failures(self, name: str, noted: set[int]) -> None:
+        for node in self.failures.copy().keys() - noted:
+            noted.add(node)
+            warn([f"{self.failures[node]}; reading {name} goes on without it, if it can"])
 
-    grid: BlockGrid
-    stride: int  # Every so many blocks are wanted in turn. With 0, any may be next.
-    kept_blocks: int = 0  # Then the last so many that were fetched may be wanted again.
 
-    @classmethod
-    def of_blocks(cls, file_bytes: int, open_columns: int = 0) -> "Access":
-        block_bytes = file_bytes if file_bytes <= _WHOLE_FILE_BYTES else _USUAL_BLOCK_BYTES
-        grid = BlockGrid(max(block_bytes, -(-file_bytes // MAX_CHECKED_BLOCKS), 1))
-        kept_blocks = _KEPT_BLOCKS_FOR_A_COLUMN * open_columns + _AHEAD_BYTES // grid.block_bytes
-        return cls(grid, not open_columns, min(kept_blocks, _MOST_KEPT_BYTES // grid.block_bytes))
-
-    @classmethod
-    def of_batches(cls, file_bytes: int, batch_bytes: int, offset: int, stride: int) -> "Access":
-        """Each batch is a block, so that a process fetches only its own. One starts at `offset`."""
-        grid = BlockGrid(batch_bytes, -offset % batch_bytes)
-        fits = _LEAST_BLOCK_BYTES <= batch_bytes <= MAX_CHECKED_BLOCK_BYTES
-        if fits and grid.count(file_bytes) <= MAX_CHECKED_BLOCKS:
-            return cls(grid, stride)
-        return cls.of_blocks(file_bytes)
+def unreadable(name: str, reasons: str) -> JobError:
+    return JobError(
+        f"cannot read dataset {name} from any holder: {reasons}",
+        f"see `cdcctl status`, and run `cdcctl repair {name}`",
+    )
 
 
 class _Opened(NamedTuple):
@@ -88,25 +80,22 @@ class _Opened(NamedTuple):
 class CheckedFile(Reader):
     """It starts to open the file at once, in the background. One thread reads it at a time."""
 
-    def __init__(self, holders: Holders, file_range: FileRange, access: Access) -> None:
-        super().__init__([Extent(file_range.folder, file_range.file.size)])
-        self._holders = holders
-        self._range = file_range
-        self._home = home_of(file_range.folder, file_range.file, holders.nearby)
-        self._grid, self._stride, self._kept_blocks = access
-        self._count = self._grid.count(self.size)
+    def __init__(self, holders: Holders, folder: str, file: StoredFile, open_columns: int) -> None:
+        """It is read at so many places side by side, or with none in order."""
+        super().__init__([Extent(folder, file.size)])
+        self._holders, self._folder, self._file = holders, folder, file
+        self._home = home_of(folder, file, holders.nearby)
+        self._block_bytes = size = max(_USUAL_BLOCK_BYTES, -(-file.size // MAX_CHECKED_BLOCKS))
+        self._count, self._is_in_order = -(-file.size // size), not open_columns
+        kept_blocks = _KEPT_BLOCKS_FOR_A_COLUMN * open_columns + _AHEAD_BYTES // size
+        self._kept_blocks = min(kept_blocks, _MOST_KEPT_BYTES // size)
         self._blocks: OrderedDict[int, Future[memoryview]] = OrderedDict()
-        self._opened: Future[_Opened] = Future()
-        if self._count > 1:
-            self._opened = holders.background.submit(self._open)
-        else:
-            self._opened.set_result(_Opened(np.array([file_range.file.hash], np.uint64), None))
-            self._fetch_ahead(range(self._count))
+        self._opened = holders.background.submit(self._open)
 
     def read_extent(self, index: int, target: memoryview, offset: int) -> None:
-        local, last = self._opened.result().local, self._grid.index_of(offset + len(target) - 1)
-        for block in range(self._grid.index_of(offset), last + 1):
-            span = self._grid.span(block, self.size)
+        local, last = self._opened.result().local, (offset + len(target) - 1) // self._block_bytes
+        for block in range(offset // self._block_bytes, last + 1):
+            span = self._span(block)
             wanted, target = target[: span.stop - offset], target[span.stop - offset :]
             if not (local and len(wanted) == len(span) and self._read_local(block, wanted)):
                 if not local:
@@ -128,9 +117,12 @@ class CheckedFile(Reader):
 
     # In the reader's thread.
 
+    def _span(self, block: int) -> range:
+        return range(block * self._block_bytes, min((block + 1) * self._block_bytes, self.size))
+
     def _coming(self, block: int, last: int) -> range:
-        most = min(max(_AHEAD_BYTES // self._grid.block_bytes, 2), _MOST_BLOCKS_AHEAD)
-        return range(block, self._count if self._stride else last + 1, self._stride or 1)[:most]
+        most = min(max(_AHEAD_BYTES // self._block_bytes, 2), _MOST_BLOCKS_AHEAD)
+        return range(block, self._count if self._is_in_order else last + 1)[:most]
 
     def _fetch_ahead(self, blocks: range) -> None:
         for block in blocks:
@@ -140,12 +132,12 @@ class CheckedFile(Reader):
     def _block(self, block: int) -> memoryview:
         local = self._opened.result().local
         if local and block not in self._blocks:
-            data = np.empty(len(self._grid.span(block, self.size)), np.uint8).data
+            data = np.empty(len(self._span(block)), np.uint8).data
             if self._read_local(block, data):
                 self._blocks[block] = Future()
                 self._blocks[block].set_result(data)
         self._fetch_ahead(range(block, block + 1))
-        if self._stride:
+        if self._is_in_order:
             while next(iter(self._blocks)) < block:
                 self._blocks.popitem(last=False)
         else:
@@ -159,49 +151,43 @@ class CheckedFile(Reader):
         """Returns whether the block is intact there. If not, its holders are asked for it."""
         hashes, local = self._opened.result()
         with suppress(OSError, JobError):
-            if local and local.read_into(target, self._grid.span(block, self.size).start):
+            if local and local.read_into(target, self._span(block).start):
                 return bool(xxhash.xxh3_64_intdigest(target) == hashes[block])
         return False
 
     # In the background.
 
-    @contextmanager
-    def _reading(self, session: Session) -> Iterator[RangeReader]:
-        failures = self._holders.failures
-        try:
-            yield RangeReader(session.link, self._holders.may_compress, failures=failures)
-        except (NodeLostError, ReplicaError):
-            reasons = "; ".join(str(failures[node]) for node in self._home.holders)
-            raise UnreadableError(reasons, self._range) from None
-
     async def _open(self, session: Session) -> _Opened:
-        folder, file = self._range.folder, self._range.file
+        folder, file = self._folder, self._file
 
         async def hash_blocks(holder: Link) -> NDArray[np.uint64]:
-            reply = await holder.worker.hash_blocks(folder, file, self._grid)
+            reply = await holder.worker.hash_blocks(folder, file, self._block_bytes)
             if len(reply.body) != 8 * self._count:
                 raise corrupt(file.number, holder)
             return np.frombuffer(reply.body, "<u8")
 
-        with self._reading(session) as reader:
+        with self._holders.reading(session) as reader:
             hashes = await reader.from_any(self._home.holders, hash_blocks)
         return _Opened(hashes, await self._local(session))
 
     async def _local(self, session: Session) -> ReplicaFile | None:
-        folder, file = self._range.folder, self._range.file
+        folder, file = self._folder, self._file
         for node in set(file.holders) & set(self._holders.nearby):
             if isinstance(self._holders.failures.get(node), NodeLostError):
                 continue
             with suppress(NodeLostError, ReplicaError, OSError):
                 if is_local((link := await session.link(node)).stream):
-                    offer = await link.worker.share_file(folder, file.number)
-                    if opened := await receive_descriptor(*offer):
+                    address, token, is_compressed = await link.worker.share_file(
+                        folder, file.number
+                    )
+                    for descriptor in await receive_descriptors(address, token, 1):
+                        opened = Opened(descriptor, is_compressed)
                         return ReplicaFile(f"file {file.number} on {link.label}", opened=opened)
         return None
 
     async def _fetch(self, block: int, session: Session) -> memoryview:
-        span, chunks = self._grid.span(block, self.size), list[Fetched]()
+        span, chunks = self._span(block), list[Fetched]()
         home = self._home._replace(hash=int(self._opened.result().hashes[block]))
-        with self._reading(session) as reader:
+        with self._holders.reading(session) as reader:
             await reader.read(home, chunks.append, span, MAX_CHECKED_BLOCK_BYTES)
         return view_of(chunks[-1].plain)

@@ -1,7 +1,7 @@
 """The Python API. Every method blocks, and is safe to call from a running event loop."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, Unpack, overload
 
@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     import pyarrow
 
     from cdcnet.client.batches import Batches
+    from cdcnet.client.records import Records
 
 
 class Launched(NamedTuple):
@@ -306,7 +307,7 @@ class Cluster:
     @overload
     def put(
         self,
-        source: Paths | NDArray[Any] | ArrowStream,
+        source: Paths | NDArray[Any] | ArrowStream | Iterable[Any],
         name: str,
         *,
         detach: Literal[False] = False,
@@ -317,7 +318,7 @@ class Cluster:
     @overload
     def put(
         self,
-        source: Paths | NDArray[Any] | ArrowStream,
+        source: Paths | NDArray[Any] | ArrowStream | Iterable[Any],
         name: str,
         *,
         detach: Literal[True],
@@ -327,14 +328,14 @@ class Cluster:
 
     def put(
         self,
-        source: Paths | NDArray[Any] | ArrowStream,
+        source: Paths | NDArray[Any] | ArrowStream | Iterable[Any],
         name: str,
         *,
         detach: bool = False,
         progress: OnProgress | None = None,
         **arguments: Unpack[PutArguments],
     ) -> Any:
-        """Store files or datasets as a dataset, placed by a design.
+        """Store files, datasets, an array, a table or batches as a dataset, placed by a design.
 
         It replaces its namesake, or with `append` it follows that one's records.
         """
@@ -359,7 +360,7 @@ class Cluster:
 
     def epoch(
         self,
-        name: str,
+        name: "str | Records",
         *,
         seed: int,
         rank: int,
@@ -367,23 +368,28 @@ class Cluster:
         batch_size: int,
         drop_last: bool = False,
         start: int = 0,
+        local: bool = False,
+        hosts: Sequence[int] | None = None,
         timeout: float | None = None,
     ) -> "Batches":
         """One rank's batches of the seed's permutation of a dataset, from batch `start` on.
 
-        Every rank must ask. The first batch waits up to `timeout` seconds for the others to do so.
+        Rank i gets the i-th part of it. With `local`, each step gets the next records instead,
+        dealt to ranks that hold them. `hosts` then gives each rank's worker.
         """
         from cdcnet.client.epochs import epoch
+        from cdcnet.client.records import opened
 
         return epoch(
-            self._identity(),
-            dataset_name(name),
+            *opened(name, self),
             seed=seed,
             rank=rank,
             world_size=world_size,
             batch_size=batch_size,
             drop_last=drop_last,
             start=start,
+            local=local,
+            hosts=hosts,
             timeout=timeout,
         )
 

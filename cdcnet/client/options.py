@@ -1,6 +1,6 @@
 """From the keywords of a call to its checked options."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from operator import index
 from typing import Any
 
@@ -114,3 +114,12 @@ def for_other_transports(settings: Settings, used: str) -> list[str]:
         for name, option in OPTIONS.items()
         if option.flag.transport not in (None, used) and getattr(settings, name) != option.default
     ]
+
+
+def column_names(given: object) -> list[str] | None:
+    if given is None:
+        return None
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not (names and all(isinstance(name, str) for name in names)) or len(set(names)) < len(names):
+        raise InputError(f"columns must be one or more different names, not {given!r:.60}")
+    return list(map(str, names))

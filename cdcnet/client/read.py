@@ -1,33 +1,22 @@
 """`cluster.read`: a dataset or one of its parts, as batches."""
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 
 from cdcnet import formats
-from cdcnet.base.errors import InputError
 from cdcnet.base.text import warn
 from cdcnet.client import datasets
 from cdcnet.client.background import BackgroundSession
 from cdcnet.client.batches import Batches, batches_of
 from cdcnet.client.checked_file import Holders
-from cdcnet.client.options import whole_number
-from cdcnet.client.stored_records import Located, StoredRecords
-from cdcnet.formats.batches import Batch
+from cdcnet.client.options import column_names, whole_number
+from cdcnet.client.stored_batches import Located, stored_batches
 from cdcnet.model.fields import DATASET_PREFIX
-from cdcnet.model.reading import FileRange
 from cdcnet.net.connect import Identity
 from cdcnet.net.link import Link
 from cdcnet.proto import messages
-
-
-def _column_names(given: object) -> list[str] | None:
-    if given is None:
-        return None
-    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if not (names and all(isinstance(name, str) for name in names)) or len(set(names)) < len(names):
-        raise InputError(f"columns must be one or more different names, not {given!r:.60}")
-    return list(map(str, names))
+from cdcnet.proto.bundles import Batch
 
 
 def read(
@@ -38,7 +27,7 @@ def read(
     columns: Sequence[str] | None,
 ) -> Batches:
     size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
-    names, number = _column_names(columns), datasets.part_number(name, part)
+    names, number = column_names(columns), datasets.part_number(name, part)
     with ExitStack() as undo:
         background = undo.enter_context(closing(BackgroundSession(identity)))
         found = background.call(partial(datasets.look_up, name=name, part=number))
@@ -53,17 +42,20 @@ def read(
 
     background.on_each_new_master(look_up_again)
 
-    def locate(failed: FileRange | None) -> Located:
-        now = background.call(lambda one: one.through_restarts(look_up_again)) if failed else found
-        ranges = [FileRange(contents.folder, file) for file in now.files]
-        return Located(ranges, Holders(background, now.nearby, contents.sending.compress))
+    def locate(has_failed: bool) -> Located:
+
+        now = found
+        if has_failed:
+            now = background.call(lambda session: session.through_restarts(look_up_again))
+        holders = Holders(background, now.nearby, contents.sending.compress)
+        return Located(contents.folder, now.files, holders)
 
     def start_pass() -> Generator[Batch, None, None]:
-        with closing(StoredRecords(name, batching, locate)) as records:
-            position = 0
-            while (batch := records.take(position, size)) is not None:
-                position += len(batch)
+        with closing(stored_batches(name, batching, locate, size)) as batches:
+            background.require_own()
+            for batch in batches:
                 yield batch
+                background.require_own()
 
     description = DATASET_PREFIX + name + ("" if part is None else f", part {part}")
-    return batches_of(batching, description, background, start_pass)
+    return batches_of(batching, description, background.close, start_pass)

@@ -30,8 +30,6 @@ from cdcnet.net.ranges import Fetched, RangeReader
 from cdcnet.net.transports.distribution import DistributionContext
 from cdcnet.proto import messages
 
-_CONCURRENT_DOWNLOADS = 8
-
 
 async def upload(
     session: Session,
@@ -102,8 +100,8 @@ async def fetch_dataset(
     """Write its records to a file, each file from any holder that has it whole. Returns notes."""
     reader = RangeReader(session.link, found.contents.sending.compress)
     failures = reader.failures
-    offsets = accumulate((file.size for file in found.files), initial=0)
-    waiting = zip(found.files, offsets, strict=False)
+    offsets = list(accumulate((file.size for file in found.files), initial=0))
+    homes = [home_of(found.contents.folder, file, found.nearby) for file in found.files]
 
     def explain(node: int) -> str:
         is_corrupt = isinstance(failures[node], ReplicaError)
@@ -111,23 +109,14 @@ async def fetch_dataset(
             f"{failures[node]}; run `cdcctl repair {name}`" if is_corrupt else str(failures[node])
         )
 
-    async def fetch(file: StoredFile, offset: int, descriptor: int) -> None:
-        def keep(fetched: Fetched) -> None:
-            files.write_at(descriptor, fetched.plain, offset + fetched.offset, path.parent.parent)
-
-        home = home_of(found.contents.folder, file, found.nearby)
-        try:
-            await reader.read(home, keep)
-        except (NodeLostError, ReplicaError):
-            reasons = "; ".join(map(explain, home.holders))
-            raise JobError(
-                f"dataset {name} has no intact replica of file {file.number}: {reasons}"
-            ) from None
-
-    async def fetch_some(descriptor: int) -> None:
-        for file, offset in waiting:
-            await fetch(file, offset, descriptor)
+    def keep(index: int, fetched: Fetched) -> None:
+        offset = offsets[index] + fetched.offset
+        files.write_at(target.fileno(), fetched.plain, offset, path.parent.parent)
 
     with _writing_output(), path.open("wb", buffering=0) as target:
-        await gather(fetch_some, [target.fileno()] * _CONCURRENT_DOWNLOADS)
+        try:
+            await reader.read_all(homes, keep)
+        except (NodeLostError, ReplicaError):
+            reasons = "; ".join(map(explain, failures))
+            raise JobError(f"dataset {name} has no intact replica of a file: {reasons}") from None
     return list(map(explain, failures))

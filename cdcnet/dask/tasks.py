@@ -21,14 +21,13 @@ from cdcnet.base.scratch import Resources
 from cdcnet.client.background import BackgroundSession
 from cdcnet.client.checked_file import Holders
 from cdcnet.client.dask import identity_on
-from cdcnet.client.stored_records import Located, StoredRecords
+from cdcnet.client.stored_batches import Located, stored_batches
 from cdcnet.dask import encodings
 from cdcnet.dask.encodings import Encoding
 from cdcnet.formats.inspector import InputFile
 from cdcnet.formats.parquet import Parquet, ParquetInspector
 from cdcnet.model.dataset import StoredFile
 from cdcnet.model.options import ReadOptions
-from cdcnet.model.reading import FileRange
 from cdcnet.model.records import FormatSpec
 
 _ROWS_IN_A_GROUP = 1 << 16
@@ -178,17 +177,13 @@ class StoredResult:
     def read(self, file: StoredFile, nearest: int) -> Any:
         """The file's holders are nodes, and the task is meant to run beside the `nearest`."""
         names = [f"field {number}" for number in range(len(self.shape.labels))]
-        batching, batches, rows = Parquet(self.format).batching(names), [], 0
+        batching = Parquet(self.format).batching(names)
         try:
             with ExitStack() as stack:
                 session = BackgroundSession(identity_on(get_worker(), self.daemons))
                 holders = Holders(stack.enter_context(closing(session)), [nearest], True)
-                located = Located([FileRange(self.folder, file)], holders)
-                records = StoredRecords(self.folder, batching, lambda _: located)
-                stack.callback(records.close)
-                while (batch := records.take(rows, None)) is not None:
-                    batches.append(batch)
-                    rows += len(batch)
+                located = Located(self.folder, [file], holders)
+                batches = list(stored_batches(self.folder, batching, lambda _: located))
         except CdcError:
             raise JobError(
                 f"partition {file.number} of the shuffled frame is lost with its workers",

@@ -10,23 +10,14 @@ import numpy as np
 
 from cdcnet import _xor
 from cdcnet.base._spans import Spans, copy
-from cdcnet.base.arrays import Bytes, Ints, SpareBuffer, first, ranges, starts_of, sums_between
-from cdcnet.base.errors import ProtocolError, ReplicaError
+from cdcnet.base.arrays import Bytes, Ints, SpareBuffer, first, ranges, starts_of
+from cdcnet.base.errors import ReplicaError
 from cdcnet.base.threads import ONE_THREAD, Result, Threads
-from cdcnet.engine.balancing import weighted_cuts
 from cdcnet.engine.mapped import Mapped
 from cdcnet.engine.packer import Packer
 from cdcnet.engine.shuffle_plan import SegmentCuts, ShufflePlan
 from cdcnet.proto.bundles import Arrivals, Batch
 from cdcnet.proto.headers import Notes
-
-
-class RoundCuts(NamedTuple):
-    """Where the Vs are cut, for the segments that a worker sends, wants, and knows."""
-
-    sent: Ints
-    wanted: Ints
-    known: Ints
 
 
 @dataclass(frozen=True)
@@ -36,7 +27,6 @@ class Known:
     own: Bytes  # this worker's IVs of the files that it holds
     own_lengths: Ints
     masks: Spans  # Each is the XOR of an incoming message's segments for other workers.
-    wanted_cuts: Ints
 
 
 class Decoded(NamedTuple):
@@ -67,8 +57,9 @@ class Coder:
 
         # Each incoming message has one segment that this worker wants, and it knows the rest.
         incoming = shuffle_plan.incoming
-        self._is_wanted = incoming.receivers == shuffle_plan.me
-        self._equal_cuts = self._round_cuts(sent.table(), shuffle_plan.incoming_cuts.table())
+        is_wanted, cuts = incoming.receivers == shuffle_plan.me, shuffle_plan.incoming_cuts.table()
+        self._sent_cuts = sent.table()
+        self._wanted_cuts, self._known_cuts = cuts[is_wanted], cuts[~is_wanted]
         self._known_starts = starts_of(incoming.receiver_counts - 1)
         self._mask_cuts = SegmentCuts.whole(len(incoming.ids)).table()
         self._mask_starts = np.arange(len(incoming.ids) + 1)
@@ -77,28 +68,9 @@ class Coder:
         """What `encode` and `keep_known` take."""
         return self._packer.pack(mapped) if self._packer else mapped
 
-    def value_bytes(self, mapped: Mapped) -> Ints:
-        """The size of each V whose first segment this worker sends."""
-        sent = self._shuffle_plan.outgoing_cuts
-        bounds = starts_of(sent.listed_ivs[sent.part == 0])
-        return sums_between(mapped.lengths(self._listed_ivs), bounds)
-
-    def balanced_cuts(self, sender_weights: bytes) -> RoundCuts:
-        """There is a weight for each member of each of this worker's groups."""
-        plan, weights = self._shuffle_plan, np.frombuffer(sender_weights, np.uint8)
-        if len(weights) != plan.members.size:
-            raise ProtocolError("the master gave the weights of other groups")
-        weighted = partial(
-            weighted_cuts, plan.members, plan.groups, weights=weights.reshape(plan.members.shape)
-        )
-        return self._round_cuts(
-            weighted(plan.outgoing, plan.outgoing_cuts), weighted(plan.incoming, plan.incoming_cuts)
-        )
-
-    def encode(self, mapped: Mapped, cuts: RoundCuts | None = None) -> Batch:
-        """With no `cuts`, the Vs are cut equally."""
+    def encode(self, mapped: Mapped) -> Batch:
         messages = self._shuffle_plan.outgoing
-        segments = mapped.segments(self._shuffle_plan.known_ivs, (cuts or self._equal_cuts).sent)
+        segments = mapped.segments(self._shuffle_plan.known_ivs, self._sent_cuts)
         notes = Notes(segments.lengths(), self._hashes(segments), mapped.lengths(self._listed_ivs))
         header_bytes = messages.headers.sizes
         payload_bytes = np.maximum.reduceat(notes.lengths, messages.starts[:-1])
@@ -110,10 +82,9 @@ class Coder:
         self._spread(partial(_xor.encode, segments, messages.starts, payloads), payloads.count)
         return Batch(messages, data, starts, notes.lengths, payloads.total_bytes)
 
-    def keep_known(self, mapped: Mapped, cuts: RoundCuts | None = None) -> Known:
+    def keep_known(self, mapped: Mapped) -> Known:
         """The first half of decoding, which needs no message."""
-        cuts = cuts or self._equal_cuts
-        segments = mapped.segments(self._shuffle_plan.known_ivs, cuts.known)
+        segments = mapped.segments(self._shuffle_plan.known_ivs, self._known_cuts)
         # The zero closes the last message's segments, of which there may be none.
         longest = np.maximum.reduceat(np.append(segments.lengths(), 0), self._known_starts[:-1])
         longest *= np.diff(self._known_starts) > 0
@@ -123,7 +94,7 @@ class Coder:
         own_ivs = mapped.spans(self._own_ivs)
         own = self._own_buffers.take(own_ivs.total_bytes)
         copy(own_ivs, Spans([own]))
-        return Known(own, mapped.lengths(self._own_ivs), masks, cuts.wanted)
+        return Known(own, mapped.lengths(self._own_ivs), masks)
 
     @contextmanager
     def decode(self, known: Known, arrivals: Arrivals) -> Iterator[Decoded]:
@@ -161,7 +132,7 @@ class Coder:
     def _unmask(self, known: Known, arrivals: Arrivals, notes: Notes, targets: Spans) -> None:
         """A payload XOR its mask is the wanted segment, which goes straight to its IVs' targets."""
         masks = _xor.Segments(known.masks, self._mask_cuts)
-        wanted = _xor.Segments(targets, known.wanted_cuts)
+        wanted = _xor.Segments(targets, self._wanted_cuts)
         payloads = arrivals.payloads()
         self._spread(partial(_xor.decode, masks, self._mask_starts, payloads, wanted), wanted.count)
 
@@ -172,9 +143,6 @@ class Coder:
 
     def release(self) -> None:
         self._own_buffers, self._round_buffers = SpareBuffer(), SpareBuffer()
-
-    def _round_cuts(self, outgoing: Ints, incoming: Ints) -> RoundCuts:
-        return RoundCuts(outgoing, incoming[self._is_wanted], incoming[~self._is_wanted])
 
     def _hashes(self, segments: _xor.Segments) -> Ints:
         return np.concatenate(self._spread(segments.hashes, segments.count))

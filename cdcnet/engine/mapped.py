@@ -33,4 +33,4 @@ class Mapped:
     def segments(self, ivs: Ints, cuts: Ints) -> Segments:
         """`cuts` count in `ivs`."""
         batches = self.sizes.shape[1]
-        return Segments(self.spans(ivs), cuts * np.array([batches, batches, 1, 1, 1], np.int64))
+        return Segments(self.spans(ivs), cuts * np.array([batches, batches, 1, 1], np.int64))

@@ -13,7 +13,6 @@ import numpy as np
 
 from cdcnet.base._spans import Spans
 from cdcnet.base.arrays import Bytes
-from cdcnet.base.errors import JobError
 from cdcnet.formats._records import Layout
 from cdcnet.model.job import Partitioner
 from cdcnet.model.records import OutputRange, SortedRange
@@ -23,11 +22,7 @@ def assign(
     sorted_ranges: Sequence[SortedRange], partitioner: Partitioner | None
 ) -> list[OutputRange]:
     """Both lists are by worker."""
-    parts = (
-        (partitioner.records or partitioner.parts)
-        if partitioner and partitioner.rule == "count"
-        else 1
-    )
+    parts = partitioner.parts if partitioner and partitioner.rule == "count" else 1
     repeats, last_key = [], None
     for sorted_range in sorted_ranges:
         repeats.append(sorted_range.first_key is not None and sorted_range.first_key == last_key)
@@ -37,16 +32,7 @@ def assign(
         for sorted_range, repeat in zip(sorted_ranges, repeats, strict=True)
     ]
     total, first, found = sum(counts), 0, []
-    if isinstance(parts, int):
-        ends = np.array([-(-total * part // parts) for part in range(parts + 1)])
-    else:
-        ends = np.cumsum([0, *parts])
-    if ends[-1] != total:
-        raise JobError(
-            f"verification failed: the input has {total} records, where {ends[-1]} were counted "
-            "before",
-            "check the hosts' memory and disks",
-        )
+    ends = np.array([-(-total * part // parts) for part in range(parts + 1)])
     for repeat, count in zip(repeats, counts, strict=True):
         in_each = np.diff(ends.clip(first, first + count))
         found.append(

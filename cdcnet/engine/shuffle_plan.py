@@ -53,7 +53,7 @@ class SegmentCuts(NamedTuple):
 
     def table(self) -> Ints:
         """Returns a row for each segment, as the Segments kernel takes them."""
-        return np.column_stack([self.first, self.end, self.part, self.part + 1, self.parts])
+        return np.column_stack(self)
 
 
 class ShufflePlan:

@@ -1,4 +1,4 @@
-"""A stored file's records as a program gets them: arrays, lists of bytes, or Arrow's batches."""
+"""Records as a program gets them: arrays, lists of bytes, or Arrow's batches."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from cdcnet.base._spans import Spans
+from cdcnet.base.arrays import Bytes, Ints
 from cdcnet.base.errors import InputError
 from cdcnet.base.limits import MIB
 from cdcnet.formats.readers import Reader
@@ -15,96 +17,60 @@ Batch = Any  # It has a length, and can be sliced.
 USUAL_BATCH_BYTES = MIB
 
 
-class Cursor(ABC):
-    """It moves through the records of one file."""
-
-    @abstractmethod
-    def take(self, most: int | None) -> Batch | None:
-        """Returns at least one record, or None at the end. `most` may be left to the format."""
-
-    @abstractmethod
-    def skip(self, most: int) -> int:
-        """Returns how many it has passed, which is 0 only at the end."""
-
-
 class Batching(ABC):
     """How one format's records become batches."""
 
     arrow_schema: Any = None  # Only batches of Arrow's have one.
     # It reads at so many places of a file side by side. With none, it reads the file in order.
     open_columns = 0
+    line_end = b""  # A program gets a record without it. Each of its bytes may be missing.
+    kind: object  # Records can be in one batch if they agree in this.
 
     @abstractmethod
-    def open(self, file: Reader) -> Cursor: ...
+    def batches(self, file: Reader) -> Iterator[Batch]:
+        """All the records of a file, in order."""
 
     @abstractmethod
     def joined(self, batches: Sequence[Batch]) -> Batch:
-        """Makes one batch for the user, of one or more that cursors gave."""
+        """Makes one batch for the user, of one or more slices of those."""
 
+    @abstractmethod
+    def of_bare(self, data: Bytes, starts: Ints) -> Batch:
+        """One for the user, of the bare records that lie between these offsets."""
 
-class DecodingCursor(Cursor):
-    """For a file whose records are found only by decoding those before them."""
-
-    def __init__(self, batches: Iterator[Batch]) -> None:
-        self._batches = filter(len, batches)
-        self._batch: Batch = ()
-        self._taken = 0
-
-    def take(self, most: int | None) -> Batch | None:
-        count = self._advance(most)
-        return self._batch[self._taken - count : self._taken] if count else None
-
-    def skip(self, most: int) -> int:
-        return self._advance(most)
-
-    def _advance(self, most: int | None) -> int:
-        if self._taken == len(self._batch):
-            self._batch, self._taken = next(self._batches, ()), 0
-        count = min(len(self._batch) - self._taken, most or len(self._batch))
-        self._taken += count
-        return count
+    def items(self, batch: Batch) -> list[Any]:
+        """Each record by itself. One with columns is a dict, which is what collators take."""
+        return list(batch)
 
 
 class ListBatching(Batching):
-    def __init__(self, decode: Callable[[Reader], Iterator[list[Any]]]) -> None:
-        self._decode = decode
+    kind = "text"
 
-    def open(self, file: Reader) -> Cursor:
-        return DecodingCursor(self._decode(file))
+    def __init__(self, decode: Callable[[Reader], Iterator[list[bytes]]], line_end: bytes) -> None:
+        self._decode = decode
+        self.line_end = line_end
+
+    def batches(self, file: Reader) -> Iterator[Batch]:
+        return self._decode(file)
 
     def joined(self, batches: Sequence[Batch]) -> Batch:
         return list(chain.from_iterable(batches))
 
-
-class _ArrayCursor(Cursor):
-    def __init__(self, file: Reader, row: np.dtype[Any]) -> None:
-        self._file = file
-        self._row = row
-        self._rows = file.size // row.itemsize
-        self._next_row = 0
-
-    def take(self, most: int | None) -> Batch | None:
-        size = self._row.itemsize
-        position = self._next_row * size
-        if not (count := self.skip(most or max(USUAL_BATCH_BYTES // size, 1))):
-            return None
-        data = np.empty(count * size, np.uint8)
-        self._file.read_into(data.data, position)
-        return np.frombuffer(data.data, self._row)
-
-    def skip(self, most: int) -> int:
-        count = min(most, self._rows - self._next_row)
-        self._next_row += count
-        return count
+    def of_bare(self, data: Bytes, starts: Ints) -> Batch:
+        return Spans([data], starts[:-1], starts[1:] - starts[:-1]).as_bytes()
 
 
 class ArrayBatching(Batching):
     def __init__(self, row: np.dtype[Any], fields: Sequence[str] | None = None) -> None:
-        self._row = row
+        self.kind = self._row = row
         self._fields = fields
 
-    def open(self, file: Reader) -> Cursor:
-        return _ArrayCursor(file, self._row)
+    def batches(self, file: Reader) -> Iterator[Batch]:
+        step = max(USUAL_BATCH_BYTES // self._row.itemsize, 1) * self._row.itemsize
+        for position in range(0, file.size, step):
+            data = np.empty(min(step, file.size - position), np.uint8)
+            file.read_into(data.data, position)
+            yield np.frombuffer(data.data, self._row)
 
     def joined(self, batches: Sequence[Batch]) -> Batch:
         # Without the type, numpy would change the byte order and the padding of fields.
@@ -113,6 +79,19 @@ class ArrayBatching(Batching):
             return array
         packed = np.dtype([(name, array.dtype[name]) for name in self._fields])
         return array[list(self._fields)].astype(packed)
+
+    def of_bare(self, data: Bytes, starts: Ints) -> Batch:
+        return self.joined([np.frombuffer(data[starts[0] : starts[-1]].data, self._row)])
+
+    def items(self, batch: Batch) -> list[Any]:
+        if not (names := batch.dtype.names):
+            return list(batch)
+        # Hugging Face's collator takes a label for a class only if it is Python's own integer.
+        fields = (np.ascontiguousarray(batch[name]) for name in names)
+        cells = (
+            one.tolist() if one.ndim == 1 and one.dtype.kind in "iu" else one for one in fields
+        )
+        return [dict(zip(names, row, strict=True)) for row in zip(*cells, strict=True)]
 
 
 def require_columns(wanted: Sequence[str], known: Sequence[str]) -> None:

@@ -4,10 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from cdcnet.base.arrays import Buffer
+from cdcnet.base.arrays import Buffer, ThreadBuffer
+from cdcnet.base.errors import BadRecordError, ReplicaError
+from cdcnet.base.limits import MIB
 from cdcnet.base.spool import Spool
-from cdcnet.base.threads import Threads
+from cdcnet.base.threads import Result, Threads
 from cdcnet.formats.readers import Reader
+
+_STEP_BYTES = MIB
 
 
 class HeldFiles(NamedTuple):
@@ -54,3 +58,21 @@ class PieceReader(ABC):
     def export(self, file: range) -> Iterator[Buffer]:
         """The bytes of a replica: all that a worker needs to read this file and no other."""
         return self.reader.chunks(file)
+
+
+def whole_pieces(
+    pieces: PieceReader, file: range, work: Callable[[Buffer], Result], check: Callable[[], None]
+) -> Iterator[Result]:
+    """What `work` makes of each piece of a file in turn. `check` raises if that is to stop."""
+    buffer, position = ThreadBuffer(), file.start
+    for stop in [*file[_STEP_BYTES::_STEP_BYTES], file.stop]:
+        check()
+        pieces.prepare([wanted := range(position, stop)], check)
+        try:
+            if raw := pieces.read(wanted, file, buffer.take(len(wanted)).data):
+                yield work(pieces.decode(position, raw))
+        except BadRecordError as error:
+            raise error.moved(position + error.offset) from None
+        position += len(raw)
+    if position != file.stop:
+        raise ReplicaError("a file of the input ends inside a record, so it has changed")

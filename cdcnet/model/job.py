@@ -51,12 +51,11 @@ class Partitioner(Strict, frozen=True):
     """How a job's result divides into parts. Without one, each worker makes one part.
 
     `hash` sends a record to the part of its key. `count` cuts the sorted records into near-equal
-    runs, or into runs of the given `records`. `each` has every worker cut its own so.
+    runs. `each` has every worker cut its own so.
     """
 
     rule: Literal["hash", "count", "each"]
     parts: Size
-    records: tuple[Size, ...] = ()
     # Where parts belong on certain workers, an attempt has each one's first, and then the count.
     bounds: tuple[Size, ...] = ()
 

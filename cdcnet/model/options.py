@@ -71,7 +71,15 @@ _WORDS = "a string, a number, or a list of those"
 class ReadOptions(Struct, frozen=True):
     """What the user said about the input. The format works out the rest from the files."""
 
-    format: Annotated[str | None, Flag("Input", "FORMAT", "Default: by the extension.")] = None
+    format: Annotated[
+        str | None,
+        Flag(
+            "Input",
+            "FORMAT",
+            "Default: by the extension. files makes a record of each file, and "
+            "webdataset reads tar shards.",
+        ),
+    ] = None
     by: Annotated[
         tuple[str, ...],
         Flag(

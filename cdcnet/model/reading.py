@@ -1,49 +1,59 @@
-"""What a program reads where it lies: a dataset's files, or its part of an epoch."""
+"""What a program needs to read records by their numbers."""
 
-from typing import Annotated, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
-from msgspec import Meta, Struct
+import numpy as np
+import xxhash
 
-from cdcnet.base.limits import MAX_CHECKED_BLOCK_BYTES
-from cdcnet.model.dataset import StoredFile
-from cdcnet.model.fields import Folder, Seed, Size
-from cdcnet.model.options import PartCount
+from cdcnet.base.arrays import Ints
+from cdcnet.model.fields import Folder, Size
 
-
-class BlockGrid(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
-    """How a file is cut into the blocks that a reader checks, each by its own hash."""
-
-    block_bytes: Annotated[int, Meta(ge=1, le=MAX_CHECKED_BLOCK_BYTES)]
-    lead_bytes: Size = 0  # The first block is this much shorter.
-
-    def index_of(self, offset: int) -> int:
-        return (offset + self.lead_bytes) // self.block_bytes
-
-    def count(self, file_bytes: int) -> int:
-        return self.index_of(file_bytes - 1) + 1 if file_bytes else 0
-
-    def span(self, index: int, file_bytes: int) -> range:
-        start = index * self.block_bytes - self.lead_bytes
-        return range(max(start, 0), min(start + self.block_bytes, file_bytes))
+_SAMPLED_RECORDS = 64
 
 
-class FileRange(NamedTuple):
-    """Some records of a stored file, whose holders are nodes."""
-
+class StoredColumns(NamedTuple):
     folder: Folder
-    file: StoredFile
-    first: Size = 0
-    records: Size | None = None  # None means all that follow.
+    columns: tuple[str, ...] = ()  # With none, it has them all.
 
 
-class EpochTerms(Struct, frozen=True, forbid_unknown_fields=True):
-    """What all the ranks of an epoch must agree on."""
+class Segment(NamedTuple):
+    """The records of one file, and where their index starts in the cache's entry."""
 
-    version: Folder
-    seed: Seed
-    world_size: PartCount
-    batch_size: Annotated[int, Meta(ge=1, lt=1 << 62)]
-    drop_last: bool = False
-    start: Size = 0
-    # A resumed epoch has only these ranges of the permutation left. None means all of it.
-    remaining: tuple[tuple[Size, Size], ...] | None = None
+    records: Size
+    index_offset: int  # It is -1 where records of one size are read with no index.
+    is_copy: bool  # The records are in that entry too.
+    data_offset: Size = 0  # Without an index, the first record starts here.
+
+
+def digest_of(*facts: object) -> str:
+    return xxhash.xxh3_64_hexdigest(ascii(facts).encode())
+
+
+def sampled(records: int) -> Ints:
+    """The numbers of those that a fingerprint is made of."""
+    return np.unique(np.arange(_SAMPLED_RECORDS) * max(records - 1, 0) // (_SAMPLED_RECORDS - 1))[
+        :records
+    ]
+
+
+class Fingerprint(NamedTuple):
+    """It tells some records from others, wherever they lie. Checkpoints keep it."""
+
+    sample: str
+    # Two datasets that are cut alike can be compared in full, by their files' hashes.
+    cuts: str = ""
+    content: str = ""
+
+    @classmethod
+    def of(cls, records: int, sampled_hashes: Iterable[int]) -> "Fingerprint":
+        return cls(digest_of(records, *sampled_hashes))
+
+    @classmethod
+    def of_view(cls, terms: object, parts: Iterable["Fingerprint"]) -> "Fingerprint":
+        samples, cuts, contents = zip(*parts, strict=True)
+        return cls(digest_of(terms, *samples), digest_of(*cuts), digest_of(*contents))
+
+    def fits(self, other: "Fingerprint") -> bool:
+        is_comparable = self.cuts == other.cuts
+        return self.sample == other.sample and (self.content == other.content or not is_comparable)

@@ -1,7 +1,7 @@
-"""Pass a replica's descriptor from a daemon to a client on the same host.
+"""Pass open files from a daemon to a client on the same host.
 
 The client then reads at the speed of the disk, whichever user it runs as. It gets a token over its
-TLS link, and trades that for the descriptor on an abstract Unix socket, which is good once.
+TLS link, and trades that for the descriptors on an abstract Unix socket, which is good once.
 """
 
 import array
@@ -9,20 +9,20 @@ import logging
 import os
 import secrets
 import socket
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack, suppress
 
 import trio
 
 from cdcnet.base.errors import CdcError
 from cdcnet.base.limits import MAX_STRANGERS
-from cdcnet.base.replica_files import Opened, ReplicaFile
 
-OpenFile = Callable[[], Awaitable[ReplicaFile]]
+OpenFiles = Callable[[], AbstractContextManager[Sequence[int]]]  # It may block.
 
 _TOKEN_BYTES = 16
 _MOST_TOKENS = 4096  # Beyond so many unused ones, the oldest is forgotten.
 _PATIENCE_S = 2.0
+_DESCRIPTORS_AT_ONCE = 250  # Linux takes up to 253.
 
 log = logging.getLogger("cdcnet")
 
@@ -30,10 +30,10 @@ log = logging.getLogger("cdcnet")
 class DescriptorServer:
     def __init__(self) -> None:
         self._address = b"\0cdcnet-" + secrets.token_hex(_TOKEN_BYTES).encode()
-        self._offers: dict[bytes, OpenFile] = {}
+        self._offers: dict[bytes, OpenFiles] = {}
 
-    def offer(self, open_file: OpenFile) -> tuple[bytes, bytes]:
-        self._offers[token := secrets.token_bytes(_TOKEN_BYTES)] = open_file
+    def offer(self, open_files: OpenFiles) -> tuple[bytes, bytes]:
+        self._offers[token := secrets.token_bytes(_TOKEN_BYTES)] = open_files
         if len(self._offers) > _MOST_TOKENS:
             del self._offers[next(iter(self._offers))]
         return self._address, token
@@ -59,25 +59,35 @@ class DescriptorServer:
                 log.warning("programs on this host will read over TCP: %s", error)
 
     async def _trade(self, caller: trio.socket.SocketType) -> None:
-        if open_file := self._offers.pop(await caller.recv(_TOKEN_BYTES), None):
-            with await open_file() as file:
-                descriptor, is_compressed = file.opened
-                rights = socket.SOL_SOCKET, socket.SCM_RIGHTS, array.array("i", [descriptor])
-                await caller.sendmsg([bytes([is_compressed])], [rights])
+        if open_files := self._offers.pop(await caller.recv(_TOKEN_BYTES), None):
+            with ExitStack() as stack:
+                # The thread is never abandoned, as its descriptors would then stay open.
+                opened = await trio.to_thread.run_sync(stack.enter_context, open_files())
+                for start in range(0, len(opened), _DESCRIPTORS_AT_ONCE):
+                    some = array.array("i", opened[start : start + _DESCRIPTORS_AT_ONCE])
+                    await caller.sendmsg([b"."], [(socket.SOL_SOCKET, socket.SCM_RIGHTS, some)])
 
 
-async def receive_descriptor(address: bytes, token: bytes) -> Opened | None:
-    """Returns None if that does not work, as from another network namespace."""
-    with (
-        suppress(OSError),
-        trio.move_on_after(_PATIENCE_S),
-        socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET | socket.SOCK_NONBLOCK) as daemon,
-    ):
-        daemon.connect(address)
-        daemon.send(token)
-        await trio.lowlevel.wait_readable(daemon)
-        flag, descriptors, _, _ = socket.recv_fds(daemon, 1, 1)
-        for descriptor in descriptors:
-            os.set_inheritable(descriptor, False)
-            return Opened(descriptor, flag == b"\1")
-    return None
+async def receive_descriptors(address: bytes, token: bytes, count: int) -> list[int]:
+    """Returns none unless all come, as they do not from another network namespace."""
+    received: list[int] = []
+    with ExitStack() as undo:
+        with (
+            suppress(OSError),
+            trio.move_on_after(_PATIENCE_S),
+            socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET | socket.SOCK_NONBLOCK) as daemon,
+        ):
+            daemon.connect(address)
+            daemon.send(token)
+            while len(received) < count:
+                await trio.lowlevel.wait_readable(daemon)
+                if not (some := socket.recv_fds(daemon, 1, _DESCRIPTORS_AT_ONCE)[1]):
+                    break
+                for descriptor in some:
+                    undo.callback(os.close, descriptor)
+                    os.set_inheritable(descriptor, False)
+                received += some
+        if len(received) != count:
+            return []
+        undo.pop_all()
+    return received

@@ -1,6 +1,6 @@
 """Read a range from any node that holds it, compressed where that pays, and check it."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -12,15 +12,19 @@ from cdcnet.base.arrays import Buffer, view_of
 from cdcnet.base.blocks import Block
 from cdcnet.base.errors import CdcError, NodeLostError, ReplicaError, first_error
 from cdcnet.base.limits import MIB
+from cdcnet.base.tasks import gather
 from cdcnet.model.splits import Home
 from cdcnet.net.link import Link
 from cdcnet.net.stream import is_local
+from cdcnet.proto.file_chunks import chunks_in
 from cdcnet.proto.messages import Chunk, ReadCompression
 
 Result = TypeVar("Result")
 
 CHUNK_BYTES = 2 * MIB
 _CHUNKS_OF_A_FLOW = 24
+_SMALL_FILES_BYTES = MIB // 2
+_CONCURRENT_READS = 8
 
 
 class Fetched(NamedTuple):
@@ -125,6 +129,59 @@ class RangeReader:
                 raise corrupt(home.number, link)
 
         await self.from_any(home.holders, read_from)
+
+    async def read_all(
+        self, homes: Sequence[Home], keep: Callable[[int, Fetched], object], is_put: bool = False
+    ) -> None:
+        """Read whole replicas, several at a time. `keep` also gets each one's place among them."""
+        calls: list[list[int]] = []
+        filling: dict[object, tuple[list[int], int]] = {}
+        for index, home in enumerate(homes):
+            some, size = filling.pop(key := (home.folder, home.holders[0]), ([], 0))
+            if not some or size + home.size > _SMALL_FILES_BYTES:
+                calls.append(some := [])
+                size = 0
+            some.append(index)
+            filling[key] = some, size + home.size
+
+        async def read_some(waiting: Iterator[list[int]]) -> None:
+            for some in waiting:
+                for index in await self._read_together(homes, some, keep) if some[1:] else some:
+                    size = resumable_chunk_bytes(homes[index].size) if is_put else CHUNK_BYTES
+                    await self.read(homes[index], partial(keep, index), chunk_bytes=size)
+
+        await gather(read_some, [iter(calls)] * _CONCURRENT_READS)
+
+    async def _read_together(
+        self, homes: Sequence[Home], some: list[int], keep: Callable[[int, Fetched], object]
+    ) -> list[int]:
+        """Small files share a call to their first holder. Returns those that did not come whole."""
+        folder, numbers = homes[some[0]].folder, [homes[index].number for index in some]
+
+        def take(body: memoryview) -> list[int]:
+            came = {
+                one.number: Chunk(one.is_compressed, view_of(one.data)) for one in chunks_in(body)
+            }
+            lacking = []
+            for index, number in zip(some, numbers, strict=True):
+                fetched = _expanded(came[number], 0, homes[index].size) if number in came else None
+                if fetched and homes[index].hash == xxhash.xxh3_64_intdigest(
+                    view_of(fetched.plain)
+                ):
+                    keep(index, fetched)
+                else:
+                    lacking.append(index)
+            return lacking
+
+        async def ask(link: Link) -> Chunk:
+            assert folder
+            return await link.worker.read_files(folder, numbers, self._compression(link), self._job)
+
+        try:
+            reply = await self.from_any(homes[some[0]].holders[:1], ask)
+        except (NodeLostError, ReplicaError):
+            return some
+        return await trio.to_thread.run_sync(take, reply.body)
 
     async def read_stored(
         self, home: Home, keep: Callable[[Chunk, int], object], offset: int, chunk_bytes: int

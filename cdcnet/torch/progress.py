@@ -7,12 +7,10 @@ from typing import Annotated, Any, Self
 import msgspec
 
 from cdcnet.base.errors import InputError
-from cdcnet.coding.planner.epoch_layout import EpochLayout
+from cdcnet.client.epochs.layout import EpochLayout
 from cdcnet.model.fields import Seed, Size
 from cdcnet.model.options import PartCount
-from cdcnet.model.reading import EpochTerms
-
-_ANY_VERSION = "0" * 12 + "-0"
+from cdcnet.model.reading import Fingerprint
 
 
 class Progress(msgspec.Struct, kw_only=True):
@@ -28,6 +26,10 @@ class Progress(msgspec.Struct, kw_only=True):
     remaining: tuple[tuple[Size, Size], ...] | None = None
     batches: Size = 0  # So many of those have been given. A loader's worker knows only its own.
     first_batch: int = 0  # The loader's first worker has this batch, and the others take turns.
+    # A checkpoint of 0.3.0 has none of the rest.
+    local: bool = False
+    shuffle: bool = True
+    fingerprint: Fingerprint | None = None
 
     @classmethod
     def of(cls, state: Mapping[str, Any]) -> Self:
@@ -44,19 +46,12 @@ class Progress(msgspec.Struct, kw_only=True):
         return progress
 
     def state(self) -> dict[str, Any]:
-        return msgspec.structs.asdict(self)
+        state: dict[str, Any] = msgspec.to_builtins(self)
+        return state
 
-    def layout(self, version: str = _ANY_VERSION) -> EpochLayout:
-        terms = EpochTerms(
-            version,
-            self.seed + self.epoch,
-            self.world_size,
-            self.batch_size,
-            self.drop_last,
-            self.batches,
-            self.remaining,
-        )
-        return EpochLayout(self.records, terms)
+    def layout(self) -> EpochLayout:
+        terms = self.world_size, self.batch_size, self.drop_last, self.local, self.remaining
+        return EpochLayout(self.records, *terms)
 
     def continued_as(self, fresh: "Progress") -> "Progress":
         """Under other ranks or batches, what is left is cut anew."""
@@ -66,8 +61,16 @@ class Progress(msgspec.Struct, kw_only=True):
                 f"has {fresh.records:,} and seed {fresh.seed}",
                 "resume with those of the checkpoint",
             )
+        assert fresh.fingerprint
+        if self.shuffle != fresh.shuffle or not fresh.fingerprint.fits(
+            self.fingerprint or fresh.fingerprint
+        ):
+            raise InputError(
+                "the state is of other records than this dataset has, or of another `shuffle`",
+                "resume with those of the checkpoint",
+            )
         cut_by = attrgetter("world_size", "batch_size", "drop_last")
         if cut_by(self) == cut_by(fresh):
-            return msgspec.structs.replace(self)
+            return msgspec.structs.replace(self, fingerprint=fresh.fingerprint)
         remaining = self.layout().remaining_after(self.batches) if self.batches else self.remaining
         return msgspec.structs.replace(fresh, epoch=self.epoch, remaining=remaining)

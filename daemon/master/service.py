@@ -4,7 +4,6 @@ import msgspec
 import trio
 
 from cdcnet.daemon.master.datasets.service import DatasetService
-from cdcnet.daemon.master.epochs.service import EpochService
 from cdcnet.daemon.master.jobs.service import JobService
 from cdcnet.daemon.master.membership.health import worker_statuses
 from cdcnet.daemon.master.membership.registry import WorkerRegistry
@@ -23,16 +22,18 @@ class Master(services.Cluster):
         self._queue = JobQueue(node)
         self._datasets = DatasetService(node, self._registry, self._queue.able_to_commit)
         self._jobs = jobs = JobService(self._queue, self._registry, self._datasets, node)
-        self._epochs = EpochService(self._registry, self._datasets, jobs)
-        parts = self._datasets, jobs, jobs.attempts, self._epochs, node.store_service.reading
+        parts = (
+            self._datasets,
+            jobs,
+            jobs.attempts,
+            node.store_service.reading,
+            node.store_service.picking,
+        )
         self._served = Served(node.config.label, self, *parts)
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """It must have started before any link is served."""
-        async with trio.open_nursery() as nursery:
-            await nursery.start(self._jobs.run)
-            await nursery.start(self._epochs.run)
-            task_status.started()
+        await self._jobs.run(task_status)
 
     async def serve(self, link: Link) -> None:
         if link.node == CLIENT:
@@ -40,7 +41,6 @@ class Master(services.Cluster):
             # A master that is stopping does not get here, and so leaves the jobs to the next.
             await trio.lowlevel.checkpoint_if_cancelled()
             self._queue.client_left(link)
-            self._epochs.client_left(link)
             await self._datasets.catalog.release(link)
             return
         async with trio.open_nursery() as nursery:

@@ -10,6 +10,7 @@ import trio
 
 from cdcnet.base.errors import JobError
 from cdcnet.daemon.config import Config
+from cdcnet.daemon.store.picking import RecordPicking
 from cdcnet.daemon.store.reading import ReplicaReading
 from cdcnet.daemon.store.replicas import inventory
 from cdcnet.daemon.store.store import Store
@@ -36,6 +37,7 @@ class StoreService(services.Keeping):
         self.reading = ReplicaReading(
             config.label, store.replicas, self._in_thread, traffic.add_body
         )
+        self.picking = RecordPicking(config.label, store, self.reading.descriptors, self._in_thread)
 
     def own_claim(self) -> messages.Claim:
         store, may_adopt = self._store, self._config.may_adopt
@@ -51,6 +53,7 @@ class StoreService(services.Keeping):
     async def keep_expiring_trash(self) -> None:
         while True:
             await trio.sleep(_TRASH_CHECK_S)
+            self.picking.release()
             try:
                 await self._in_thread(self._store.expire_trash)
             except (JobError, OSError) as error:
@@ -134,9 +137,11 @@ class StoreService(services.Keeping):
         return is_kept and manifest.name not in manifest_store.unsaved
 
     async def discard(self, folders: dict[str, tuple[TrashReason, str]]) -> None:
+        self.picking.release(folders)
         await self._in_thread(partial(self._store.discard, folders))
 
     async def purge(self, folders: dict[str, str]) -> None:
+        self.picking.release(folders)
         await self._in_thread(partial(self._store.purge, folders))
 
     async def make_room(self, free_bytes: int) -> None:

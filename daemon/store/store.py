@@ -13,14 +13,22 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cdcnet.base import files
-from cdcnet.base.errors import ClusterError, InputError, JobError, explain, os_errors_as
+from cdcnet.base.errors import (
+    ClusterError,
+    InputError,
+    JobError,
+    ReplicaError,
+    explain,
+    os_errors_as,
+)
 from cdcnet.daemon.config import Config
 from cdcnet.daemon.store.intents import Intents
 from cdcnet.daemon.store.jobs import JobStore
 from cdcnet.daemon.store.manifests import ManifestStore
 from cdcnet.daemon.store.replicas import Replicas
 from cdcnet.daemon.store.trash import Trash, delete_replicas
-from cdcnet.model.dataset import ADOPTED_RUN_PREFIX, Manifest, Membership, TrashReason
+from cdcnet.io.cache import Cache
+from cdcnet.model.dataset import ADOPTED_RUN_PREFIX, Contents, Manifest, Membership, TrashReason
 from cdcnet.proto.stored import store_1
 from cdcnet.proto.stored.manifest import STORE_VERSION, decode_membership, encode_stored
 
@@ -45,6 +53,7 @@ class Store:
         self.manifest_store = ManifestStore(self.root)
         self.trash = Trash(self.root, self.manifest_store.named_folders)
         self.replicas = Replicas(self.root, self.trash)
+        self.cache = Cache(self.root / "cache")
         self._is_admitted = False
         # Each waits here until it is saved in its own folder.
         self._superseded: dict[str, Manifest] = {}
@@ -129,6 +138,7 @@ class Store:
         """Move folders to the trash. Each comes with a sentence for the log."""
         with self._changing:
             for folder in self._unnamed(folders):
+                self.cache.drop(f"{folder}-")
                 if (self.replicas.datasets / folder).exists():
                     self.trash.add(self.replicas.datasets / folder, *folders[folder])
 
@@ -136,6 +146,7 @@ class Store:
         """Delete folders now, from the trash too. Each comes with a sentence for the log."""
         with self._changing:
             for folder in self._unnamed(folders):
+                self.cache.drop(f"{folder}-")
                 self.trash.delete(folder, folders[folder])
                 if (self.replicas.datasets / folder).exists():
                     delete_replicas(self.replicas.datasets / folder, folders[folder])
@@ -146,6 +157,15 @@ class Store:
     def expire_trash(self) -> None:
         if self._is_admitted:
             self.trash.expire()
+
+    def contents_of(self, folder: str) -> Contents:
+        """A reader may still have a version that has been replaced."""
+        for one in self.manifest_store.manifests.values():
+            if one.contents and one.contents.folder == folder:
+                return one.contents
+        if (last := self.last_manifest(folder)) and last.contents:
+            return last.contents
+        raise ReplicaError(f"{self.root} has no manifest of the version {folder}")
 
     def last_manifest(self, folder: str) -> Manifest | None:
         """The manifest that named a folder before it was dropped, if this node has it."""

@@ -1,9 +1,8 @@
 """A worker runs the steps of a sink's committer, as the client otherwise would."""
 
 import logging
-import shutil
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -24,7 +23,6 @@ from cdcnet.io.sinks.staged import pinned_folder, staged_files
 from cdcnet.io.sources.replicas import ReplicaSource
 from cdcnet.model.job import Packed
 from cdcnet.model.records import StoredRange
-from cdcnet.net.link import Link, caller
 from cdcnet.proto import messages, services
 
 Answer = TypeVar("Answer")
@@ -122,29 +120,12 @@ class Outputs(services.Outputs):
         with trio.CancelScope(shield=True):
             await self._run(sink, end)
 
-    async def drop_folder(self, folder: str) -> None:
-        await self._scopes.end(folder)
-
-    async def _keep(self, master: Link, source: str, target: str) -> None:
-        """The files of an epoch outlast their job, but not the link to their master."""
-        scratch = self._node.store.replicas.scratch
-
-        def delete() -> None:
-            log.info("deleting %s, if it is there: its epoch is over", scratch / target)
-            shutil.rmtree(scratch / target, ignore_errors=True)
-
-        await self._scopes.end(target)  # An earlier attempt may have got this far.
-        (await self._scopes.open(target, master)).at_end(delete)
-        with suppress(FileNotFoundError):  # A worker with no rank has written nothing.
-            await trio.to_thread.run_sync((scratch / source).rename, scratch / target)
-
     async def _step(
         self, parts: messages.OutputParts, step: Callable[[Committer, Result], Answer]
     ) -> Answer:
-        master = caller()
 
         def with_result(committer: Committer) -> Answer:
-            with self._result(master, parts) as result:
+            with self._result(parts) as result:
                 return step(committer, result)
 
         return await self._run(parts.sink, with_result)
@@ -157,7 +138,7 @@ class Outputs(services.Outputs):
             return step(unpack_sink(sink).committer(self._storage))
 
     @contextmanager
-    def _result(self, master: Link, parts: messages.OutputParts) -> Iterator[Result]:
+    def _result(self, parts: messages.OutputParts) -> Iterator[Result]:
         def is_own(part: Part | None) -> bool:
             number = part.number if isinstance(part, _StoredPart) else 0
             return parts.senders[number] == self._storage.node
@@ -169,7 +150,6 @@ class Outputs(services.Outputs):
                 stack.enter_context(self._storage.resources()),
                 [file.folder for file in parts.files],
                 is_own,
-                lambda target: trio.from_thread.run(self._keep, master, parts.folder, target),
             )
 
     def _files(self, parts: messages.OutputParts, stack: ExitStack) -> Files:

@@ -18,7 +18,6 @@ from cdcnet.base.errors import (
 )
 from cdcnet.base.limits import MIB
 from cdcnet.base.replica_files import ReplicaEncoder, StoredChunk
-from cdcnet.base.tasks import gather
 from cdcnet.base.threads import ONE_THREAD, Threads, at_low_priority
 from cdcnet.daemon.node import Node
 from cdcnet.daemon.worker.priority import SmallJobsFirst
@@ -38,15 +37,15 @@ from cdcnet.model.records import FormatSpec
 from cdcnet.model.splits import Home
 from cdcnet.net import transports
 from cdcnet.net.link import caller
-from cdcnet.net.ranges import CHUNK_BYTES, Fetched, RangeReader, resumable_chunk_bytes
+from cdcnet.net.ranges import Fetched, RangeReader, resumable_chunk_bytes
 from cdcnet.net.transports.distribution import DistributionContext, Distributor
 from cdcnet.proto import messages, services
+from cdcnet.proto.file_chunks import chunks_in
 from cdcnet.proto.messages import Run
 
 Answer = TypeVar("Answer")
 
 _SPOOL_BYTES = 16 * MIB
-_CONCURRENT_PULLS = 8
 
 log = logging.getLogger("cdcnet")
 
@@ -130,12 +129,10 @@ class Placing(services.Placing):
     async def take_up(self, folder: str, dataset: str, key: str) -> list[tuple[int, int]]:
         return await self._in_job(folder, self._replicas.take_up, folder, dataset, key)
 
-    async def write(
-        self, folder: str, number: int, is_compressed: bool, offset: int, body: memoryview
-    ) -> None:
+    async def write(self, folder: str, body: memoryview) -> None:
         self._node.traffic.add_body(folder, body)
-        chunk = StoredChunk(number, is_compressed, offset, body)
-        await self._in_job(folder, self._replicas.write, folder, chunk)
+        write = partial(self._replicas.write, folder)
+        await self._in_job(folder, lambda: list(map(write, chunks_in(body))))
 
     async def drop_files(self, folder: str, files: list[int]) -> None:
         await self._in_job(folder, self._replicas.drop, folder, *files)
@@ -148,50 +145,49 @@ class Placing(services.Placing):
     async def pull(
         self, folder: str, files: list[tuple[int, Home]], compress: bool, continued: list[int]
     ) -> None:
-        me = self._storage.node
+        me, replicas = self._storage.node, self._replicas
         reader = RangeReader(self._node.mesh.link_to, compress, job_of(folder))
+        encoders: dict[int, ReplicaEncoder] = {}
 
-        async def pull_some(waiting: Iterator[tuple[int, Home]]) -> None:
-            for number, home in waiting:
-                if not (others := tuple(node for node in home.holders if node != me)):
-                    raise ReplicaError(f"{self._storage.label} cannot read its file {home.number}")
-                home = home._replace(holders=others)
-                await self._fetch(reader, folder, number, home, number in continued)
+        def keep(index: int, fetched: Fetched) -> None:
+            """The copy is stored compressed if it comes so."""
+            number, home = lacking[index]
+            if not fetched.offset:
+                replicas.drop(folder, number)  # An earlier try may have left some.
+                encoders[index] = ReplicaEncoder(number, may_compress=bool(fetched.blocks))
+            chunks = encoders[index].add(fetched.plain, fetched.blocks)
+            is_whole = encoders[index].size == home.size
+            for chunk in chunks + (encoders.pop(index).finish() if is_whole else []):
+                replicas.write(folder, chunk)
 
         own = [one for one in files if me in one[1].holders]
-        linked = await self._in_job(folder, self._replicas.link, folder, own) if own else ()
-        waiting = (one for one in files if one[0] not in linked)
+        linked = await self._in_job(folder, replicas.link, folder, own) if own else ()
+        wanted = {}
+        for number, home in (one for one in files if one[0] not in linked):
+            if not (others := tuple(node for node in home.holders if node != me)):
+                raise ReplicaError(f"{self._storage.label} cannot read its file {home.number}")
+            wanted[number] = home._replace(holders=others)
         with self._scopes.job(folder).use():
-            await gather(pull_some, [waiting] * _CONCURRENT_PULLS)
+            for number in sorted(wanted.keys() & continued):
+                if await self._continue(reader, folder, number, wanted[number]):
+                    del wanted[number]
+            lacking = list(wanted.items())
+            await reader.read_all(list(wanted.values()), keep, job_of(folder) in replicas.puts)
 
-    async def _fetch(
-        self, reader: RangeReader, folder: str, number: int, home: Home, has_start: bool
-    ) -> None:
-        """The copy is stored compressed if it comes so."""
-        replicas, encoder = self._replicas, ReplicaEncoder(number, False)
-        is_put = job_of(folder) in replicas.puts
-        chunk_bytes = resumable_chunk_bytes(home.size) if is_put else CHUNK_BYTES
+    async def _continue(self, reader: RangeReader, folder: str, number: int, home: Home) -> bool:
+        """Fetch the rest of a copy that has its start. Returns whether it is intact then."""
+        replicas = self._replicas
 
         def append(chunk: messages.Chunk, offset: int) -> None:
             replicas.write(folder, StoredChunk(number, chunk.is_compressed, offset, chunk.body))
 
-        def keep(fetched: Fetched) -> None:
-            nonlocal encoder
-            if not fetched.offset:
-                replicas.drop(folder, number)  # An earlier try may have left some.
-                encoder = ReplicaEncoder(number, may_compress=bool(fetched.blocks))
-            chunks = encoder.add(fetched.plain, fetched.blocks)
-            for chunk in chunks + (encoder.finish() if encoder.size == home.size else []):
-                replicas.write(folder, chunk)
-
-        if has_start:
-            offset = await trio.to_thread.run_sync(replicas.stored_bytes, folder, number)
-            await reader.read_stored(home, append, offset, chunk_bytes)
-            file = StoredFile(number, home.size, home.hash or 0)
-            check = trio.from_thread.check_cancelled
-            if await trio.to_thread.run_sync(replicas.is_intact, folder, file, check):
-                return
-        await reader.read(home, keep, chunk_bytes=chunk_bytes)
+        offset = await trio.to_thread.run_sync(replicas.stored_bytes, folder, number)
+        await reader.read_stored(home, append, offset, resumable_chunk_bytes(home.size))
+        file, check = (
+            StoredFile(number, home.size, home.hash or 0),
+            trio.from_thread.check_cancelled,
+        )
+        return await trio.to_thread.run_sync(replicas.is_intact, folder, file, check)
 
     # Copies that are sent once to several holders.
 

@@ -60,6 +60,7 @@ class Worker(services.Working):
             self,
             node.store_service,
             node.store_service.reading,
+            node.store_service.picking,
             Probing(node, self._facilities),
             Inputs(scopes, storage),
             Placing(node, scopes, storage, self._priority),

@@ -80,15 +80,6 @@ def test_long_records_get_longer_rounds_where_there_is_the_memory():
     assert size / 2 * window * max(rounds) / sum(rounds) <= 1.05 * 2_000_000_000 / 8
 
 
-def test_a_job_that_saves_bytes_has_fewer_rounds():
-    design = cdcnet.design("flcd", 16, 8)
-    usual, saving = (
-        Budget(8_000_000_000, saves_bytes=saves).rounds(design, np.full(256, 3 * MIB), 130, True)[0]
-        for saves in (False, True)
-    )
-    assert len(saving) == 1 and len(usual) > 5
-
-
 def test_short_values_are_not_cut_into_rounds_that_only_add_headers():
     def count(design):
         sizes = 12_000_000 * design.weights // design.weights.sum()

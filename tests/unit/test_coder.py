@@ -13,7 +13,6 @@ from cdcnet.base.errors import KernelError, ProtocolError, ReplicaError
 from cdcnet.base.threads import ONE_THREAD, Threads
 from cdcnet.coding import schemes
 from cdcnet.coding.schemes.holders import with_files
-from cdcnet.engine.balancing import first_senders, sender_weights
 from cdcnet.engine.coder import Coder
 from cdcnet.engine.mapped import Mapped
 from cdcnet.engine.shuffle_plan import ShufflePlan
@@ -36,11 +35,8 @@ class Worker:
         # Each IV comes from two batches.
         sizes = np.array([[len(iv) // 3, len(iv) - len(iv) // 3] for iv in held]).reshape(-1, 2)
         self.mapped = Mapped([data], 0 * sizes, sizes.cumsum().reshape(-1, 2) - sizes, sizes)
-        self.encode()
-
-    def encode(self, cuts=None):
-        self.batch = self.coder.encode(self.mapped, cuts)
-        self.known = self.coder.keep_known(self.mapped, cuts)
+        self.batch = self.coder.encode(self.mapped)
+        self.known = self.coder.keep_known(self.mapped)
 
     def bundle_for(self, receiver, trimmed=False):
         segments = np.flatnonzero(self.plan.outgoing.receivers == receiver)
@@ -76,33 +72,6 @@ def test_every_worker_ends_with_its_iv_of_every_file(spec, coded, trimmed, seed)
         bundles = [workers[peer].bundle_for(me, trimmed) for peer in worker.plan.peers]
         seeded.shuffle(bundles)
         assert worker.decode(bundles) == [row[me] for row in ivs]
-
-
-@given(st.sampled_from(SMALL), st.integers(0, 2**32))
-def test_balanced_cuts_decode_and_send_the_least_that_any_cuts_could(spec, seed):
-    design, seeded = schemes.build(spec), random.Random(seed)
-    ivs = [
-        [seeded.randbytes(seeded.choice([0, 1, 900, 1000, 4000])) for _ in range(design.workers)]
-        for _ in range(design.files)
-    ]
-    workers = [Worker(design, me, ivs) for me in range(design.workers)]
-    sizes = np.zeros(design.members.shape, np.int64)
-    for me, worker in enumerate(workers):
-        sizes[first_senders(design.members) == me] = worker.coder.value_bytes(worker.mapped)
-    weights = sender_weights(design.members, sizes)
-    for worker in workers:
-        worker.encode(worker.coder.balanced_cuts(weights[worker.plan.groups].tobytes()))
-    for me, worker in enumerate(workers):
-        bundles = [workers[peer].bundle_for(me) for peer in worker.plan.peers]
-        assert worker.decode(bundles) == [row[me] for row in ivs]
-
-    least = 0
-    for group, members in enumerate(design.members.tolist()):
-        files = {k: np.flatnonzero(design.routes[:, k] == group) for k in members if k >= 0}
-        values = [sum(len(ivs[file][k]) for file in files[k]) for k in files]
-        least += max(*values, sum(values) / (len(values) - 1))
-    sent = sum(worker.batch.payload_bytes for worker in workers)
-    assert least <= sent <= 1.02 * least + design.members.size
 
 
 def test_a_message_has_the_layout_of_the_manual(workers):

@@ -63,7 +63,6 @@ class Budget:
     memory_bytes: int
     most_threads: int = 1
     library_bytes: int = 0  # The format's library takes this on each thread, out of the spool.
-    saves_bytes: bool = False  # Rounds are then as long as it takes for that, if they fit.
 
     @property
     def threads(self) -> int:
@@ -98,8 +97,7 @@ class Budget:
         value_bytes, group_size = value_records * record_bytes, design.members.shape[1]
         window_bytes = float(_MAX_WINDOW_BYTES)
         if pads and group_size > 2 and value_records:
-            records = _RECORDS_PER_VALUE if self.saves_bytes else _LEAST_RECORDS_PER_VALUE
-            round_bytes = held * records / value_records
+            round_bytes = held * _LEAST_RECORDS_PER_VALUE / value_records
             window_bytes = max(window_bytes, _USUAL_WINDOW_ROUNDS * round_bytes)
         windows = max(
             held / min(self.memory_bytes // _HELD_IN_FLIGHT_PARTS, window_bytes),

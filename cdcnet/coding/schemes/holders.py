@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from cdcnet.base.arrays import Flags, Ints, proportional_cuts
 from cdcnet.base.errors import JobError
+from cdcnet.base.limits import MAX_DESIGN_CELLS
 from cdcnet.coding import schemes
 from cdcnet.coding.schemes import tables
 from cdcnet.coding.schemes.model import Design, first_holders
@@ -22,6 +23,9 @@ from cdcnet.model.records import LongRecords
 _MOST_WEIGHED_PIECES = 1024  # Later ones follow the same pattern.
 # An appended file has up to this part of what one of the design's files then stands for.
 _APPENDED_SHARE = 1 / 3
+# With so many files, a worker has its share of every hundredth of the input, within about 3%.
+_HELD_FILES = 768
+_CODED_FILE_FACTOR = 64  # Small files cost a coded job more, and that is what r above 2 is for.
 
 
 def with_files(design: Design, templates: Ints, weights: Ints | None = None) -> Design:
@@ -97,13 +101,45 @@ def concatenated(datasets: Sequence[Contents]) -> Contents:
     )
 
 
-def appended_files(design: Design, stored: Ints, size: int) -> tuple[Ints, Ints]:
+def spread_templates(design: Design, cycles: int) -> Ints:
+    """The design's files so many times over, in an order in which each worker's recur evenly."""
+    if cycles <= 1:
+        return np.arange(design.files)
+    held = design.weights[:, None] * design.holds
+    excess = held - design.weights[:, None] * (held.sum(axis=0) / design.weights.sum())
+    ahead, cycle = np.zeros(design.workers), list[int]()
+    for _ in range(design.files):
+        unevenness = np.square(ahead + excess).sum(axis=1).round(6)
+        unevenness[cycle] = np.inf
+        cycle.append(int(unevenness.argmin()))
+        ahead += excess[cycle[-1]]
+    return np.tile(cycle, cycles)
+
+
+def cycles_for(design: Design, size: int, least_file_bytes: int) -> int:
+    """How often the holders must recur for training. It is 1 if the files would be too small."""
+    copies = float(design.weights @ design.holds.sum(axis=1) / design.weights.sum())
+    cycles = ceil(_HELD_FILES * design.workers / copies / design.files)
+    least_file_bytes *= _CODED_FILE_FACTOR if design.members.shape[1] > 2 and copies > 2 else 1
+    files = cycles * design.files
+    fits = files * least_file_bytes <= size and 2 * files * design.workers <= MAX_DESIGN_CELLS
+    return cycles if fits and copies < design.workers else 1
+
+
+def appended_files(
+    design: Design, stored: Ints, size: int, least_file_bytes: int
+) -> tuple[Ints, Ints]:
     """The template and weight of each file for `size` more bytes. Each template has `stored` ones.
 
     A small addition gets few files, as every file costs each job some time. They fill the emptiest
-    templates to one level, so that the messages stay nearly as even as after one put.
+    templates to one level, so that the messages stay nearly as even as after one put. A large
+    addition is spread.
     """
-    count = ceil(size * design.files / (_APPENDED_SHARE * (stored.sum() + size)))
+    total = int(stored.sum()) + size
+    if (cycles := round(cycles_for(design, total, least_file_bytes) * size / total)) > 1:
+        templates = spread_templates(design, cycles)
+        return templates, design.weights[templates]
+    count = ceil(size * design.files / (_APPENDED_SHARE * total))
     levels = stored / design.weights
     templates = np.argsort((levels / (levels.max() or 1)).round(3), kind="stable")[:count]
     while True:

@@ -23,7 +23,7 @@ from cdcnet.coding.planner.budget import Budget
 from cdcnet.coding.schemes import tables
 from cdcnet.engine import output_ranges, sampling
 from cdcnet.engine.buckets import Forecast
-from cdcnet.engine.coder import Coder, Known, RoundCuts
+from cdcnet.engine.coder import Coder, Known
 from cdcnet.engine.counting import count_records
 from cdcnet.engine.lakes import LakeCutter
 from cdcnet.engine.mapped import Mapped
@@ -160,24 +160,16 @@ class Executor:
         """Returns the IVs as the calls below take them."""
         return self._coder.as_shuffled(mapped)
 
-    def value_bytes(self, packed: Mapped) -> list[int]:
-        """What the master needs to balance a round's cuts."""
-        sizes: list[int] = self._coder.value_bytes(packed).tolist()
-        return sizes
-
-    def balanced_cuts(self, weights: bytes) -> RoundCuts:
-        return self._coder.balanced_cuts(weights)
-
-    def encode(self, packed: Mapped, cuts: RoundCuts | None = None) -> Batch:
+    def encode(self, packed: Mapped) -> Batch:
         """Returns the messages to send."""
-        batch = self._coder.encode(packed, cuts)
+        batch = self._coder.encode(packed)
         self._payload_bytes += batch.payload_bytes
         self._plain_bytes += int(batch.segment_bytes.sum())
         return batch
 
-    def keep_known(self, packed: Mapped, cuts: RoundCuts | None = None) -> Known:
+    def keep_known(self, packed: Mapped) -> Known:
         """Copy what `decode` needs, so that the next round can be mapped before that."""
-        return self._coder.keep_known(packed, cuts)
+        return self._coder.keep_known(packed)
 
     def decode(self, round_number: int, known: Known, arrivals: Arrivals) -> None:
         """The rounds must be decoded in their order."""

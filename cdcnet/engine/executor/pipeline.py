@@ -9,7 +9,7 @@ from typing import TypeVar
 import trio
 
 from cdcnet.base.threads import at_low_priority
-from cdcnet.engine.coder import Known, RoundCuts
+from cdcnet.engine.coder import Known
 from cdcnet.engine.executor.executor import Executor
 from cdcnet.engine.mapped import Mapped
 from cdcnet.model.report import Stage
@@ -68,7 +68,7 @@ class RoundPipeline:
     async def _start_round(self, number: int, nursery: trio.Nursery) -> None:
         mapped = await self.compute("map", partial(self._executor.map, number))
         await self._barrier("map", "encode")
-        packed, cuts, sending = await self._encode(number, mapped)
+        packed, sending = await self.compute("encode", partial(self._encode, number, mapped))
         self._rounds_mapped += 1
         await self._barrier("encode", "shuffle")
         arrived = trio.Event()
@@ -76,27 +76,12 @@ class RoundPipeline:
         if not self._pipelined:
             await arrived.wait()
         await self._barrier("shuffle", "decode")
-        known = await self.compute("decode", partial(self._executor.keep_known, packed, cuts))
+        known = await self.compute("decode", partial(self._executor.keep_known, packed))
         nursery.start_soon(self._finish_round, number, known, arrived)
 
-    async def _encode(
-        self, number: int, mapped: Mapped
-    ) -> tuple[Mapped, RoundCuts | None, Sending]:
-        executor = self._executor
-
-        def encode(
-            packed: Mapped, weights: bytes | None
-        ) -> tuple[Mapped, RoundCuts | None, Sending]:
-            cuts = None if weights is None else executor.balanced_cuts(weights)
-            return packed, cuts, self._exchange.prepare(number, executor.encode(packed, cuts))
-
-        if not self._order.balances_cuts:
-            return await self.compute("encode", lambda: encode(executor.pack(mapped), None))
-        packed = await self.compute("encode", partial(executor.pack, mapped))
-        weights = await self._master.sender_weights(
-            self._order.attempt, executor.value_bytes(packed)
-        )
-        return await self.compute("encode", partial(encode, packed, weights))
+    def _encode(self, number: int, mapped: Mapped) -> tuple[Mapped, Sending]:
+        packed = self._executor.pack(mapped)
+        return packed, self._exchange.prepare(number, self._executor.encode(packed))
 
     async def _send_and_receive(self, number: int, sending: Sending, arrived: trio.Event) -> None:
         self._first_sent_at = self._first_sent_at or time.perf_counter()

@@ -1,7 +1,6 @@
 """What a job does with its records. Each kind of operation is one module."""
 
 from cdcnet.engine.operations.base import Operation, OperationSpec, ProgramPolicy
-from cdcnet.engine.operations.dealt_order import DealtOrderSpec
 from cdcnet.engine.operations.partition import PartitionSpec
 from cdcnet.engine.operations.random_order import RandomOrderSpec
 from cdcnet.engine.operations.sort import SortSpec
@@ -14,7 +13,6 @@ OPERATIONS: list[type[OperationSpec]] = [
     UniqueSpec,
     PartitionSpec,
     RandomOrderSpec,
-    DealtOrderSpec,
     UserJobSpec,
 ]
 

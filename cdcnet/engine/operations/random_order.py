@@ -10,7 +10,6 @@ its own range are the keys of the records that it gets from that file, in their 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cdcnet.base._spans import Spans, gather
 from cdcnet.base.arrays import Buffer, Bytes, Ints, view_of
@@ -47,7 +46,6 @@ class RandomOrder(Operation):
     numbers_records = True
     keeps_every_record = True
     mismatch_cause = DIFFERENT_REPLICAS
-    _moves: tuple[NDArray[np.uint64], ...] = ()  # See `next_in_range` for its starts and shifts.
 
     def __init__(self, input_format: FormatSpec, seed: int) -> None:
         super().__init__(input_format)
@@ -107,7 +105,7 @@ class RandomOrder(Operation):
     def start_receiving(
         self, worker: int, splitters: Sequence[Splitter], first_records: Sequence[int]
     ) -> None:
-        bounds = self._bounds_of(splitters)
+        bounds = [0, *(int.from_bytes(splitter.key) for splitter in splitters), ALL_KEYS.stop]
         self._own_keys = range(bounds[worker], bounds[worker + 1])
         self._positions = np.array(first_records, np.int64)
 
@@ -120,16 +118,10 @@ class RandomOrder(Operation):
     def reduce(self, chunks: Iterator[Buffer], threads: Threads) -> Iterator[Buffer]:
         return self.codec.part_of_bare(threads.map(self.bare, chunks), threads)
 
-    def _bounds_of(self, splitters: Sequence[Splitter]) -> list[int]:
-        """Where each worker's keys start, and then where the last one's end."""
-        return [0, *(int.from_bytes(splitter.key) for splitter in splitters), ALL_KEYS.stop]
-
     def _set_keys(self, records: Buffer, positions: Ints, counts: Ints, within: range) -> None:
         """Take so many keys from each position of the stream, which then moves on."""
         state, increment = self._stream["state"], self._stream["inc"]
-        keys = next_in_range(
-            state, increment, positions, counts, within[0], within[-1], *self._moves
-        )
+        keys = next_in_range(state, increment, positions, counts, within[0], within[-1])
         self.layout.set_keys(records, keys.astype(">u8").view(np.uint8))
 
     def bare(self, chunk: Buffer) -> Bytes:

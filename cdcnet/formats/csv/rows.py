@@ -56,6 +56,7 @@ def _cells_of(found: Scanned, column: int) -> Cells:
 
 class Csv(TextTable, ColumnStream, TableCodec):
     line_ends = re.compile(rb"\r\n?|\n")
+    line_end = b"\r\n"
 
     def __init__(self, spec: FormatSpec, scanned: TableScan | None = None) -> None:
         super().__init__(spec)

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 _USUAL_KEY_BYTES = 24  # with the lengths before it
 _BATCHES_BYTES = 32 * MIB  # one batch of rows in all its forms, from Arrow's to keyed records
 _COPIES_OF_A_PAGE = 2
+_LEAST_COLUMN_BYTES = 16 * 1024
 _MOST_FOOTER_SHARE = 0.05  # Each split reads the footer, which may add this much to the file.
 
 
@@ -61,6 +62,7 @@ class Parquet(TableCodec):
         super().__init__(spec)
         self._rows, self._row_bytes = spec.parquet.rows, spec.parquet.row_bytes
         self.library_bytes = _BATCHES_BYTES + _COPIES_OF_A_PAGE * spec.parquet.page_bytes
+        self.least_file_bytes = _LEAST_COLUMN_BYTES * max(len(spec.parquet.codecs), 2)
 
     @cached_property
     def table(self) -> "Table":

@@ -2,17 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from math import ceil
+from typing import Any
 
 import pyarrow as pa
 
+from cdcnet.base.arrays import Bytes, Ints
 from cdcnet.base.threads import ONE_THREAD
-from cdcnet.formats.batches import (
-    USUAL_BATCH_BYTES,
-    Batching,
-    Cursor,
-    DecodingCursor,
-    require_columns,
-)
+from cdcnet.formats.batches import USUAL_BATCH_BYTES, Batching, require_columns
 from cdcnet.formats.parquet import columns, reading
 from cdcnet.formats.parquet.groups import side_by_side
 from cdcnet.formats.parquet.table import Table
@@ -39,15 +35,23 @@ class ArrowBatching(Batching):
         self._first_leaves = columns.first_leaves(schema)
         self.open_columns = max(len(self._leaves(self._wanted)), 1)
         self.arrow_schema = pa.schema([fields[column] for column in self._wanted], schema.metadata)
-
-    def open(self, file: Reader) -> Cursor:
-        return DecodingCursor(self._batches(file))
+        self._table, self.kind = table, self.arrow_schema
 
     def joined(self, batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
         """Even one is copied, as a slice would keep, and pickle, all that it was cut from."""
         return pa.concat_batches(batches)
 
-    def _batches(self, file: Reader) -> Iterator[pa.RecordBatch]:
+    def of_bare(self, data: Bytes, starts: Ints) -> pa.RecordBatch:
+        arrays = self._table.arrays(data[starts[0] : starts[-1]])
+        each = zip(self._wanted, self.arrow_schema.types, strict=True)
+        typed = [columns.as_type(arrays[column], kind) for column, kind in each]
+        return pa.RecordBatch.from_arrays(typed, schema=self.arrow_schema)
+
+    def items(self, batch: pa.RecordBatch) -> list[Any]:
+        rows: list[Any] = batch.to_pylist()
+        return rows
+
+    def batches(self, file: Reader) -> Iterator[pa.RecordBatch]:
         if not file.size:
             return
         opened = {unit: reading.open_file(file.open(0), unit) for unit in self._by_unit}

@@ -151,6 +151,15 @@ def to_array(column: Column, field: pa.Field) -> pa.Array:
     )
 
 
+def as_type(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    """From a plain type to the original. Arrow's own cast makes no views of lists."""
+    if isinstance(kind, pa.ListViewType | pa.LargeListViewType):
+        views = pa.ListViewArray if isinstance(kind, pa.ListViewType) else pa.LargeListViewArray
+        offsets, items = _offsets(array), as_type(array.values, kind.value_type)
+        return views.from_arrays(offsets[:-1], np.diff(offsets), items, kind, mask=array.is_null())
+    return array if array.type == kind else array.cast(kind)
+
+
 def binary_array(values: Sequence[bytes], plain: pa.DataType) -> pa.Array:
     """Builds an array of strings or of bytes. `pa.array` would import pandas."""
     offsets = starts_of(np.array(list(map(len, values)), np.int64))

@@ -36,6 +36,7 @@ from cdcnet.model.options import ReadOptions
 from cdcnet.model.records import FormatSpec
 
 _ROWS_IN_A_GROUP = 1 << 17
+_GROUP_BYTES = 16 << 20  # A group of long rows ends sooner.
 _KEYED_ROWS = 1 << 16  # So many rows get their keys in one call.
 _KEYED_BYTES = 1 << 28  # Fewer do where the key columns would be larger than this.
 _UNNAMED_COLUMN = "values"
@@ -174,7 +175,9 @@ def _reader(value: Any) -> pa.RecordBatchReader:
         value = pa.table({_UNNAMED_COLUMN: value})
     elif type(value).__name__ == "Series":  # As a frame, it keeps its index or its categories.
         value = value.to_frame(str(value.name or _UNNAMED_COLUMN))
-    reader = pa.RecordBatchReader.from_stream(value)
+    # One that is a reader already keeps the errors of its source as they are.
+    is_reader = isinstance(value, pa.RecordBatchReader)
+    reader = value if is_reader else pa.RecordBatchReader.from_stream(value)
     if not reader.schema.names:
         raise InputError("the table has no columns", "give it one")
     return reader
@@ -184,12 +187,12 @@ def _write(stream: IO[bytes], reader: pa.RecordBatchReader, each: Sequence[Stand
     fields = [field.with_type(one.type) for field, one in zip(reader.schema, each, strict=True)]
     schema = pa.schema(fields, reader.schema.metadata)
     with pq.ParquetWriter(stream, schema, compression="none") as writer:
-        waiting, rows = [], 0  # a stream's batches may be far too small for row groups
+        waiting, rows, size = [], 0, 0  # a stream's batches may be far too small for row groups
         for batch in reader:
             arrays = [one.encode(array) for one, array in zip(each, batch.columns, strict=True)]
             waiting.append(pa.RecordBatch.from_arrays(arrays, schema=schema))
-            rows += len(batch)
-            if rows >= _ROWS_IN_A_GROUP:
+            rows, size = rows + len(batch), size + batch.nbytes
+            if rows >= _ROWS_IN_A_GROUP or size >= _GROUP_BYTES:
                 writer.write_table(pa.Table.from_batches(waiting), _ROWS_IN_A_GROUP)
-                waiting, rows = [], 0
+                waiting, rows, size = [], 0, 0
         writer.write_table(pa.Table.from_batches(waiting, schema))

@@ -212,12 +212,17 @@ class Table:
             and not (pa.types.is_timestamp(kind) and self.settings.timestamps_are_int96)
         )
 
-    def _row_group(self, options: dict[str, Any], keyed: Buffer) -> tuple[memoryview, Struct]:
-        arrays, fields = columns.to_arrays(keyed, self._plain), list(self._plain)
+    def arrays(self, keyed: Buffer) -> list[pa.Array]:
+        """They have plain types, but for those whose categories are in an order."""
+        arrays = columns.to_arrays(keyed, self._plain)
         for column, known in self.settings.categories:
             categories = columns.binary_array(known, arrays[column].type)
             arrays[column] = columns.as_categories(arrays[column], categories)
-            fields[column] = fields[column].with_type(arrays[column].type)
+        return arrays
+
+    def _row_group(self, options: dict[str, Any], keyed: Buffer) -> tuple[memoryview, Struct]:
+        arrays = self.arrays(keyed)
+        fields = [field.with_type(one.type) for field, one in zip(self._plain, arrays, strict=True)]
         batch = pa.RecordBatch.from_arrays(arrays, schema=pa.schema(fields))
         repeats = np.repeat(list(map(_repeats, arrays)), np.diff(self._first_leaves))
         options = options | {"use_dictionary": list(compress(self._paths, repeats))}

@@ -61,6 +61,7 @@ class Rows(NamedTuple):
 
 class TextTable(RecordStream):
     line_ends: ClassVar[re.Pattern[bytes]]
+    line_end: ClassVar = b"\n"  # This is the longest.
     layout = keyed.LAYOUT
     expansion = 3
     keys: Sequence[CellKey]
@@ -188,7 +189,9 @@ class TextTable(RecordStream):
     def batching(self, columns: Sequence[str] | None) -> Batching:
         if columns:
             require_columns(columns, ())
-        return ListBatching(lambda file: map(self.without_line_ends, self.pieces(file)))
+        return ListBatching(
+            lambda file: map(self.without_line_ends, self.pieces(file)), self.line_end
+        )
 
     def pieces(self, file: Reader) -> Iterator[bytes]:
         """All its records, a batch at a time."""

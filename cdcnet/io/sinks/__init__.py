@@ -6,7 +6,6 @@ from cdcnet.base.errors import InputError
 from cdcnet.io.sinks.base import GivenSink, Output, Sink
 from cdcnet.io.sinks.dataset import DatasetSink
 from cdcnet.io.sinks.discard import DiscardSink
-from cdcnet.io.sinks.epoch import EpochSink
 from cdcnet.io.sinks.memory import MemorySink
 from cdcnet.io.sinks.objects import ObjectsSink
 from cdcnet.io.sinks.paths import FileSink, FolderSink
@@ -20,7 +19,6 @@ from cdcnet.model.job import Packed, unpack
 SINKS: list[type[Sink]] = [
     DiscardSink,
     DatasetSink,
-    EpochSink,
     MemorySink,
     ObjectsSink,
     FolderSink,

@@ -66,34 +66,30 @@ class ReplicaWriter(PartWriter):
 
 
 class PieceFileWriter(PartWriter):
-    """Each piece becomes a replica, unless `number_of` gives its part no number."""
+    """Each piece becomes the replica whose number `number_of` gives for its part."""
 
     def __init__(
         self,
         storage: NodeStorage,
         attempt: str,
-        number_of: Callable[[int], int | None],
+        number_of: Callable[[int], int],
         may_compress: bool,
     ) -> None:
         self._storage = storage
         self._attempt = attempt
         self._number_of = number_of
         self._may_compress = may_compress
-        self._writer: ReplicaWriter | None = None
+        self._writer: ReplicaWriter
         self._digest, self._stored_bytes = xxhash.xxh3_64(), 0
 
     def start_piece(self, part: int) -> None:
-        self._writer = None
-        if (number := self._number_of(part)) is not None:
-            self._writer = ReplicaWriter(self._storage, self._attempt, number, self._may_compress)
+        number = self._number_of(part)
+        self._writer = ReplicaWriter(self._storage, self._attempt, number, self._may_compress)
 
     def write(self, chunk: Buffer, offset: int) -> None:
-        if self._writer:
-            self._writer.write(chunk, offset)
+        self._writer.write(chunk, offset)
 
     def end_piece(self) -> int | None:
-        if not self._writer:
-            return None
         digest, stored_bytes = self._writer.finish()
         self._digest.update(digest.to_bytes(8))
         self._stored_bytes += stored_bytes
@@ -106,8 +102,6 @@ class PieceFileWriter(PartWriter):
 
 class Sink(Packable, frozen=True, kw_only=True):
     """By default, each worker keeps its part until the client has fetched it."""
-
-    is_made_ahead: ClassVar = False  # No one waits for it yet, so bytes count for more than delay.
 
     may_join: bool = False  # The output is one file that has the parts as they are, end to end.
     # The parts meet in this folder. With none, they stay in their workers' data folders.

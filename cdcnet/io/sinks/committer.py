@@ -43,8 +43,6 @@ class Result:
     folders: Sequence[str] = ()  # Each file of a lake has one.
     # Each part falls to one host, which has it. So does None, for what is made of no part.
     is_own: Callable[[Part | None], bool] = lambda _: True
-    # A worker keeps its own parts beyond the job, in the folder of this name.
-    keep_as: Callable[[str], None] = lambda _: None
 
 
 class Sent(NamedTuple):

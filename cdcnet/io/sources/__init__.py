@@ -1,11 +1,14 @@
 """Where a job's records come from. Each kind of source is one module."""
 
+from cdcnet.io.sources import members
 from cdcnet.io.sources.array import ArraySource
 from cdcnet.io.sources.base import Given, Readable, Source
+from cdcnet.io.sources.batches import BatchSource, repeatable
 from cdcnet.io.sources.dataset import DatasetSource
 from cdcnet.io.sources.files import NamedFiles, OnWorkers, WorkerFiles
 from cdcnet.io.sources.generated import GeneratedSource
-from cdcnet.io.sources.names import repeatable
+from cdcnet.io.sources.members import Members, MemberSource
+from cdcnet.io.sources.names import names_of
 from cdcnet.io.sources.preplaced import PreplacedSource
 from cdcnet.io.sources.replicas import ReplicaSource
 from cdcnet.io.sources.shared import FileSource
@@ -18,6 +21,8 @@ SOURCES: list[type[Source]] = [
     WorkerFiles,
     PreplacedSource,
     GeneratedSource,
+    MemberSource,
+    BatchSource,
     ArraySource,
     TableSource,
     DatasetSource,
@@ -29,7 +34,10 @@ SOURCES: list[type[Source]] = [
 
 def as_meant(given: object, options: Options) -> object:
     """What the user gave as the source, in a form that each kind can look at."""
-    return OnWorkers.of(given) if options.from_workers else repeatable(given)
+    if options.from_workers:
+        return OnWorkers.of(given)
+    is_of_members = options.reading.format in members.FORMATS
+    return Members(names_of(given)) if is_of_members else repeatable(given)
 
 
 def kind_for(given: object) -> type[Given]:

@@ -23,7 +23,7 @@ _DOCUMENT = re.compile(
     r"(\.(txt|rst|cff|html))?|.*\.md|dataset_infos?\.json"
 )
 
-_SPLITS = (
+SPLITS = (
     dict.fromkeys(("train", "training"), "train")
     | dict.fromkeys(("validation", "valid", "val", "dev"), "validation")
     | dict.fromkeys(("test", "testing", "eval", "evaluation"), "test")
@@ -153,10 +153,10 @@ def _split_of(path: str) -> str | None:
         return shard[1]
     parts = (part for part in path.split("/") if not hive.is_partition(part))
     words = re.split(r"[-._ 0-9/]", "/".join(parts))
-    return next((_SPLITS[word] for word in words if word in _SPLITS), None)
+    return next((SPLITS[word] for word in words if word in SPLITS), None)
 
 
-def _require_one_split(folder: str, files: Sequence[str]) -> None:
+def require_one_split(folder: str, files: Sequence[str]) -> None:
     top = os.path.basename(folder.rstrip("/")) == "data"
     found = {
         _split_of("data/" * top + file[len(folder) :].lstrip("/")): file for file in reversed(files)
@@ -197,7 +197,7 @@ def list_input(
     require_few(len(files))
     for name, its_files in zip(named, found, strict=True):
         if name in folders:
-            _require_one_split(name, its_files)
+            require_one_split(name, its_files)
     if documents := _documents(files, given_format).difference(named):
         files = [file for file in files if file not in documents]
         first, more = min(documents), len(documents) - 1

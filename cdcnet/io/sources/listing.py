@@ -115,6 +115,8 @@ def _format_name(names: Sequence[str], shown: str | None, context: Context) -> s
     require_one_format({name: formats.format_by_extension(name) for name in names})
     if fallback:
         what = f"{names[0]} and {len(names) - 1:,} more, which would be stored as one run of bytes"
+        remedy = f"files for a record for each, webdataset for tar shards, or {formats.names()}"
+        raise InputError(f"cannot tell the format of {what}", f"give --format {remedy}")
     raise InputError(f"cannot tell the format of {what}", f"give --format {formats.names()}")
 
 

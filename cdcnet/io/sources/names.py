@@ -1,7 +1,7 @@
 """The names that a user gives for a source."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, cast
 
 from cdcnet.base.errors import InputError
@@ -53,9 +53,3 @@ def overlaps(name: str, others: Iterable[str]) -> bool:
         (os.path.join(name, ""), os.path.join(other, "")) for other in others if name and other
     )
     return any(one.startswith(other) or other.startswith(one) for one, other in pairs)
-
-
-def repeatable(given: object) -> object:
-    """A generator of paths becomes a list, since each kind of source may look through it."""
-    is_table = hasattr(given, "__arrow_c_stream__")
-    return list(given) if isinstance(given, Iterator) and is_list(given) and not is_table else given

@@ -18,6 +18,7 @@ from cdcnet import formats
 from cdcnet.base import machine
 from cdcnet.base.arrays import Buffer, view_of
 from cdcnet.base.errors import BadRecordError, InputError, os_errors_as
+from cdcnet.base.limits import CLIENT_SPOOL_BYTES
 from cdcnet.formats.inspector import InputFile
 from cdcnet.formats.parquet import Parquet, ParquetInspector, require_pyarrow
 from cdcnet.formats.readers import MemoryReader, Reader
@@ -45,7 +46,7 @@ class TableSource(Source, Given, frozen=True):
         if options.format not in (None, _FORMAT):
             raise InputError(f"a table is read as {_FORMAT} is", "leave out the format")
         options.refuse_all_but(_FORMAT, ParquetInspector.options)
-        return (_RowOrder if context.is_returned else _AsParquet)(given, context)
+        return (_RowOrder if context.is_returned else AsParquet)(given, context)
 
 
 class _RowOrder(ReturnedInput):
@@ -108,13 +109,17 @@ class _Written(InputFile):
         return self.reader.open(0)
 
 
-class _AsParquet(OwnInput):
-    names = ("table",)
+class AsParquet(OwnInput):
+    names: Sequence[str] = ("table",)
 
-    def __init__(self, value: object, context: Context) -> None:
+    def __init__(self, value: object, context: Context, is_streamed: bool = False) -> None:
+        """What `is_streamed` was never all in memory, and is not to be so now."""
         from cdcnet.formats.parquet import frames
 
-        resources, most_bytes = context.resources, int(machine.memory_bytes() * _PART_OF_MEMORY)
+        resources = context.resources
+        most_bytes = (
+            CLIENT_SPOOL_BYTES if is_streamed else int(machine.memory_bytes() * _PART_OF_MEMORY)
+        )
         with os_errors_as(InputError, f"cannot save {_LABEL} in {resources.spill_folder}"):
             stream = SpooledTemporaryFile(most_bytes, dir=str(resources.spill_folder))  # noqa: SIM115
             resources.keep(stream)

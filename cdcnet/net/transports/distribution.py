@@ -17,6 +17,7 @@ from cdcnet.net.connect import Identity
 from cdcnet.net.link import Link
 from cdcnet.net.stream import Stream
 from cdcnet.proto import messages
+from cdcnet.proto.file_chunks import pack_chunks
 
 ReadFile = Callable[[int], Iterator[StoredChunk]]  # It blocks, and reads the file of this number.
 
@@ -30,6 +31,18 @@ def in_pieces(chunks: Iterator[StoredChunk], most_bytes: int) -> Iterator[Stored
         data = view_of(chunk.data)
         for at in range(0, max(len(data), 1), most_bytes):
             yield chunk._replace(offset=chunk.offset + at, data=data[at : at + most_bytes])
+
+
+def in_messages(chunks: Iterator[StoredChunk], most_bytes: int) -> Iterator[memoryview]:
+    """Small files share one, as a call costs more than their bytes do."""
+    waiting, size = list[StoredChunk](), 0
+    for piece in in_pieces(chunks, most_bytes):
+        waiting.append(piece)
+        if (size := size + len(piece.data)) >= most_bytes // 2:
+            yield memoryview(pack_chunks(0, waiting))
+            waiting, size = [], 0
+    if waiting:
+        yield memoryview(pack_chunks(0, waiting))
 
 
 @dataclass(frozen=True)
@@ -119,13 +132,10 @@ class DirectDistributor(Distributor):
         async def send_to(nodes: tuple[int, ...]) -> None:
             links = [await context.link_to(node) for node in nodes]
             whole = (chunk for number in by_receivers[nodes] for chunk in read_file(number))
-            chunks = in_pieces(whole, context.order.piece_bytes)
-            while chunk := await trio.to_thread.run_sync(next, chunks, None, limiter=reading):
-                number, is_compressed, offset, data = chunk
+            bodies = in_messages(whole, context.order.piece_bytes)
+            while body := await trio.to_thread.run_sync(next, bodies, None, limiter=reading):
                 for link in links:
-                    await link.worker.write(
-                        context.order.folder, number, is_compressed, offset, view_of(data)
-                    )
+                    await link.worker.write(context.order.folder, body)
 
         await gather(send_to, by_receivers)
         return []

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import trio
 
-from cdcnet.base.arrays import Bytes, Flags, view_of
+from cdcnet.base.arrays import Bytes, Flags
 from cdcnet.base.replica_files import StoredChunk
 from cdcnet.net.hosts import MASTER
 from cdcnet.net.stream import Outflow
@@ -14,6 +14,7 @@ from cdcnet.net.transports.distribution import Distributor, ReadFile, in_pieces
 from cdcnet.net.transports.traits import Traits
 from cdcnet.proto import messages
 from cdcnet.proto.bundles import Batch
+from cdcnet.proto.file_chunks import pack_chunks
 
 _BUNDLE_BYTES = 128 * 1024
 # The master answers once it has passed a bundle on. So this bounds what it holds for each worker,
@@ -28,13 +29,9 @@ class HubDistributor(Distributor):
         lost: set[int] = set()
 
         async def forward(chunk: StoredChunk) -> None:
-            number, is_compressed, offset, data = chunk
-            nodes = [node for node in context.nodes_for(number) if node not in lost]
-            lost.update(
-                await hub.forward_chunk(
-                    context.order.folder, number, is_compressed, offset, nodes, view_of(data)
-                )
-            )
+            nodes = [node for node in context.nodes_for(chunk.number) if node not in lost]
+            body = memoryview(pack_chunks(0, [chunk]))
+            lost.update(await hub.forward_chunks(context.order.folder, nodes, body))
             in_flight.release()
 
         chunks = in_pieces(

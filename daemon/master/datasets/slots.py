@@ -1,12 +1,14 @@
 """Which node plays which worker of a dataset's design, whatever has happened to the hosts list."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import numpy as np
 
-from cdcnet.base.arrays import Flags
+from cdcnet.base.arrays import Flags, Ints
 from cdcnet.daemon.master.membership.member import Member
 from cdcnet.model.dataset import Contents
+from cdcnet.net.hosts import Hosts
 
 VACANT = -1
 
@@ -17,6 +19,19 @@ def planned_holds(contents: Contents) -> Flags:
     for file in contents.files:
         holds[file.number, list(file.holders)] = True
     return holds
+
+
+def planned_nodes(contents: Contents, hosts: Hosts) -> Ints:
+    """Each file's holders, padded with VACANT. They do not depend on which nodes are up.
+
+    A slot whose address has left the list goes to a worker that has none, in their order.
+    """
+    nodes = {address: node for node, address in enumerate(hosts.addresses)}
+    seated = {nodes.get(slot.address) for slot in contents.slots}
+    others = (node for node in hosts.workers if node not in seated)
+    seats = [nodes.get(slot.address) or next(others, VACANT) for slot in contents.slots]
+    rows = ([seats[slot] for slot in file.holders] for file in contents.files)
+    return np.array(list(zip_longest(*rows, fillvalue=VACANT)), np.int64).T
 
 
 def assign(

@@ -16,9 +16,11 @@ from cdcnet.coding.schemes import tables
 from cdcnet.coding.schemes.holders import (
     appended_files,
     concatenated,
+    cycles_for,
     design_tables,
     owners_of,
     part_bounds,
+    spread_templates,
     templates_of,
     topped_up,
 )
@@ -112,7 +114,9 @@ class Putting:
         spec = schemes.refit(wanted, len(workers.nodes), workers.labels)
         design = await trio.to_thread.run_sync(schemes.build, spec)
         holds = topped_up(design.holds, design.weights, copies, spec.labels)
-        templates = np.arange(design.files)
+        least_bytes = formats.open_codec(request.format).least_file_bytes
+        cycles = cycles_for(design, self._source.size, least_bytes)
+        templates = await trio.to_thread.run_sync(spread_templates, design, cycles)
         division = None
         if parts:
             templates = owners_of(part_bounds(parts, workers.hosts.weights, workers.nodes))
@@ -128,7 +132,7 @@ class Putting:
             wanted_design=wanted,
             wanted_copies=copies,
             is_partitioned=bool(parts),
-            templates=tuple(templates.tolist()) if parts else (),
+            templates=tuple(templates.tolist()) if parts or cycles > 1 else (),
         )
         placement.note_unmet_labels(workers, spec, design, made.have)
         return await self._commit(contents, made, request.replaces, intent)
@@ -229,7 +233,11 @@ class Putting:
         if source.size:
             stored = np.bincount(templates, [file.size for file in contents.files], design.files)
             new_templates, weights = await trio.to_thread.run_sync(
-                appended_files, design, stored, source.size
+                appended_files,
+                design,
+                stored,
+                source.size,
+                formats.open_codec(request.format).least_file_bytes,
             )
             self._require_room_for(len(templates) + len(new_templates), design)
             new = topped_up(

@@ -12,7 +12,7 @@ from cdcnet.daemon.master.jobs.lifecycle import Lifecycle
 from cdcnet.daemon.master.jobs.tasks import Task, Tasks
 from cdcnet.daemon.master.membership.registry import WorkerRegistry
 from cdcnet.daemon.master.placing.network_probe import NetworkProbe
-from cdcnet.daemon.master.queue.entry import Arrange, QueueEntry, sink_of
+from cdcnet.daemon.master.queue.entry import sink_of
 from cdcnet.daemon.master.queue.open_jobs import JobQueue
 from cdcnet.daemon.master.running.coordinator import AttemptService
 from cdcnet.daemon.master.running.run import Shared
@@ -57,12 +57,6 @@ class JobService(services.Jobs):
     async def enqueue(self, order: Order) -> None:
         if caller().node != CLIENT:
             raise InputError("only a client can submit a job")
-        await (await self.submit(caller(), order)).accepted.wait()
-
-    async def submit(
-        self, client: Link | None, order: Order, arrange: Arrange | None = None
-    ) -> QueueEntry:
-        """A job with no client is the master's own, and no later master resumes it."""
         task, sink = await self._tasks.of(order.request), sink_of(order.request)
         await self._registry.await_workers(0)
         if order.detaches and sink.site == "client":
@@ -70,14 +64,14 @@ class JobService(services.Jobs):
         detaches_at_once = order.detaches and not await self._needs_upload(task)
         await trio.lowlevel.checkpoint_if_cancelled()  # The client may have left meanwhile.
         versions = tuple(self._version_read(one, sink.target) for one in task.versions)
-        entry = self._queue.submit(client, order, task.description, sink.target)
-        entry.arrange = arrange
+        entry = self._queue.submit(caller(), order, task.description, sink.target)
+
         if versions:
             entry.change(inputs=versions)
         for contents in versions:
             self._catalog.pins.add(entry.id, contents)
         self._nursery.start_soon(self._lifecycle.run, entry, task, detaches_at_once)
-        return entry
+        await entry.accepted.wait()
 
     async def _needs_upload(self, task: Task) -> bool:
         if not (source := task.source) or source.is_on_cluster:
@@ -100,22 +94,14 @@ class JobService(services.Jobs):
     ) -> list[str]:
         return self._queue.detached_before(client, inputs, output, is_queued)
 
-    async def forward_chunk(
-        self,
-        folder: str,
-        number: int,
-        is_compressed: bool,
-        offset: int,
-        nodes: list[int],
-        body: memoryview,
-    ) -> list[int]:
-        """Returns once the chunk is on the disk of each node that is not lost."""
+    async def forward_chunks(self, folder: str, nodes: list[int], body: memoryview) -> list[int]:
+        """Returns once the chunks are on the disk of each node that is not lost."""
         self._traffic.add_body(folder, body)
         links, lost = self._registry.links, set(nodes)
 
         async def write_to(node: int) -> None:
             with suppress(NodeLostError):
-                await links[node].worker.write(folder, number, is_compressed, offset, body)
+                await links[node].worker.write(folder, body)
                 lost.remove(node)
 
         await gather(write_to, sorted(lost & links.keys()))

@@ -33,7 +33,7 @@ class Member:
     node: int
     label: str
     store: services.Keeping
-    reading: services.Reading
+    picking: services.Picking
     slot: Slot
     patience_s: float
     joined_at: float = field(default_factory=trio.current_time)

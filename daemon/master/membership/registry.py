@@ -36,7 +36,7 @@ class WorkerRegistry:
         self._gathered_at = trio.current_time() + _GATHER_S
         self.admission = Admission(node, self._gathered_at)
         self._master = self._member(
-            MASTER, node.store_service, node.store_service.reading, node.store.membership.store
+            MASTER, node.store_service, node.store_service.picking, node.store.membership.store
         )
         self._workers: dict[int, tuple[Link, Member]] = {}
         self.refusals: dict[int, str] = {}
@@ -149,8 +149,8 @@ class WorkerRegistry:
         return member
 
     def _member(
-        self, node: int, store: services.Keeping, reading: services.Reading, store_id: str
+        self, node: int, store: services.Keeping, picking: services.Picking, store_id: str
     ) -> Member:
         slot = Slot(store_id, self.hosts.addresses[node])
         patience_s = self._node.store_service.patience_s
-        return Member(node, self.hosts.label(node), store, reading, slot, patience_s)
+        return Member(node, self.hosts.label(node), store, picking, slot, patience_s)

@@ -1,14 +1,13 @@
 """A job in the queue, and the records by which a later master would resume it."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 import trio
 
-from cdcnet.base.arrays import Ints
 from cdcnet.base.errors import ClusterError
 from cdcnet.base.limits import MAX_ENDED_JOBS
 from cdcnet.daemon.master.queue.news import JobNews
@@ -20,10 +19,7 @@ from cdcnet.io.sinks.discard import DiscardSink
 from cdcnet.model import requests
 from cdcnet.model.dataset import Contents, Version
 from cdcnet.model.fields import job_of
-from cdcnet.model.job import Job, Packed
-from cdcnet.model.records import WrittenPart
 from cdcnet.model.report import JobState, JobStatus
-from cdcnet.net.link import Link
 from cdcnet.proto.stored.job_records import Commit, JobRecord
 
 
@@ -71,18 +67,6 @@ class JobHistory:
 _FOLDERS_FOR_A_MASTER = 1000  # A resumed job must not use the name of an earlier folder.
 
 
-# The master's own job may choose who makes what. This gives it for some nodes, and their shares.
-Arrange = Callable[[Job, Sequence[int]], tuple[Job, Ints]]
-
-
-class KeptParts(NamedTuple):
-    """What a job has written, and the links of the workers that wrote it."""
-
-    sink: Packed
-    parts: Sequence[WrittenPart]
-    links: Sequence[Link]
-
-
 def sink_of(request: requests.Request) -> Sink:
     """A put or an rm writes a dataset as a job would, and a probe writes nothing."""
     match request:
@@ -113,8 +97,6 @@ class QueueEntry(JobNews):
         self.is_over = False  # It can commit nothing more, though it has not ended yet.
         # It gives the result that a later master reports, if the job commits these contents.
         self.result_of_commit: Callable[[Contents | None], requests.Result] | None = None
-        self.kept_parts: KeptParts | None = None
-        self.arrange: Arrange | None = None
         self._folders = record.restarts * _FOLDERS_FOR_A_MASTER
 
     @cached_property

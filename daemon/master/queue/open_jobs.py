@@ -86,7 +86,7 @@ class JobQueue:
         return self._history.ended[job]
 
     def submit(
-        self, client: Link | None, order: requests.Order, description: str, target: str
+        self, client: Link, order: requests.Order, description: str, target: str
     ) -> QueueEntry:
         if order.job in self.entries or order.job in self._history.ended:
             raise ProtocolError(f"there is a job {order.job} already")
@@ -103,8 +103,7 @@ class JobQueue:
         )
         log.info("job %s: %s", order.job, description)
         entry = self._add(record)
-        if client:
-            entry.attach(client)
+        entry.attach(client)
         return entry
 
     def _add(self, record: JobRecord) -> QueueEntry:

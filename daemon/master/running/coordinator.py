@@ -9,13 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 import trio
 
-from cdcnet.base.arrays import Bytes, starts_of
+from cdcnet.base.arrays import starts_of
 from cdcnet.base.errors import JobError, ProtocolError
 from cdcnet.coding.schemes.model import Design
 from cdcnet.daemon.master.queue.entry import QueueEntry
 from cdcnet.daemon.traffic import TrafficCounters
 from cdcnet.engine import output_ranges
-from cdcnet.engine.balancing import first_senders, sender_weights
 from cdcnet.engine.executor.planning import settle_splitters
 from cdcnet.engine.operations.base import Operation
 from cdcnet.model.records import OutputRange, SortedRange
@@ -108,21 +107,6 @@ class AttemptCoordinator:
 
         return await self._allgather("splitters", worker, sample, settle)
 
-    async def sender_weights(self, worker: int, value_bytes: list[int]) -> bytes:
-        """No worker knows the size of a V that it is to get."""
-        members = self._design.members
-
-        async def settle(each: list[list[int]]) -> Bytes:
-            senders, sizes = first_senders(members), np.zeros(members.shape, np.int64)
-            for sender, its_sizes in enumerate(each):
-                if len(its_sizes) != (senders == sender).sum():
-                    raise ProtocolError("a worker gave the sizes of another number of Vs")
-                sizes[senders == sender] = its_sizes
-            return sender_weights(members, sizes)
-
-        weights = await self._allgather("weights", worker, value_bytes, settle)
-        return bytes(weights[(members == worker).any(axis=1)])
-
     async def joined_span(
         self, worker: int, part_bytes: list[int] | None
     ) -> tuple[int, int] | None:
@@ -207,9 +191,6 @@ class AttemptService(services.Attempts):
 
     async def splitters(self, attempt: str, sample: messages.Sample) -> messages.Splitters:
         return await AttemptCoordinator.sampled(*self._find(attempt), sample)
-
-    async def sender_weights(self, attempt: str, value_bytes: list[int]) -> bytes:
-        return await AttemptCoordinator.sender_weights(*self._find(attempt), value_bytes)
 
     async def joined_span(
         self, attempt: str, part_bytes: list[int] | None

@@ -12,7 +12,6 @@ from cdcnet.daemon.master.queue.workers import JobWorkers
 from cdcnet.daemon.master.running.job_input import Plan
 from cdcnet.engine.executor.planning import plan_rounds
 from cdcnet.engine.operations.base import Operation
-from cdcnet.io.sinks import unpack_sink
 from cdcnet.model.job import Job
 from cdcnet.net.hosts import MASTER
 from cdcnet.proto import messages
@@ -34,18 +33,16 @@ def order_attempt(
     if workers.reservation.demand.is_small and not workers.reservation.is_alone:
         threads = 1  # It then does not wait for the threads that the other jobs share.
     memory_bytes = int(memory_share * min(fact.memory_bytes for fact in facts))
-    saves_bytes = unpack_sink(job.sink).is_made_ahead
     rounds, window = plan_rounds(
         operation,
         design,
         placed.division,
-        Budget(memory_bytes, threads, operation.codec.library_bytes, saves_bytes),
+        Budget(memory_bytes, threads, operation.codec.library_bytes),
         plan.profile,
         pipelined=settings.schedule == "pipelined",
         sends_padding=plan.transport.sends_padding,
         compress=plan.compress,
     )
-    pads = plan.coding and plan.transport.sends_padding and design.members.shape[1] > 2
     return messages.RunAttempt(
         attempt=attempt,
         job=job,
@@ -61,7 +58,6 @@ def order_attempt(
         coding=plan.coding,
         compress=plan.compress,
         compress_parts=plan.sending.compress,
-        balances_cuts=pads and saves_bytes,
         is_counted=is_counted,
         hashes_files=bool(placed.folders) or int(design.holds.sum()) > design.files,
         zones=workers.hosts.labels_of([MASTER, *nodes]).zones if workers.labels.zones else None,

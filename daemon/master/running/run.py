@@ -27,7 +27,7 @@ from cdcnet.daemon.master.datasets.service import DatasetService
 from cdcnet.daemon.master.placing.choosing import PlanChooser
 from cdcnet.daemon.master.placing.distribution import probe_mtu
 from cdcnet.daemon.master.placing.network_probe import NetworkProbe
-from cdcnet.daemon.master.queue.entry import KeptParts, QueueEntry
+from cdcnet.daemon.master.queue.entry import QueueEntry
 from cdcnet.daemon.master.queue.workers import JobWorkers
 from cdcnet.daemon.master.running import repeats
 from cdcnet.daemon.master.running.committing import Committing
@@ -126,7 +126,7 @@ class Run:
 
     async def _try(self) -> Success:
         entry, workers = self._entry, self._workers
-        job, plan = await self._arranged(await self._input.plan())
+        job, plan = self._arranged(await self._input.plan())
         operation = self._operation
         placed, record_counts, counted = plan.placed, self._shared.datasets.record_counts, None
         numbers_dataset = placed.is_dataset and operation.numbers_records
@@ -166,7 +166,6 @@ class Run:
         )
         entry.result_of_commit = lambda _: requests.Finished(self._report(success))
         parts, sink = [outcome.part for outcome in outcomes], order.job.sink
-        entry.kept_parts = KeptParts(sink, parts, [workers.links[node] for node in order.nodes])
         make_again = partial(self._make_again, plan, order, outcomes, coordinator.splitters)
         verified = Verified(
             sink,
@@ -190,22 +189,20 @@ class Run:
         await self._committing.deliver(workers, verified, self._input.watched)
         return success
 
-    async def _arranged(self, plan: Plan) -> tuple[Job, Plan]:
+    def _arranged(self, plan: Plan) -> tuple[Job, Plan]:
         """Parts that belong on certain workers set their shares, which depend on who is left."""
         job, partitioner, count = self._job, self._job.partitioner, len(plan.nodes)
-        if self._entry.arrange:
-            job, shares = await trio.to_thread.run_sync(self._entry.arrange, job, plan.nodes)
-            self._operation = open_operation(job)
-        elif partitioner and partitioner.rule == "each":
+        if not partitioner:
+            return job, plan
+        if partitioner.rule == "each":
             bounds, shares = np.arange(count + 1) * partitioner.parts, None
-        elif partitioner and self._sink.wanted_nodes(partitioner):
+        elif self._sink.wanted_nodes(partitioner):
             bounds = part_bounds(partitioner.parts, self._workers.hosts.weights, plan.nodes)
             shares = (np.diff(bounds) * count).clip(min=1)
         else:
             return job, plan
-        if partitioner:
-            partitioner = msgspec.structs.replace(partitioner, bounds=tuple(bounds.tolist()))
-            job = msgspec.structs.replace(job, partitioner=partitioner)
+        partitioner = msgspec.structs.replace(partitioner, bounds=tuple(bounds.tolist()))
+        job = msgspec.structs.replace(job, partitioner=partitioner)
         return job, plan if shares is None else replace(
             plan, design=replace(plan.design, shares=shares)
         )

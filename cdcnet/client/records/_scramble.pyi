@@ -1,0 +1,3 @@
+from cdcnet.base.arrays import Ints
+
+def scrambled(numbers: Ints, size: int, seed: int) -> Ints: ...
