@@ -48,7 +48,7 @@ seaweedfs:
 # It is not in the `test` extra, as PyPI's build takes several GB. The import compiles it once, where
 # the tests' ranks would all do so at the same time.
 torch: .venv/built
-	$(BIN)/pip install --quiet torch==2.13.0 torchdata scikit-learn
+	$(BIN)/pip install --quiet torch==2.13.0 torchdata scikit-learn accelerate transformers lightning webdataset
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python -c 'import torch._dynamo, torch.distributed.run'
 
 clean:

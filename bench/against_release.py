@@ -48,7 +48,7 @@ SHORT = {
     "multicast": multicast("100mbit", "240MB"),
     "fanout": fan_out("switched", "20mbit", "240MB"),
     "table": multicast("10mbit", "scale 0.1", KEYS),
-    "epoch": Job(
+    "stored_shuffle": Job(
         "--workers 6 --network shared --rate 100mbit",
         "scale 0.1",
         "shuffle cdc:set -o OUT --seed 1 --transport multicast",

@@ -142,3 +142,9 @@ def pytest_collection_modifyitems(items):
             not item.get_closest_marker("xdist_group"),
         )
     )
+
+
+@pytest.fixture
+def own_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("CDCNET_TEMP_DIR", str(tmp_path))
+    return tmp_path / f"cdcnet-cache-{os.getuid()}"

@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 import pytest
 import stand_ins
 import test_dask  # noqa: F401  It has the tests of the examples that need Dask.
+import test_frameworks  # noqa: F401  It has those that need several ranks.
 from manual_examples import CLAIMED, replaced, revenue_of_new_tables, with_example
 
 from cdcnet.lab.launch import unshare_command
@@ -281,13 +282,11 @@ def test_the_table_example(code):
     assert sorted(pq.read_table("epoch-1.parquet")["score"].to_pylist()) == [3, 5, 9]
 
 
-@with_example("training", "DataLoader")
-def test_the_pytorch_example(code, four, monkeypatch):
+@with_example("training", "images.npy")
+def test_the_pytorch_example(code, own_cache):
     require_modules("torch")
-    monkeypatch.setenv("CDCNET_PEERS", str(four.peers))
     exec(code, names := {})
-    assert len(names["loader"]) == 10 and names["epoch"] == 2
-    names["dataset"].close()
+    assert (len(names["loader"]), len(names["validation"]), names["epoch"]) == (9, 1, 2)
 
 
 @pytest.mark.exhaustive
@@ -302,10 +301,12 @@ def test_the_digits_example(code):
     assert len(right) == 3 and int(right[-1]) > 1600 and Path("digits.pt").exists()
 
 
+@with_example("training", "tokens.bin", "tokens")
 @with_example("training", "cluster.epoch", "epoch")
 @with_example("training", "duckdb")
-def test_the_examples_of_an_epoch_and_of_reading(epoch, code, four, monkeypatch):
+def test_the_examples_of_an_epoch_and_of_reading(tokens, epoch, code, four, monkeypatch):
     monkeypatch.setenv("CDCNET_PEERS", str(four.peers))
+    exec(tokens, {})
     exec(epoch, {})
     exec(code, {})
     assert sum(part.records for part in four.cluster.parts("prices")) == 2

@@ -14,10 +14,7 @@ import cdcnet
 
 from harness import cdcctl, require_modules
 
-
-@pytest.fixture(autouse=True)
-def _own_cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("CDCNET_TEMP_DIR", str(tmp_path))
+pytestmark = pytest.mark.usefixtures("own_cache")
 
 
 def write(files):

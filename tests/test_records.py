@@ -23,6 +23,8 @@ from cdcnet.client.records import stored
 
 from harness import eventually
 
+pytestmark = pytest.mark.usefixtures("own_cache")
+
 FORK = multiprocessing.get_context("fork")
 COUNT = 3001
 SOME = [*np.random.default_rng(0).integers(0, COUNT, 500).tolist(), 0, COUNT - 1]
@@ -74,14 +76,8 @@ FILES = {
 }
 
 
-@pytest.fixture(autouse=True)
-def cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("CDCNET_TEMP_DIR", str(tmp_path))
-    return tmp_path / f"cdcnet-cache-{os.getuid()}"
-
-
-def entries(cache):
-    return sorted(path for path in cache.iterdir() if not path.suffix)
+def entries(own_cache):
+    return sorted(path for path in own_cache.iterdir() if not path.suffix)
 
 
 @pytest.fixture(params=["file", "near", "far"])
@@ -229,7 +225,7 @@ def test_bad_input_is_refused(two):
 
 
 @pytest.mark.parametrize("name", ["a.txt", "a.npy"])
-def test_a_file_that_changes_is_noticed(name, cache):
+def test_a_file_that_changes_is_noticed(name, own_cache):
     Path(name).write_bytes(data := FILES[name][0])
     os.utime(name, (0, 0))
     records = cdcnet.Records(name)
@@ -238,10 +234,10 @@ def test_a_file_that_changes_is_noticed(name, cache):
     for use in (lambda: records[-1], lambda: pickle.loads(pickled)):
         with pytest.raises(cdcnet.InputError, match=f"{name} has changed"):
             use()
-    assert bytes(cdcnet.Records(name)[-1]).endswith(b"?") and len(entries(cache)) == 1
+    assert bytes(cdcnet.Records(name)[-1]).endswith(b"?") and len(entries(own_cache)) == 1
 
 
-def test_a_file_is_prepared_once_by_many_processes(cache, monkeypatch):
+def test_a_file_is_prepared_once_by_many_processes(own_cache, monkeypatch):
     from cdcnet.io import indexed
 
     def logged(*arguments, prepare=indexed.prepare):
@@ -260,11 +256,11 @@ def test_a_file_is_prepared_once_by_many_processes(cache, monkeypatch):
         list(map(step, readers))
     assert [one.exitcode for one in readers] == [0] * 4 and Path("log").read_text() == "prepared\n"
 
-    os.truncate(*entries(cache), 5000)  # A power cut may leave it so.
+    os.truncate(*entries(own_cache), 5000)  # A power cut may leave it so.
     assert cdcnet.Records("a.txt.gz")[:] == LINES
 
 
-def test_the_cache_keeps_its_bound_and_what_is_in_use(cache, monkeypatch):
+def test_the_cache_keeps_its_bound_and_what_is_in_use(own_cache, monkeypatch):
     monkeypatch.setenv("CDCNET_CACHE_SIZE", "2.5MB")
     for name in "abc":
         Path(f"{name}.txt.gz").write_bytes(FILES["a.txt.gz"][0])
@@ -272,9 +268,9 @@ def test_the_cache_keeps_its_bound_and_what_is_in_use(cache, monkeypatch):
     with pytest.raises(cdcnet.InputError, match="CDCNET_CACHE_SIZE"):
         cdcnet.Records("c.txt.gz")
     del second
-    assert cdcnet.Records("c.txt.gz")[:] == first[:] == LINES and len(entries(cache)) == 2
-    assert sum(path.stat().st_size for path in cache.iterdir()) <= 2_500_000
-    cache.chmod(0o755)
+    assert cdcnet.Records("c.txt.gz")[:] == first[:] == LINES and len(entries(own_cache)) == 2
+    assert sum(path.stat().st_size for path in own_cache.iterdir()) <= 2_500_000
+    own_cache.chmod(0o755)
     with pytest.raises(cdcnet.InputError, match="others could read"):
         cdcnet.Records("a.txt.gz")
 

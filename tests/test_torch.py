@@ -1,10 +1,11 @@
-"""`ShuffledDataset` under real DataLoaders. in_lab/test_training.py has it under DDP."""
+"""`ShuffledDataset` under real DataLoaders. test_frameworks.py has it on several ranks."""
 
 import io
+import json
+import os
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ import pytest
 import cdcnet
 
 import oracle
-from harness import eventually, exhaustive, require_modules
+from harness import ROOT, exhaustive, require_modules
 from storing import put_array
 
 # These are about the number of cores, and about PyTorch's own use of itself.
@@ -41,7 +42,6 @@ def dataset_of(four):
     yield make
     for dataset in made:
         dataset.close()
-    eventually(four.scratch_is_empty)
 
 
 def loader_of(dataset, num_workers=0, **arguments):
@@ -86,27 +86,18 @@ def expected(epoch, rank=0, world_size=1):
 def test_each_epoch_has_its_order_with_any_workers(dataset_of, arguments):
     loader = loader_of(dataset := dataset_of(), **arguments)
     assert len(loader) == len(expected(0))
+    assert [numbers(loader), numbers(islice(loader, 1)), numbers(loader)] == [
+        expected(0),
+        expected(1)[:1],
+        expected(2),
+    ]
     for epoch in (0, 0, 7):
         dataset.set_epoch(epoch)
         assert numbers(loader) == expected(epoch)
 
 
-def test_the_next_epoch_is_made_while_this_one_is_read(dataset_of, four):
-    def made():
-        jobs = (job for job in four.cluster.jobs(all=True) if job.state == "done")
-        return sorted(job.description[-2:] for job in jobs if "seed 997" in job.description)
-
-    loader = loader_of(dataset := dataset_of(seed=9970), 2)
-    next(batches := iter(loader))
-    eventually(lambda: made() == ["70", "71"])
-    list(batches)
-    dataset.set_epoch(1)
-    next(iter(loader))
-    eventually(lambda: made() == ["70", "71", "72"])
-
-
 def test_it_keeps_its_version_and_takes_its_rank_from_torchrun(dataset_of, four, monkeypatch):
-    first, second = dataset_of(), dataset_of(rank=1, world_size=2)
+    first, second = dataset_of(local=False), dataset_of(rank=1, world_size=2, local=False)
     four.cluster.remove("rows")
     monkeypatch.setenv("RANK", "0")
     monkeypatch.setenv("WORLD_SIZE", "2")
@@ -158,29 +149,109 @@ def test_a_state_from_the_end_of_an_epoch_goes_on_with_the_next(dataset_of, num_
     assert numbers(resumed) == expected(1)
 
 
-def in_step(loaders, batches):
-    """Each rank's batches. The ranks take them in threads of their own, as they wait to meet."""
-    passes = [iter(loader) for loader in loaders]
-    with ThreadPoolExecutor(len(passes)) as pool:
-        return list(pool.map(lambda one: numbers(islice(one, batches)), passes))
+def by_step(loaders, batches=None):
+    ranks = [numbers(islice(loader, batches)) for loader in loaders]
+    return [sorted(chain(*step)) for step in zip(*ranks, strict=True)]
 
 
-@pytest.mark.parametrize("num_workers", [0, exhaustive(2)])
-def test_other_world_sizes_get_each_remaining_record_once(dataset_of, num_workers):
-    state, seen = None, []
-    for world_size, batches in ((2, 7), (3, 4), (2, None)):
-        datasets = [dataset_of(rank=n, world_size=world_size) for n in range(world_size)]
+@pytest.mark.parametrize(("local", "num_workers"), [(True, 0), (False, 0), exhaustive(True, 2)])
+def test_other_world_sizes_get_each_remaining_record_once(
+    dataset_of, monkeypatch, local, num_workers
+):
+    monkeypatch.setattr("cdcnet.client.records.stored.is_spread", lambda *_: True)
+    state, steps = None, []
+    for ranks, batches in ((2, 7), (3, 4), (4, None)):
+        terms = {"world_size": ranks, "batch_size": 24 // ranks, "local": local}
+        datasets = [dataset_of(rank=n, **terms) for n in range(ranks)]
         loaders = [stateful_loader_of(dataset, num_workers) for dataset in datasets]
         for loader in loaders if state else ():
             loader.load_state_dict(state)
-        by_rank = in_step(loaders, batches)
-        assert len(set(map(len, by_rank))) == 1
-        seen += [number for rank in by_rank for batch in rank for number in batch]
+        steps += by_step(loaders, batches)
         state = saved_and_loaded(loaders[-1].state_dict())
-    assert sorted(seen) == list(range(COUNT))
-    for dataset in datasets:
-        dataset.set_epoch(1)
-    assert in_step(loaders, None) == [expected(1, rank, 2) for rank in range(2)]
+    assert sorted(chain(*steps)) == list(range(COUNT))
+    if local:
+        orders = (oracle.permutation(SEED + epoch, COUNT) for epoch in (0, 1))
+        runs = [sorted(order[at : at + 24]) for order in orders for at in range(0, COUNT, 24)]
+        assert steps + by_step(loaders) == runs
+
+
+def test_a_checkpoint_of_43ffa89_resumes_under_other_ranks(dataset_of):
+    state = json.loads((ROOT / "tests/stores/43ffa89/dataset.json").read_text())
+    state |= {"records": COUNT, "world_size": 2}
+    parts = oracle.parts_of(oracle.permutation(SEED + 1, COUNT), 2)
+    for ranks in (2, 3):
+        datasets = [dataset_of(rank=n, world_size=ranks, batch_size=8) for n in range(ranks)]
+        for dataset in datasets:
+            dataset.load_state_dict(state)
+        steps = by_step(datasets)
+        assert sorted(chain(*steps)) == sorted(chain(*(part[24:] for part in parts)))
+        assert ranks == 3 or steps[0] == sorted(chain(*(part[24:32] for part in parts)))
+
+
+@pytest.mark.parametrize("num_workers", [0, 2])
+def test_passes_go_on_counting_after_a_resume(dataset_of, num_workers):
+    loader = stateful_loader_of(dataset_of(), num_workers)
+    numbers(loader), numbers(loader)
+    resumed = stateful_loader_of(dataset := dataset_of(), num_workers)
+    resumed.load_state_dict(saved_and_loaded(loader.state_dict()))
+    assert numbers(resumed) == expected(2) and numbers(loader_of(dataset, 3)) == expected(3)
+
+
+def test_a_checkpoint_is_for_its_records_wherever_they_lie(dataset_of, four):
+    rows = np.arange(COUNT).repeat(8).reshape(-1, 8)
+    first = numbers(islice(dataset := dataset_of(), 3))
+    state = saved_and_loaded(dataset.state_dict())
+    four.cluster.put(rows, "renamed", scheme="lmya", r=3)
+    for same in (dataset_of("renamed"), dataset_of(cdcnet.Records(rows))):
+        same.load_state_dict(state)
+        assert first + numbers(same) == expected(0)
+    edited = rows.copy()
+    edited[1, 1] = -1
+    four.cluster.put(edited, "edited", r=2)
+    backwards = cdcnet.Records(rows).select(slice(None, None, -1))
+    for other in (
+        dataset_of("edited"),
+        dataset_of(cdcnet.Records(rows + 1)),
+        dataset_of(backwards),
+    ):
+        with pytest.raises(cdcnet.InputError, match="other records"):
+            other.load_state_dict(state)
+
+
+def test_validation_keeps_the_order(dataset_of):
+    ranks = [dataset_of(shuffle=False, rank=rank, world_size=2) for rank in range(2)]
+    for _ in range(2):
+        steps = zip(*map(numbers, ranks), strict=True)
+        assert [n for step in steps for batch in step for n in batch] == list(range(COUNT))
+
+
+def test_a_sampler_deals_as_the_dataset_does_and_resumes(dataset_of, four):
+    from torchdata.stateful_dataloader import StatefulDataLoader
+
+    def sampled():
+        sampler = cdcnet.torch.Sampler(records, batch_size=16, seed=SEED)
+        return StatefulDataLoader(records, batch_sampler=sampler, num_workers=2)
+
+    records = cdcnet.Records("cdc:rows", peers=four.peers)
+    first = numbers(loader := sampled()) + numbers(islice(loader, 5))
+    (resumed := sampled()).load_state_dict(saved_and_loaded(loader.state_dict()))
+    assert first + numbers(resumed) + numbers(resumed) == expected(0) + expected(1) + expected(2)
+
+
+def train_as_rank(rank, dataset):
+    """The ranks make different numbers of passes, so they must not count each other's."""
+    os.environ |= {"RANK": str(rank), "WORLD_SIZE": "2"}
+    loader = loader_of(dataset, 1, multiprocessing_context="fork")
+    for epoch in range(1 + 2 * rank):
+        assert numbers(loader) == expected(epoch, rank, 2)
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_one_dataset_serves_ranks_that_are_spawned(dataset_of, method):
+    from torch.multiprocessing import start_processes
+
+    start_processes(train_as_rank, (dataset := dataset_of(local=False),), 2, start_method=method)
+    assert numbers(dataset) == expected(0)
 
 
 def test_its_own_state_resumes_under_other_workers(dataset_of):
@@ -190,7 +261,7 @@ def test_its_own_state_resumes_under_other_workers(dataset_of):
     resumed = dataset_of()
     resumed.load_state_dict(saved_and_loaded(dataset.state_dict()))
     loader = loader_of(resumed, 2)
-    assert first + numbers(loader) == expected(3) == numbers(loader)
+    assert first + numbers(loader) == expected(3) and numbers(loader) == expected(4)
 
 
 def test_bad_input_is_refused(dataset_of):
@@ -202,8 +273,8 @@ def test_bad_input_is_refused(dataset_of):
         dataset.load_state_dict({"epoch": 1})
     with pytest.raises(cdcnet.InputError, match="seed 6, and this dataset has 1,003 and seed 5"):
         dataset.load_state_dict(dataset_of(seed=6).state_dict())
-    with pytest.raises(cdcnet.JobError, match="rank 1 of 2 did not ask"):
-        next(iter(loader_of(dataset_of(rank=0, world_size=2, timeout=0.3), 2)))
+    with pytest.raises(cdcnet.InputError, match=r"cdcnet\.Records"):
+        dataset_of(np.arange(3))
 
 
 def test_torch_is_imported_only_when_it_is_used():

@@ -21,12 +21,17 @@ def _caller(package: str, *classes: str) -> Any:
 
 def lightnings_epoch() -> int:
     """A run that resumes starts its loader before any hook could call `set_epoch`."""
-    loop = _caller("lightning", "_FitLoop")
-    return int(loop.epoch_progress.current.processed) if loop else 0
+    if (loop := _caller("lightning", "_FitLoop")) is None:
+        return 0
+    epochs, batches = loop.epoch_progress.current, loop.epoch_loop.batch_progress
+    # A checkpoint that was saved with an epoch's last batch does not count that epoch yet.
+    is_ending = batches.is_last_batch and batches.total.completed < batches.total.processed
+    return int(epochs.started if is_ending else epochs.processed)
 
 
 def refuse_second_sharding(world_size: int) -> None:
-    if world_size > 1 and _caller("accelerate", "IterableDatasetShard", "DataLoaderDispatcher"):
+    sharding = _caller("accelerate", "IterableDatasetShard", "DataLoaderDispatcher")
+    if sharding is not None and world_size > 1:
         raise InputError(
             "Accelerate would divide this rank's batches among the ranks again, and lose records",
             "leave this loader out of `prepare`, or give Accelerate and Trainer cdcnet.Records, "
@@ -37,7 +42,7 @@ def refuse_second_sharding(world_size: int) -> None:
 def accelerates_turns(rank: int, world_size: int) -> int:
     """Accelerate takes so many batches from a sampler for each step, and keeps this rank's."""
     shard = _caller("accelerate", "BatchSamplerShard")
-    if not shard or world_size == 1:
+    if shard is None or world_size == 1:
         return 1
     if (shard.process_index, shard.num_processes) != (rank, world_size):
         raise InputError(

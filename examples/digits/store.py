@@ -12,4 +12,4 @@ import cdcnet
 digits = load_digits()
 rows = np.empty(len(digits.target), [("image", "u1", (8, 8)), ("label", "u1")])
 rows["image"], rows["label"] = digits.images, digits.target
-cdcnet.connect().put(rows, "digits", transport="multicast")
+cdcnet.connect().put(rows, "digits", r=2)

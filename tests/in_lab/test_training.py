@@ -1,4 +1,4 @@
-"""Ranks on the lab's hosts: where their parts are made, and real DDP."""
+"""Ranks on the lab's hosts: what they send, and real DDP."""
 
 import multiprocessing
 import os
@@ -14,8 +14,10 @@ import pytest
 import torch
 import torch._dynamo  # An optimizer imports this, which would take each rank seconds.
 from torch import distributed, nn
+from torch.utils.data import DataLoader
 from torchdata.stateful_dataloader import StatefulDataLoader
 
+import cdcnet
 from cdcnet.torch import ShuffledDataset
 
 import oracle
@@ -25,14 +27,14 @@ from hosts import sent_bytes
 
 FORK = multiprocessing.get_context("fork")
 NOBODY = 65534
-COUNT, WIDTH, BATCH_SIZE, EPOCHS = 6001, 256, 200, 2
+COUNT, WIDTH, BATCH_SIZE, EPOCHS = 6001, 512, 200, 2
 ROWS = np.random.default_rng(0).integers(0, 1 << 32, (COUNT, WIDTH), np.uint32)
 ROWS[:, 0] = range(COUNT)  # The rest does not compress, so the array's size is Z.
 
 
 @pytest.fixture(scope="module", autouse=True)
 def _stored(cluster):
-    cluster.put(ROWS, "rows", scheme="flcd", r=3, transport="multicast")
+    cluster.put(ROWS, "rows", r=2)
 
 
 def start_on(hosts, work):
@@ -55,57 +57,50 @@ def finish(processes):
     assert [process.exitcode for process in processes] == [0] * len(processes)
 
 
-def part_of(rank, world_size, seed):
-    return oracle.parts_of(oracle.permutation(seed, COUNT), world_size)[rank]
+def join_group(meeting, rank, world_size):
+    os.environ["GLOO_SOCKET_IFNAME"] = "eth0"
+    torch.set_num_threads(1)
+    distributed.init_process_group("gloo", f"file://{meeting}", world_size=world_size, rank=rank)
 
 
-# Six ranks on six hosts have a load of 1/4. A host with more than its share lacks half of that, and
-# a rank on the master's host, 0, fetches its part from a worker.
 @pytest.mark.parametrize(
-    ("hosts", "most_sent"),
-    [([4, 1, 6, 2, 5, 3], 0.25), exhaustive([5, 2, 2, 5], 0.5), ([3, 0, 1, 6, 2, 4], 0.25 + 1 / 6)],
-    ids=str,
+    "hosts", [[4, 1, 6, 2, 5, 3], exhaustive([5, 2, 2, 5, 1, 1, 3, 3, 4, 6, 4, 6])], ids=str
 )
-def test_each_part_is_made_where_its_rank_runs(cluster, hosts, most_sent):
+def test_an_epoch_sends_next_to_nothing_where_the_group_tells_the_hosts(cluster, hosts):
     def read(rank):
-        batches = cluster.epoch("rows", seed=3, rank=rank, world_size=len(hosts), batch_size=50)
-        assert np.array_equal(np.concatenate(list(batches)), ROWS[part_of(rank, len(hosts), 3)])
+        join_group(Path("meeting").absolute(), rank, len(hosts))
+        all_ready.wait(120), all_ready.wait(120)
+        loader = DataLoader(ShuffledDataset("cdc:rows", batch_size=32), None, num_workers=1)
+        np.save(f"seen-{rank}", np.concatenate([batch.numpy() for batch in loader]))
+        all_ready.wait(120)
 
+    all_ready = FORK.Barrier(len(hosts) + 1)
+    ranks = start_on(hosts, read)
+    all_ready.wait(120)
     before = sent_bytes()
-    finish(start_on(hosts, read))
-    assert sent_bytes() - before < 1.3 * most_sent * ROWS.nbytes
+    all_ready.wait(120), all_ready.wait(120)
+    assert sent_bytes() - before < 0.02 * ROWS.nbytes  # Most is the links' setting up.
+    finish(ranks)
+    seen = np.concatenate([np.load(f"seen-{rank}.npy") for rank in range(len(hosts))])
+    assert np.array_equal(seen[seen[:, 0].argsort()], ROWS)
 
 
 def test_a_holders_host_reads_without_the_network_as_any_user(cluster):
-    parts = cluster.parts("rows")
-    starts = np.cumsum([0, *(part.records for part in parts)])
-    held = [part.part for part in parts if 2 in part.holders]
-    list(cluster.read("rows", 0))  # Another user might not be able to import what this needs.
+    cluster.sort("cdc:rows", "cdc:sorted", parts=3)  # Its files are large, and in the same order.
+    parts = cluster.parts("sorted")
+    held, host = slice(0, parts[0].records), parts[0].holders[0]
+    # Another user might not be able to import what these need.
+    list(cluster.read("sorted", 0)), cdcnet.Records("cdc:sorted").close()
 
     def read(_):
         if Path("/proc/self/uid_map").read_text().split()[2] != "1":  # It has more than one user.
             os.setuid(NOBODY)
-        for part in held:
-            rows = np.concatenate(list(cluster.read("rows", part)))
-            assert np.array_equal(rows, ROWS[starts[part] : starts[part + 1]])
+        assert np.array_equal(np.concatenate(list(cluster.read("sorted", 0))), ROWS[held])
+        assert np.array_equal(cdcnet.Records("cdc:sorted", peers=cluster)[held], ROWS[held])
 
     before = sent_bytes()
-    finish(start_on([2], read))
-    assert held and sent_bytes() - before < 0.02 * ROWS.nbytes
-
-
-def test_a_host_that_holds_none_of_the_set_makes_its_ranks_part_too(cluster, faults):
-    def read(rank):
-        batches = cluster.epoch("five", seed=3, rank=rank, world_size=6, batch_size=50)
-        assert np.array_equal(np.concatenate(list(batches)), ROWS[part_of(rank, 6, 3)])
-
-    faults.kill(3)
-    eventually(lambda: cluster.status()[3].state == "down")
-    cluster.put(ROWS, "five", scheme="lmya", r=2, transport="multicast")
-    faults.heal()
-    finish(start_on([1, 2, 3, 4, 5, 6], read))
-    report = cluster.wait(cluster.jobs()[-1].job)
-    assert report.workers == 6 and min(report.partition_bytes) > ROWS.nbytes / 6.1
+    finish(start_on([host], read))
+    assert sent_bytes() - before < 0.02 * ROWS.nbytes
 
 
 class Training:
@@ -134,12 +129,8 @@ class Training:
         return pickle.loads(path.read_bytes()) if path.exists() else None
 
     def _train(self, rank):
-        os.environ["GLOO_SOCKET_IFNAME"] = "eth0"
-        torch.set_num_threads(1)
+        join_group(self.meeting, rank, self.world_size)
         torch.manual_seed(0)
-        distributed.init_process_group(
-            "gloo", f"file://{self.meeting}", world_size=self.world_size, rank=rank
-        )
         model = nn.parallel.DistributedDataParallel(nn.Linear(8, 1, bias=False))
         optimizer = torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9)
         dataset = ShuffledDataset("cdc:rows", batch_size=BATCH_SIZE, seed=10)
@@ -168,13 +159,16 @@ class Training:
 def test_ddp_gets_the_permutations_whatever_is_killed_in_mid_epoch(cluster, faults):
     hosts = [2, 6, 2]
     weights, seen = whole = Training("whole", hosts).results()
-    assert seen == [[part_of(n, 3, 10 + e).tolist() for e in range(EPOCHS)] for n in range(3)]
+    for epoch in range(EPOCHS):
+        firsts = [n for rank in seen for n in rank[epoch][:BATCH_SIZE]]
+        assert sorted(firsts) == sorted(oracle.permutation(10 + epoch, COUNT)[: 3 * BATCH_SIZE])
+        assert sorted(n for rank in seen for n in rank[epoch]) == list(range(COUNT))
     assert weights == [weights[0]] * 3
 
     killed = Training("resumed", hosts, pause_at=(0, 4))
     killed.paused.wait(120)
     killed.kill()
-    bereft = Training("resumed", [1, 2, 4], pause_at=(1, 2))
+    bereft = Training("resumed", hosts, pause_at=(1, 2))
     bereft.paused.wait(120)
     faults.kill(2)
     eventually(lambda: cluster.status()[2].state == "down")
