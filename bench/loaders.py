@@ -1,8 +1,8 @@
 """Records for each CPU second, in a full shuffle of local data: loaders.py FOLDER [SET...]
 
-Each loader gives batches of 64 in one process, in turns. Its first epoch is not timed. The peers get
-their own uncompressed formats, and run with no network. They are mosaicml-streaming, litdata, grain,
-array-record and datasets, which may be in another environment: name its interpreter with --python.
+Each loader gives batches of 64 in one process, in turns. Its first epoch is not timed. The peers
+get their own uncompressed formats, and run with no network. They are mosaicml-streaming, litdata,
+grain, array-record and datasets. If those are in another environment, name it with --python.
 """
 
 import argparse

@@ -1,8 +1,8 @@
 """What an epoch costs on a cluster: training.py FOLDER [RACE...]
 
 Each race starts a lab with no shared folder, on a `switched` network, and stores its sets with
-r = 2. Bytes are the kernel's, of all hosts, in units of Z: the data's size under `zstd -1`. It needs
-the `torch` and `parquet` extras, and the command zstd. loaders.py has the race with other loaders.
+r = 2. Bytes are the kernel's, of all hosts, in units of Z: the data's size under `zstd -1`. It
+needs the `torch` and `parquet` extras, and the command zstd. loaders.py races other loaders.
 """
 
 import argparse

@@ -185,7 +185,7 @@ def test_the_s3_example(code, store):
 def test_the_placement_example(code, four):
     Path("train.txt").write_text("a\nb\nc\n")
     assert "lmya, r = 2, 4 workers, hub" in commands(code, four.peers)
-    assert sorted(cdcctl("get", "epoch", "--peers", four.peers).out.split()) == ["a", "b", "c"]
+    assert sorted(cdcctl("get", "shuffled", "--peers", four.peers).out.split()) == ["a", "b", "c"]
 
 
 @with_example("jobs", "--detach")

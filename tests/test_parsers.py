@@ -62,7 +62,7 @@ def call(name, *arguments, body=b""):
         (framed(b"", header_bytes=2**25 + 1), "size limit"),
         (framed(b"x", body_bytes=2**29 + 1), "size limit"),
         (framed(b"\x91" * 100_000), "malformed"),
-        (call("open_epochs", "x", None, "0123456789ab", [[[[0]]]]), "at most length 3"),
+        (call("number_records", "x", [], [[[[0]]]]), "at most length 2"),
         (framed(b"\xdd\xff\xff\xff\xff"), "malformed"),
         (call("list_datasets", body=b"x"), "takes none"),
         (call("look_up", "../x"), "matching regex"),

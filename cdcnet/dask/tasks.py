@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Hashable, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
@@ -178,15 +178,14 @@ class StoredResult:
         """The file's holders are nodes, and the task is meant to run beside the `nearest`."""
         names = [f"field {number}" for number in range(len(self.shape.labels))]
         batching = Parquet(self.format).batching(names)
-        try:
-            with ExitStack() as stack:
-                session = BackgroundSession(identity_on(get_worker(), self.daemons))
-                holders = Holders(stack.enter_context(closing(session)), [nearest], True)
-                located = Located(self.folder, [file], holders)
-                batches = list(stored_batches(self.folder, batching, lambda _: located))
-        except CdcError:
-            raise JobError(
-                f"partition {file.number} of the shuffled frame is lost with its workers",
-                "shuffle it again, with copies=2 if workers come and go",
-            ) from None
-        return self.shape.frame_of(pa.Table.from_batches(batches, batching.arrow_schema))
+        with suppress(CdcError), ExitStack() as stack:
+            session = BackgroundSession(identity_on(get_worker(), self.daemons))
+            holders = Holders(stack.enter_context(closing(session)), [nearest], True)
+            located = Located(self.folder, [file], holders)
+            batches = list(stored_batches(self.folder, batching, lambda _: located))
+            return self.shape.frame_of(pa.Table.from_batches(batches, batching.arrow_schema))
+        # Dask pickles an error with those that led to it, which not all of trio's allow.
+        raise JobError(
+            f"partition {file.number} of the shuffled frame is lost with its workers",
+            "shuffle it again, with copies=2 if workers come and go",
+        )
