@@ -25,6 +25,7 @@ from cdcnet.base.errors import CdcError, ProtocolError
 from cdcnet.base.replica_files import StoredChunk
 from cdcnet.base.spool import Spool
 from cdcnet.base.threads import ONE_THREAD
+from cdcnet.client.epochs import _dealing
 from cdcnet.engine import _sort
 from cdcnet.engine._partition import Assigner
 from cdcnet.engine.operations.random_order import RandomOrderSpec
@@ -34,6 +35,7 @@ from cdcnet.formats.csv._scan import Scanner
 from cdcnet.formats.keys import _encode, _hash
 from cdcnet.formats.parquet import _rows
 from cdcnet.formats.pieces import HeldFiles
+from cdcnet.io import _indexed
 from cdcnet.io.sinks import unpack_sink
 from cdcnet.io.sinks.dataset import DatasetSink
 from cdcnet.io.sources import unpack_source
@@ -260,7 +262,22 @@ def kernels(data):
         assignment.scatter(target[: max(numbers[12], 0)] if flag % 2 else target, keep)
         assignment.payload_sizes(keep[0, : 1 + flag % 3])
 
+    def pick():
+        with tempfile.TemporaryFile() as file:
+            file.write(buffer), file.flush()
+            index = file.fileno() if kind % 2 else -1
+            table = np.array([[length, file.fileno(), numbers[5], index, offset, 0]])
+            maps = _indexed.Maps([file.fileno()] * (flag % 2))
+            _indexed.read(table, maps, numbers[6:9] % 2, numbers[9:12], size % 2**20)
+
+    def deal():
+        holders = numbers[5:13].astype(np.int16).reshape(4, 2) % 5 - 2
+        _dealing.deal(holders, numbers[13:15] % 3, numbers[15:17].reshape(1, 2), numbers[:1])
+
     for call in (
+        pick,
+        deal,
+        lambda: _indexed.entries(spans(buffer, 5), Spans([buffer]), size, offset, data[:2]),
         lambda: copy(spans(buffer, 5), spans(target, 9)),
         lambda: Spans([buffer, target], numbers[5:7], numbers[7:9], numbers[9:11]),
         lambda: segments(buffer, 5).hashes(),

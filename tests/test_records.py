@@ -7,6 +7,7 @@ import multiprocessing
 import os
 import pickle
 import resource
+import signal
 import subprocess
 import sys
 from decimal import Decimal
@@ -235,6 +236,35 @@ def test_a_file_that_changes_is_noticed(name, own_cache):
         with pytest.raises(cdcnet.InputError, match=f"{name} has changed"):
             use()
     assert bytes(cdcnet.Records(name)[-1]).endswith(b"?") and len(entries(own_cache)) == 1
+
+
+@pytest.mark.parametrize("name", ["a.txt", "noise.npy"])
+def test_a_file_that_is_cut_short_under_its_map_kills_no_one(name):
+    Path(name).write_bytes(FILES[name][0])
+    records = cdcnet.Records(name)
+    assert name not in Path("/proc/self/maps").read_text()
+    for _ in range(2):
+        assert list(map(bytes, records[:])) == list(map(bytes, FILES[name][1]))
+    assert name in Path("/proc/self/maps").read_text()
+    os.truncate(name, 200)
+    for _ in range(2):
+        with pytest.raises(cdcnet.InputError, match=f"{name} has changed"):
+            records[SOME]
+    del records
+    gc.collect()
+    assert name not in Path("/proc/self/maps").read_text()
+
+
+def test_another_bus_error_still_reaches_its_handler():
+    np.save("a.npy", NOISE)
+    program = """if True:
+        import faulthandler, os, cdcnet, numpy
+        records, own = cdcnet.Records("a.npy"), numpy.load("a.npy", "r")
+        records[:], records[:], faulthandler.enable(), records[:]
+        os.truncate("a.npy", 0)
+        own.sum()"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=60)
+    assert done.returncode == -signal.SIGBUS and b"Bus error" in done.stderr
 
 
 def test_a_file_is_prepared_once_by_many_processes(own_cache, monkeypatch):

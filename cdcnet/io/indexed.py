@@ -20,6 +20,7 @@ from cdcnet import formats
 from cdcnet.base._spans import Spans, gather
 from cdcnet.base.arrays import Buffer, Bytes, Ints, cut, starts_of
 from cdcnet.base.limits import MIB
+from cdcnet.base.machine import memory_bytes
 from cdcnet.base.scratch import temp_dir
 from cdcnet.base.spool import Spool
 from cdcnet.base.threads import ONE_THREAD
@@ -33,6 +34,10 @@ from cdcnet.model.reading import Segment
 
 _HELD_BYTES = 64 * MIB  # of decoded rows, and as many of an index, before they go to a file
 _DESCRIPTOR_SHARE = 1 / 4  # One set of files may take this part of the process's limit.
+_READ_SHARE = 1 / 8  # Files are mapped when this part of them has been read.
+_MAPPED_SHARE = 1 / 2  # More of the memory would not stay there, and the disk would be the limit.
+_REUSED_BYTES = 24 * MIB
+_MOST_MAPS = 1 << 14  # Linux allows a process four times as many.
 
 
 class Picked(NamedTuple):
@@ -131,10 +136,16 @@ def _close(descriptors: list[int]) -> None:
 class IndexedFiles:
     """Several threads may read at once. The files stay open for as long as it is referred to."""
 
-    def __init__(self, files: int, record_bytes: int) -> None:
+    def __init__(self, files: int, record_bytes: int, may_map: bool = True) -> None:
+        """It maps them once it has read much, as pread then costs more than the page faults.
+
+        Their pages count in its RSS from then on, though all processes share them.
+        """
         self._table = np.full((files, 6), -1, np.int64)
         self._record_bytes = record_bytes
         self._descriptors: list[int] = []
+        self._maps, self._mapped, self._open_bytes, self._read_bytes = _indexed.Maps([]), 0, 0, 0
+        self._most_mapped_bytes = memory_bytes() * _MAPPED_SHARE * may_map
         self.is_open = np.zeros(files, bool)
         weakref.finalize(self, _close, self._descriptors).atexit = False
 
@@ -144,6 +155,7 @@ class IndexedFiles:
 
     def own(self, descriptor: int) -> int:
         self._descriptors.append(descriptor)
+        self._open_bytes += os.fstat(descriptor).st_size
         return descriptor
 
     def add(self, number: int, segment: Segment, data: int, entry: int) -> None:
@@ -163,5 +175,14 @@ class IndexedFiles:
 
     def read(self, files: Ints, rows: Ints) -> tuple[Picked, Ints]:
         """It also returns the places of those that are damaged, or in a file that is not open."""
-        data, starts, failed = _indexed.read(self._table, files, rows, self._record_bytes)
+        data, starts, failed = _indexed.read(
+            self._table, self._maps, files, rows, self._record_bytes
+        )
+        if self._mapped < self.descriptors <= _MOST_MAPS:
+            self._read_bytes += len(data)
+            if self._open_bytes <= min(self._read_bytes / _READ_SHARE, self._most_mapped_bytes):
+                self._mapped, self._read_bytes = self.descriptors, 0
+                self._maps = _indexed.Maps(self._descriptors[:])
+                # Once glibc has freed so large a block, it reuses the pages of smaller ones.
+                np.empty(_REUSED_BYTES, np.uint8)
         return Picked(data, starts), failed

@@ -41,7 +41,7 @@ class _OpenDataset:
         self._stored = (contents := store.contents_of(of.folder)).files
         codec = formats.open_codec(formats.unordered(contents.format))
         self._codec, self._batching = indexed.picking(codec, of.columns)
-        self.files = IndexedFiles(len(self._stored), codec.record_bytes)
+        self.files = IndexedFiles(len(self._stored), codec.record_bytes, may_map=False)
         self.segments: dict[int, Segment] = {}
         self._opening = threading.Lock()
         self.used_at = time.monotonic()
