@@ -85,7 +85,7 @@ def cpu_by_workers(name, world_size, _):
 def workers():
     """The CPU of all processes for one rank's epoch, on a host that holds the whole set."""
     for source in map(made, ("256B", "3kB", "150kB", "text", "images")):
-        cdcnet.connect().put(source, "set", r=2)
+        cdcnet.connect().put(source, "set")
         ((one, eight),) = on_hosts(partial(cpu_by_workers, source.name, 1), 1)
         print(
             f"  {source}: {one:.2f} s with one, {eight:.2f} s with 8, or {eight / one:.2f} times",

@@ -41,7 +41,7 @@ class Codec(ABC):
     expansion = 1  # about how many times larger a record gets with its key
     record_bytes = 0  # It is 0 unless all input records have one size.
     library_bytes = 0  # the memory that its library takes on each thread
-    least_file_bytes = 32 * 1024  # A put spreads an input only if its files can have this size.
+    least_file_bytes = 4096  # A put spreads an input only if its files can have this size.
 
     def __init__(self, spec: FormatSpec) -> None:
         self.spec = spec

@@ -137,7 +137,6 @@ def repack_fields(value: Any) -> Any:
 
 class Npy(SameSize, ColumnStream):
     expansion = 2
-    least_file_bytes = 4096  # Most arrays are stored for training.
 
     def __init__(self, spec: FormatSpec) -> None:
         super().__init__(spec)

@@ -102,3 +102,12 @@ def test_a_large_put_is_spread_and_a_small_one_is_not(terms):
         holders = np.nonzero(design.holds[templates])[1].reshape(len(templates), -1)
         assert is_spread(design.weights[templates], holders) == (size > 1 << 20)
         assert len(set(np.bincount(templates))) == 1
+
+
+@pytest.mark.parametrize(("records", "cycles"), [(4000, 96), (4000, 1), (100, 1)])
+def test_a_few_long_records_need_be_no_more_even_than_chance_makes_them(records, cycles):
+    design = cdcnet.design("flcd", 16, 2)
+    templates = spread_templates(design, cycles)
+    holders = np.nonzero(design.holds[templates])[1].reshape(len(templates), -1)
+    counts = np.diff(np.linspace(0, records, len(templates) + 1).astype(int))
+    assert is_spread(counts, holders) == (cycles > 1)

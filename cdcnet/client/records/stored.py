@@ -37,7 +37,7 @@ from cdcnet.net.stream import is_local
 from cdcnet.proto import messages
 
 _STRETCHES = 101  # It is prime, so that they do not end where the holders' cycles do.
-_MOST_BIAS = 0.05  # This is in total variation.
+_BIASES = 0.05, 0.2  # In total variation, it allows at least the first and at most the second.
 _OPENED_AHEAD_BYTES = 256 * MIB
 _FETCHED_BYTES = 16 * MIB  # One call asks for about so many.
 _MOST_SEARCHES = 2
@@ -52,7 +52,8 @@ def is_spread(counts: Ints, holders: HolderTable) -> bool:
     for node in np.setdiff1d(holders, [NO_NODE]):
         held = starts_of(counts * (holders == node).any(axis=1))
         each = np.diff(np.interp(marks, starts, held))
-        if np.abs(each - each.mean()).sum() / 2 > _MOST_BIAS * held[-1]:
+        by_chance = 0.4 / max(each.mean(), 1) ** 0.5  # A random choice of so few has this bias.
+        if np.abs(each - each.mean()).sum() / 2 > np.clip(by_chance, *_BIASES) * held[-1]:
             return False
     return True
 

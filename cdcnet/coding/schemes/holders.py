@@ -5,7 +5,7 @@ Each file has the holders and the groups of one of its design's files, which is 
 
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, chain
-from math import ceil
+from math import ceil, isclose
 
 import numpy as np
 from msgspec.structs import replace
@@ -25,7 +25,7 @@ _MOST_WEIGHED_PIECES = 1024  # Later ones follow the same pattern.
 _APPENDED_SHARE = 1 / 3
 # With so many files, a worker has its share of every hundredth of the input, within about 3%.
 _HELD_FILES = 768
-_CODED_FILE_FACTOR = 64  # Small files cost a coded job more, and that is what r above 2 is for.
+_JOB_FILE_FACTOR = 256  # Small files cost a job more, and any r but 2 is chosen for jobs.
 
 
 def with_files(design: Design, templates: Ints, weights: Ints | None = None) -> Design:
@@ -120,7 +120,7 @@ def cycles_for(design: Design, size: int, least_file_bytes: int) -> int:
     """How often the holders must recur for training. It is 1 if the files would be too small."""
     copies = float(design.weights @ design.holds.sum(axis=1) / design.weights.sum())
     cycles = ceil(_HELD_FILES * design.workers / copies / design.files)
-    least_file_bytes *= _CODED_FILE_FACTOR if design.members.shape[1] > 2 and copies > 2 else 1
+    least_file_bytes *= 1 if isclose(copies, 2) else _JOB_FILE_FACTOR
     files = cycles * design.files
     fits = files * least_file_bytes <= size and 2 * files * design.workers <= MAX_DESIGN_CELLS
     return cycles if fits and copies < design.workers else 1

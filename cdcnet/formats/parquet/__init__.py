@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 _USUAL_KEY_BYTES = 24  # with the lengths before it
 _BATCHES_BYTES = 32 * MIB  # one batch of rows in all its forms, from Arrow's to keyed records
 _COPIES_OF_A_PAGE = 2
-_LEAST_COLUMN_BYTES = 16 * 1024
+_LEAST_COLUMN_BYTES = 8 * 1024
 _MOST_FOOTER_SHARE = 0.05  # Each split reads the footer, which may add this much to the file.
 
 
