@@ -11,6 +11,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -72,25 +73,24 @@ def traffic():
         )
 
 
-def cpu_by_workers(name, world_size, _):
+def cpu_by_workers(name, times, _):
     def cpu_s(workers):
         loader = DataLoader(dataset, batch_size=None, num_workers=workers, collate_fn=as_it_is)
         return measured(lambda: (sum(1 for _ in loader), 0)).cpu_s
 
+    warnings.filterwarnings("ignore", "This DataLoader will create")
     as_it_is = None if name.endswith(".npy") else lambda batch: batch
-    dataset = ShuffledDataset("set", batch_size=64, rank=0, world_size=world_size)
+    dataset = ShuffledDataset(cdcnet.Records(["cdc:set"] * times), batch_size=64)
     return np.median([[cpu_s(1), cpu_s(8)] for _ in range(TURNS)], axis=0)
 
 
 def workers():
-    """The CPU of all processes for one rank's epoch, on a host that holds the whole set."""
-    for source in map(made, ("256B", "3kB", "150kB", "text", "images")):
+    """The CPU of all processes for an epoch of a set that the host holds, and of five times it."""
+    for source in map(made, ("3kB", "150kB", "text", "images")):
         cdcnet.connect().put(source, "set")
-        ((one, eight),) = on_hosts(partial(cpu_by_workers, source.name, 1), 1)
-        print(
-            f"  {source}: {one:.2f} s with one, {eight:.2f} s with 8, or {eight / one:.2f} times",
-            flush=True,
-        )
+        for times in (1, 5):
+            ((one, eight),) = on_hosts(partial(cpu_by_workers, source.name, times), 1)
+            print(f"  {times} of {source}: {one:.2f} s with one, {eight / one:.2f} times with 8")
 
 
 _FIRST_BATCHES = """
