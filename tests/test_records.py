@@ -140,6 +140,14 @@ def test_a_lake_has_the_columns_of_its_folders():
     assert list(cdcnet.Records("lake")) == [{"n": n, "day": n // 3} for n in range(9)]
 
 
+def test_an_empty_shard_has_no_records(records_of):
+    Path("shards").mkdir()
+    for name, data in (("a.txt", b"a\nb\n"), ("b.txt", b""), ("c.txt", b"c")):
+        Path("shards", name).write_bytes(data)
+    assert list(records_of("shards")) == [b"a", b"b", b"c"]
+    assert list(records_of("shards/b.txt")) == []
+
+
 def test_an_array_is_read_where_it_is():
     record = cdcnet.Records(FIELDS)[5]
     assert (
@@ -210,6 +218,8 @@ def test_bad_input_is_refused(two):
         (lambda: cdcnet.Records(np.array([None])), "objects"),
         (lambda: cdcnet.Records(np.array(3)), "shape"),
         (lambda: cdcnet.Records(np.arange(3), format="csv"), "has its format"),
+        (lambda: cdcnet.Records(TABLE), "save it as Parquet"),
+        (lambda: two.epoch("blank.csv", seed=0, rank=0, world_size=1, batch_size=1), "Records"),
         (lambda: records.take([0.5]), "whole numbers"),
         (lambda: records.take([[1], [2, 3]]), "whole numbers"),
         (lambda: records.split([0.5, 0.4]), "add up to 0.9"),

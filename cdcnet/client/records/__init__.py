@@ -1,5 +1,6 @@
 """`Records`: any records by their numbers, as PyTorch's map-style datasets have them."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from math import isclose, isfinite
@@ -157,7 +158,12 @@ def _weights(name: str, given: Any) -> list[float]:
 def _open(
     source: object, columns: Sequence[str], peers: PathName | Cluster | None, options: ReadOptions
 ) -> Numbered:
-    names = [] if isinstance(source, np.ndarray) else names_of(source)
+    is_held = hasattr(source, "__array__") or hasattr(source, "__arrow_c_stream__")
+    if is_held and not isinstance(source, np.ndarray):
+        raise InputError(
+            f"Records takes no {type(source).__name__}", "give a numpy array, or save it as Parquet"
+        )
+    names = [] if is_held else names_of(source)
     stored = [name for name in names if name.startswith(DATASET_PREFIX)]
     if names and not stored:
         from cdcnet.client.records.local import InFiles
@@ -192,9 +198,13 @@ def opened(given: object, peers: PathName | Cluster | None) -> tuple[Numbered, R
     """It is Records or a dataset's name. Only what this opens is closed by the function."""
     if isinstance(given, Records):
         return given._numbered, lambda waits: None
-    if not isinstance(given, str):
-        raise InputError(
-            f"{given!r:.40} is no dataset's name", "give files or an array as cdcnet.Records(...)"
-        )
-    numbered = _open(DATASET_PREFIX + dataset_name(given), [], peers, ReadOptions())
-    return numbered, numbered.close
+    if isinstance(given, str):
+        try:
+            numbered = _open(DATASET_PREFIX + dataset_name(given), [], peers, ReadOptions())
+            return numbered, numbered.close
+        except InputError:
+            if not os.path.isfile(given):
+                raise
+    raise InputError(
+        f"{given!r:.40} is no dataset's name", "give files or an array as cdcnet.Records(...)"
+    )

@@ -148,7 +148,7 @@ class InFiles(Numbered):
         splits = (
             NamedFiles(0, names=self._names, options=self._options).list_splits(OWN_FILES).splits
         )
-        for split in filter(is_stream, splits):
+        for split in (one for one in splits if is_stream(one) and not os.path.isfile(one.name)):
             raise InputError(
                 f"{split.name} is a stream, which can be read only once", "save it as a file"
             )
