@@ -54,7 +54,7 @@ def put_again(daemons, source, data, **arguments):
 )
 def test_only_the_rest_is_sent(stoppable, source, transport):
     data = BYTES if source == "in.kv16" else TEXT
-    design = {"scheme": "lmya", "r": 3 if source == "cdc:stored" else 2, "transport": transport}
+    design = {"scheme": "lmya", "r": 3, "transport": transport}
     Path("in.kv16").write_bytes(BYTES)
     Path("in.txt").write_bytes(TEXT)
     if source == "cdc:stored":
@@ -66,6 +66,16 @@ def test_only_the_rest_is_sent(stoppable, source, transport):
     for path in kept_files(stoppable):
         os.truncate(path, int(path.stat().st_size * 0.8))
     assert 0.15 * whole < put_again(stoppable, source, data, **design) < 0.25 * whole
+
+
+def test_only_the_files_that_a_spread_put_lacks_are_sent(stoppable):
+    Path("in.kv16").write_bytes(data := BYTES * 2)
+    whole = stoppable.cluster.put("in.kv16", "resumed", r=2).network_bytes.total
+    interrupt(stoppable, "in.kv16", r=2)
+    for path in kept_files(stoppable):
+        if path.name.endswith(("0", "5")):
+            path.unlink()
+    assert 0.15 * whole < put_again(stoppable, "in.kv16", data, r=2) < 0.3 * whole
 
 
 @pytest.mark.parametrize("seed", [0, exhaustive(1), exhaustive(2), 3])
