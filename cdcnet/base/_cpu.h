@@ -184,3 +184,40 @@ crc_castagnoli(uint32_t state, const uint8_t *bytes, int64_t length) {
 #endif
     return crc_by_table(castagnoli_table, state, bytes, length);
 }
+
+/* Four CRCs side by side, of every fourth word each, in blocks of 64 bytes. A `copy` is made on the
+   way unless it is NULL, which costs little while the processor waits for the memory. */
+
+static inline __attribute__((always_inline)) uint32_t
+crc_lanes(uint32_t state, const uint8_t *bytes, int64_t blocks, uint8_t *copy,
+          uint64_t (*step)(uint64_t, const uint8_t *)) {
+    uint64_t lanes[4] = {state, state, state, state};
+    for (int64_t at = 0; at < 64 * blocks; at += 32) {
+        __builtin_prefetch(bytes + at + 2048);
+        if (copy) *(lane *)(copy + at) = *(const lane *)(bytes + at);
+        for (int word = 0; word < 4; word++) lanes[word] = step(lanes[word], bytes + at + 8 * word);
+    }
+    return crc_castagnoli(state, (const uint8_t *)lanes, sizeof lanes);
+}
+
+static inline uint64_t crc_word(uint64_t state, const uint8_t *bytes) {
+    return crc_castagnoli(state, bytes, 8);
+}
+
+#ifdef __x86_64__
+__attribute__((target("avx2"))) static inline uint64_t crc_word_avx2(uint64_t state, const uint8_t *bytes) {
+    return _mm_crc32_u64(state, load_le64(bytes));
+}
+
+__attribute__((target("avx2"), unused)) static uint32_t
+crc_lanes_avx2(uint32_t state, const uint8_t *bytes, int64_t blocks, uint8_t *copy) {
+    return crc_lanes(state, bytes, blocks, copy, crc_word_avx2);
+}
+#endif
+
+static inline uint32_t crc_of_blocks(uint32_t state, const uint8_t *bytes, int64_t blocks, uint8_t *copy) {
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx2")) return crc_lanes_avx2(state, bytes, blocks, copy);
+#endif
+    return crc_lanes(state, bytes, blocks, copy, crc_word);
+}

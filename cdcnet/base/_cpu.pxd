@@ -14,6 +14,7 @@ cdef extern from "_cpu.h" nogil:
     uint64_t matches_in_64(const uint8_t *bytes, uint8_t value)
     uint32_t crc_zlib(uint32_t state, const uint8_t *bytes, int64_t length)
     uint32_t crc_castagnoli(uint32_t state, const uint8_t *bytes, int64_t length)
+    uint32_t crc_of_blocks(uint32_t state, const uint8_t *bytes, int64_t blocks, uint8_t *copy)
     uint64_t byte_swap "__builtin_bswap64"(uint64_t word)
     int leading_zeros "__builtin_clzll"(uint64_t word)
     int trailing_zeros "__builtin_ctzll"(uint64_t word)

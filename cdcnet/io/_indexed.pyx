@@ -7,7 +7,7 @@ from posix.mman cimport MAP_FAILED, MAP_SHARED, PROT_READ, mmap, munmap
 from posix.stat cimport fstat, struct_stat
 from posix.unistd cimport pread
 
-from cdcnet.base._cpu cimport crc_castagnoli, prefetch
+from cdcnet.base._cpu cimport crc_castagnoli, crc_of_blocks, prefetch
 from cdcnet.base._spans cimport Spans
 
 import numpy as np
@@ -21,11 +21,8 @@ cdef extern from "_bus_errors.h" nogil:
 
 cdef enum:
     UNIT = 512  # Shorter records of one size share an entry, for up to so many bytes.
-    LANES = 4
-    LANE_BYTES = 64
-    # Memory is asked for so many records early, and within a record so many bytes.
-    AHEAD = 4
-    AHEAD_BYTES = 2048
+    LINE = 64  # The cache fetches so many bytes at once.
+    AHEAD = 4  # The memory of a record is asked for so many records early.
     # These are the columns of the table of files.
     RECORDS = 0
     DATA = 1
@@ -49,24 +46,11 @@ cdef struct Entry:
 
 cdef inline uint32_t checksum(int64_t unit, const uint8_t *data, int64_t length,
                               uint8_t *copy) noexcept nogil:
-    """It starts from the unit's number, so that no entry fits in another's place.
-
-    A `copy` is made on the way, while the processor waits for the memory.
-    """
+    """It starts from the unit's number, so that no entry fits in another's place."""
     cdef uint32_t state = ~<uint32_t>unit
-    cdef uint32_t lanes[LANES]
-    cdef int64_t lane, done = 0
-    if length > LANES * LANE_BYTES:  # The processor works on several CRCs at once.
-        for lane in range(LANES):
-            lanes[lane] = state
-        while length - done >= LANES * LANE_BYTES:
-            for lane in range(LANES):
-                if copy:
-                    prefetch(data + done + AHEAD_BYTES)
-                    memcpy(copy + done, data + done, LANE_BYTES)
-                lanes[lane] = crc_castagnoli(lanes[lane], data + done, LANE_BYTES)
-                done += LANE_BYTES
-        state = crc_castagnoli(state, <uint8_t *>lanes, sizeof(lanes))
+    cdef int64_t done = length - length % LINE if length > 2 * LINE else 0
+    if done:
+        state = crc_of_blocks(state, data, done // LINE, copy)
     if copy:
         memcpy(copy + done, data + done, length - done)
     return crc_castagnoli(state, data + done, length - done)
@@ -216,8 +200,8 @@ def read(const int64_t[:, ::1] table not None, Maps maps not None,
             if ahead < count and not has_failed[ahead]:
                 coming = maps.find(table[files[ahead], DATA], found[ahead].start, 1)
                 length = min(<int64_t>found[ahead].length, <int64_t>UNIT) if coming else 0
-                for line in range((length + LANE_BYTES - 1) // LANE_BYTES):
-                    prefetch(coming + line * LANE_BYTES)
+                for line in range((length + LINE - 1) // LINE):
+                    prefetch(coming + line * LINE)
             if has_failed[index]:
                 continue
             file, target, entry = &table[files[index], 0], &output[start_of[index]], found + index

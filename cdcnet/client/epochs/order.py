@@ -11,7 +11,7 @@ from cdcnet.engine.operations._random_keys import count_bins, records_in_bins
 
 _KEYS_IN_A_BIN = 8
 _MOST_BIN_BITS = 20
-_SORTED_KEYS = 1 << 20  # One walk keeps so many, of 16 bytes each.
+_SORTED_KEYS = 750_000  # One walk keeps so many, of 16 bytes each.
 
 
 class Order:
